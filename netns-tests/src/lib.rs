@@ -1,0 +1,1 @@
+//! The lab: real daemons in network namespaces on one shared medium.

@@ -1,0 +1,1 @@
+//! On-demand multipath routing for Linux hosts on ad-hoc Wi-Fi.
