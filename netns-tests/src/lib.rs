@@ -1,1 +1,43 @@
-//! The lab: real daemons in network namespaces on one shared medium.
+//! The manetd lab: real routing daemons in network namespaces, on one shared medium.
+//!
+//! ```no_run
+//! use netns_tests::{FlowSpec, Lab, Router, Topology};
+//!
+//! # fn main() -> anyhow::Result<()> {
+//! let lab = Lab::start(Topology::ladder(), Router::manetd())?;
+//! let flow = lab.flow(FlowSpec::new(0, 5, 100.0))?;
+//! flow.wait_for_delivery(100)?;
+//! let path = lab.data_path(0, 5)?;
+//! lab.cut(path[1], path[2])?;
+//! flow.wait_for_delivery(100)?;
+//! assert_eq!(flow.finish()?.lost(), 0);
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! Everything here needs root. `docs/lab.md` is the manual.
+
+mod cleanup;
+mod lab;
+pub mod medium;
+mod movement;
+mod netjson;
+mod netns;
+mod node;
+mod process;
+mod router;
+mod topology;
+mod traffic;
+mod wait;
+
+pub use cleanup::live_labs;
+pub use lab::{Builder, Lab};
+pub use medium::{Counters, Medium};
+pub use movement::{Movement, Point};
+pub use netns::Netns;
+pub use node::{INTERFACE, Node};
+pub use process::{Process, Signal, run, run_with_input};
+pub use router::{Router, program};
+pub use topology::{Change, Link, NodeId, SizeLoss, Topology};
+pub use traffic::{Flow, FlowReport, FlowSpec, Packet, Transfer, TransferReport};
+pub use wait::{PATIENCE, wait_for, wait_until};

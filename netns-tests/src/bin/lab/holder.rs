@@ -1,0 +1,171 @@
+//! The process that keeps a lab alive between commands, and takes requests on a Unix socket.
+
+use std::fmt::Write as _;
+use std::fs::{self, Permissions};
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use netns_tests::{Change, Lab, Link, Movement, Topology, live_labs};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::options::{LinkOptions, UpOptions};
+
+/// One line of JSON. The answer is one line too: a `Result<Value, String>`.
+#[derive(Serialize, Deserialize)]
+pub enum Request {
+    Status,
+    Locate(String),
+    Link(LinkOptions),
+    Down,
+}
+
+/// The answer to [`Request::Locate`].
+#[derive(Serialize, Deserialize)]
+pub struct Location {
+    pub netns: PathBuf,
+    pub state_directory: PathBuf,
+    pub log: PathBuf,
+}
+
+pub fn parse_name(name: &str) -> Result<String> {
+    let plain = name
+        .chars()
+        .all(|c| c.is_ascii_alphanumeric() || "-_".contains(c));
+    ensure!(
+        plain && (1..=32).contains(&name.len()),
+        "a lab's name is 1 to 32 letters, digits, dashes or underscores"
+    );
+    Ok(name.to_owned())
+}
+
+fn socket_in(folder: &Path, name: &str) -> PathBuf {
+    folder.join(format!("{name}.sock"))
+}
+
+/// The socket of the running lab called `name`.
+pub fn find_socket(name: &str) -> Option<PathBuf> {
+    let mut sockets = live_labs().into_iter().map(|lab| socket_in(&lab, name));
+    sockets.find(|socket| socket.exists())
+}
+
+/// Builds the lab, prints one line when it is up, and serves until told to end.
+pub fn hold(name: &str, options: &UpOptions) -> Result<()> {
+    ensure!(
+        find_socket(name).is_none(),
+        "the lab {name} is already up: end it with `lab down`, or name another with --lab"
+    );
+    let moves = options.topology.ends_with(".mov");
+    let movement = moves.then(|| Movement::from_ns2_file(Path::new(&options.topology)));
+    let movement = movement.transpose()?;
+    let mut topology = match &movement {
+        Some(movement) => movement.topology_at(Duration::ZERO, options.range),
+        None => Topology::parse(&options.topology)?,
+    };
+    if let Some(loss) = options.loss {
+        ensure!(!moves, "--loss can't be used with a movement file");
+        topology = topology.with_every_link(Link::lossy(loss));
+    }
+    let builder = Lab::builder(topology);
+    let builder = if options.ipv6 {
+        builder.ipv6()
+    } else {
+        builder
+    };
+    let lab = builder.start(options.router()?)?;
+    let socket = socket_in(lab.folder(), name);
+    let listener = UnixListener::bind(&socket)?;
+    fs::set_permissions(&socket, Permissions::from_mode(0o600))?;
+    let count = lab.nodes().len();
+    println!(
+        "The lab {name} is up: {} to {}, routed by {}.",
+        lab.node(0),
+        lab.node(count - 1),
+        lab.router().name()
+    );
+    let ending = AtomicBool::new(false);
+    let last_client = std::thread::scope(|scope| {
+        if let Some(movement) = &movement {
+            scope.spawn(|| movement.play(&lab, options.range, || ending.load(Ordering::Relaxed)));
+        }
+        // A client that fails is no reason to end the lab.
+        let mut clients = listener.incoming().flatten();
+        let last = clients.find(|client| serve(&lab, client).unwrap_or(false));
+        ending.store(true, Ordering::Relaxed);
+        last
+    });
+    // `lab down` returns when its connection closes, so that comes last.
+    drop(lab);
+    drop(last_client);
+    Ok(())
+}
+
+/// Answers one request, and returns whether it was to end the lab.
+fn serve(lab: &Lab, mut client: &UnixStream) -> Result<bool> {
+    client.set_read_timeout(Some(Duration::from_secs(5)))?;
+    client.set_write_timeout(Some(Duration::from_secs(5)))?;
+    let mut line = String::new();
+    BufReader::new(client).read_line(&mut line)?;
+    let request = serde_json::from_str(&line)?;
+    let answer = answer(lab, &request).map_err(|error| format!("{error:#}"));
+    writeln!(client, "{}", json!(answer))?;
+    Ok(matches!(request, Request::Down))
+}
+
+fn answer(lab: &Lab, request: &Request) -> Result<Value> {
+    Ok(match request {
+        Request::Status => json!(status(lab)?),
+        Request::Locate(name) => {
+            let node = lab.find(name)?;
+            json!(Location {
+                netns: node.netns().path(),
+                state_directory: node.state_directory(),
+                log: node.log_path(),
+            })
+        }
+        Request::Link(options) => {
+            let (from, to) = (lab.find(&options.from)?, lab.find(&options.to)?);
+            let changes = Change::both(from.id(), to.id(), options.link());
+            lab.change(&changes[..if options.one_way { 1 } else { 2 }])?;
+            Value::Null
+        }
+        Request::Down => Value::Null,
+    })
+}
+
+fn status(lab: &Lab) -> Result<String> {
+    let topology = lab.topology();
+    let mut text = format!(
+        "{:8} {:13} {:8} HEARD BY (LOSS)\n",
+        "NODE", "ADDRESS", "DAEMON"
+    );
+    for node in lab.nodes() {
+        let daemon = match (node.check_daemon(), node.daemon_id()) {
+            (Err(_), _) => "ended".to_owned(),
+            (_, Some(id)) => id.to_string(),
+            (_, None) => "-".to_owned(),
+        };
+        write!(text, "{:8} {:13} {daemon:8}", node.name(), node.address())?;
+        for (_, to, link) in topology.links().filter(|link| link.0 == node.id()) {
+            write!(text, " {}", lab.node(to).name())?;
+            if link.loss > 0.0 {
+                write!(text, "({:.0}%)", link.loss * 100.0)?;
+            }
+            if let Some(large) = link.large {
+                write!(
+                    text,
+                    "({:.0}% over {} B)",
+                    large.loss * 100.0,
+                    large.over_bytes
+                )?;
+            }
+        }
+        text.push('\n');
+    }
+    Ok(text)
+}

@@ -1,0 +1,21 @@
+//! Traffic sources and sinks, as threads of this process with sockets on the nodes.
+
+mod report;
+mod tcp;
+mod udp;
+
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+pub use report::{FlowReport, Packet};
+pub use tcp::{Transfer, TransferReport};
+pub use udp::{Flow, FlowSpec};
+
+/// No traffic goes on for longer, even if nobody stops it.
+const LONGEST: Duration = Duration::from_secs(3600);
+
+fn join<T>(thread: &mut Option<JoinHandle<Result<T>>>) -> Result<T> {
+    let thread = thread.take().context("the traffic has already ended")?;
+    thread.join().ok().context("a traffic thread panicked")?
+}
