@@ -12,6 +12,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Mutex, Once, PoisonError};
 
 use anyhow::{Context, Result};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
@@ -36,6 +37,9 @@ impl Folder {
         static SIGNALS: Once = Once::new();
         let owner = owner(std::process::id()).context("cannot read /proc")?;
         SIGNALS.call_once(|| remove_on_signal(owner.clone()));
+        // A lab holds a descriptor for each node, and many systems allow only 1,024 unasked.
+        let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
+        setrlimit(Resource::RLIMIT_NOFILE, most.min(1 << 16), most)?;
         sweep();
         let _making = MAKING.lock().unwrap_or_else(PoisonError::into_inner);
         let serial = SERIAL.fetch_add(1, Ordering::Relaxed);

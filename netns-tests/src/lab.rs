@@ -253,6 +253,15 @@ impl Lab {
         })
     }
 
+    /// How many route searches the nodes' manetds have started, all together.
+    pub fn searches(&self) -> Result<u64> {
+        let count = |node: &Node| {
+            let searches = node.manetctl_json("status")?["counters"]["searches"].as_u64();
+            searches.context("manetctl's status has no counters.searches")
+        };
+        self.nodes.iter().map(count).sum()
+    }
+
     /// Starts a flow of numbered UDP packets.
     pub fn flow(&self, spec: FlowSpec) -> Result<Flow> {
         Flow::start(self.node(spec.source), self.node(spec.sink), spec)

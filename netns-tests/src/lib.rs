@@ -17,6 +17,7 @@
 //!
 //! Everything here needs root. `docs/lab.md` is the manual.
 
+pub mod bench;
 mod cleanup;
 mod lab;
 pub mod medium;

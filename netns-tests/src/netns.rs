@@ -64,10 +64,13 @@ impl Netns {
         unsafe {
             command.pre_exec(move || {
                 setns(&*file, CloneFlags::CLONE_NEWNET)?;
+                // Under `exec` there was no fork, and the parent is not the lab.
+                if getpid() == parent {
+                    return Ok(());
+                }
                 set_pdeathsig(Signal::SIGKILL)?;
-                // A parent that died before the line above sends no signal. (Under `exec` there
-                // was no fork.)
-                if getppid() != parent && getpid() != parent {
+                // A parent that died before the line above sends no signal.
+                if getppid() != parent {
                     return Err(io::ErrorKind::Interrupted.into());
                 }
                 Ok(())

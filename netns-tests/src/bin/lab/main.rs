@@ -1,5 +1,7 @@
 //! `lab`: a mesh of network namespaces to try things in.
 
+mod bench;
+mod demo;
 mod holder;
 mod options;
 mod remote;
@@ -50,6 +52,10 @@ enum Command {
     },
     /// End a lab and every process in it
     Down,
+    /// Show a call across a small mesh, and cut a link under it
+    Demo,
+    /// Measure manetd beside babeld and BIRD
+    Bench(bench::BenchOptions),
 }
 
 fn run(Arguments { lab, command }: Arguments) -> Result<ExitCode> {
@@ -65,6 +71,8 @@ fn run(Arguments { lab, command }: Arguments) -> Result<ExitCode> {
         Command::Exec { node, command } => return remote::exec(&lab, &node, &command),
         Command::Link(options) => remote::link(&lab, options)?,
         Command::Log { node } => remote::log(&lab, &node)?,
+        Command::Bench(options) => return bench::run(&options),
+        Command::Demo => demo::run()?,
         Command::Down => remote::down(&lab)?,
     }
     Ok(ExitCode::SUCCESS)

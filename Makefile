@@ -1,0 +1,52 @@
+# `make help` lists the targets. Those that make network namespaces use sudo unless run as root.
+
+CARGO ?= cargo
+CARGO_TARGET_DIR ?= target
+# The Leipzig mesh as a NetJSON file. Without it, that benchmark is reported as skipped.
+LEIPZIG ?= ../shared/topologies/leipzig.json
+# Passed on, as in `make bench ARGS="--scenario cut"` or `make test ARGS="--test faults"`.
+ARGS ?=
+
+# Debian packages.
+LAB_PACKAGES := gcc libc6-dev iproute2 iputils-ping nftables
+BENCH_PACKAGES := $(LAB_PACKAGES) babeld bird2
+TEST_PACKAGES := $(BENCH_PACKAGES) procps tcpdump tshark util-linux
+LINT_PACKAGES := gcc libc6-dev shellcheck
+
+INSTALL_PACKAGES := scripts/install-packages
+AS_ROOT := $(CURDIR)/scripts/as-root
+SHELL_SCRIPTS = $(shell grep -rlE '^.!/(usr/)?bin/(env )?(ba)?sh' . --exclude-dir=target --exclude-dir=.git)
+
+.PHONY: build demo test bench lint deps help
+
+build: ## Build manetd, manetctl and the lab in target/release
+	$(CARGO) build --release --workspace
+
+demo: ## Start a small mesh, ping across it, and cut a link under a call
+	@$(INSTALL_PACKAGES) $(LAB_PACKAGES)
+	$(CARGO) build --workspace
+	@"$(AS_ROOT)" $(CARGO_TARGET_DIR)/debug/lab demo
+
+# Cargo builds as the caller; only the test programs run as root.
+test: ## Run all tests
+	@$(INSTALL_PACKAGES) $(TEST_PACKAGES)
+	$(CARGO) build --workspace
+	$(CARGO) --config "target.'cfg(unix)'.runner = ['$(AS_ROOT)']" test --workspace --no-fail-fast $(ARGS)
+
+bench: ## Measure manetd beside babeld and BIRD; the results go to target/bench
+	@$(INSTALL_PACKAGES) $(BENCH_PACKAGES)
+	$(CARGO) build --release --workspace
+	@mkdir -p $(CARGO_TARGET_DIR)/bench
+	"$(AS_ROOT)" $(CARGO_TARGET_DIR)/release/lab bench --leipzig "$(LEIPZIG)" --out $(CARGO_TARGET_DIR)/bench $(ARGS)
+
+lint: ## Check formatting, and run clippy and shellcheck
+	@$(INSTALL_PACKAGES) $(LINT_PACKAGES)
+	$(CARGO) fmt --all --check
+	$(CARGO) clippy --workspace --all-targets -- -D warnings
+	shellcheck $(SHELL_SCRIPTS)
+
+deps: ## Install every Debian package that the other targets use
+	@$(INSTALL_PACKAGES) $(sort $(TEST_PACKAGES) $(LINT_PACKAGES))
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "make %-12s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)

@@ -1,0 +1,120 @@
+//! `lab bench`.
+
+use std::fs;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use clap::Args;
+use netns_tests::bench::{self, HEADLINE, Plan, Row, SCENARIOS, Scenario};
+use netns_tests::{Router, program};
+
+use crate::options::ManetdOptions;
+
+#[derive(Args)]
+pub struct BenchOptions {
+    /// Scenarios to run, parted by commas [default: all]
+    #[arg(long, value_delimiter = ',', value_parser = parse_scenario)]
+    scenario: Vec<usize>,
+    /// Routers to run them on; `static` is one too
+    #[arg(long, value_delimiter = ',', value_parser = Router::parse, default_value = "manetd,babeld,babeld-tuned,bird")]
+    router: Vec<Router>,
+    /// How often to run each
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u64).range(1..=1000))]
+    repeats: u64,
+    /// The first repeat's seed; each repeat adds one
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+    /// How many light trials run at once [default: 16 for each processor, at most 64]
+    #[arg(long, value_parser = clap::value_parser!(u16).range(1..))]
+    jobs: Option<u16>,
+    /// The NetJSON file of the Leipzig mesh; without it that scenario is skipped
+    #[arg(long, env = "LEIPZIG", value_name = "FILE")]
+    leipzig: Option<PathBuf>,
+    /// An ns-2 movement file for the mobile scenario, in place of random waypoints
+    #[arg(long, value_name = "FILE")]
+    movement: Option<PathBuf>,
+    /// The folder for results.md, results.json, chart.svg and headline.svg
+    #[arg(long, default_value = "target/bench", value_name = "FOLDER")]
+    out: PathBuf,
+    /// Print which packets were lost and when, and keep the daemons' logs in FOLDER/logs
+    #[arg(long, short)]
+    verbose: bool,
+    #[command(flatten)]
+    manetd: ManetdOptions,
+}
+
+fn parse_scenario(name: &str) -> Result<usize> {
+    // Memory is measured in the idle grid.
+    let name = if name == "memory" { "idle" } else { name };
+    let names: Vec<_> = SCENARIOS.iter().map(|scenario| scenario.name).collect();
+    let found = names.iter().position(|known| *known == name);
+    found.with_context(|| format!("the scenarios are {}", names.join(", ")))
+}
+
+impl BenchOptions {
+    fn plan(&self) -> Result<Plan> {
+        let mut routers = Vec::new();
+        for mut router in self.router.iter().cloned() {
+            if router.is_manetd() {
+                program("manetd")?;
+                router = self.manetd.router()?;
+            }
+            if !routers.contains(&router) {
+                routers.push(router);
+            }
+        }
+        let chosen = |(index, scenario): (usize, &'static Scenario)| {
+            (self.scenario.is_empty() || self.scenario.contains(&index)).then_some(scenario)
+        };
+        // Each lab holds dozens of descriptors, so the number stays bounded on large machines.
+        let processors = std::thread::available_parallelism()?.get().min(4);
+        Ok(Plan {
+            scenarios: SCENARIOS.iter().enumerate().filter_map(chosen).collect(),
+            routers,
+            repeats: self.repeats,
+            seed: self.seed,
+            jobs: self.jobs.map_or(16 * processors, usize::from),
+            leipzig: self.leipzig.clone(),
+            movement: self.movement.clone(),
+            logs: self.verbose.then(|| self.out.join("logs")),
+        })
+    }
+}
+
+/// A missed target is a result; only a trial that could not be finished is a failure.
+pub fn run(options: &BenchOptions) -> Result<ExitCode> {
+    let (plan, out) = (options.plan()?, &options.out);
+    fs::create_dir_all(out).with_context(|| format!("cannot make {}", out.display()))?;
+    let results = bench::run(&plan);
+    println!("\n{}", results.markdown());
+    let all: Vec<&Row> = results.rows.iter().collect();
+    let headline = HEADLINE.iter().filter_map(|&wanted| {
+        all.iter()
+            .copied()
+            .find(|row| (row.scenario, row.figure.name) == wanted)
+    });
+    let headline: Vec<_> = headline.collect();
+    for (name, text) in [
+        ("results.md", results.markdown()),
+        (
+            "results.json",
+            serde_json::to_string_pretty(&results)? + "\n",
+        ),
+        ("chart.svg", bench::chart(&all, &results.routers)?),
+        ("headline.svg", bench::chart(&headline, &results.routers)?),
+    ] {
+        let path = out.join(name);
+        fs::write(&path, text).with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    eprintln!(
+        "The table, the raw figures and the charts are in {}.",
+        out.display()
+    );
+    let failed = results.runs.iter().any(|run| run.error.is_some());
+    Ok(if failed {
+        ExitCode::FAILURE
+    } else {
+        ExitCode::SUCCESS
+    })
+}
