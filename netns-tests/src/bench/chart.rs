@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Write};
 
-use super::results::Cell;
+use super::results::{Cell, OVERLOAD_NOTE};
 use super::{Row, Target};
 use crate::Router;
 
@@ -39,13 +39,15 @@ pub fn chart(rows: &[&Row], routers: &[&str]) -> Result<String, fmt::Error> {
         panel(&mut svg, row, routers)?;
         writeln!(svg, "</g>")?;
     }
+    let overloaded = rows.iter().any(|row| !row.overloaded.is_empty());
+    let note = if overloaded { OVERLOAD_NOTE } else { "" };
     let (key, y) = (
         "Each panel has its own scale, from zero. The dashed line is manetd's target.",
         height - 12,
     );
     writeln!(
         svg,
-        r#"<text class="small" x="{MARGIN}" y="{y}">{key}</text>"#
+        r#"<text class="small" x="{MARGIN}" y="{y}">{key} {note}</text>"#
     )?;
     Ok(svg + "</svg>\n")
 }

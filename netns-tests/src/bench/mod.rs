@@ -30,13 +30,15 @@ pub struct Scenario {
     pub run: fn(&mut Trial) -> anyhow::Result<()>,
 }
 
-/// What a scenario asks of the processors. Scenarios of different loads never run together.
+/// What a scenario asks of the processors. Light trials run first, then crowds, then the rest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Load {
     /// A few daemons that mostly wait.
     Light,
     /// Dozens of busy daemons.
     Crowd,
+    /// A crowd in which tuned babeld fills the processors, and so runs alone.
+    DenseCrowd,
     /// The figure depends on the processor, so nothing else runs.
     Alone,
 }

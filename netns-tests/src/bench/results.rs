@@ -7,8 +7,12 @@ use std::process::Command;
 
 use serde::Serialize;
 
-use super::{Figure, Plan, Sample, Scenario, Summary};
+use super::{Figure, Load, Plan, Sample, Scenario, Summary};
 use crate::{Router, program};
+
+const OVERLOAD: f64 = 0.9;
+/// What the dagger after a figure means.
+pub(super) const OVERLOAD_NOTE: &str = "† The processors were over 90% busy during a repeat.";
 
 /// One trial's outcome.
 #[derive(Clone, Debug, Serialize)]
@@ -71,6 +75,8 @@ pub struct Row {
     /// What was measured.
     pub figure: Figure,
     pub(super) cells: BTreeMap<&'static str, Cell>,
+    /// The routers whose figure may show the machine's limit rather than their own.
+    pub overloaded: Vec<&'static str>,
     /// Whether manetd met the target, if it ran.
     pub met: Option<bool>,
 }
@@ -91,6 +97,16 @@ impl Row {
             }
         };
         let cells: BTreeMap<_, _> = routers.iter().map(|&r| (r, cell(r))).collect();
+        // A scenario that runs alone is meant to use the processors.
+        let busy = |run: &&Run| {
+            run.scenario == scenario.name && run.skipped.is_none() && run.machine_busy > OVERLOAD
+        };
+        let busy = runs
+            .iter()
+            .filter(busy)
+            .filter(|_| scenario.load != Load::Alone);
+        let mut overloaded: Vec<_> = busy.map(|run| run.router).collect();
+        overloaded.dedup();
         let met = match cells.get(Router::manetd().name()) {
             Some(&Cell::Measured(sample)) => Some(figure.target.is_met_by(sample)),
             Some(Cell::Failed) => Some(false),
@@ -101,12 +117,16 @@ impl Row {
             title: scenario.title,
             figure,
             cells,
+            overloaded,
             met,
         }
     }
 
     pub(super) fn show(&self, router: &str) -> String {
         match self.cells[router] {
+            Cell::Measured(sample) if self.overloaded.contains(&router) => {
+                self.figure.show(sample) + " †"
+            }
             Cell::Measured(sample) => self.figure.show(sample),
             Cell::Failed => "failed".into(),
             Cell::Skipped => "skipped".into(),
@@ -191,6 +211,9 @@ impl Results {
             self.machine
         )
         .ok();
+        if self.rows.iter().any(|row| !row.overloaded.is_empty()) {
+            writeln!(text, "\n{OVERLOAD_NOTE}").ok();
+        }
         let remarks = self
             .runs
             .iter()

@@ -39,12 +39,20 @@ struct Job<'a> {
 }
 
 impl Job<'_> {
+    fn load(&self) -> Load {
+        match (self.scenario.load, self.router) {
+            (Load::DenseCrowd, Router::TunedBabeld) => Load::Alone,
+            (Load::DenseCrowd, _) => Load::Crowd,
+            (load, _) => load,
+        }
+    }
+
     /// How many light trials it counts as.
     fn weight(&self, plan: &Plan) -> usize {
-        let weight = match (self.scenario.load, self.router) {
+        let weight = match (self.load(), self.router) {
             (Load::Light, _) => 1,
-            (Load::Crowd, Router::Manetd { .. } | Router::TunedBabeld) => 6,
-            (Load::Crowd, _) => 1,
+            (Load::Crowd, Router::Manetd { .. } | Router::TunedBabeld) => 4,
+            (Load::Crowd | Load::DenseCrowd, _) => 1,
             (Load::Alone, _) => plan.jobs,
         };
         weight.min(plan.jobs)
@@ -111,16 +119,16 @@ pub fn run(plan: &Plan) -> Results {
             }));
         }
     }
-    waiting.sort_by_key(|job| job.scenario.load);
+    waiting.sort_by_key(|job| job.load());
     let (total, mut runs) = (waiting.len(), Vec::new());
     let (sender, ended) = mpsc::channel();
     std::thread::scope(|scope| {
         let (mut free, mut load) = (plan.jobs, Load::Light);
         while runs.len() < total {
             if let Some(first) = waiting.first().filter(|_| free == plan.jobs) {
-                load = first.scenario.load;
+                load = first.load();
             }
-            let next = waiting.iter().position(|job| job.scenario.load == load);
+            let next = waiting.iter().position(|job| job.load() == load);
             if let Some(next) = next.filter(|&next| waiting[next].weight(plan) <= free) {
                 let (job, sender) = (waiting.remove(next), sender.clone());
                 free -= job.weight(plan);

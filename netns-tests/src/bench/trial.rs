@@ -56,7 +56,7 @@ impl Trial<'_> {
             pause(match trial.router {
                 // Five hellos, and one full update.
                 Router::Babeld | Router::Bird => 20 * factor,
-                Router::TunedBabeld => 5 * factor,
+                Router::TunedBabeld => 5,
                 _ => 1,
             });
             work(trial, lab)

@@ -112,11 +112,11 @@ pub fn bulk(trial: &mut Trial) -> Result<()> {
         let plain = Lab::start(Topology::chain(4), Router::Static)?;
         // In this order a steady drift in the machine's speed falls on both alike.
         let mut rates = [0.0; 2];
-        for side in [0, 1, 1, 0] {
+        for side in [0, 1, 1, 0, 1, 0, 0, 1] {
             let transfer = [&plain, lab][side].transfer(0, 3, None)?;
-            std::thread::sleep(Duration::from_millis(1500));
+            pause(1);
             let report = transfer.finish()?;
-            rates[side] += report.bytes as f64 * 8e-9 / report.elapsed.as_secs_f64() / 2.0;
+            rates[side] += report.bytes as f64 * 8e-9 / report.elapsed.as_secs_f64() / 4.0;
         }
         let [fixed, routed] = rates;
         trial.note(format_args!(

@@ -7,7 +7,7 @@ use anyhow::Result;
 use super::{finish_all, percent_delivered};
 use crate::bench::Trial;
 use crate::bench::trial::{clock, pause, show_path};
-use crate::{Change, FlowSpec, Lab, Link, Topology};
+use crate::{Change, FlowSpec, Lab, Link, Topology, wait_for};
 
 pub fn one_way(trial: &mut Trial) -> Result<()> {
     // Repeats take each direction of each short link in turn.
@@ -32,9 +32,17 @@ pub fn one_way(trial: &mut Trial) -> Result<()> {
 
 pub fn grey_link(trial: &mut Trial) -> Result<()> {
     trial.in_lab(Topology::short_and_long(), |trial, lab| {
-        let flow = lab.flow(FlowSpec::new(0, 4, 100.0))?;
-        flow.wait_for_delivery(200)?;
-        let path = lab.data_path(0, 4)?;
+        // Babel may cling to the long path for a while, and a new flow has a new hash.
+        let (flow, path) = wait_for(
+            "data to take the short path",
+            Duration::from_secs(120),
+            || {
+                let flow = lab.flow(FlowSpec::new(0, 4, 100.0))?;
+                flow.wait_for_delivery(200)?;
+                let path = lab.data_path(0, 4)?;
+                Ok((path.len() == 3).then_some((flow, path)))
+            },
+        )?;
         let hop = (trial.seed % 2) as usize;
         lab.set_link(path[hop], path[hop + 1], Link::grey(400, 0.5))?;
         let struck = Instant::now();

@@ -83,7 +83,7 @@ pub static SCENARIOS: &[Scenario] = &[
     Scenario {
         name: "leipzig",
         title: "Leipzig",
-        load: Load::Crowd,
+        load: Load::DenseCrowd,
         figures: &[delivery("delivery against the best paths", 97.0)],
         run: crowds::leipzig,
     },
@@ -152,7 +152,7 @@ pub static SCENARIOS: &[Scenario] = &[
     Scenario {
         name: "one-room",
         title: "One room",
-        load: Load::Crowd,
+        load: Load::DenseCrowd,
         figures: &[
             delivery("delivery", 99.0),
             Figure::median("control", CONTROL, Count, AtMost(1350.0)),
