@@ -1,0 +1,254 @@
+//! The protocol, with no I/O and no clock.
+//!
+//! The host passes in what it sees, with the time, then takes out [`Action`]s until there are
+//! none, and comes back with [`Event::Timer`] at [`Engine::deadline`].
+//!
+//! Each mechanism has a file of its own, which holds its state and adds its methods to
+//! [`Engine`].
+
+mod advertise;
+mod choice;
+mod data_cache;
+mod fail_safe;
+mod flood;
+mod forwarding;
+mod hello;
+mod inspect;
+mod io;
+mod keep_alive;
+mod ledger;
+mod local_update;
+mod neighbor;
+mod notice;
+mod outbox;
+mod paths;
+mod preemptive;
+mod probe;
+mod radio;
+mod rate;
+mod receipt;
+mod reply;
+mod report;
+mod request;
+mod route;
+mod route_error;
+mod search;
+mod sequence;
+mod settings;
+mod timers;
+mod traffic;
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+pub use io::*;
+pub use notice::{Notice, Severity};
+pub use report::*;
+pub use settings::{OutOfRange, Profile, Settings, UnknownProfile};
+
+use crate::time::Instant;
+use crate::wire::{Family, Frame, Message};
+pub use crate::wire::{Malformed, PathKind};
+use timers::{Timer, Timers};
+
+/// One node's protocol state.
+#[derive(Debug)]
+pub struct Engine {
+    address: IpAddr,
+    interfaces: Vec<Interface>,
+    settings: Settings,
+    /// The time of the input being handled.
+    now: Instant,
+    rng: fastrand::Rng,
+    timers: Timers,
+    out: outbox::Outbox,
+    sequence: sequence::OwnSequence,
+    neighbors: BTreeMap<Link, neighbor::Neighbor>,
+    routes: BTreeMap<IpAddr, route::Route>,
+    searches: search::Searches,
+    requests: request::Requests,
+    unacknowledged: reply::Unacknowledged,
+    errors: route_error::Errors,
+    hellos: hello::Hellos,
+    cache: data_cache::DataCache,
+    traffic: traffic::Traffic,
+    forwarding: forwarding::SelfCheck,
+    driver_trusted: bool,
+    stopped: bool,
+}
+
+/// Why a control message had no effect.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Rejected {
+    /// It can't be read.
+    #[error(transparent)]
+    Malformed(#[from] Malformed),
+    /// Its sender has no place in this mesh.
+    #[error("its sender, {0}, is not another node of this mesh's prefix")]
+    Foreign(IpAddr),
+    /// There is no room for its sender.
+    #[error("the neighbour table is full")]
+    TooManyNeighbors,
+    /// It came in on an interface that is down, or after [`Event::Shutdown`].
+    #[error("the interface is not in service")]
+    OutOfService,
+}
+
+impl Engine {
+    /// Starts a node. Its first actions announce it.
+    pub fn new(setup: Setup, now: Instant) -> Self {
+        let mut rng = fastrand::Rng::with_seed(setup.seed);
+        let mut out = outbox::Outbox::new(&setup, &mut rng);
+        let mut engine = Self {
+            sequence: sequence::OwnSequence::resume(setup.sequence, &mut out),
+            requests: request::Requests::new(&mut rng),
+            address: setup.address,
+            interfaces: setup.interfaces,
+            settings: setup.settings,
+            now,
+            rng,
+            out,
+            timers: Timers::default(),
+            neighbors: BTreeMap::new(),
+            routes: BTreeMap::new(),
+            searches: search::Searches::default(),
+            unacknowledged: reply::Unacknowledged::default(),
+            errors: route_error::Errors::default(),
+            hellos: hello::Hellos::default(),
+            cache: data_cache::DataCache::default(),
+            traffic: traffic::Traffic::default(),
+            forwarding: forwarding::SelfCheck::default(),
+            driver_trusted: true,
+            stopped: false,
+        };
+        engine.announce();
+        engine
+    }
+
+    /// Takes a control message.
+    pub fn receive(&mut self, now: Instant, datagram: Datagram<'_>) -> Result<(), Rejected> {
+        self.now = self.now.max(now);
+        let outcome = self.dispatch(datagram);
+        match outcome {
+            Ok(()) => self.out.counters.messages_received += 1,
+            Err(_) => self.out.counters.messages_rejected += 1,
+        }
+        self.flush_errors();
+        outcome
+    }
+
+    fn dispatch(&mut self, Datagram { from, ttl, bytes }: Datagram<'_>) -> Result<(), Rejected> {
+        if self.stopped || !self.out.is_up(from.interface) {
+            return Err(Rejected::OutOfService);
+        }
+        let Frame { sender, message } = Frame::decode(bytes, Family::of(self.address))?;
+        let newcomer = self.heard(from, sender)?;
+        if sender.is_some_and(|sender| sender.leaving) {
+            self.neighbor_left(from);
+            return Ok(());
+        }
+        match message {
+            Message::Request(request) => self.on_request(from, ttl, request),
+            Message::Check(request) => self.on_check(from, ttl, request),
+            Message::Reply(reply) => self.on_reply(from, reply),
+            Message::ReplyAck(id) => self.on_reply_ack(from, id),
+            Message::Error(error) => self.on_route_error(from, error),
+            Message::Probe(nonce) => self.on_probe(from, nonce),
+            Message::Receipt(receipt) => self.on_receipt(from, &receipt),
+            Message::Hello(hello) => {
+                self.on_hello(from, hello);
+                if newcomer {
+                    self.share_open_requests(from);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes anything else that the host saw.
+    pub fn handle(&mut self, now: Instant, event: Event) {
+        self.now = self.now.max(now);
+        if self.stopped {
+            return;
+        }
+        match event {
+            Event::Timer => self.run_timers(),
+            Event::Unrouted { packet, transit } => self.on_unrouted(packet, transit),
+            Event::Sent { to, packet } => self.on_sent(to, packet),
+            Event::Received { from, packet, fate } => self.on_received(from, &packet, fate),
+            Event::Overrun => self.on_overrun(),
+            Event::KernelAnswered(link) => self.on_kernel_answer(link),
+            Event::Radio(link, reading) => self.on_radio(link, reading),
+            Event::Discover(destination) => self.discover(destination),
+            Event::InterfaceDown(interface) => self.interface_down(interface),
+            Event::InterfaceUp(interface) => {
+                self.out.set_up(interface, true);
+                self.announce();
+            }
+            Event::Shutdown => {
+                self.say_goodbye();
+                self.stopped = true;
+            }
+        }
+        self.flush_errors();
+    }
+
+    fn run_timers(&mut self) {
+        while let Some(timer) = self.timers.pop_due(self.now) {
+            match timer {
+                Timer::Receipt(link) => self.send_receipt(link, None),
+                Timer::Link(link) => self.link_due(link),
+                Timer::Route(destination) => self.route_due(destination),
+                Timer::Search(destination) => self.search_due(destination),
+                Timer::Request(key) => self.request_due(key),
+                Timer::Ack(link, id) => self.ack_due(link, id),
+                Timer::Hello => self.hello_due(),
+                Timer::Cache => self.cache_due(),
+            }
+        }
+    }
+
+    /// Changes the settings. Routes and neighbours stay.
+    pub fn reconfigure(&mut self, now: Instant, settings: Settings) {
+        self.now = self.now.max(now);
+        self.out.wants_receipts = settings.receipts;
+        self.settings = settings;
+        if !self.stopped {
+            self.announce();
+        }
+    }
+
+    /// The next thing that the host must do.
+    pub fn poll_action(&mut self) -> Option<Action> {
+        self.out.next_action()
+    }
+
+    /// When [`Event::Timer`] is due. An idle node has no deadline.
+    pub fn deadline(&self) -> Option<Instant> {
+        self.timers.next().filter(|_| !self.stopped)
+    }
+
+    fn is_own(&self, address: IpAddr) -> bool {
+        address == self.address
+            || self
+                .interfaces
+                .iter()
+                .any(|own| own.network.addr() == address)
+    }
+
+    /// Whether `address` could be another node of this mesh.
+    fn is_peer(&self, address: IpAddr) -> bool {
+        let is_host = |own: &Interface| {
+            let network = own.network;
+            let has_broadcast = address.is_ipv4() && network.prefix_len() < 31;
+            network.contains(&address)
+                && !(has_broadcast && [network.network(), network.broadcast()].contains(&address))
+        };
+        !self.is_own(address) && self.interfaces.iter().any(is_host)
+    }
+
+    fn random_up_to(&mut self, most: std::time::Duration) -> std::time::Duration {
+        most.mul_f64(self.rng.f64())
+    }
+}

@@ -1,0 +1,236 @@
+//! The neighbour table: who is heard, in which run of their daemon, and how well.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::forwarding::Watch;
+use super::ledger::Ledger;
+use super::probe::Round;
+use super::radio::DriverCounts;
+use super::receipt::Arrivals;
+use super::timers::Timer;
+use super::{Engine, InterfaceId, Link, LinkState, Notice, Rejected};
+use crate::metric::LinkEstimate;
+use crate::time::{Instant, seconds};
+use crate::wire::{BootId, Request, Sender};
+
+const MOST_NEIGHBORS: usize = 256;
+/// After this much silence a neighbour may have been away, and what was learnt of it is doubted.
+const ABSENCE: Duration = seconds(3);
+/// The most losses that one gap in a neighbour's broadcasts counts for.
+const MOST_MISSED: u16 = 6;
+
+#[derive(Debug)]
+pub(super) struct Neighbor {
+    pub node: IpAddr,
+    /// The boot id of its latest message; none for a plain AODV node. Every path through it was
+    /// learnt under this id, and only a probe sent since then can confirm the link.
+    boot: Option<BootId>,
+    pub state: LinkState,
+    pub last_heard: Instant,
+    /// When probes last went unanswered.
+    pub failed: Option<Instant>,
+    pub wants_receipts: bool,
+    last_broadcast: Option<u16>,
+    /// How long it may be silent while it takes part in routing, as its hellos say.
+    pub hello_lifetime: Duration,
+    pub estimate: LinkEstimate,
+    pub round: Option<Round>,
+    /// Its latest request, with its time to live, kept while it is thought not to hear us.
+    pub held_request: Option<Box<(Request, u8)>>,
+    pub arrivals: Arrivals,
+    pub ledger: Ledger,
+    pub watch: Watch,
+    pub driver: DriverCounts,
+}
+
+impl Neighbor {
+    fn new(node: IpAddr, boot: Option<BootId>, now: Instant) -> Self {
+        Self {
+            node,
+            boot,
+            state: LinkState::Heard,
+            last_heard: now,
+            failed: None,
+            wants_receipts: false,
+            last_broadcast: None,
+            hello_lifetime: seconds(2),
+            estimate: LinkEstimate::default(),
+            round: None,
+            held_request: None,
+            arrivals: Arrivals::default(),
+            ledger: Ledger::default(),
+            watch: Watch::default(),
+            driver: DriverCounts::default(),
+        }
+    }
+
+    pub fn is_plain(&self) -> bool {
+        self.boot.is_none()
+    }
+
+    pub fn is_confirmed(&self) -> bool {
+        self.state == LinkState::Confirmed
+    }
+
+    /// Whether it has been heard within `span`, and isn't known to be out of reach.
+    pub fn is_present(&self, span: Duration, now: Instant) -> bool {
+        now - self.last_heard < span
+            && matches!(self.state, LinkState::Heard | LinkState::Confirmed)
+    }
+
+    fn count_broadcast(&mut self, number: u16, now: Instant) {
+        let step = self
+            .last_broadcast
+            .map_or(1, |last| number.wrapping_sub(last) as i16);
+        if step > 0 {
+            self.last_broadcast = Some(number);
+            self.estimate
+                .broadcast_heard((step as u16 - 1).min(MOST_MISSED), now);
+        } else if step < -64 {
+            self.last_broadcast = Some(number);
+        }
+    }
+}
+
+impl Engine {
+    /// Notes a message's sender. True if it is new here, has restarted or is back.
+    pub(super) fn heard(&mut self, link: Link, sender: Option<Sender>) -> Result<bool, Rejected> {
+        let now = self.now;
+        let node = sender
+            .and_then(|sender| sender.node)
+            .unwrap_or(link.address);
+        let is_link_local = matches!(link.address, IpAddr::V6(v6) if v6.is_unicast_link_local());
+        // A node on several interfaces may have its identity from a prefix that we aren't on.
+        if !(self.is_peer(link.address) || is_link_local) || self.is_own(node) {
+            return Err(Rejected::Foreign(node));
+        }
+        let boot = sender.map(|sender| sender.boot);
+        let known = self
+            .neighbors
+            .get(&link)
+            .map(|known| (known.boot, known.node));
+        match known {
+            None => self.make_room_for_neighbor()?,
+            Some(known) if known != (boot, node) => self.neighbor_restarted(link, node, boot),
+            Some(_) => {}
+        }
+        let neighbor = self
+            .neighbors
+            .entry(link)
+            .or_insert_with(|| Neighbor::new(node, boot, now));
+        let was_away = now - neighbor.last_heard > ABSENCE;
+        let is_back = neighbor.state == LinkState::Lost && !sender.is_some_and(|s| s.leaving);
+        neighbor.last_heard = now;
+        if is_back || (neighbor.state == LinkState::OneWay && was_away) {
+            neighbor.state = LinkState::Heard;
+        }
+        match sender {
+            Some(sender) => {
+                neighbor.wants_receipts = sender.wants_receipts;
+                if let Some(number) = sender.broadcast {
+                    neighbor.count_broadcast(number, now);
+                }
+            }
+            // A plain node answers no probes, so it gets the benefit of the doubt.
+            None if neighbor.state == LinkState::Heard => neighbor.state = LinkState::Confirmed,
+            None => {}
+        }
+        Ok(is_back || known != Some((boot, node)))
+    }
+
+    fn make_room_for_neighbor(&mut self) -> Result<(), Rejected> {
+        if self.neighbors.len() < MOST_NEIGHBORS {
+            return Ok(());
+        }
+        // One that has answered a probe lately never gives way to one that is merely heard.
+        let now = self.now;
+        let dispensable = self.neighbors.iter().filter(|(_, neighbor)| {
+            !neighbor.is_confirmed() || now - neighbor.last_heard > seconds(30)
+        });
+        let oldest = dispensable.min_by_key(|(_, neighbor)| neighbor.last_heard);
+        let (&link, _) = oldest.ok_or(Rejected::TooManyNeighbors)?;
+        self.forget_neighbor(link, "a neighbour was forgotten");
+        Ok(())
+    }
+
+    /// A new run has forgotten its labels, so no path through the old one is safe.
+    fn neighbor_restarted(&mut self, link: Link, node: IpAddr, boot: Option<BootId>) {
+        if let Some(old) = self.forget_neighbor(link, "the next hop restarted") {
+            let neighbor = Neighbor::new(node, boot, self.now);
+            self.neighbors.insert(
+                link,
+                Neighbor {
+                    estimate: old.estimate,
+                    ..neighbor
+                },
+            );
+            self.out.notice(Notice::Restarted(link));
+        }
+    }
+
+    pub(super) fn neighbor_left(&mut self, link: Link) {
+        if self
+            .neighbors
+            .get(&link)
+            .is_some_and(|neighbor| neighbor.state != LinkState::Lost)
+        {
+            self.out.notice(Notice::Left(link));
+            self.close_link(link, "the next hop left");
+        }
+    }
+
+    pub(super) fn interface_down(&mut self, interface: InterfaceId) {
+        self.out.set_up(interface, false);
+        let mut links = Vec::new();
+        // All at once, so that traffic doesn't move from one dead link to the next.
+        for (&link, neighbor) in &mut self.neighbors {
+            if link.interface == interface {
+                neighbor.state = LinkState::Lost;
+                links.push(link);
+            }
+        }
+        links
+            .into_iter()
+            .for_each(|link| self.close_link(link, "the interface went down"));
+    }
+
+    fn forget_neighbor(&mut self, link: Link, why: &'static str) -> Option<Neighbor> {
+        self.close_link(link, why);
+        self.timers.cancel(Timer::Link(link));
+        self.timers.cancel(Timer::Receipt(link));
+        self.neighbors.remove(&link)
+    }
+
+    /// Takes a link out of use, with no hope that the paths through it will come back.
+    fn close_link(&mut self, link: Link, why: &'static str) {
+        self.abandon_link(link, LinkState::Lost, why);
+        if let Some(neighbor) = self.neighbors.get_mut(&link) {
+            neighbor.round = None;
+        }
+        for route in self.routes.values_mut() {
+            route.paths.remove(link);
+        }
+    }
+
+    /// Takes a link out of use, moves its traffic, and sends again what it may have swallowed.
+    pub(super) fn abandon_link(&mut self, link: Link, state: LinkState, why: &'static str) {
+        let Some(neighbor) = self.neighbors.get_mut(&link) else {
+            return;
+        };
+        neighbor.state = state;
+        neighbor.driver.forget_comparison();
+        let since = neighbor.ledger.abandon();
+        for destination in self.destinations_through(link) {
+            self.path_broke(destination, link, since, why);
+        }
+    }
+
+    pub(super) fn destinations_through(&self, link: Link) -> Vec<IpAddr> {
+        let through = self
+            .routes
+            .iter()
+            .filter(|(_, route)| route.paths.get(link).is_some());
+        through.map(|(&destination, _)| destination).collect()
+    }
+}

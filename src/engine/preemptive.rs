@@ -1,0 +1,114 @@
+//! Searches that a source makes while it still has a path: Enhanced_AOMDV's pre-emptive one, and
+//! those that improve on what an idle mesh found first.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::Engine;
+use super::outbox::DIAMETER;
+use super::rate::Fading;
+use crate::time::{Instant, millis, seconds, within};
+
+/// The least time between any two such searches for one destination; it doubles with each
+/// recent one.
+const SPACING: Duration = seconds(1);
+/// A flow shorter than this isn't worth improving, and its links aren't measured yet.
+const ESTABLISHED: Duration = millis(1500);
+/// A path is poor if its cost exceeds its length by this many hops.
+const POOR: f64 = 4.5;
+/// The waits after fruitless searches for a better path, or for a spare.
+const POOR_WAITS: [Duration; 4] = [seconds(6), seconds(24), seconds(60), seconds(120)];
+const LONELY_WAITS: [Duration; 3] = [seconds(60), seconds(120), seconds(300)];
+
+#[derive(Debug, Default)]
+pub(super) struct Improvement {
+    flow_began: Instant,
+    /// A break has left one path.
+    spare_lost: bool,
+    last: Option<Instant>,
+    recent: Fading<20>,
+    /// Searches in this flow for a better path, and the cost that prompted the last.
+    for_poor: (usize, f64),
+    for_lonely: usize,
+}
+
+impl Improvement {
+    pub fn flow_began(&mut self, now: Instant) {
+        self.flow_began = now;
+    }
+
+    fn has_waited(&self, searches: usize, waits: &[Duration], now: Instant) -> bool {
+        let wait = searches
+            .checked_sub(1)
+            .and_then(|index| waits.get(index).or(waits.last()));
+        wait.is_none_or(|&wait| !within(self.last, wait, now))
+    }
+}
+
+impl Engine {
+    pub(super) fn spare_lost(&mut self, destination: IpAddr) {
+        if let Some(route) = self.routes.get_mut(&destination) {
+            route.improvement.spare_lost = route.paths.kept().count() == 1;
+        }
+    }
+
+    pub(super) fn consider_searching(&mut self, destination: IpAddr) {
+        let now = self.now;
+        let Some(route) = self.routes.get(&destination) else {
+            return;
+        };
+        let state = &route.improvement;
+        let spacing = SPACING.mul_f64(state.recent.get(now).min(5.0).exp2());
+        // Only for a flow that is running now, not one that may have ended.
+        if !within(route.originated, seconds(1), now) || within(state.last, spacing, now) {
+            return;
+        }
+        let Some(best) = self.path_for(route, None, None) else {
+            return;
+        };
+        let alone = route.paths.kept().count() == 1 && self.settings.max_paths > 1;
+        let established = self.settings.improve && now - state.flow_began >= ESTABLISHED;
+        let cost = best.measures.cost.hops();
+        let is_poor = cost > f64::from(best.measures.hops) + POOR || best.measures.last_resort;
+        let (searches, cost_then) = state.for_poor;
+        let poor = established
+            && is_poor
+            && (cost > 2.0 * cost_then || state.has_waited(searches, &POOR_WAITS, now));
+        let has_choice = || {
+            self.neighbors
+                .values()
+                .filter(|next| next.is_present(seconds(10), now))
+                .count()
+                > 1
+        };
+        let lonely = established
+            && alone
+            && state.has_waited(state.for_lonely, &LONELY_WAITS, now)
+            && has_choice();
+        let preempt = self.settings.preemptive && alone && state.spare_lost;
+        // A spare that shares a node with the remaining path would fail with it (route coupling).
+        let avoid = if poor {
+            Vec::new()
+        } else {
+            best.path.claim.nodes.clone()
+        };
+        if !(poor || lonely || preempt) || !self.searches.allows_repair(now) {
+            return;
+        }
+        let Some(state) = self
+            .routes
+            .get_mut(&destination)
+            .map(|route| &mut route.improvement)
+        else {
+            return;
+        };
+        (state.last, state.spare_lost) = (Some(now), false);
+        state.recent.add(1.0, now);
+        if poor {
+            state.for_poor = (searches + 1, cost);
+        }
+        state.for_lonely += usize::from(alone && (lonely || state.for_lonely == 0));
+        self.out.counters.searches += 1;
+        self.originate_request(destination, DIAMETER, poor.into(), avoid);
+    }
+}

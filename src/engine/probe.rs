@@ -1,0 +1,324 @@
+//! Probes: they confirm a link before it is used, and decide whether a silent one is dead.
+
+use std::time::Duration;
+
+use super::neighbor::Neighbor;
+use super::timers::Timer;
+use super::{Action, Engine, Link, LinkState, Notice};
+use crate::time::{Instant, millis, seconds, within};
+use crate::wire::{Echo, Message};
+
+/// The least time between probes.
+const SPACING: Duration = millis(10);
+/// The accepted chance that a working link fails a whole round.
+const FALSE_ALARM: f64 = 1e-4;
+const FEWEST_TRIES: f64 = 3.0;
+const MOST_TRIES: f64 = 12.0;
+/// Tries to confirm a link, or to win back a lost one. Each second one doubles the spacing.
+const CONFIRM_TRIES: u8 = 8;
+const RECOVER_TRIES: u8 = 10;
+/// How long a neighbour's kernel may answer for its daemon, and how often it is asked.
+const STALL: Duration = seconds(3);
+const STALL_SPACING: Duration = millis(40);
+/// How long a flood of data from the neighbour may excuse its missing answers.
+const CROWDED_OUT: Duration = seconds(1);
+/// The least time before a neighbour that didn't answer is asked again.
+const RETRY_AFTER: Duration = millis(500);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Purpose {
+    Confirm,
+    /// The link is in use and something is overdue.
+    Suspect,
+    /// The link has been given up; an answer undoes that.
+    Recover,
+}
+
+/// A series of probes. Their nonces differ only in the low byte, which numbers them.
+#[derive(Debug)]
+pub(super) struct Round {
+    purpose: Purpose,
+    nonce: u32,
+    sent: Vec<Instant>,
+    unanswered: u8,
+    next: Instant,
+}
+
+impl Round {
+    fn sent_at(&self, nonce: u32) -> Option<Instant> {
+        self.sent.get((nonce ^ self.nonce) as usize).copied()
+    }
+
+    fn age(&self, now: Instant) -> Duration {
+        self.sent
+            .first()
+            .map_or(Duration::ZERO, |&first| now - first)
+    }
+}
+
+impl Neighbor {
+    /// How long to wait for the answer to one message.
+    pub fn patience(&self) -> Duration {
+        self.estimate
+            .round_trip_bound()
+            .unwrap_or_default()
+            .clamp(SPACING, millis(500))
+    }
+
+    fn is_exhausted(&self, round: &Round, now: Instant) -> bool {
+        let tries = match round.purpose {
+            Purpose::Confirm => CONFIRM_TRIES,
+            Purpose::Recover => RECOVER_TRIES,
+            Purpose::Suspect if round.age(now) > STALL => return true,
+            Purpose::Suspect if self.arrivals.is_flood(now) && round.age(now) < CROWDED_OUT => {
+                return false;
+            }
+            Purpose::Suspect => {
+                let needed =
+                    FALSE_ALARM.ln() / self.estimate.exchange_loss(now).clamp(1e-9, 0.99).ln();
+                needed.ceil().clamp(FEWEST_TRIES, MOST_TRIES) as u8
+            }
+        };
+        round.unanswered >= tries
+    }
+}
+
+impl Engine {
+    /// Finds out whether a neighbour hears us, unless that is known or was tried just now.
+    pub(super) fn confirm(&mut self, link: Link) {
+        let Some(neighbor) = self.neighbors.get(&link) else {
+            return;
+        };
+        let worth_asking = match neighbor.state {
+            LinkState::Heard => true,
+            LinkState::OneWay => neighbor
+                .failed
+                .is_none_or(|failed| neighbor.last_heard > failed + RETRY_AFTER),
+            LinkState::Confirmed | LinkState::Lost => false,
+        };
+        let asking = neighbor
+            .round
+            .as_ref()
+            .is_some_and(|round| round.purpose != Purpose::Recover);
+        if worth_asking && !asking {
+            self.start_round(link, Purpose::Confirm);
+        }
+    }
+
+    /// There is reason to doubt that frames reach a neighbour.
+    pub(super) fn suspect(&mut self, link: Link) {
+        match self.neighbors.get(&link) {
+            Some(neighbor) if !neighbor.is_confirmed() => self.confirm(link),
+            Some(neighbor) if neighbor.round.is_none() => self.start_round(link, Purpose::Suspect),
+            _ => {}
+        }
+    }
+
+    fn start_round(&mut self, link: Link, purpose: Purpose) {
+        let Some(neighbor) = self.neighbors.get_mut(&link) else {
+            return;
+        };
+        let nonce = self.rng.u32(..) & !0xff;
+        neighbor.round = Some(Round {
+            purpose,
+            nonce,
+            sent: Vec::new(),
+            unanswered: 0,
+            next: self.now,
+        });
+        self.send_probe(link);
+    }
+
+    fn send_probe(&mut self, link: Link) {
+        let Some(neighbor) = self.neighbors.get_mut(&link) else {
+            return;
+        };
+        let (patience, plain) = (neighbor.patience(), neighbor.is_plain());
+        let Some(round) = &mut neighbor.round else {
+            return;
+        };
+        if !plain {
+            let number = round.sent.len().min(0xff) as u32;
+            self.out.unicast(link, Message::Probe(round.nonce | number));
+        }
+        if plain || round.purpose == Purpose::Suspect {
+            self.out.push(Action::ProbeKernel(link));
+        }
+        let doublings = match round.purpose {
+            Purpose::Suspect => 0,
+            Purpose::Confirm => round.unanswered / 2,
+            Purpose::Recover => round.unanswered / 2 + 1,
+        };
+        if round.sent.len() < 0xff {
+            round.sent.push(self.now);
+        }
+        round.unanswered = round.unanswered.saturating_add(1);
+        // Counted from now, so that time which this process spent off the CPU doesn't count.
+        round.next = self.now + patience.max(SPACING * (1 << doublings));
+        self.timers.arm(Timer::Link(link), round.next);
+    }
+
+    pub(super) fn link_due(&mut self, link: Link) {
+        let Some(neighbor) = self.neighbors.get(&link) else {
+            return;
+        };
+        match &neighbor.round {
+            Some(round) if self.now < round.next => self.timers.arm(Timer::Link(link), round.next),
+            Some(round) if neighbor.is_exhausted(round, self.now) => self.round_failed(link),
+            Some(_) => self.send_probe(link),
+            None => match self.overdue_at(neighbor) {
+                Some(at) if at <= self.now => self.suspect(link),
+                Some(at) => self.timers.arm(Timer::Link(link), at),
+                None => {}
+            },
+        }
+    }
+
+    /// When a link that carries data will have been silent for too long.
+    fn overdue_at(&self, neighbor: &Neighbor) -> Option<Instant> {
+        if !neighbor.is_confirmed() {
+            return None;
+        }
+        if self.settings.receipts && !neighbor.is_plain() {
+            return neighbor
+                .ledger
+                .receipt_due()
+                .map(|due| due + neighbor.patience());
+        }
+        // RFC 3561, 6.9. Silence after the last data means nothing: hellos may stop on purpose.
+        let overdue = neighbor.last_heard + neighbor.hello_lifetime;
+        within(
+            neighbor.ledger.last_sent(),
+            self.settings.active_timeout,
+            self.now,
+        )
+        .then_some(overdue)
+    }
+
+    /// Sets the alarm for a link on which data has just been sent or confirmed.
+    pub(super) fn watch_link(&mut self, link: Link) {
+        if let Some(at) = self
+            .neighbors
+            .get(&link)
+            .and_then(|neighbor| self.overdue_at(neighbor))
+        {
+            self.timers.arm(Timer::Link(link), at);
+        }
+    }
+
+    fn round_failed(&mut self, link: Link) {
+        let now = self.now;
+        let Some(neighbor) = self.neighbors.get_mut(&link) else {
+            return;
+        };
+        let Some(round) = neighbor.round.take() else {
+            return;
+        };
+        match round.purpose {
+            Purpose::Suspect => {
+                neighbor.failed = Some(now);
+                // The same nonces, so that a late answer still wins the link back.
+                let next = now + SPACING * 2;
+                neighbor.round = Some(Round {
+                    purpose: Purpose::Recover,
+                    unanswered: 0,
+                    next,
+                    ..round
+                });
+                self.timers.arm(Timer::Link(link), next);
+                self.out.counters.links_lost += 1;
+                self.out.notice(Notice::LinkLost(link));
+                self.abandon_link(
+                    link,
+                    LinkState::Lost,
+                    "the link to the next hop went silent",
+                );
+            }
+            Purpose::Confirm => {
+                let still_heard = now - neighbor.last_heard < seconds(1);
+                if still_heard && neighbor.state != LinkState::OneWay {
+                    self.out.notice(Notice::OneWay(link));
+                }
+                neighbor.failed = Some(now);
+                let state = if still_heard {
+                    LinkState::OneWay
+                } else {
+                    LinkState::Lost
+                };
+                self.abandon_link(link, state, "the next hop doesn't answer");
+            }
+            Purpose::Recover => {}
+        }
+    }
+
+    pub(super) fn on_probe(&mut self, link: Link, nonce: u32) {
+        self.send_receipt(link, Some(nonce));
+    }
+
+    /// When the probe that `echo` answers was sent, if it belongs to the latest round.
+    pub(super) fn probe_answered(&mut self, link: Link, echo: Echo) -> Option<Instant> {
+        let neighbor = self.neighbors.get_mut(&link)?;
+        let sent = neighbor.round.as_ref()?.sent_at(echo.nonce)?;
+        neighbor.estimate.round_trip_timed(self.now - sent);
+        neighbor
+            .estimate
+            .loss_reported(f64::from(echo.loss) / 255.0, self.now);
+        self.link_proved(link);
+        Some(sent)
+    }
+
+    /// A receipt has come after all, so there is nothing more to ask.
+    pub(super) fn end_suspicion(&mut self, link: Link) {
+        if let Some(neighbor) = self.neighbors.get_mut(&link) {
+            neighbor
+                .round
+                .take_if(|round| round.purpose == Purpose::Suspect);
+        }
+    }
+
+    pub(super) fn on_kernel_answer(&mut self, link: Link) {
+        let now = self.now;
+        let Some(neighbor) = self.neighbors.get_mut(&link) else {
+            return;
+        };
+        let plain = neighbor.is_plain();
+        match &mut neighbor.round {
+            Some(_) if plain => {
+                neighbor.last_heard = now;
+                self.link_proved(link);
+            }
+            // The link works and the kernel forwards; only the daemon is slow.
+            Some(round) if round.purpose == Purpose::Suspect => {
+                round.unanswered = 0;
+                round.next = now + STALL_SPACING;
+                neighbor.ledger.presume_delivered(now - STALL_SPACING * 4);
+            }
+            _ => {}
+        }
+    }
+
+    fn link_proved(&mut self, link: Link) {
+        let Some(neighbor) = self.neighbors.get_mut(&link) else {
+            return;
+        };
+        let recovered = neighbor
+            .round
+            .take()
+            .is_some_and(|round| round.purpose == Purpose::Recover);
+        if neighbor.is_confirmed() {
+            return;
+        }
+        neighbor.state = LinkState::Confirmed;
+        if recovered {
+            // A link that comes and goes should lose to one that doesn't.
+            neighbor.estimate.data_counted(2, 2, self.now);
+            self.out.notice(Notice::LinkBack(link));
+        }
+        if let Some(held) = neighbor.held_request.take() {
+            self.on_request(link, held.1, held.0);
+        }
+        for destination in self.destinations_through(link) {
+            self.reconsider(destination, "a link was confirmed");
+        }
+    }
+}

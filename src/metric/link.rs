@@ -1,0 +1,238 @@
+//! One link's quality, from every kind of evidence, and the BER that follows from it.
+
+use std::time::Duration;
+
+use super::loss::Loss;
+use super::round_trip::RoundTrip;
+use super::signal::{self, Trend};
+use super::{Cost, Dbm, Measures};
+use crate::time::{Instant, seconds};
+
+/// The size of frame for which BER and airtime are stated.
+pub(super) const FRAME_BITS: f64 = 512.0 * 8.0;
+/// Tries that a radio is assumed to give a unicast frame.
+const TRIES: i32 = 4;
+/// What is assumed of a link of which nothing is known, and how many samples that is worth.
+const PRIOR: (f64, f64) = (0.05, 3.0);
+/// Hops that a path may grow by to avoid losing all packets; 2.5% of them is worth one.
+const LOSS_WEIGHT: f64 = 40.0;
+/// A radio at this rate or above makes a clean hop cost 1.
+const REFERENCE_KBPS: f64 = 6000.0;
+const MOST_LOSS: f64 = 0.97;
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct LinkEstimate {
+    /// The neighbour's broadcasts.
+    inbound: Loss<40>,
+    /// Our broadcasts, as the neighbour last reported.
+    reported: Option<(f64, Instant)>,
+    /// Single tries of our unicast frames, from the driver.
+    tries: Loss<200>,
+    /// Our data, after the radio's retries, from receipts.
+    data: Loss<200>,
+    /// The last 16 data samples; a set bit is a loss.
+    latest: u16,
+    round_trip: Option<RoundTrip>,
+    signal: Option<Trend>,
+    bitrate_kbps: Option<u32>,
+}
+
+impl LinkEstimate {
+    /// A broadcast arrived, after `missed` that didn't.
+    pub fn broadcast_heard(&mut self, missed: u16, now: Instant) {
+        let missed = f64::from(missed);
+        self.inbound.add(missed, missed + 1.0, now);
+    }
+
+    pub fn loss_reported(&mut self, loss: f64, now: Instant) {
+        self.reported = Some((loss, now));
+    }
+
+    pub fn tries_counted(&mut self, failed: u32, total: u32, now: Instant) {
+        self.tries
+            .add(f64::from(failed.min(total)), f64::from(total), now);
+    }
+
+    pub fn forget_tries(&mut self) {
+        self.tries = Loss::default();
+    }
+
+    pub fn data_counted(&mut self, lost: u32, total: u32, now: Instant) {
+        let lost = lost.min(total);
+        self.data.add(f64::from(lost), f64::from(total), now);
+        let shown = total.min(u16::BITS);
+        let shown_lost = u64::from(lost) * u64::from(shown) / u64::from(total.max(1));
+        for sample in 0..shown {
+            self.latest = self.latest << 1 | u16::from(u64::from(sample) < shown_lost);
+        }
+        // A link that has just turned bad must not hide behind its clean past.
+        let burst = f64::from(self.latest.count_ones());
+        if burst >= 5.0 && self.data.share(0.0, 1.0, now) < 0.1 {
+            self.data = Loss::default();
+            self.data.add(burst, f64::from(u16::BITS), now);
+        }
+    }
+
+    pub fn round_trip_timed(&mut self, sample: Duration) {
+        self.round_trip = Some(RoundTrip::update(self.round_trip, sample));
+    }
+
+    pub fn signal_read(&mut self, signal: Dbm, now: Instant) {
+        self.signal = Some(Trend::update(self.signal, signal, now));
+    }
+
+    pub fn bitrate_read(&mut self, kbps: u32) {
+        self.bitrate_kbps = Some(kbps).filter(|&kbps| kbps > 0);
+    }
+
+    pub fn bitrate_kbps(&self) -> Option<u32> {
+        self.bitrate_kbps
+    }
+
+    /// The last reading, however old: an idle mesh makes no new ones.
+    pub fn signal(&self) -> Option<Dbm> {
+        self.signal.map(|trend| trend.level())
+    }
+
+    pub fn round_trip(&self) -> Option<Duration> {
+        self.round_trip.map(|trip| trip.smoothed)
+    }
+
+    /// The time within which nearly every answer comes.
+    pub fn round_trip_bound(&self) -> Option<Duration> {
+        self.round_trip.map(|trip| trip.bound())
+    }
+
+    /// Whether a queue stands on the link. What is lost then says nothing about the radio.
+    pub fn is_congested(&self) -> bool {
+        self.round_trip.is_some_and(|trip| trip.is_queueing())
+    }
+
+    pub fn loss_in(&self, now: Instant) -> f64 {
+        self.inbound.share(PRIOR.0, PRIOR.1, now)
+    }
+
+    /// Loss of single tries towards the neighbour, as frames other than data show it.
+    fn frame_loss(&self, now: Instant) -> f64 {
+        let reported = self.reported.filter(|&(_, at)| now - at < seconds(30));
+        let broadcasts = reported.map_or_else(|| self.loss_in(now), |(loss, _)| loss);
+        self.tries.share(broadcasts, 10.0, now)
+    }
+
+    /// Loss of data after the radio's retries.
+    pub fn data_loss(&self, now: Instant) -> f64 {
+        self.data
+            .share(self.frame_loss(now).powi(TRIES), 20.0, now)
+            .min(MOST_LOSS)
+    }
+
+    /// Loss of single tries of data frames towards the neighbour.
+    pub fn loss_out(&self, now: Instant) -> f64 {
+        // The fourth root magnifies noise, so the first two lost packets are put down to chance.
+        let (lost, total) = self.data.samples(now);
+        let implied = ((lost - 2.0).max(0.0) / (total + 10.0)).powf(1.0 / f64::from(TRIES));
+        self.frame_loss(now).max(implied).min(MOST_LOSS)
+    }
+
+    /// The chance that a small unicast frame or its answer is lost.
+    pub fn exchange_loss(&self, now: Instant) -> f64 {
+        1.0 - (1.0 - self.data_loss(now)) * (1.0 - self.loss_in(now).powi(TRIES))
+    }
+
+    /// Which kinds of evidence there are.
+    pub fn evidence(&self, now: Instant) -> impl Iterator<Item = &'static str> {
+        [
+            ("broadcasts", self.inbound.is_measured(now)),
+            ("receipts", self.data.is_measured(now)),
+            ("signal", self.signal.is_some()),
+            ("retries", self.tries.is_measured(now)),
+        ]
+        .into_iter()
+        .filter_map(|(name, present)| present.then_some(name))
+    }
+
+    /// The link towards the neighbour, as a path of one hop.
+    pub fn measures(&self, now: Instant) -> Measures {
+        // Acknowledgements, receipts and errors come back the other way.
+        let back = self.loss_in(now).powi(TRIES) / 4.0;
+        self.measures_with(self.loss_out(now), self.data_loss(now) + back, now)
+    }
+
+    /// The link from the neighbour, as a path of one hop.
+    pub fn measures_in(&self, now: Instant) -> Measures {
+        let loss = self.loss_in(now).min(MOST_LOSS);
+        self.measures_with(loss, loss.powi(TRIES) + self.data_loss(now) / 4.0, now)
+    }
+
+    fn measures_with(&self, try_loss: f64, data_loss: f64, now: Instant) -> Measures {
+        let signal = self.signal.filter(|trend| trend.is_current(now));
+        // Half of a frame's time on the air doesn't depend on the rate. Rate control starts low
+        // on links that have carried nothing, so a rate counts only once tries were counted.
+        let rate = self
+            .bitrate_kbps
+            .filter(|_| self.tries.samples(now).1 >= 50.0);
+        let slowness = rate.map_or(1.0, |kbps| REFERENCE_KBPS / f64::from(kbps));
+        let airtime = (1.0 + slowness.max(1.0)) / 2.0 / (1.0 - try_loss);
+        let losing = -LOSS_WEIGHT * (1.0 - data_loss.min(MOST_LOSS)).ln();
+        let fading = signal.map_or(0.0, |trend| trend.penalty());
+        let rssi = match signal {
+            // Measured delivery outranks a signal that looks good.
+            Some(trend) if data_loss < 0.1 => signal::index(trend.level()),
+            Some(trend) => signal::index(trend.level()).min(signal::index_from_loss(try_loss)),
+            None => signal::index_from_loss(try_loss),
+        };
+        let round_trip = self.round_trip().unwrap_or_default();
+        Measures {
+            hops: 1,
+            cost: Cost::from_hops(airtime + losing + fading),
+            nano_ber: (-(1.0 - try_loss).ln() / FRAME_BITS * 1e9) as u32,
+            round_trips: (round_trip.as_secs_f64() * 1e4).round() as u16,
+            least_rssi: rssi,
+            rssi_sum: u16::from(rssi),
+            ..Measures::EMPTY
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const NOW: Instant = Instant::from_origin(Duration::ZERO);
+
+    fn with_broadcast_loss(missed_between: u16) -> LinkEstimate {
+        let mut link = LinkEstimate::default();
+        (0..100).for_each(|_| link.broadcast_heard(missed_between, NOW));
+        link
+    }
+
+    #[test]
+    fn ber_gives_back_the_frame_loss() {
+        let link = with_broadcast_loss(1);
+        let frame_loss = 1.0 - (1.0 - link.measures(NOW).ber()).powf(FRAME_BITS);
+        assert!((frame_loss - link.loss_out(NOW)).abs() < 1e-3);
+        assert!((0.45..0.5).contains(&frame_loss), "{frame_loss}");
+    }
+
+    #[test]
+    fn a_clean_link_costs_one_hop() {
+        assert_eq!(with_broadcast_loss(0).measures(NOW).cost.hops(), 1.0);
+    }
+
+    #[test]
+    fn lost_data_outweighs_clean_hellos_and_is_forgiven_in_time() {
+        let mut link = with_broadcast_loss(0);
+        link.data_counted(0, 1000, NOW);
+        (0..6).for_each(|_| link.data_counted(1, 2, NOW));
+        assert!(link.measures(NOW).cost.hops() > 5.0);
+        assert!(link.measures(NOW + seconds(200)).cost.hops() < 1.2);
+    }
+
+    #[test]
+    fn retries_raise_the_ber() {
+        let mut link = with_broadcast_loss(0);
+        let before = link.measures(NOW).ber();
+        link.tries_counted(40, 100, NOW);
+        assert!(link.measures(NOW).ber() > 20.0 * before);
+    }
+}

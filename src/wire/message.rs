@@ -1,0 +1,228 @@
+//! The messages, with their extensions as fields.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Label, SeqNo};
+use crate::metric::Measures;
+
+/// One UDP payload.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Frame {
+    /// Missing when a plain AODV node sent it.
+    pub sender: Option<Sender>,
+    pub message: Message,
+}
+
+/// Tells one run of a daemon from the next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct BootId(pub u32);
+
+/// What every message says of the neighbour that sent it.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Sender {
+    pub boot: BootId,
+    pub wants_receipts: bool,
+    pub leaving: bool,
+    /// In a broadcast, how many it has sent on this interface: the gaps measure loss.
+    pub broadcast: Option<u16>,
+    /// Its identity, if that isn't the packet's source address.
+    pub node: Option<IpAddr>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Message {
+    Request(Request),
+    /// A request that follows a known path by unicast.
+    Check(Request),
+    Reply(Reply),
+    Hello(Hello),
+    Error(RouteError),
+    /// Names the reply that it acknowledges, unless a plain AODV node sent it.
+    ReplyAck(Option<ReplyId>),
+    /// Asks for a receipt that echoes this number.
+    Probe(u32),
+    Receipt(Receipt),
+}
+
+/// RREQ.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Request {
+    pub gratuitous: bool,
+    pub destination_only: bool,
+    pub hops: u8,
+    pub id: u32,
+    pub destination: IpAddr,
+    pub destination_sequence: Option<u32>,
+    pub origin: IpAddr,
+    pub origin_sequence: u32,
+    pub trail: Option<Trail>,
+    /// Nodes that must not pass it on.
+    pub avoid: Vec<IpAddr>,
+    /// The sender's route to the origin.
+    pub reverse: Option<Offer>,
+}
+
+/// The way that a request has come.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Trail {
+    /// The least sequence number that is of use to the nodes on the way.
+    pub wanted: SeqNo,
+    /// Times that each relay should repeat its broadcast.
+    pub repeats: u8,
+    pub measures: Measures,
+    /// The relays, from the origin on.
+    pub nodes: Vec<IpAddr>,
+}
+
+/// RREP.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Reply {
+    pub ack_required: bool,
+    pub hops: u8,
+    pub destination: IpAddr,
+    pub destination_sequence: u32,
+    pub origin: IpAddr,
+    pub lifetime: Duration,
+    pub offer: Option<Offer>,
+    pub answer: Option<Answer>,
+}
+
+impl Reply {
+    /// A reply whose RFC 3561 fields agree with `offer`.
+    pub fn of(destination: IpAddr, origin: IpAddr, offer: Offer) -> Self {
+        Self {
+            ack_required: false,
+            hops: offer.measures.hops,
+            destination,
+            destination_sequence: offer.label.sequence.short(),
+            origin,
+            lifetime: offer.lifetime,
+            offer: Some(offer),
+            answer: None,
+        }
+    }
+}
+
+/// The sender's route to some destination.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Offer {
+    pub label: Label,
+    /// The time since the destination vouched for the path.
+    pub age: Duration,
+    pub lifetime: Duration,
+    pub measures: Measures,
+    /// The relays after the sender, nearest first.
+    pub nodes: Vec<IpAddr>,
+}
+
+/// Which request a reply answers, and what its first sender made of the path.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Answer {
+    pub request: u32,
+    /// Tells apart the replies to one request.
+    pub number: u8,
+    pub kind: PathKind,
+    /// The rank that each relay should add, less one.
+    pub step: u16,
+    /// The labelled path's relays, from the origin on. Empty if the path isn't labelled.
+    pub nodes: Vec<IpAddr>,
+}
+
+/// Identifies a reply on one link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ReplyId {
+    pub origin: IpAddr,
+    pub request: u32,
+    pub number: u8,
+}
+
+/// How a path was found, or what the destination called it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum PathKind {
+    /// The first that the destination answered.
+    Primary = 0,
+    /// A further one, with no label.
+    Alternate = 1,
+    /// It shares no relay with the primary or with another such path.
+    NodeDisjoint = 2,
+    /// It shares relays with other paths, and avoids at least one of the primary's.
+    FailSafe = 3,
+    /// A bystander offered it.
+    Detour = 4,
+    /// It came with a hello or a request.
+    Overheard = 5,
+}
+
+/// An RREP about the sender itself (RFC 3561, 6.9).
+#[derive(Clone, Debug, PartialEq)]
+pub struct Hello {
+    pub node: IpAddr,
+    pub sequence: u32,
+    pub lifetime: Duration,
+    pub offer: Option<Offer>,
+    /// Neighbours heard lately, with the 255ths of their broadcasts that were lost.
+    pub heard: Vec<(IpAddr, u8)>,
+    pub adverts: Vec<Advert>,
+}
+
+/// A route carried in a hello.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Advert {
+    pub destination: IpAddr,
+    /// The sender carries data there. Otherwise it is a surrogate.
+    pub forwarding: bool,
+    pub offer: Offer,
+}
+
+/// RERR.
+#[derive(Clone, Debug, PartialEq)]
+pub struct RouteError {
+    pub no_delete: bool,
+    pub unreachable: Vec<Unreachable>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Unreachable {
+    pub destination: IpAddr,
+    pub sequence: u32,
+    pub resend: Option<Resend>,
+}
+
+/// The first packet that may not have got through.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Resend {
+    pub fingerprint: u32,
+    pub age: Duration,
+}
+
+/// What a node has had from one neighbour. The counts are cumulative and wrap.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Receipt {
+    /// The counts have missed some traffic lately.
+    pub inexact: bool,
+    /// The time since the newest packet arrived.
+    pub held: Duration,
+    /// The least time until the next receipt.
+    pub interval: Duration,
+    pub packets: u16,
+    pub bytes: u32,
+    /// Packets that were to be passed on, and those that were.
+    pub transit: u16,
+    pub passed: u16,
+    /// The low halves of the newest packets' fingerprints, oldest first.
+    pub marks: Vec<u16>,
+    pub echo: Option<Echo>,
+}
+
+/// The part of a receipt that answers a probe.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Echo {
+    pub nonce: u32,
+    /// The 255ths of the prober's broadcasts that were lost.
+    pub loss: u8,
+}
