@@ -3,7 +3,14 @@
 //! [`engine`] is the protocol, with no I/O; it and the types that it names are the stable API.
 //! The other modules serve the project's own programs and tests.
 
+#[doc(hidden)]
+pub mod config;
+#[doc(hidden)]
+pub mod control;
+#[doc(hidden)]
+pub mod daemon;
 pub mod engine;
+mod linux;
 pub mod metric;
 pub mod time;
 #[doc(hidden)]

@@ -1,0 +1,144 @@
+//! What the daemon is told: its command line, and its file.
+
+mod file;
+
+use std::fmt;
+use std::path::PathBuf;
+
+use clap::Parser;
+use serde::{Deserialize, Serialize};
+
+use crate::engine::{Profile, Settings};
+
+/// The most interfaces that one daemon routes on.
+const MOST_INTERFACES: usize = 16;
+
+/// On-demand multipath routing for Linux hosts on ad-hoc Wi-Fi.
+///
+/// manetd takes its address and the mesh prefix from the interface, stays in the foreground and
+/// logs to standard error. SIGHUP reads the configuration again; SIGTERM leaves the host as it was.
+#[derive(Clone, Debug, Default, Parser)]
+#[command(name = "manetd", version)]
+pub struct Arguments {
+    /// The interfaces to route on; the first one's address is the node's
+    #[arg(value_name = "IFACE")]
+    pub interfaces: Vec<String>,
+    /// Read settings from a TOML file
+    #[arg(short, long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// Check the configuration, print the settings that result, and exit
+    #[arg(long)]
+    pub check: bool,
+    /// The set of settings to start from; the file's settings override it
+    #[arg(short, long, value_name = "NAME")]
+    pub profile: Option<Profile>,
+    /// Wait for interfaces that are missing or have no address, rather than fail
+    #[arg(long)]
+    pub wait: bool,
+    /// How much to log [default: info]
+    #[arg(long, value_name = "LEVEL", ignore_case = true)]
+    pub log_level: Option<LogLevel>,
+}
+
+/// How much the daemon logs.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub enum LogLevel {
+    /// Only what somebody should look at
+    Warning,
+    /// Also searches, and changes of links and routes
+    #[default]
+    Info,
+    /// Also each message that is refused or can't be sent
+    Debug,
+}
+
+/// The command line laid over the file, and the file over the profile. Each field is a key of the
+/// file, as is each field of [`Settings`].
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Config {
+    #[serde(with = "by_name")]
+    pub profile: Profile,
+    pub interfaces: Vec<String>,
+    pub wait: bool,
+    pub log_level: LogLevel,
+    #[serde(flatten)]
+    pub settings: Settings,
+}
+
+/// A configuration that can't be used.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Error {
+    #[error("can't read {}: {cause}", path.display())]
+    Unreadable {
+        path: PathBuf,
+        cause: std::io::Error,
+    },
+    #[error("{}:{}: {}", path.display(), fault.line, fault.cause)]
+    Invalid { path: PathBuf, fault: file::Fault },
+    #[error("{0} interfaces are named, and the most is {MOST_INTERFACES}")]
+    TooManyInterfaces(usize),
+}
+
+impl Config {
+    fn of(profile: Profile) -> Self {
+        Self {
+            profile,
+            settings: profile.settings(),
+            ..Self::default()
+        }
+    }
+
+    pub fn load(arguments: &Arguments) -> Result<Self, Error> {
+        let mut config = match &arguments.config {
+            Some(path) => file::read(path, arguments.profile)?,
+            None => Self::of(arguments.profile.unwrap_or_default()),
+        };
+        if !arguments.interfaces.is_empty() {
+            config.interfaces.clone_from(&arguments.interfaces);
+        }
+        let mut seen = std::collections::BTreeSet::new();
+        config.interfaces.retain(|name| seen.insert(name.clone()));
+        if seen.len() > MOST_INTERFACES {
+            return Err(Error::TooManyInterfaces(seen.len()));
+        }
+        config.wait |= arguments.wait;
+        config.log_level = arguments.log_level.unwrap_or(config.log_level);
+        Ok(config)
+    }
+
+    /// Every key, with its value.
+    fn entries(&self) -> serde_json::Map<String, serde_json::Value> {
+        match serde_json::to_value(self) {
+            Ok(serde_json::Value::Object(entries)) => entries,
+            _ => unreachable!("a struct is an object"),
+        }
+    }
+}
+
+/// As a file that gives the same configuration.
+impl fmt::Display for Config {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut set = self
+            .entries()
+            .into_iter()
+            .filter(|(_, value)| !value.is_null());
+        set.try_for_each(|(key, value)| writeln!(f, "{key} = {value}"))
+    }
+}
+
+mod by_name {
+    use serde::{Deserialize, Deserializer, Serializer, de};
+
+    use crate::engine::Profile;
+
+    pub fn serialize<S: Serializer>(profile: &Profile, to: S) -> Result<S::Ok, S::Error> {
+        to.serialize_str(profile.name())
+    }
+
+    pub fn deserialize<'a, D: Deserializer<'a>>(from: D) -> Result<Profile, D::Error> {
+        String::deserialize(from)?
+            .parse()
+            .map_err(de::Error::custom)
+    }
+}

@@ -1,0 +1,243 @@
+//! The daemon's answers as tables.
+
+use std::net::IpAddr;
+
+use serde::Serialize;
+use serde_json::{Value, from_value};
+
+use super::table::{Table, printable};
+use super::{Request, Status};
+use crate::engine::{NeighborReport, PathReport, RouteReport};
+
+pub(super) fn answer(request: &Request, answer: Value) -> serde_json::Result<String> {
+    Ok(match request {
+        Request::Status => status(&from_value(answer)?),
+        Request::Neighbors => neighbors(&from_value::<Vec<_>>(answer)?),
+        Request::Routes { address: None } => routes(&from_value::<Vec<_>>(answer)?),
+        Request::Routes {
+            address: Some(address),
+        } => match from_value::<Vec<_>>(answer)?.first() {
+            Some(found) => route(found),
+            None => format!("No route to {address}. `manetctl discover {address}` searches.\n"),
+        },
+        Request::Discover { .. } => route(&from_value(answer)?),
+    })
+}
+
+fn status(status: &Status) -> String {
+    let engine = &status.engine;
+    let mut table = Table::default();
+    table.row(["address", &engine.address.to_string()]);
+    table.row([
+        "version",
+        &format!("{}, up {}", status.version, span(status.uptime_ms)),
+    ]);
+    table.row([
+        "profile",
+        &format!("{}, metric {}", status.profile, word(engine.metric)),
+    ]);
+    for it in &status.interfaces {
+        let sampling = if it.sampling {
+            ", sampling heavy flows"
+        } else {
+            ""
+        };
+        let (address, state) = (or_dash(it.address), word(it.state));
+        table.row([
+            "interface",
+            &format!("{} {address} {state}{sampling}", it.name),
+        ]);
+    }
+    let hellos = engine
+        .hello_interval_ms
+        .map(|interval| format!("every {}", span(interval)));
+    table.row(["hellos", hellos.as_deref().unwrap_or("stopped while idle")]);
+    table.row(["neighbors", &engine.neighbors.to_string()]);
+    table.row(["routes", &engine.routes.to_string()]);
+    table.row(["waiting", &format!("{} packets", engine.waiting_packets)]);
+    table.row(["cached", &format!("{} bytes", engine.cached_bytes)]);
+    if !engine.forwarding {
+        table.row([
+            "WARNING",
+            "this host drops what it should forward: check its firewall",
+        ]);
+    }
+    if !engine.driver_trusted {
+        table.row([
+            "WARNING",
+            "the radio's counters disagree with receipts, and are ignored",
+        ]);
+    }
+    for it in &status.duplicate_addresses {
+        let (macs, ago) = (it.macs.join(" and "), span(it.last_seen_ms));
+        let (address, interface) = (it.address, &it.interface);
+        let text = format!("duplicate address {address} on {interface}: {macs}, {ago} ago");
+        table.row(["WARNING", &text]);
+    }
+
+    let mut counters = Table::titled("COUNTER,TOTAL");
+    let groups = [
+        serde_json::json!(engine.counters),
+        serde_json::json!(status.host_counters),
+    ];
+    for (name, total) in groups.iter().filter_map(Value::as_object).flatten() {
+        counters.row([name.replace('_', " "), total.to_string()]);
+    }
+    format!("{}\n{}", table.render(), counters.render())
+}
+
+fn neighbors(neighbors: &[NeighborReport]) -> String {
+    if neighbors.is_empty() {
+        return "No neighbors are known. An idle mesh is silent: send some traffic.\n".to_owned();
+    }
+    let mut table =
+        Table::titled("ADDRESS,IFACE,STATE,SIGNAL,LOSS IN/OUT/DATA,RTT,COST,HEARD,EVIDENCE");
+    for it in neighbors {
+        let mut notes = it.evidence.join(",");
+        if it.plain_aodv {
+            notes.push_str("; plain AODV");
+        }
+        if let Some(why) = &it.avoided {
+            notes.extend(["; avoided: ", why]);
+        }
+        let losses = [it.loss_in, it.loss_out, it.data_loss];
+        table.row([
+            it.address.to_string(),
+            it.interface.clone(),
+            word(it.state),
+            or_dash(it.signal_dbm.map(|signal| format!("{signal} dBm"))),
+            losses.map(|loss| format!("{:.0}%", loss * 100.0)).join("/"),
+            or_dash(it.rtt_ms.map(|rtt| format!("{rtt:.1}ms"))),
+            format!("{:.2}", it.cost),
+            span(it.last_heard_ms),
+            notes.trim_start_matches("; ").to_owned(),
+        ]);
+    }
+    table.render()
+}
+
+fn routes(routes: &[RouteReport]) -> String {
+    let mut table = Table::titled("DESTINATION,VIA,IFACE,STATE,WEIGHT,HOPS,COST,KIND,REASON");
+    for route in routes {
+        for (number, path) in route.paths.iter().enumerate() {
+            table.row([
+                if number == 0 {
+                    route.destination.to_string()
+                } else {
+                    String::new()
+                },
+                path.next_hop.to_string(),
+                path.interface.clone(),
+                word(path.state),
+                or_dash(path.weight),
+                path.hops.to_string(),
+                format!("{:.2}", path.cost),
+                word(path.kind),
+                path.reason.clone(),
+            ]);
+        }
+    }
+    if routes.iter().all(|route| route.paths.is_empty()) {
+        return "No routes. They are found when traffic needs them.\n".to_owned();
+    }
+    table.render()
+}
+
+/// One destination in full.
+fn route(route: &RouteReport) -> String {
+    let mut head = format!(
+        "{}: {}",
+        route.destination,
+        if route.in_use { "in use" } else { "idle" }
+    );
+    if let (Some(sequence), Some(rank)) = (route.sequence, route.rank) {
+        head += &format!(", advertised with sequence {sequence} and rank {rank}");
+    }
+    let mut text = head + "\n";
+    if let (Some(ago), Some(why)) = (route.changed_ms, &route.change_reason) {
+        text += &format!("last changed {} ago: {}\n", span(ago), printable(why));
+    }
+    if route.paths.is_empty() {
+        text += "no path is known\n";
+    }
+    route
+        .paths
+        .iter()
+        .fold(text, |text, it| text + "\n" + &path(it))
+}
+
+fn path(path: &PathReport) -> String {
+    let relays = |nodes: &[IpAddr]| {
+        nodes
+            .iter()
+            .map(IpAddr::to_string)
+            .collect::<Vec<_>>()
+            .join(" > ")
+    };
+    let weight = path
+        .weight
+        .map(|weight| format!(", weight {weight}"))
+        .unwrap_or_default();
+    let mut table = Table::default();
+    table.row(["via", &format!("{} on {}", path.next_hop, path.interface)]);
+    table.row([
+        "  state",
+        &format!("{}{weight}: {}", word(path.state), path.reason),
+    ]);
+    table.row(["  kind", &word(path.kind)]);
+    table.row(["  hops", &path.hops.to_string()]);
+    if !path.nodes.is_empty() {
+        table.row(["  relays", &relays(&path.nodes)]);
+    }
+    for branch in &path.branches {
+        table.row([
+            "  branch",
+            &format!("{} ({})", relays(&branch.nodes), word(branch.kind)),
+        ]);
+    }
+    table.row(["  cost", &format!("{:.2}", path.cost)]);
+    table.row(["  BER", &format!("{:.1e}", path.ber)]);
+    table.row(["  latency", &format!("{:.1}ms", path.latency_ms)]);
+    table.row([
+        "  RSSI index",
+        &format!("least {}, mean {:.1}", path.least_rssi, path.mean_rssi),
+    ]);
+    table.row([
+        "  occupancy",
+        &format!("{} packets a second", path.occupancy),
+    ]);
+    table.row(["  checked", &format!("{} ago", span(path.age_ms))]);
+    table.render()
+}
+
+/// A variant as JSON names it, so that tables and JSON use one vocabulary.
+fn word(variant: impl Serialize) -> String {
+    serde_json::json!(variant)
+        .as_str()
+        .unwrap_or("?")
+        .to_owned()
+}
+
+fn or_dash(value: Option<impl ToString>) -> String {
+    value.map_or_else(|| "-".to_owned(), |value| value.to_string())
+}
+
+fn span(millis: u64) -> String {
+    let seconds = millis / 1000;
+    match seconds {
+        0 => format!("{millis}ms"),
+        1..60 => format!("{seconds}.{}s", millis % 1000 / 100),
+        60..3600 => format!("{}m {}s", seconds / 60, seconds % 60),
+        3600..86_400 => format!("{}h {}m", seconds / 3600, seconds / 60 % 60),
+        _ => format!("{}d {}h", seconds / 86_400, seconds / 3600 % 24),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn spans_read_as_people_write_them() {
+        let spans = [40, 1250, 61_000, 3_720_000, 90_000_000].map(super::span);
+        assert_eq!(spans, ["40ms", "1.2s", "1m 1s", "1h 2m", "1d 1h"]);
+    }
+}

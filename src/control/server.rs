@@ -1,0 +1,158 @@
+//! The daemon's end of the control socket. Anyone may connect, so nothing here trusts a client.
+
+use std::hash::{BuildHasher, RandomState};
+use std::io;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{self, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Serialize;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio::time::{sleep, timeout};
+use tracing::warn;
+
+use super::{Reply, Request, SOCKET_NAME};
+use crate::time::{millis, seconds};
+
+const REQUEST_BYTES: u64 = 1024;
+/// Clients served at once. Root has as many places again, which no one else can fill.
+const CLIENTS: usize = 16;
+/// How long a client may take to send its request, and to read the reply.
+const PATIENCE: Duration = seconds(2);
+/// Longer than any search.
+pub(super) const LONGEST_ANSWER: Duration = seconds(60);
+/// The least time between two clients other than root, which bounds the work that they cause.
+const PACE: Duration = millis(5);
+
+/// A request that waits for the daemon.
+pub(crate) struct Call {
+    pub request: Request,
+    pub caller: Caller,
+}
+
+pub(crate) struct Caller(oneshot::Sender<Vec<u8>>);
+
+impl Caller {
+    pub fn answer(self, answer: &impl Serialize) {
+        let _ = self
+            .0
+            .send(serde_json::to_vec(&Reply::Ok(answer)).unwrap_or_default());
+    }
+
+    pub fn refuse(self, why: String) {
+        let _ = self.0.send(refusal(why));
+    }
+
+    pub fn is_waiting(&self) -> bool {
+        !self.0.is_closed()
+    }
+}
+
+fn refusal(why: impl Into<String>) -> Vec<u8> {
+    serde_json::to_vec(&Reply::<()>::Error(why.into())).unwrap_or_default()
+}
+
+/// Starts to serve clients, whose calls come out of the channel.
+pub(crate) fn listen() -> io::Result<mpsc::Receiver<Call>> {
+    let bind = |name: &str| net::UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?);
+    // Any user can take an abstract name. That must not keep the daemon from starting.
+    let listener = bind(SOCKET_NAME).or_else(|error| {
+        let name = format!("{SOCKET_NAME}-{:016x}", RandomState::new().hash_one(0));
+        warn!("can't listen on @{SOCKET_NAME} ({error}); manetctl will find @{name} instead");
+        bind(&name)
+    })?;
+    listener.set_nonblocking(true)?;
+    let (calls, receiver) = mpsc::channel(1);
+    tokio::spawn(accept(UnixListener::from_std(listener)?, calls));
+    Ok(receiver)
+}
+
+async fn accept(listener: UnixListener, calls: mpsc::Sender<Call>) {
+    let places = [(); 2].map(|()| Arc::new(Semaphore::new(CLIENTS)));
+    loop {
+        let mut is_root = false;
+        if let Ok((stream, _)) = listener.accept().await {
+            is_root = stream.peer_cred().is_ok_and(|peer| peer.uid() == 0);
+            if let Ok(place) = places[usize::from(is_root)].clone().try_acquire_owned() {
+                let calls = calls.clone();
+                tokio::spawn(async move {
+                    serve(stream, is_root, &calls).await;
+                    drop(place);
+                });
+            }
+        }
+        if !is_root {
+            sleep(PACE).await;
+        }
+    }
+}
+
+async fn serve(mut stream: UnixStream, is_root: bool, calls: &mpsc::Sender<Call>) {
+    let mut line = Vec::new();
+    let mut reader = BufReader::with_capacity(256, (&mut stream).take(REQUEST_BYTES));
+    let Ok(Ok(_)) = timeout(PATIENCE, reader.read_until(b'\n', &mut line)).await else {
+        return;
+    };
+    let reply = match serde_json::from_slice::<Request>(&line) {
+        Err(_) => refusal("manetd doesn't know this request: is it older than manetctl?"),
+        Ok(request) if request.needs_root() && !is_root => {
+            refusal("only root may start a search: use sudo")
+        }
+        Ok(request) => {
+            let (caller, answer) = oneshot::channel();
+            let _ = calls
+                .send(Call {
+                    request,
+                    caller: Caller(caller),
+                })
+                .await;
+            match timeout(LONGEST_ANSWER, answer).await {
+                Ok(Ok(reply)) => reply,
+                _ => refusal("manetd gave the request up: try again"),
+            }
+        }
+    };
+    let _ = timeout(PATIENCE, stream.write_all(&reply)).await;
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// What a client gets from a daemon that answers 7 to everything.
+    async fn exchange(request: &[u8], is_root: bool) -> String {
+        let (mut client, server) = UnixStream::pair().unwrap();
+        let (calls, mut receiver) = mpsc::channel::<Call>(1);
+        tokio::spawn(async move { receiver.recv().await.map(|call| call.caller.answer(&7)) });
+        client.write_all(request).await.unwrap();
+        serve(server, is_root, &calls).await;
+        let mut reply = [0; 256];
+        let length = client.read(&mut reply).await.unwrap();
+        String::from_utf8_lossy(&reply[..length]).into_owned()
+    }
+
+    #[tokio::test]
+    async fn anyone_may_read_and_only_root_may_search() {
+        let discover = b"{\"command\":\"discover\",\"address\":\"10.77.0.9\"}\n";
+        assert_eq!(
+            exchange(b"{\"command\":\"routes\"}\n", false).await,
+            r#"{"ok":7}"#
+        );
+        assert_eq!(exchange(discover, true).await, r#"{"ok":7}"#);
+        assert!(exchange(discover, false).await.contains("only root"));
+    }
+
+    #[tokio::test]
+    async fn nonsense_and_endless_requests_are_refused() {
+        for request in [
+            &b"\xff\x00\n"[..],
+            b"{\"command\":\"reboot\"}\n",
+            &[b'['; 50_000],
+        ] {
+            assert!(exchange(request, true).await.starts_with(r#"{"error":"#));
+        }
+    }
+}

@@ -1,0 +1,59 @@
+//! Text in aligned columns.
+
+/// Lines of cells, each column as wide as its widest cell.
+#[derive(Default)]
+pub(super) struct Table(Vec<Vec<String>>);
+
+impl Table {
+    /// `titles` are parted by commas.
+    pub fn titled(titles: &str) -> Self {
+        let mut table = Self::default();
+        table.row(titles.split(','));
+        table
+    }
+
+    pub fn row(&mut self, cells: impl IntoIterator<Item = impl AsRef<str>>) {
+        self.0.push(
+            cells
+                .into_iter()
+                .map(|cell| printable(cell.as_ref()))
+                .collect(),
+        );
+    }
+
+    pub fn render(&self) -> String {
+        let width = |column: usize| {
+            let cells = self.0.iter().filter_map(|row| row.get(column));
+            cells.map(|cell| cell.chars().count()).max().unwrap_or(0)
+        };
+        let widths: Vec<_> = (0..self.0.iter().map(Vec::len).max().unwrap_or(0))
+            .map(width)
+            .collect();
+        let mut text = String::new();
+        for row in &self.0 {
+            let cells = row
+                .iter()
+                .zip(&widths)
+                .map(|(cell, width)| format!("{cell:width$}  "));
+            text.extend([cells.collect::<String>().trim_end(), "\n"]);
+        }
+        text
+    }
+}
+
+/// Text with nothing in it that a terminal would obey.
+pub(super) fn printable(text: &str) -> String {
+    text.replace(char::is_control, "\u{fffd}")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn columns_line_up_and_control_characters_are_defused() {
+        let mut table = Table::titled("A,B");
+        table.row(["long\x1b", "x"]);
+        assert_eq!(table.render(), "A      B\nlong\u{fffd}  x\n");
+    }
+}

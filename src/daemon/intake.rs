@@ -1,0 +1,194 @@
+//! From the host's sockets into the engine: traffic, control messages and trapped packets.
+
+use tracing::{debug, warn};
+
+use super::node::Node;
+use crate::engine::{Datagram, Event, InterfaceId, Link};
+use crate::linux::allowance::Allowance;
+use crate::linux::ipv4::View;
+use crate::linux::stored::{self, Origin};
+use crate::linux::{clock, tap, trap, witness};
+
+/// Control messages read from one interface in one turn: about all that its socket holds.
+const MESSAGES_PER_TURN: usize = witness::BACKLOG;
+const TRAPPED_PER_TURN: usize = 64;
+/// A packet can be trapped just before its route goes in. But if a policy rule hides the route,
+/// each release comes straight back, and this limit, in packets a second, ends the circling.
+const BOUNCE_RATE: u32 = 500;
+
+pub(super) struct Intake {
+    frame: Vec<u8>,
+    message: Vec<u8>,
+    bounces: Allowance,
+}
+
+impl Intake {
+    pub fn new() -> Self {
+        Self {
+            frame: vec![0; tap::FRAME_BYTES],
+            message: vec![0; 1 << 16],
+            bounces: Allowance::new(BOUNCE_RATE, trap::QUEUE_PACKETS),
+        }
+    }
+}
+
+impl Node {
+    pub fn taps_reported(&mut self) {
+        let attachments = self
+            .host
+            .interfaces
+            .iter_mut()
+            .filter_map(|it| it.attachment.as_mut());
+        attachments.for_each(|attachment| attachment.tap.reported());
+    }
+
+    /// Reports all traffic up to this moment.
+    pub fn drain_taps(&mut self) {
+        let Some(running) = &mut self.running else {
+            return;
+        };
+        let (engine, host, now) = (&mut running.engine, &mut self.host, clock::now());
+        for (id, interface) in (0..).map(InterfaceId).zip(&mut host.interfaces) {
+            let Some(attachment) = &mut interface.attachment else {
+                continue;
+            };
+            // Said before the samples as well as after, so that none is taken for the whole.
+            if attachment.tap.is_shedding() {
+                engine.handle(now, Event::Overrun);
+            }
+            let missed = attachment
+                .tap
+                .drain(&mut self.intake.frame, &host.poller, now, |frame| {
+                    self.counters.packets_seen += 1;
+                    let peer = interface.neighbors.address(frame.peer);
+                    let link = peer.map(|address| Link {
+                        address,
+                        interface: id,
+                    });
+                    let packet = frame.packet;
+                    if !frame.outgoing {
+                        let fate = host.addresses.fate(packet.destination, frame.ttl);
+                        engine.handle(
+                            now,
+                            Event::Received {
+                                from: link,
+                                packet,
+                                fate,
+                            },
+                        );
+                    } else if let Some(to) = link {
+                        engine.handle(now, Event::Sent { to, packet });
+                    }
+                });
+            if missed {
+                self.counters.overruns += 1;
+                engine.handle(now, Event::Overrun);
+            }
+        }
+        self.act();
+    }
+
+    /// Passes on control messages and answers to probes. Returns whether more may wait.
+    pub fn read_messages(&mut self) -> bool {
+        let mut unfinished = false;
+        for position in 0..self.host.interfaces.len() {
+            let id = InterfaceId(position as u8);
+            let emptied = (0..MESSAGES_PER_TURN).any(|_| !self.read_message(id));
+            unfinished |= !emptied;
+
+            let interface = &mut self.host.interfaces[position];
+            if emptied && let Some(attachment) = &mut interface.attachment {
+                attachment.witness.forget_unclaimed();
+            }
+            unfinished |= interface.read_witness(&self.host.addresses.stations, clock::now());
+            for address in std::mem::take(&mut interface.answered) {
+                self.tell(Event::KernelAnswered(Link {
+                    address,
+                    interface: id,
+                }));
+            }
+        }
+        unfinished
+    }
+
+    /// Returns whether there was one.
+    fn read_message(&mut self, id: InterfaceId) -> bool {
+        let position = usize::from(id.0);
+        let Some(attachment) = &self.host.interfaces[position].attachment else {
+            return false;
+        };
+        let Some(envelope) = attachment.port.receive(&mut self.intake.message) else {
+            return false;
+        };
+        // The kernel hands a host its own broadcasts.
+        if self.host.addresses.own.contains(&envelope.source) {
+            return true;
+        }
+        self.drain_taps();
+
+        let Some(running) = &mut self.running else {
+            return true;
+        };
+        let (interface, now) = (&mut self.host.interfaces[position], clock::now());
+        let bytes = &self.intake.message[..envelope.length];
+        let from = Link {
+            address: envelope.source,
+            interface: id,
+        };
+        let sender = interface.sender(from.address, bytes, &self.host.addresses.stations, now);
+        match running.engine.receive(
+            now,
+            Datagram {
+                from,
+                ttl: envelope.ttl,
+                bytes,
+            },
+        ) {
+            Ok(()) => {
+                sender.inspect(|&mac| interface.learn(from.address, mac, now));
+                self.host.spare_arp(from, now);
+            }
+            Err(why) => debug!("refused a message from {from}: {why}"),
+        }
+        self.act();
+        true
+    }
+
+    /// Passes on packets that found no route. Returns whether more may wait.
+    pub fn read_trap(&mut self) -> bool {
+        // A packet in transit was received before it was trapped.
+        self.drain_taps();
+        for _ in 0..TRAPPED_PER_TURN {
+            let Some(device) = &self.host.trap else {
+                return false;
+            };
+            let bytes = match device.read(&mut self.intake.frame) {
+                Ok(Some(bytes)) => bytes,
+                Ok(None) => return false,
+                Err(_) => {
+                    warn!(
+                        "something has deleted the device {}; making it again",
+                        trap::NAME
+                    );
+                    self.host.trap = None;
+                    self.host.schedule.soon();
+                    return false;
+                }
+            };
+            let Some(view) = View::new(bytes).filter(|view| view.is_whole()) else {
+                continue;
+            };
+            let packet = view.describe(stored::pack(Origin::Trap, view));
+            if self.host.is_routed(packet.destination) && !self.intake.bounces.take(clock::now()) {
+                warn!(
+                    "packets for {} don't take its route: check `ip rule` and `ip route get`",
+                    packet.destination
+                );
+                continue;
+            }
+            let transit = self.host.addresses.is_other_node(packet.source);
+            self.tell(Event::Unrouted { packet, transit });
+        }
+        true
+    }
+}

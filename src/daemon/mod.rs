@@ -1,0 +1,108 @@
+//! The daemon: the loop that joins the engine to Linux.
+
+mod answers;
+mod duplicates;
+mod error;
+mod host;
+mod intake;
+mod interface;
+mod log;
+mod node;
+mod reconcile;
+mod state;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::{info, warn};
+
+use self::error::Error;
+use self::node::Node;
+use crate::config::{Arguments, Config};
+use crate::control::server;
+use crate::linux::clock;
+use crate::time::millis;
+
+/// How long a daemon that has just been killed may take to let go of its device and its port.
+const HANDOVER: Duration = millis(500);
+
+/// All of `manetd`.
+pub fn main(arguments: &Arguments) -> ExitCode {
+    let outcome = match Config::load(arguments) {
+        Ok(config) if arguments.check => {
+            write!(io::stdout(), "{config}").map_err(|e| e.to_string())
+        }
+        Ok(config) => run(arguments, config).map_err(|error| error.to_string()),
+        Err(error) => Err(error.to_string()),
+    };
+    let Err(error) = outcome else {
+        return ExitCode::SUCCESS;
+    };
+    let _ = writeln!(io::stderr(), "manetd: {error}");
+    ExitCode::FAILURE
+}
+
+fn run(arguments: &Arguments, config: Config) -> Result<(), Error> {
+    log::start(config.log_level);
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build();
+    let runtime = runtime.map_err(Error::trying_to("start the event loop"))?;
+    // A task is woken without a system call, which the future given to `block_on` is not.
+    let task = runtime.spawn(serve(arguments.clone(), config));
+    runtime
+        .block_on(task)
+        .unwrap_or_else(|failure| std::panic::resume_unwind(failure.into_panic()))
+}
+
+async fn serve(arguments: Arguments, config: Config) -> Result<(), Error> {
+    // Signals are caught before the host is changed, so that it is always put back.
+    let catch = |kind| signal(kind).map_err(Error::trying_to("catch signals"));
+    let mut terminate = catch(SignalKind::terminate())?;
+    let mut interrupt = catch(SignalKind::interrupt())?;
+    let mut hang_up = catch(SignalKind::hangup())?;
+
+    let mut node = start(config).await?;
+    let mut calls = server::listen().map_err(Error::trying_to("open the control socket"))?;
+    let poller = node
+        .host
+        .poller
+        .register()
+        .map_err(Error::trying_to("watch the sockets"))?;
+    loop {
+        node.set_alarm();
+        tokio::select! {
+            Ok(mut ready) = poller.readable() => {
+                if node.step() {
+                    tokio::task::yield_now().await;
+                } else {
+                    ready.clear_ready();
+                }
+            }
+            Some(call) = calls.recv() => node.answer(call),
+            _ = hang_up.recv() => match Config::load(&arguments) {
+                Ok(config) => node.reconfigure(config),
+                Err(error) => warn!("keeping the old configuration: {error}"),
+            },
+            _ = terminate.recv() => break,
+            _ = interrupt.recv() => break,
+        }
+    }
+    info!("stopping");
+    node.stop_engine();
+    Ok(())
+}
+
+async fn start(config: Config) -> Result<Node, Error> {
+    let give_up = clock::now() + HANDOVER;
+    loop {
+        match Node::start(config.clone()) {
+            Err(Error::AlreadyRunning | Error::PortInUse(_)) if clock::now() < give_up => {
+                tokio::time::sleep(millis(10)).await;
+            }
+            outcome => return outcome,
+        }
+    }
+}

@@ -1,0 +1,274 @@
+//! The engine joined to its host.
+
+use std::hash::{BuildHasher, RandomState};
+
+use ipnet::IpNet;
+use tracing::{info, warn};
+
+use super::answers::Searches;
+use super::error::Error;
+use super::host::Host;
+use super::intake::Intake;
+use super::log;
+use super::state::StateFile;
+use crate::config::Config;
+use crate::control::{HostCounters, InterfaceState};
+use crate::engine::{self, Action, Engine, Event, InterfaceId, Setup};
+use crate::linux::clock::{self, Alarm};
+use crate::linux::poller::Source;
+use crate::time::Instant;
+
+/// An engine, and what it has been told of the host.
+pub(super) struct Running {
+    pub engine: Engine,
+    state_file: StateFile,
+    interfaces: Vec<(IpNet, InterfaceState)>,
+}
+
+pub(super) struct Node {
+    pub config: Config,
+    /// None until an interface has an address.
+    pub running: Option<Running>,
+    pub intake: Intake,
+    pub searches: Searches,
+    pub counters: HostCounters,
+    pub started: Instant,
+    alarm: Alarm,
+    pub host: Host,
+}
+
+impl Node {
+    pub fn start(config: Config) -> Result<Self, Error> {
+        let started = clock::now();
+        let mut host = Host::open(&config.interfaces, config.wait, config.settings.data_cache)?;
+        host.reconcile(started)?;
+        let timer = Error::trying_to("make a timer");
+        let alarm = Alarm::new().map_err(&timer)?;
+        host.poller.watch(&alarm, Source::Alarm).map_err(&timer)?;
+        for name in &host.awaited {
+            info!("waiting for {name} to appear with an IPv4 address");
+        }
+        let mut node = Self {
+            config,
+            running: None,
+            intake: Intake::new(),
+            searches: Searches::default(),
+            counters: HostCounters::default(),
+            started,
+            alarm,
+            host,
+        };
+        node.follow_interfaces();
+        Ok(node)
+    }
+
+    /// Does all that is ready or due. Returns whether some is left for another turn.
+    ///
+    /// The order matters. Changes to the host come first, so that nothing is sent by a stale
+    /// route. The timer comes last, so that an answer which waits unread is never taken for none.
+    pub fn step(&mut self) -> bool {
+        let now = clock::now();
+        let ready = self.host.poller.ready();
+        let timer_due = |node: &Self| node.engine_deadline().is_some_and(|due| due <= now);
+        let mut unfinished = ready.has(Source::Monitor) && self.host.read_news();
+        if self.host.schedule.due_at() <= now {
+            self.reconcile();
+        }
+        if ready.has(Source::Tap) {
+            self.taps_reported();
+        }
+        if ready.has(Source::Tap) || self.tap_deadline().is_some_and(|due| due <= now) {
+            self.drain_taps();
+        }
+        if ready.has(Source::Port) || ready.has(Source::Witness) {
+            unfinished |= self.read_messages();
+        }
+        if ready.has(Source::Trap) {
+            unfinished |= self.read_trap();
+        }
+        if timer_due(self) {
+            unfinished |= self.read_messages();
+            self.drain_taps();
+            self.tell(Event::Timer);
+        }
+        unfinished
+    }
+
+    /// Has the poller woken at the next deadline.
+    pub fn set_alarm(&mut self) {
+        let deadlines = [self.engine_deadline(), self.tap_deadline()]
+            .into_iter()
+            .flatten();
+        let next = deadlines.fold(self.host.schedule.due_at(), Instant::min);
+        if let Err(error) = self.alarm.set(next) {
+            warn!("can't set the timer: {error}");
+        }
+    }
+
+    fn engine_deadline(&self) -> Option<Instant> {
+        self.running.as_ref()?.engine.deadline()
+    }
+
+    fn tap_deadline(&self) -> Option<Instant> {
+        self.host
+            .attachments()
+            .filter_map(|attachment| attachment.tap.deadline())
+            .min()
+    }
+
+    /// Gives the engine an event, and carries out what follows from it.
+    pub fn tell(&mut self, event: Event) {
+        if let Some(running) = &mut self.running {
+            running.engine.handle(clock::now(), event);
+        }
+        self.act();
+    }
+
+    /// Carries out the engine's actions, each before the next.
+    pub fn act(&mut self) {
+        let Some(running) = &mut self.running else {
+            return;
+        };
+        let now = clock::now();
+        while let Some(action) = running.engine.poll_action() {
+            match action {
+                Action::Send { to, ttl, bytes } => self.host.send(to, ttl, &bytes, now),
+                Action::ProbeKernel(link) => {
+                    self.host
+                        .interface(link.interface)
+                        .inspect(|it| it.probe(link.address));
+                }
+                Action::SetRoute {
+                    destination,
+                    next_hops,
+                } => {
+                    self.host.set_route(destination, next_hops, now);
+                }
+                Action::Release(packet) => self.host.release(&packet),
+                Action::Refuse(packet) => self.host.refuse(&packet, now),
+                Action::Store(sequence) => running.state_file.store(sequence),
+                Action::Notice(notice) => {
+                    log::notice(&notice);
+                    self.searches.conclude(&notice, &running.engine);
+                }
+            }
+        }
+    }
+
+    fn reconcile(&mut self) {
+        self.counters.reconciliations += 1;
+        if let Err(error) = self.host.reconcile(clock::now()) {
+            warn!("{error}");
+            self.host.schedule.retry();
+        }
+        self.follow_interfaces();
+    }
+
+    /// Tells the engine what has become of the interfaces. New addresses need a new engine.
+    fn follow_interfaces(&mut self) {
+        let present = self
+            .host
+            .interfaces
+            .iter()
+            .map(|interface| interface.network);
+        let told = self.running.iter().flat_map(|running| &running.interfaces);
+        if !present.eq(told.map(|(network, _)| *network)) {
+            self.stop_engine();
+            self.start_engine();
+        }
+        let Some(running) = &mut self.running else {
+            return;
+        };
+        let pairs = self.host.interfaces.iter().zip(&mut running.interfaces);
+        for (id, (interface, (_, told))) in (0..).map(InterfaceId).zip(pairs) {
+            let (name, was) = (&interface.name, std::mem::replace(told, interface.state));
+            match interface.state {
+                state if state == was => continue,
+                InterfaceState::Up => info!("{name} is back"),
+                InterfaceState::Down => warn!("{name} is down or has no carrier; waiting for it"),
+                InterfaceState::NoAddress => warn!("{name} has lost its address; waiting for it"),
+                InterfaceState::Missing => warn!("{name} is gone; waiting for it"),
+            }
+            if interface.state == InterfaceState::Up {
+                running.engine.handle(clock::now(), Event::InterfaceUp(id));
+            } else if was == InterfaceState::Up {
+                running
+                    .engine
+                    .handle(clock::now(), Event::InterfaceDown(id));
+            }
+        }
+        self.act();
+    }
+
+    fn start_engine(&mut self) {
+        let Some(address) = self.host.identity() else {
+            return;
+        };
+        let interfaces: Vec<_> = (self.host.interfaces.iter())
+            .map(|it| engine::Interface {
+                name: it.name.clone(),
+                network: it.network,
+            })
+            .collect();
+        let names: Vec<_> = interfaces
+            .iter()
+            .map(|it| format!("{} ({})", it.name, it.network))
+            .collect();
+        info!(
+            "routing on {} with the profile {}",
+            names.join(", "),
+            self.config.profile
+        );
+
+        let state_file = StateFile::of(address);
+        let told = interfaces
+            .iter()
+            .map(|it| (it.network, InterfaceState::Up))
+            .collect();
+        let setup = Setup {
+            address,
+            interfaces,
+            settings: self.config.settings.clone(),
+            // The standard library keys its hashers from the kernel's random source.
+            seed: RandomState::new().hash_one(address),
+            sequence: state_file.load(),
+        };
+        let engine = Engine::new(setup, clock::now());
+        self.running = Some(Running {
+            engine,
+            state_file,
+            interfaces: told,
+        });
+    }
+
+    /// Tells the neighbours, and removes every route.
+    pub fn stop_engine(&mut self) {
+        self.tell(Event::Shutdown);
+        self.running = None;
+        self.searches = Searches::default();
+        for destination in std::mem::take(&mut self.host.routes).into_keys() {
+            self.host.install(destination);
+        }
+    }
+
+    /// Takes on the settings of `config`. Routes and waiting packets stay.
+    pub fn reconfigure(&mut self, config: Config) {
+        let fixed = |config: &Config| (config.interfaces.clone(), config.log_level);
+        if fixed(&config) != fixed(&self.config) {
+            warn!("`interfaces` and `log_level` change only when manetd is restarted");
+        }
+        self.config.profile = config.profile;
+        self.config.settings = config.settings;
+        self.host.keep_whole = self.config.settings.data_cache;
+        if let Some(running) = &mut self.running {
+            running
+                .engine
+                .reconfigure(clock::now(), self.config.settings.clone());
+        }
+        self.reconcile();
+        info!(
+            "reloaded the configuration; the profile is {}",
+            self.config.profile
+        );
+    }
+}

@@ -1,0 +1,28 @@
+//! The kernel's side of routing: a file to each facility. Nothing here makes a routing decision.
+//!
+//! Every call is synchronous and none waits for the network, so the daemon carries out the
+//! engine's actions in order simply by making them in order.
+
+pub(crate) mod allowance;
+mod bpf;
+pub(crate) mod clock;
+pub(crate) mod files;
+pub(crate) mod ipv4;
+mod mac;
+pub(crate) mod neighbors;
+pub(crate) mod netlink;
+pub(crate) mod outlet;
+mod packet_socket;
+pub(crate) mod poller;
+pub(crate) mod port;
+pub(crate) mod stored;
+pub(crate) mod sysctl;
+pub(crate) mod tap;
+pub(crate) mod trap;
+pub(crate) mod witness;
+
+pub(crate) use mac::Mac;
+
+/// The `SO_PRIORITY` of control traffic. Wi-Fi reads 256 + n as 802.1d class n, here voice, and
+/// `pfifo_fast` reads the low four bits, here its first band.
+const CONTROL_PRIORITY: u32 = 256 + 6;

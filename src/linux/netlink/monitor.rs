@@ -1,0 +1,100 @@
+//! News of changes that others make to the kernel's tables.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+
+use netlink_packet_route::route::RouteHeader;
+use rtnetlink::sys::Socket;
+use rtnetlink::sys::protocols::NETLINK_ROUTE;
+
+use super::neighbors::{self, Entry, State};
+use super::{DATAGRAM_BYTES, Netlink, messages, routes};
+
+const GROUPS: [u32; 5] = [
+    libc::RTNLGRP_LINK,
+    libc::RTNLGRP_NEIGH,
+    libc::RTNLGRP_IPV4_IFADDR,
+    libc::RTNLGRP_IPV4_ROUTE,
+    libc::RTNLGRP_IPV4_NETCONF,
+];
+/// Datagrams read in one turn.
+const BATCH: usize = 256;
+
+/// What has happened since the last look.
+#[derive(Debug, Default)]
+pub(crate) struct News {
+    /// A device, an address, a sysctl or one of our routes has changed. Events are only a cue to
+    /// look: the kernel sends none for the routes that go down with a device or an address.
+    pub changed: bool,
+    /// Some events were lost.
+    pub overflowed: bool,
+    pub neighbors: Vec<Entry>,
+    /// There is more to read.
+    pub unfinished: bool,
+}
+
+pub(crate) struct Monitor {
+    socket: Socket,
+    own_port: u32,
+    buffer: Vec<u8>,
+}
+
+impl Monitor {
+    /// Route changes made through `own` are no news.
+    pub fn open(own: &Netlink) -> io::Result<Self> {
+        let mut socket = Socket::new(NETLINK_ROUTE)?;
+        socket.bind_auto()?;
+        socket.set_non_blocking(true)?;
+        GROUPS
+            .into_iter()
+            .try_for_each(|group| socket.add_membership(group))?;
+        Ok(Self {
+            socket,
+            own_port: own.port,
+            buffer: Vec::with_capacity(DATAGRAM_BYTES),
+        })
+    }
+
+    pub fn read(&mut self) -> News {
+        let mut news = News::default();
+        for _ in 0..BATCH {
+            self.buffer.clear();
+            match self.socket.recv(&mut self.buffer, 0) {
+                Ok(_) => self.digest(&mut news),
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return news,
+                Err(_) => news.overflowed = true,
+            }
+        }
+        News {
+            unfinished: true,
+            ..news
+        }
+    }
+
+    fn digest(&self, news: &mut News) {
+        for message in messages(&self.buffer) {
+            let payload = message.payload();
+            match message.message_type() {
+                libc::RTM_NEWROUTE | libc::RTM_DELROUTE => {
+                    news.changed |= message.port_number() != self.own_port
+                        && RouteHeader::parse(payload).is_ok_and(|route| routes::is_ours(&route));
+                }
+                libc::RTM_NEWNEIGH => news.neighbors.extend(neighbors::decode(payload)),
+                libc::RTM_DELNEIGH => {
+                    news.neighbors
+                        .extend(neighbors::decode(payload).map(|entry| Entry {
+                            state: State::Unresolved,
+                            ..entry
+                        }))
+                }
+                _ => news.changed = true,
+            }
+        }
+    }
+}
+
+impl AsFd for Monitor {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}

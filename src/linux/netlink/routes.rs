@@ -1,0 +1,190 @@
+//! The daemon's routes in the main table.
+
+use std::io;
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use netlink_packet_route::AddressFamily;
+use netlink_packet_route::route::{
+    RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteProtocol, RouteScope,
+};
+use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_REPLACE, Parseable};
+use rtnetlink::{RouteMessageBuilder, RouteNextHopBuilder};
+
+use super::{Netlink, family};
+
+/// Marks a route as ours. `config/rt_protos.conf` gives it the name `manet`.
+pub(crate) const PROTOCOL: u8 = 77;
+/// A replace overwrites any route with the same prefix and metric, whoever made it. With a metric
+/// of our own, an administrator's route is neither lost nor outranked.
+const METRIC: u32 = 654;
+
+/// Where one prefix leads.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Route {
+    /// The source address of this host's own packets.
+    pub source: Option<IpAddr>,
+    pub hops: Vec<Hop>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Hop {
+    /// The index of the device.
+    pub device: u32,
+    /// None to hand packets straight to the device.
+    pub gateway: Option<IpAddr>,
+    /// From 1 up. The kernel keeps no weight for a lone hop, so that has 1.
+    pub weight: u8,
+}
+
+impl Netlink {
+    /// Adds or replaces a route in one step.
+    pub fn set_route(&mut self, prefix: IpNet, route: &Route) -> io::Result<()> {
+        self.change(
+            libc::RTM_NEWROUTE,
+            NLM_F_CREATE | NLM_F_REPLACE,
+            &encode(prefix, route)?,
+        )
+    }
+
+    /// A route that is gone already is no error.
+    pub fn remove_route(&mut self, prefix: IpNet) -> io::Result<()> {
+        let message = ours(prefix)?.scope(RouteScope::NoWhere).build();
+        match self.change(libc::RTM_DELROUTE, 0, &message) {
+            Err(error) if error.raw_os_error() == Some(libc::ESRCH) => Ok(()),
+            result => result,
+        }
+    }
+
+    /// The routes that bear our protocol number.
+    pub fn routes(&mut self, family: AddressFamily) -> io::Result<Vec<(IpNet, Route)>> {
+        let mut filter = RouteMessage::default();
+        filter.header.address_family = family;
+        filter.header.protocol = RouteProtocol::from(PROTOCOL);
+        self.dump(libc::RTM_GETROUTE, &filter, decode)
+    }
+}
+
+pub(super) fn is_ours(header: &RouteHeader) -> bool {
+    u8::from(header.protocol) == PROTOCOL && header.table == RouteHeader::RT_TABLE_MAIN
+}
+
+fn ours(prefix: IpNet) -> io::Result<RouteMessageBuilder> {
+    RouteMessageBuilder::<IpAddr>::new()
+        .protocol(RouteProtocol::from(PROTOCOL))
+        .priority(METRIC)
+        .destination_prefix(prefix.network(), prefix.prefix_len())
+        .map_err(io::Error::other)
+}
+
+fn encode(prefix: IpNet, route: &Route) -> io::Result<RouteMessage> {
+    let mut message = ours(prefix)?;
+    if let Some(source) = route.source {
+        message = message.pref_source(source).map_err(io::Error::other)?;
+    }
+    if let [
+        Hop {
+            device,
+            gateway: None,
+            ..
+        },
+    ] = route.hops[..]
+    {
+        return Ok(message
+            .output_interface(device)
+            .scope(RouteScope::Link)
+            .build());
+    }
+    let hops = route.hops.iter().map(|hop| {
+        let next = RouteNextHopBuilder::new(family(prefix.addr()))
+            .interface(hop.device)
+            .weight(hop.weight.saturating_sub(1));
+        Ok(match hop.gateway {
+            // Without `onlink` the kernel would look for the gateway, and find the trap.
+            Some(gateway) => next
+                .via(gateway)
+                .map_err(io::Error::other)?
+                .onlink()
+                .build(),
+            None => next.build(),
+        })
+    });
+    Ok(message.multipath(hops.collect::<io::Result<_>>()?).build())
+}
+
+fn decode(payload: &[u8]) -> Option<(IpNet, Route)> {
+    let message = RouteMessage::parse(payload)
+        .ok()
+        .filter(|message| is_ours(&message.header))?;
+    let gateway = |attributes: &[RouteAttribute]| {
+        attributes.iter().find_map(|attribute| match attribute {
+            RouteAttribute::Gateway(gateway) => ip(gateway),
+            _ => None,
+        })
+    };
+    let mut destination = match message.header.address_family {
+        AddressFamily::Inet => IpAddr::from([0u8; 4]),
+        _ => IpAddr::from([0u8; 16]),
+    };
+    let mut route = Route {
+        source: None,
+        hops: Vec::new(),
+    };
+    let mut metric = 0;
+    for attribute in &message.attributes {
+        match attribute {
+            RouteAttribute::Destination(address) => destination = ip(address)?,
+            RouteAttribute::PrefSource(address) => route.source = ip(address),
+            RouteAttribute::Priority(priority) => metric = *priority,
+            &RouteAttribute::Oif(device) => {
+                route.hops.push(Hop {
+                    device,
+                    gateway: gateway(&message.attributes),
+                    weight: 1,
+                });
+            }
+            RouteAttribute::MultiPath(hops) => route.hops.extend(hops.iter().map(|hop| Hop {
+                device: hop.interface_index,
+                gateway: gateway(&hop.attributes),
+                weight: hop.hops.saturating_add(1),
+            })),
+            _ => {}
+        }
+    }
+    let prefix = IpNet::new(destination, message.header.destination_prefix_length).ok()?;
+    (metric == METRIC).then_some((prefix, route))
+}
+
+fn ip(address: &RouteAddress) -> Option<IpAddr> {
+    match address {
+        RouteAddress::Inet(address) => Some((*address).into()),
+        RouteAddress::Inet6(address) => Some((*address).into()),
+        _ => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rtnetlink::packet_core::Emitable;
+
+    use super::*;
+
+    #[test]
+    fn a_weighted_route_reads_back_as_it_was_written() {
+        let hop = |last: u8, weight| Hop {
+            device: 2,
+            gateway: Some([10, 77, 0, last].into()),
+            weight,
+        };
+        let prefix = "10.77.0.9/32".parse().unwrap();
+        let source = Some([10, 77, 0, 1].into());
+        let route = Route {
+            source,
+            hops: vec![hop(2, 255), hop(5, 1)],
+        };
+        let message = encode(prefix, &route).unwrap();
+        let mut bytes = vec![0; message.buffer_len()];
+        message.emit(&mut bytes);
+        assert_eq!(decode(&bytes), Some((prefix, route)));
+    }
+}

@@ -1,0 +1,142 @@
+//! AF_PACKET sockets.
+
+use std::io::{self, IoSliceMut};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::time::Duration;
+
+use nix::sys::socket::{
+    self, ControlMessageOwned, LinkAddr, MsgFlags, SockaddrLike, setsockopt, sockopt,
+};
+use socket2::{Domain, Socket, Type};
+
+use super::Mac;
+use super::bpf::{self, Op};
+
+/// What is known of a frame besides its bytes.
+pub(super) struct Arrival {
+    /// How many bytes were kept.
+    pub length: usize,
+    pub sender: Mac,
+    pub ethertype: u16,
+    pub outgoing: bool,
+    /// Since the epoch; zero unless stamps were asked for.
+    pub stamp: Duration,
+}
+
+pub(super) struct PacketSocket(Socket);
+
+impl PacketSocket {
+    /// A socket that hears nothing until [`Self::listen`]. With `Type::RAW` frames start at the
+    /// Ethernet header, and with `Type::DGRAM` after it.
+    pub fn open(kind: Type) -> io::Result<Self> {
+        Ok(Self(Socket::new(Domain::PACKET, kind.nonblocking(), None)?))
+    }
+
+    pub fn socket(&self) -> &Socket {
+        &self.0
+    }
+
+    /// Turns on a `PACKET_*` option.
+    pub fn enable(&self, option: libc::c_int) -> io::Result<()> {
+        let on: libc::c_int = 1;
+        let (value, length) = ((&raw const on).cast(), size_of_val(&on) as libc::socklen_t);
+        // SAFETY: `value` points to `length` readable bytes.
+        match unsafe {
+            libc::setsockopt(self.0.as_raw_fd(), libc::SOL_PACKET, option, value, length)
+        } {
+            0 => Ok(()),
+            _ => Err(io::Error::last_os_error()),
+        }
+    }
+
+    /// Replaces the filter in one step.
+    pub fn filter(&self, program: &[Op]) -> io::Result<()> {
+        self.0.attach_filter(&bpf::assemble(program))
+    }
+
+    /// Starts to hear a device's frames, before the IP layer does.
+    pub fn listen(&self, device: u32, buffer_bytes: usize) -> io::Result<()> {
+        reserve_receiving(&self.0, buffer_bytes)?;
+        let address = link_address(device, libc::ETH_P_ALL as u16, Mac::default())?;
+        Ok(socket::bind(self.0.as_raw_fd(), &address)?)
+    }
+
+    /// Fails with `WouldBlock` when no frame waits.
+    pub fn receive(&self, buffer: &mut [u8]) -> io::Result<Arrival> {
+        let mut parts = [IoSliceMut::new(buffer)];
+        let mut space = [0; 64];
+        let (fd, flags) = (self.0.as_raw_fd(), MsgFlags::empty());
+        let message = socket::recvmsg::<LinkAddr>(fd, &mut parts, Some(&mut space), flags)?;
+        let from = message.address.ok_or(io::ErrorKind::InvalidData)?;
+        let stamp = message.cmsgs()?.find_map(|extra| match extra {
+            ControlMessageOwned::ScmTimestampns(stamp) => Some(stamp.into()),
+            _ => None,
+        });
+        Ok(Arrival {
+            length: message.bytes,
+            sender: Mac(from.addr().unwrap_or_default()),
+            ethertype: u16::from_be(from.protocol()),
+            outgoing: from.pkttype() == libc::PACKET_OUTGOING,
+            stamp: stamp.unwrap_or_default(),
+        })
+    }
+
+    /// Sends a frame from a `Type::DGRAM` socket, past routing, ARP and the firewall.
+    pub fn send(&self, device: u32, to: Mac, ethertype: u16, bytes: &[u8]) -> io::Result<()> {
+        let address = link_address(device, ethertype, to)?;
+        socket::sendto(self.0.as_raw_fd(), bytes, &address, MsgFlags::empty())?;
+        Ok(())
+    }
+
+    /// How many frames have found the buffer full since the last call.
+    pub fn take_drops(&self) -> u32 {
+        let mut counts = libc::tpacket_stats {
+            tp_packets: 0,
+            tp_drops: 0,
+        };
+        let mut length = size_of_val(&counts) as libc::socklen_t;
+        let (fd, value) = (self.0.as_raw_fd(), (&raw mut counts).cast());
+        // SAFETY: `value` points to `length` writable bytes. A failure leaves them zero.
+        unsafe {
+            libc::getsockopt(
+                fd,
+                libc::SOL_PACKET,
+                libc::PACKET_STATISTICS,
+                value,
+                &mut length,
+            )
+        };
+        counts.tp_drops
+    }
+}
+
+impl AsFd for PacketSocket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+fn link_address(device: u32, ethertype: u16, Mac([a, b, c, d, e, f]): Mac) -> io::Result<LinkAddr> {
+    let address = libc::sockaddr_ll {
+        sll_family: libc::AF_PACKET as u16,
+        sll_protocol: ethertype.to_be(),
+        sll_ifindex: device as libc::c_int,
+        sll_hatype: 0,
+        sll_pkttype: 0,
+        sll_halen: 6,
+        sll_addr: [a, b, c, d, e, f, 0, 0],
+    };
+    // SAFETY: the pointer is to a whole `sockaddr_ll`, which `from_raw` copies.
+    let address = unsafe { LinkAddr::from_raw((&raw const address).cast(), None) };
+    address.ok_or_else(|| io::ErrorKind::InvalidInput.into())
+}
+
+/// Sizes a receive buffer beyond the host's limit, or up to it in a container that forbids that.
+pub(super) fn reserve_receiving(socket: &Socket, bytes: usize) -> io::Result<()> {
+    setsockopt(socket, sockopt::RcvBufForce, &bytes).or_else(|_| socket.set_recv_buffer_size(bytes))
+}
+
+/// As [`reserve_receiving`], for a send buffer.
+pub(super) fn reserve_sending(socket: &Socket, bytes: usize) -> io::Result<()> {
+    setsockopt(socket, sockopt::SndBufForce, &bytes).or_else(|_| socket.set_send_buffer_size(bytes))
+}

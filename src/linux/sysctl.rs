@@ -1,0 +1,240 @@
+//! The kernel settings that a relay needs, and putting them back.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::{fs, io};
+
+use serde::{Deserialize, Serialize};
+use tracing::warn;
+
+use super::files;
+
+const MEMO_VERSION: u32 = 1;
+const MEMO_LIMIT: usize = 1 << 16;
+
+/// A setting that could not be made.
+#[derive(Debug, thiserror::Error)]
+#[error("can't set /proc/sys/net/{key} to {value}: {cause}. Set it before manetd starts")]
+pub(crate) struct Refused {
+    key: String,
+    value: i32,
+    cause: io::Error,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+struct Change {
+    found: i32,
+    set: i32,
+}
+
+/// What has been changed. It is on file before each change, so that it outlives a kill -9.
+#[derive(Debug, Serialize, Deserialize)]
+struct Memo {
+    version: u32,
+    namespace: String,
+    changes: BTreeMap<String, Change>,
+}
+
+/// Dropping it restores every setting.
+pub(crate) struct Sysctls {
+    root: PathBuf,
+    memo_path: PathBuf,
+    memo: Memo,
+}
+
+impl Sysctls {
+    /// Undoes whatever a killed daemon left in this namespace.
+    pub fn open() -> Self {
+        let name = format!("netns-{}.sysctls", files::namespace_number());
+        let memo_path = files::folder("RUNTIME_DIRECTORY", "/run/manetd").join(name);
+        Self::open_at(
+            Path::new("/proc/sys/net"),
+            memo_path,
+            files::namespace_identity(),
+        )
+    }
+
+    fn open_at(root: &Path, memo_path: PathBuf, namespace: String) -> Self {
+        let changes = files::read_bounded(&memo_path, MEMO_LIMIT)
+            .ok()
+            .and_then(|bytes| serde_json::from_slice::<Memo>(&bytes).ok())
+            .filter(|memo| memo.version == MEMO_VERSION && memo.namespace == namespace)
+            .map(|memo| memo.changes)
+            .unwrap_or_default();
+        let memo = Memo {
+            version: MEMO_VERSION,
+            namespace,
+            changes,
+        };
+        let mut sysctls = Self {
+            root: root.to_owned(),
+            memo_path,
+            memo,
+        };
+        sysctls.restore();
+        sysctls
+    }
+
+    /// Makes the host an IPv4 relay on `interface`. Settings that are right already are left alone.
+    pub fn relay_ipv4(&mut self, interface: &str) -> Result<(), Refused> {
+        let own = |name: &str| format!("ipv4/conf/{interface}/{name}");
+        let mut wanted = vec![
+            // Not `ip_forward`, which would open every other interface too.
+            (own("forwarding"), 1),
+            // A relay sends out of the interface that it received on, which looks like a detour.
+            // Redirects go out if either value is 1, so other interfaces keep theirs.
+            ("ipv4/conf/all/send_redirects".to_owned(), 0),
+            (own("send_redirects"), 0),
+            (own("accept_redirects"), 0),
+            // The route back to a neighbour may lead to the trap, or through another neighbour.
+            (own("arp_filter"), 0),
+            ("ipv4/fib_multipath_hash_policy".to_owned(), 1),
+        ];
+        // The higher of the two values counts, so loose mode here leaves strict mode elsewhere.
+        if self
+            .read("ipv4/conf/all/rp_filter")
+            .max(self.read(&own("rp_filter")))
+            == Some(1)
+        {
+            wanted.push((own("rp_filter"), 2));
+        }
+        self.ensure(wanted)
+    }
+
+    fn ensure(&mut self, mut wanted: Vec<(String, i32)>) -> Result<(), Refused> {
+        wanted.retain(|(key, set)| match self.read(key) {
+            Some(found) if found != *set => {
+                self.memo
+                    .changes
+                    .insert(key.clone(), Change { found, set: *set });
+                true
+            }
+            _ => false,
+        });
+        if !wanted.is_empty() {
+            self.save();
+        }
+        for (key, value) in wanted {
+            self.write(&key, value)
+                .map_err(|cause| Refused { key, value, cause })?;
+        }
+        Ok(())
+    }
+
+    fn save(&self) {
+        let bytes = serde_json::to_vec(&self.memo).map_err(io::Error::from);
+        if let Err(error) = bytes.and_then(|bytes| files::replace(&self.memo_path, &bytes)) {
+            let path = self.memo_path.display();
+            warn!("can't write {path}: {error}. After a kill -9, sysctls will stay as they are");
+        }
+    }
+
+    /// A value that someone else has changed since is theirs, and stays.
+    fn restore(&mut self) {
+        for (key, change) in std::mem::take(&mut self.memo.changes) {
+            if self.read(&key) == Some(change.set)
+                && let Err(error) = self.write(&key, change.found)
+            {
+                warn!(
+                    "can't put /proc/sys/net/{key} back to {}: {error}",
+                    change.found
+                );
+            }
+        }
+        let _ = fs::remove_file(&self.memo_path);
+    }
+
+    fn read(&self, key: &str) -> Option<i32> {
+        fs::read_to_string(self.root.join(key))
+            .ok()?
+            .trim()
+            .parse()
+            .ok()
+    }
+
+    fn write(&self, key: &str, value: i32) -> io::Result<()> {
+        fs::write(self.root.join(key), value.to_string())
+    }
+}
+
+impl Drop for Sysctls {
+    fn drop(&mut self) {
+        self.restore();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const FORWARDING: &str = "ipv4/conf/wlan0/forwarding";
+
+    struct FakeProc(tempfile::TempDir);
+
+    impl FakeProc {
+        fn with(values: &[(&str, i32)]) -> Self {
+            let fake = Self(tempfile::tempdir().unwrap());
+            values.iter().for_each(|(key, value)| fake.set(key, *value));
+            fake
+        }
+
+        fn set(&self, key: &str, value: i32) {
+            files::replace(&self.0.path().join(key), format!("{value}\n").as_bytes()).unwrap();
+        }
+
+        fn get(&self, key: &str) -> i32 {
+            fs::read_to_string(self.0.path().join(key))
+                .unwrap()
+                .trim()
+                .parse()
+                .unwrap()
+        }
+
+        fn start(&self, namespace: &str) -> Sysctls {
+            let root = self.0.path();
+            let mut sysctls = Sysctls::open_at(root, root.join("memo"), namespace.to_owned());
+            sysctls.relay_ipv4("wlan0").unwrap();
+            sysctls
+        }
+    }
+
+    #[test]
+    fn the_original_values_outlive_a_kill() {
+        let proc = FakeProc::with(&[(FORWARDING, 0)]);
+        std::mem::forget(proc.start("a"));
+        let second = proc.start("a");
+        assert_eq!(proc.get(FORWARDING), 1);
+        drop(second);
+        assert_eq!(proc.get(FORWARDING), 0);
+    }
+
+    #[test]
+    fn a_dead_namespace_s_memo_is_ignored() {
+        let proc = FakeProc::with(&[(FORWARDING, 0)]);
+        std::mem::forget(proc.start("a"));
+        drop(proc.start("b"));
+        assert_eq!(proc.get(FORWARDING), 1);
+    }
+
+    #[test]
+    fn only_a_strict_reverse_path_filter_is_loosened_and_only_on_the_interface() {
+        let (all, own) = ("ipv4/conf/all/rp_filter", "ipv4/conf/wlan0/rp_filter");
+        for (before, after) in [((0, 0), 0), ((1, 0), 2), ((0, 1), 2), ((2, 1), 1)] {
+            let proc = FakeProc::with(&[(all, before.0), (own, before.1)]);
+            let running = proc.start("a");
+            assert_eq!((proc.get(all), proc.get(own)), (before.0, after));
+            drop(running);
+            assert_eq!((proc.get(all), proc.get(own)), before);
+        }
+    }
+
+    #[test]
+    fn a_value_that_someone_else_changed_stays() {
+        let policy = "ipv4/fib_multipath_hash_policy";
+        let proc = FakeProc::with(&[(policy, 0)]);
+        let running = proc.start("a");
+        proc.set(policy, 3);
+        drop(running);
+        assert_eq!(proc.get(policy), 3);
+    }
+}

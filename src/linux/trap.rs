@@ -1,0 +1,79 @@
+//! The TUN device that catches packets with no route.
+
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::unix::fs::OpenOptionsExt;
+
+use ipnet::IpNet;
+
+pub(crate) const NAME: &str = "manet0";
+/// Packets that the kernel holds until the daemon reads them.
+pub(crate) const QUEUE_PACKETS: u32 = 2048;
+
+/// The device and its routes vanish with this value, or with the process.
+///
+/// Only one can exist in a network namespace, and making it takes privilege, so it is also the
+/// lock that keeps a second daemon from touching the first one's routes.
+pub(crate) struct Trap(File);
+
+impl Trap {
+    /// Fails with EBUSY if the device exists.
+    pub fn open() -> io::Result<Self> {
+        let mut options = File::options();
+        let file = options
+            .read(true)
+            .write(true)
+            .custom_flags(libc::O_NONBLOCK)
+            .open("/dev/net/tun")?;
+        // SAFETY: `ifreq` is plain data, for which all zeros is a valid value.
+        let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
+        for (slot, byte) in request.ifr_name.iter_mut().zip(NAME.bytes()) {
+            *slot = byte as libc::c_char;
+        }
+        request.ifr_ifru.ifru_flags = (libc::IFF_TUN | libc::IFF_NO_PI | libc::IFF_TUN_EXCL) as _;
+        // SAFETY: TUNSETIFF reads and writes one `ifreq`, which outlives the call.
+        if unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &raw mut request) } < 0 {
+            return Err(io::Error::last_os_error());
+        }
+        // With no link-local address the device sends no router solicitations to wake us. The file
+        // is missing on a host without IPv6.
+        let _ = fs::write(format!("/proc/sys/net/ipv6/conf/{NAME}/addr_gen_mode"), "1");
+        Ok(Self(file))
+    }
+
+    /// The next packet, if any. An error means that someone has deleted the device.
+    pub fn read<'a>(&self, buffer: &'a mut [u8]) -> io::Result<Option<&'a [u8]>> {
+        match (&self.0).read(buffer) {
+            Ok(length) => Ok(buffer.get(..length)),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+}
+
+impl AsFd for Trap {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+/// The two halves of a mesh prefix. Laid over the trap, they outrank the interface's own route
+/// without touching it, and every host route outranks them.
+pub(crate) fn halves(network: IpNet) -> impl Iterator<Item = IpNet> {
+    network
+        .trunc()
+        .subnets(network.prefix_len() + 1)
+        .into_iter()
+        .flatten()
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_halves_cover_the_prefix() {
+        let halves = super::halves("10.77.200.1/16".parse().unwrap());
+        let halves: Vec<_> = halves.map(|half| half.to_string()).collect();
+        assert_eq!(halves, ["10.77.0.0/17", "10.77.128.0/17"]);
+    }
+}

@@ -1,0 +1,168 @@
+//! What a UDP socket can't tell: the frames of control messages, and ARP.
+//!
+//! Messages themselves come from the UDP socket, so that the kernel checks them and the host's
+//! firewall has its say. A message's frame has always passed here first.
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::IpAddr;
+use std::os::fd::{AsFd, BorrowedFd};
+
+use socket2::Type;
+
+use super::bpf::{self, Op};
+use super::ipv4::{self, arp};
+use super::packet_socket::PacketSocket;
+use super::{CONTROL_PRIORITY, Mac, port};
+use crate::wire::PORT;
+
+/// Frames remembered while their messages wait in the UDP socket, and frames read in one turn.
+pub(crate) const BACKLOG: usize = 1024;
+/// The bytes of a message by which its frame is recognised.
+const DIGEST_BYTES: usize = 256;
+const KEEP_BYTES: usize = ipv4::LONGEST_HEADER + ipv4::UDP_HEADER + DIGEST_BYTES;
+
+/// A station has sent a frame in the name of an address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Claim {
+    pub address: IpAddr,
+    pub mac: Mac,
+    /// It is an ARP reply.
+    pub answer: bool,
+}
+
+struct Sighting {
+    source: IpAddr,
+    digest: u32,
+    mac: Mac,
+}
+
+pub(crate) struct Witness {
+    socket: PacketSocket,
+    device: u32,
+    sightings: VecDeque<Sighting>,
+}
+
+impl Witness {
+    pub fn open(device: u32) -> io::Result<Self> {
+        let socket = PacketSocket::open(Type::DGRAM)?;
+        socket.enable(libc::PACKET_IGNORE_OUTGOING)?;
+        socket.socket().set_priority(CONTROL_PRIORITY)?;
+        socket.filter(&[
+            Op::Word(bpf::ETHERTYPE),
+            Op::IfEqual(arp::ETHERTYPE.into(), "for us?"),
+            Op::UnlessEqual(ipv4::ETHERTYPE.into(), "drop"),
+            Op::Byte(ipv4::PROTOCOL_AT),
+            Op::UnlessEqual(ipv4::UDP.into(), "drop"),
+            Op::Half(ipv4::FRAGMENT_AT),
+            Op::IfAnyBit(ipv4::OFFSET_MASK.into(), "drop"),
+            Op::HeaderLengthToX(0),
+            Op::HalfAfterX(2),
+            Op::UnlessEqual(PORT.into(), "drop"),
+            Op::Mark("for us?"),
+            Op::Word(bpf::PACKET_TYPE),
+            Op::IfEqual(libc::PACKET_OTHERHOST.into(), "drop"),
+            Op::Word(bpf::HAS_VLAN_TAG),
+            Op::UnlessEqual(0, "drop"),
+            Op::Keep(KEEP_BYTES as u32),
+            Op::Mark("drop"),
+            Op::Keep(0),
+        ])?;
+        socket.listen(device, port::BUFFER_BYTES)?;
+        Ok(Self {
+            socket,
+            device,
+            sightings: VecDeque::new(),
+        })
+    }
+
+    /// Reads up to [`BACKLOG`] frames, and says whether more may wait.
+    pub fn read(&mut self) -> (Vec<Claim>, bool) {
+        let mut claims = Vec::new();
+        let mut buffer = [0; KEEP_BYTES];
+        for _ in 0..BACKLOG {
+            let arrival = match self.socket.receive(&mut buffer) {
+                Ok(arrival) => arrival,
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return (claims, false),
+                // The socket says once that its device went down, and works again when it is up.
+                Err(_) => continue,
+            };
+            if let Some(bytes) = buffer.get(..arrival.length)
+                && arrival.sender.is_unicast()
+            {
+                claims.extend(self.note(arrival.ethertype, arrival.sender, bytes));
+            }
+        }
+        (claims, true)
+    }
+
+    fn note(&mut self, ethertype: u16, mac: Mac, bytes: &[u8]) -> Option<Claim> {
+        if ethertype == arp::ETHERTYPE {
+            let message = arp::parse(bytes)?;
+            return Some(Claim {
+                address: message.sender.into(),
+                mac,
+                answer: message.reply,
+            });
+        }
+        let packet = ipv4::View::new(bytes)?;
+        let source = packet.source().into();
+        let digest = digest(packet.body().get(ipv4::UDP_HEADER..)?);
+        if self.sightings.len() == BACKLOG {
+            self.sightings.pop_front();
+        }
+        self.sightings.push_back(Sighting {
+            source,
+            digest,
+            mac,
+        });
+        Some(Claim {
+            address: source,
+            mac,
+            answer: false,
+        })
+    }
+
+    /// The station that sent a message, if its frame has been read.
+    ///
+    /// The content must match as well as the source. Otherwise a forged message, though refused,
+    /// could lend its hardware address to a true one.
+    pub fn take_sender(&mut self, source: IpAddr, message: &[u8]) -> Option<Mac> {
+        let wanted = (source, digest(message));
+        let position = self
+            .sightings
+            .iter()
+            .position(|it| (it.source, it.digest) == wanted)?;
+        self.sightings.remove(position).map(|sighting| sighting.mac)
+    }
+
+    /// Drops the frames whose messages the kernel or the firewall refused. For use when the UDP
+    /// socket is empty; the newest few stay, as their messages may still be on the way to it.
+    pub fn forget_unclaimed(&mut self) {
+        self.sightings
+            .drain(..self.sightings.len().saturating_sub(8));
+    }
+
+    /// Asks the station `to` whether it has the address `target`, which its kernel answers.
+    pub fn ask(&self, own: (Mac, IpAddr), to: Mac, target: IpAddr) -> io::Result<()> {
+        let (IpAddr::V4(sender), IpAddr::V4(target)) = (own.1, target) else {
+            return Err(io::ErrorKind::Unsupported.into());
+        };
+        self.socket.send(
+            self.device,
+            to,
+            arp::ETHERTYPE,
+            &arp::request(own.0, sender, target),
+        )
+    }
+}
+
+fn digest(message: &[u8]) -> u32 {
+    crc32fast::hash(&message[..message.len().min(DIGEST_BYTES)])
+}
+
+impl AsFd for Witness {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
