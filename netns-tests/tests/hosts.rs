@@ -662,7 +662,8 @@ fn connection_tracking_harms_neither_waiting_fragments_nor_cached_ones() {
     flow.wait_for_delivery(50).unwrap();
     cut_under_source(&lab);
     flow.wait_for_delivery(50).unwrap();
-    assert_eq!(flow.finish().unwrap().lost(), 0);
+    let report = flow.finish().unwrap();
+    assert_eq!(report.lost(), 0, "{:?}", report.losses());
 }
 
 #[test]

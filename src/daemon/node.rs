@@ -15,6 +15,7 @@ use crate::config::Config;
 use crate::control::{HostCounters, InterfaceState};
 use crate::engine::{self, Action, Engine, Event, InterfaceId, Setup};
 use crate::linux::clock::{self, Alarm};
+use crate::linux::memory;
 use crate::linux::poller::Source;
 use crate::time::Instant;
 
@@ -161,6 +162,7 @@ impl Node {
             warn!("{error}");
             self.host.schedule.retry();
         }
+        memory::trim();
         self.follow_interfaces();
     }
 

@@ -9,6 +9,7 @@ pub(crate) mod clock;
 pub(crate) mod files;
 pub(crate) mod ipv4;
 mod mac;
+pub(crate) mod memory;
 pub(crate) mod neighbors;
 pub(crate) mod netlink;
 pub(crate) mod outlet;

@@ -2,7 +2,6 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::os::fd::AsRawFd;
 
 use socket2::{Domain, Protocol, Socket, Type};
 
@@ -21,14 +20,6 @@ impl Outlet {
     pub fn open() -> io::Result<Self> {
         let raw = Some(Protocol::from(libc::IPPROTO_RAW));
         let routed = Socket::new(Domain::IPV4, Type::RAW.nonblocking(), raw)?;
-        // Connection tracking would hold a fragment back until it had seen the others.
-        let on: libc::c_int = 1;
-        let (value, length) = ((&raw const on).cast(), size_of_val(&on) as libc::socklen_t);
-        let fd = routed.as_raw_fd();
-        // SAFETY: `value` points to `length` readable bytes.
-        if unsafe { libc::setsockopt(fd, libc::SOL_IP, libc::IP_NODEFRAG, value, length) } < 0 {
-            return Err(io::Error::last_os_error());
-        }
         let direct = PacketSocket::open(Type::DGRAM)?;
         reserve_sending(&routed, BUFFER_BYTES)?;
         reserve_sending(direct.socket(), BUFFER_BYTES)?;
