@@ -307,7 +307,7 @@ impl Engine {
     /// The links that are only heard, and would make a difference if they worked both ways.
     fn worth_confirming(&self, route: &Route, rated: &[Rated], choice: &Choice) -> Vec<Link> {
         // A surrogate needs one good path; a node that carries data needs spares too.
-        let needs_spares = route.surrogate.is_none() || route.is_in_use(&self.settings, self.now);
+        let needs_spares = !route.is_surrogate(self.now) || !route.owed.is_empty();
         let room = if needs_spares {
             self.settings.max_paths.into()
         } else {

@@ -154,12 +154,14 @@ impl Engine {
         }
     }
 
-    /// The path to `destination` through `link` is gone, and with it perhaps the packets `since`.
+    /// The path to `destination` through `link` can't be used, and the packets `since` may be lost.
+    /// Unless it is `withdrawn` it is remembered, so that a false alarm can be undone.
     pub(super) fn path_broke(
         &mut self,
         destination: IpAddr,
         link: Link,
         since: Option<Since>,
+        withdrawn: bool,
         why: &'static str,
     ) {
         let now = self.now;
@@ -180,10 +182,13 @@ impl Engine {
         route.leave(link, now);
         // If no path is left, the route error that follows passes this on.
         route.note_break(point, now);
-        let had_spare = route.paths.kept().count() > 1;
+        let was_kept = route.paths.get(link).is_some_and(|path| path.is_kept());
+        if withdrawn {
+            route.paths.remove(link);
+        }
         self.choose(destination, why);
         self.resend(destination, &lost);
-        if had_spare {
+        if was_kept {
             self.spare_lost(destination);
         }
         self.reconsider(destination, why);

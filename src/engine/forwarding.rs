@@ -57,6 +57,8 @@ impl Transit {
 pub(super) struct Watch {
     /// When it last stopped passing packets on, the first of them, and their number.
     streak: Option<(Instant, Option<Serial>, u32)>,
+    /// The first packet of the previous receipt, if some of its packets weren't passed on.
+    partly: Option<Serial>,
     caught: Option<Instant>,
 }
 
@@ -187,12 +189,16 @@ impl Engine {
         }
         if settled.passed > 0 || !exact {
             watch.streak = None;
+            watch.partly = settled.oldest.filter(|_| settled.passed < settled.transit);
             return;
         }
         if settled.transit == 0 {
             return;
         }
-        let (since, first, count) = watch.streak.get_or_insert((now, settled.oldest, 0));
+        let (since, first, count) =
+            watch
+                .streak
+                .get_or_insert((now, watch.partly.or(settled.oldest), 0));
         *count = count.saturating_add(settled.transit.into());
         if *count < NEIGHBOR_EVIDENCE.0 || now - *since < NEIGHBOR_EVIDENCE.1 {
             return;
@@ -202,8 +208,8 @@ impl Engine {
             self.out.notice(Notice::NeighborDrops(link));
         }
         *watch = Watch {
-            streak: None,
             caught: Some(now),
+            ..Watch::default()
         };
         for destination in self.destinations_through(link) {
             let relayed = self.routes[&destination]
@@ -211,7 +217,13 @@ impl Engine {
                 .get(link)
                 .is_some_and(|path| path.is_relayed());
             if relayed {
-                self.path_broke(destination, link, since, "the next hop drops packets");
+                self.path_broke(
+                    destination,
+                    link,
+                    since,
+                    false,
+                    "the next hop drops packets",
+                );
             }
         }
     }

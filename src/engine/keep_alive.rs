@@ -92,7 +92,13 @@ impl Engine {
             .map_or(SeqNo(0), |label| label.sequence);
         for (link, dead) in due {
             if dead {
-                self.drop_path(destination, link, None, "the path stopped answering checks");
+                self.path_broke(
+                    destination,
+                    link,
+                    None,
+                    true,
+                    "the path stopped answering checks",
+                );
             } else {
                 self.check(destination, link, wanted);
             }

@@ -86,6 +86,10 @@ impl Ledger {
         )
     }
 
+    pub fn has_older_than(&self, time: Instant) -> bool {
+        self.entries.front().is_some_and(|entry| entry.at < time)
+    }
+
     pub fn presume_delivered(&mut self, before: Instant) {
         self.entries.retain(|entry| entry.at >= before);
     }

@@ -11,7 +11,7 @@ use std::time::Duration;
 use super::advertise::{Place, Terms};
 use super::route::Route;
 use super::{Engine, Link, PathKind};
-use crate::time::{seconds, within};
+use crate::time::{Instant, seconds, within};
 use crate::wire::{Advert, Label, Rank};
 
 /// How long a forwarding node's advert makes its neighbours surrogates.
@@ -22,6 +22,12 @@ const SOURCE_STEP: u32 = 4 * Rank::STEP;
 const MOST_ADVERTS: usize = 4;
 /// Above this many entries, the route table grows only for this node's own needs.
 const MOST_OVERHEARD: usize = 1024;
+
+impl Route {
+    pub fn is_surrogate(&self, now: Instant) -> bool {
+        within(self.surrogate, SURROGATE_FOR, now)
+    }
+}
 
 impl Engine {
     pub(super) fn take_adverts(&mut self, from: Link, adverts: Vec<Advert>) {
@@ -51,7 +57,10 @@ impl Engine {
             if let Some(path) = self.learn(destination, from, offer, kind) {
                 path.forwarding = forwarding.then_some(now);
             }
-            if let Some(route) = self.routes.get_mut(&destination).filter(|_| forwarding) {
+            // A node that carried the flow until a moment ago keeps its rank, and so its spares.
+            let resting = self.settings.active_timeout + SURROGATE_FOR;
+            let bystander = |route: &&mut Route| forwarding && !within(route.used, resting, now);
+            if let Some(route) = self.routes.get_mut(&destination).filter(bystander) {
                 route.surrogate = Some(now);
                 // So that the destination's own hello counts as an offer, if it is in range.
                 route.want_for(SURROGATE_FOR, now);
@@ -70,7 +79,7 @@ impl Engine {
 
     /// The best label among the forwarding neighbours for which this node could be a detour.
     fn detour_ceiling(&self, route: &Route) -> Option<Label> {
-        if !within(route.surrogate, SURROGATE_FOR, self.now) {
+        if !route.is_surrogate(self.now) {
             return None;
         }
         let own = self.path_for(route, None, None)?.path;

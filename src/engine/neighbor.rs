@@ -222,7 +222,7 @@ impl Engine {
         neighbor.driver.forget_comparison();
         let since = neighbor.ledger.abandon();
         for destination in self.destinations_through(link) {
-            self.path_broke(destination, link, since, why);
+            self.path_broke(destination, link, since, false, why);
         }
     }
 

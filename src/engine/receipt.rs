@@ -123,8 +123,14 @@ impl Engine {
                 .data_counted(settled.lost, settled.counted, now);
             neighbor.driver.compare(settled.lost, settled.counted);
         }
-        if receipt.echo.is_none() {
-            self.end_suspicion(link);
+        // A receipt can also show that the link has gone deaf: nothing has arrived for a while,
+        // though something was sent.
+        let deaf =
+            receipt.held > 2 * patience && neighbor.ledger.has_older_than(now - 2 * patience);
+        match (receipt.echo, deaf) {
+            (None, true) => self.suspect(link),
+            (None, false) => self.end_suspicion(link),
+            (Some(_), _) => {}
         }
         if !congested {
             self.resend_missing(&settled.missing);

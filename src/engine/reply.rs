@@ -116,9 +116,11 @@ impl Engine {
                 path.branches.push((answer.kind, onward.to_vec()));
             }
         }
-        self.routes
-            .entry(destination)
-            .and_modify(|route| route.want_for(LIFETIME, now));
+        if let Some(route) = self.routes.get_mut(&destination) {
+            route.want_for(LIFETIME, now);
+            // A node that a search has chosen is more than a bystander.
+            route.surrogate.take_if(|_| key.is_some());
+        }
         if let Some(key) = key {
             self.owe_reply(key, Some(from), reply.answer);
         }

@@ -33,7 +33,7 @@ pub(super) struct Route {
     /// The length of the last path.
     pub hops: Option<u8>,
     /// When data last needed the route, and when this host's own data did.
-    used: Option<Instant>,
+    pub used: Option<Instant>,
     pub originated: Option<Instant>,
     pub rate: Rate,
     /// Until when the kernel should have the route, for data or for a neighbour that was offered it.
@@ -188,7 +188,7 @@ impl Engine {
             return;
         };
         let woken = !route.is_in_use(&self.settings, now) || route.wanted_until <= now;
-        route.used = Some(now);
+        (route.used, route.surrogate) = (Some(now), None);
         route.want_for(self.settings.active_timeout, now);
         if own {
             if !route.is_source(&self.settings, now) {

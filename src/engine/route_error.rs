@@ -154,25 +154,14 @@ impl Engine {
                     at: self.now - age - journey,
                 })
             });
-            self.drop_path(lost.destination, from, since, "the path broke further on");
+            self.path_broke(
+                lost.destination,
+                from,
+                since,
+                true,
+                "the path broke further on",
+            );
         }
-    }
-
-    pub(super) fn drop_path(
-        &mut self,
-        destination: IpAddr,
-        link: Link,
-        since: Option<Since>,
-        why: &'static str,
-    ) {
-        if let Some(path) = self
-            .routes
-            .get_mut(&destination)
-            .and_then(|route| route.paths.get_mut(link))
-        {
-            path.expires = Instant::default();
-        }
-        self.path_broke(destination, link, since, why);
     }
 
     /// Tells the neighbours that this node is stopping, and removes its routes.

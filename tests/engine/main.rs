@@ -1,0 +1,9 @@
+//! The engine on an in-memory network.
+
+mod bad_input;
+mod discovery;
+mod failover;
+mod mechanisms;
+mod properties;
+mod scenarios;
+mod sim;
