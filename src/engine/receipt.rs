@@ -125,8 +125,7 @@ impl Engine {
         }
         // A receipt can also show that the link has gone deaf: nothing has arrived for a while,
         // though something was sent.
-        let deaf =
-            receipt.held > 2 * patience && neighbor.ledger.has_older_than(now - 2 * patience);
+        let deaf = receipt.held > patience && neighbor.ledger.has_older_than(now - patience);
         match (receipt.echo, deaf) {
             (None, true) => self.suspect(link),
             (None, false) => self.end_suspicion(link),

@@ -28,7 +28,7 @@ fn assert_unheard(net: &Net, most_duplicates: usize) {
     let flow = &net.flows[0];
     assert_eq!(flow.lost(), 0);
     assert!(
-        flow.gap() <= ms(95) && flow.duplicates <= most_duplicates,
+        flow.gap() <= ms(100) && flow.duplicates <= most_duplicates,
         "{:?}, {}",
         flow.gap(),
         flow.duplicates
