@@ -28,6 +28,8 @@ demo: ## Start a small mesh, ping across it, and cut a link under a call
 	@"$(AS_ROOT)" $(CARGO_TARGET_DIR)/debug/lab demo
 
 # Cargo builds as the caller; only the test programs run as root.
+# The lab's tests mostly wait, so more of them run at once than a small machine has processors.
+test: export RUST_TEST_THREADS ?= 4
 test: ## Run all tests
 	@$(INSTALL_PACKAGES) $(TEST_PACKAGES)
 	$(CARGO) build --workspace

@@ -47,7 +47,9 @@ impl Node {
             spawned: AtomicU32::new(0),
         };
         fs::create_dir(&node.folder)?;
-        fs::create_dir(node.state_directory())?;
+        for (_, folder) in node.environment() {
+            fs::create_dir(folder)?;
+        }
         Ok(node)
     }
 
@@ -87,10 +89,18 @@ impl Node {
         self.folder.join("state")
     }
 
+    /// The variables that keep its daemon's files in its own folder, and off the host.
+    pub fn environment(&self) -> [(&'static str, PathBuf); 2] {
+        [
+            ("STATE_DIRECTORY", self.state_directory()),
+            ("RUNTIME_DIRECTORY", self.folder.join("run")),
+        ]
+    }
+
     /// A command that runs on this node.
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = self.netns.command_with_sysfs(program);
-        command.env("STATE_DIRECTORY", self.state_directory());
+        command.envs(self.environment());
         command
     }
 

@@ -47,12 +47,13 @@ impl Job<'_> {
         }
     }
 
-    /// How many light trials it counts as.
+    /// How many light trials it counts as, by the processor time that it was seen to use.
     fn weight(&self, plan: &Plan) -> usize {
         let weight = match (self.load(), self.router) {
             (Load::Light, _) => 1,
-            (Load::Crowd, Router::Manetd { .. } | Router::TunedBabeld) => 4,
-            (Load::Crowd | Load::DenseCrowd, _) => 1,
+            (Load::Crowd, Router::TunedBabeld) => 13,
+            (Load::Crowd, Router::Manetd { .. }) => 8,
+            (Load::Crowd | Load::DenseCrowd, _) => 3,
             (Load::Alone, _) => plan.jobs,
         };
         weight.min(plan.jobs)

@@ -25,7 +25,7 @@ pub struct BenchOptions {
     /// The first repeat's seed; each repeat adds one
     #[arg(long, default_value_t = 1)]
     seed: u64,
-    /// How many light trials run at once [default: 16 for each processor, at most 64]
+    /// How many light trials run at once [default: 24 for each processor, at most 96]
     #[arg(long, value_parser = clap::value_parser!(u16).range(1..))]
     jobs: Option<u16>,
     /// The NetJSON file of the Leipzig mesh; without it that scenario is skipped
@@ -74,7 +74,7 @@ impl BenchOptions {
             routers,
             repeats: self.repeats,
             seed: self.seed,
-            jobs: self.jobs.map_or(16 * processors, usize::from),
+            jobs: self.jobs.map_or(24 * processors, usize::from),
             leipzig: self.leipzig.clone(),
             movement: self.movement.clone(),
             logs: self.verbose.then(|| self.out.join("logs")),

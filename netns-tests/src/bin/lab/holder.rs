@@ -29,7 +29,7 @@ pub enum Request {
 #[derive(Serialize, Deserialize)]
 pub struct Location {
     pub netns: PathBuf,
-    pub state_directory: PathBuf,
+    pub environment: Vec<(String, PathBuf)>,
     pub log: PathBuf,
 }
 
@@ -124,7 +124,10 @@ fn answer(lab: &Lab, request: &Request) -> Result<Value> {
             let node = lab.find(name)?;
             json!(Location {
                 netns: node.netns().path(),
-                state_directory: node.state_directory(),
+                environment: node
+                    .environment()
+                    .map(|(name, path)| (name.to_owned(), path))
+                    .into(),
                 log: node.log_path(),
             })
         }

@@ -93,9 +93,7 @@ pub fn exec(lab: &str, node: &str, words: &[String]) -> Result<ExitCode> {
 fn on_node(lab: &str, node: &str, name: &str) -> Result<Command> {
     let location: Location = ask(lab, &Request::Locate(node.to_owned()))?;
     let mut command = Netns::open(&location.netns)?.command_with_sysfs(name);
-    command
-        .env("STATE_DIRECTORY", location.state_directory)
-        .env("LAB", lab);
+    command.envs(location.environment).env("LAB", lab);
     if let Ok(mut folder) = program("manetctl") {
         folder.pop();
         let path = std::env::var_os("PATH").unwrap_or_default();
