@@ -9,9 +9,13 @@ pub mod config;
 pub mod control;
 #[doc(hidden)]
 pub mod daemon;
+mod doctor;
 pub mod engine;
 mod linux;
 pub mod metric;
 pub mod time;
 #[doc(hidden)]
 pub mod wire;
+
+#[doc(hidden)]
+pub use linux::radio::genl;

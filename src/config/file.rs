@@ -13,7 +13,7 @@ use crate::linux::files;
 
 const LIMIT_BYTES: usize = 1 << 20;
 /// Keys whose values are words of ours, in which letter case means nothing.
-const WORDS: [&str; 2] = ["metric", "log_level"];
+const WORDS: [&str; 3] = ["metric", "log_level", "join_mode"];
 
 /// What is wrong, and where.
 #[derive(Debug)]
@@ -180,7 +180,10 @@ mod tests {
     fn the_example_shows_every_key_with_its_default_and_a_comment() {
         let lines: Vec<_> = EXAMPLE.lines().collect();
         let mut shown = String::new();
-        for key in Config::default().entries().keys() {
+        for (key, default) in &Config::default().entries() {
+            if default.is_null() && EXAMPLE.contains(&format!("\n#   {key} = ")) {
+                continue;
+            }
             let at = lines
                 .iter()
                 .position(|line| line.starts_with(&format!("#{key} = ")));

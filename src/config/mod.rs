@@ -1,6 +1,7 @@
 //! What the daemon is told: its command line, and its file.
 
 mod file;
+mod radio;
 
 use std::fmt;
 use std::path::PathBuf;
@@ -9,6 +10,7 @@ use clap::Parser;
 use serde::{Deserialize, Serialize};
 
 use crate::engine::{Profile, Settings};
+use crate::linux::radio::Mode;
 
 /// The most interfaces that one daemon routes on.
 const MOST_INTERFACES: usize = 16;
@@ -16,7 +18,8 @@ const MOST_INTERFACES: usize = 16;
 /// On-demand multipath routing for Linux hosts on ad-hoc Wi-Fi.
 ///
 /// manetd takes its address and the mesh prefix from the interface, stays in the foreground and
-/// logs to standard error. SIGHUP reads the configuration again; SIGTERM leaves the host as it was.
+/// logs to standard error. SIGHUP reads the configuration again; SIGTERM leaves the host as it was,
+/// but for what --join and --address did.
 #[derive(Clone, Debug, Default, Parser)]
 #[command(name = "manetd", version)]
 pub struct Arguments {
@@ -38,6 +41,8 @@ pub struct Arguments {
     /// How much to log [default: info]
     #[arg(long, value_name = "LEVEL", ignore_case = true)]
     pub log_level: Option<LogLevel>,
+    #[command(flatten)]
+    radio: radio::Options,
 }
 
 /// How much the daemon logs.
@@ -62,6 +67,11 @@ pub(crate) struct Config {
     pub interfaces: Vec<String>,
     pub wait: bool,
     pub log_level: LogLevel,
+    pub join: Option<String>,
+    pub freq: Option<u32>,
+    pub width: Option<u32>,
+    pub join_mode: Option<Mode>,
+    pub address: Option<ipnet::Ipv4Net>,
     #[serde(flatten)]
     pub settings: Settings,
 }
@@ -78,6 +88,8 @@ pub(crate) enum Error {
     Invalid { path: PathBuf, fault: file::Fault },
     #[error("{0} interfaces are named, and the most is {MOST_INTERFACES}")]
     TooManyInterfaces(usize),
+    #[error("{0}")]
+    Radio(String),
 }
 
 impl Config {
@@ -103,6 +115,7 @@ impl Config {
             return Err(Error::TooManyInterfaces(seen.len()));
         }
         config.wait |= arguments.wait;
+        arguments.radio.apply(&mut config).map_err(Error::Radio)?;
         config.log_level = arguments.log_level.unwrap_or(config.log_level);
         Ok(config)
     }

@@ -15,7 +15,9 @@ use clap::{Parser, Subcommand};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::engine;
+pub(crate) use self::table::printable;
+use crate::linux::radio::RadioStatus;
+use crate::{doctor, engine};
 
 /// The socket's abstract name. Each network namespace has its own set of such names.
 const SOCKET_NAME: &str = "manetd";
@@ -28,7 +30,19 @@ pub struct Arguments {
     #[arg(long, global = true)]
     json: bool,
     #[command(subcommand)]
-    request: Request,
+    command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+enum Command {
+    #[command(flatten)]
+    Ask(Request),
+    /// Find what keeps this host out of the mesh, and say how to cure it; needs no daemon
+    Doctor {
+        /// The interface to examine [default: the daemon's, or every Wi-Fi card]
+        #[arg(value_name = "IFACE")]
+        interface: Option<String>,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, Subcommand)]
@@ -75,6 +89,8 @@ pub(crate) struct Status {
     pub engine: engine::Status,
     pub interfaces: Vec<InterfaceReport>,
     pub duplicate_addresses: Vec<DuplicateAddress>,
+    #[serde(default)]
+    pub radios: Vec<RadioStatus>,
     pub host_counters: HostCounters,
 }
 
@@ -122,17 +138,38 @@ pub(crate) struct HostCounters {
 
 /// All of `manetctl`.
 pub fn main(arguments: &Arguments) -> ExitCode {
-    let text = client::call(&arguments.request).and_then(|answer| {
-        if arguments.json {
-            return Ok(format!("{answer:#}\n"));
-        }
-        render::answer(&arguments.request, answer).map_err(client::Error::Garbled)
-    });
-    let error = match text.map(|text| io::stdout().write_all(text.as_bytes())) {
-        Ok(Err(error)) if error.kind() != io::ErrorKind::BrokenPipe => error.to_string(),
-        Ok(_) => return ExitCode::SUCCESS,
-        Err(error) => error.to_string(),
+    let outcome = match &arguments.command {
+        Command::Ask(request) => ask(request, arguments.json).map_err(|error| error.to_string()),
+        Command::Doctor { interface } => examine(interface.as_deref(), arguments.json),
     };
-    let _ = writeln!(io::stderr(), "manetctl: {}", table::printable(&error));
+    let error = match outcome.map(|(text, code)| (io::stdout().write_all(text.as_bytes()), code)) {
+        Ok((Err(error), _)) if error.kind() != io::ErrorKind::BrokenPipe => error.to_string(),
+        Ok((_, code)) => return code,
+        Err(error) => error,
+    };
+    let _ = writeln!(io::stderr(), "manetctl: {}", printable(&error));
     ExitCode::FAILURE
+}
+
+fn ask(request: &Request, json: bool) -> Result<(String, ExitCode), client::Error> {
+    let answer = client::call(request)?;
+    let text = if json {
+        format!("{answer:#}\n")
+    } else {
+        render::answer(request, answer).map_err(client::Error::Garbled)?
+    };
+    Ok((text, ExitCode::SUCCESS))
+}
+
+fn examine(interface: Option<&str>, json: bool) -> Result<(String, ExitCode), String> {
+    let status = client::call(&Request::Status)
+        .and_then(|status| serde_json::from_value(status).map_err(client::Error::Garbled));
+    let report = doctor::examine(interface, status.map_err(|why| why.to_string()))
+        .map_err(|error| format!("can't ask the kernel about its interfaces: {error}"))?;
+    let text = if json {
+        format!("{:#}\n", serde_json::json!(report))
+    } else {
+        report.render()
+    };
+    Ok((text, u8::from(report.has_problem()).into()))
 }

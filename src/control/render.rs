@@ -48,6 +48,16 @@ fn status(status: &Status) -> String {
             &format!("{} {address} {state}{sampling}", it.name),
         ]);
     }
+    for it in &status.radios {
+        let driver = it.driver.as_ref().map(|name| format!(" ({name})"));
+        let name = format!("{}{}", it.interface, driver.unwrap_or_default());
+        table.row(["radio", &format!("{name}: {}", it.reports)]);
+        match (&it.problem, &it.cell) {
+            (Some(problem), _) => table.row(["WARNING", problem]),
+            (None, Some(cell)) => table.row(["cell", cell]),
+            (None, None) => {}
+        }
+    }
     let hellos = engine
         .hello_interval_ms
         .map(|interval| format!("every {}", span(interval)));

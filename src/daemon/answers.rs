@@ -8,6 +8,7 @@ use crate::control::server::{Call, Caller};
 use crate::control::{InterfaceReport, InterfaceState, Request, Status};
 use crate::engine::{Engine, Event, Notice, RouteReport};
 use crate::linux::clock;
+use crate::linux::radio::Watcher;
 
 /// Callers that wait for the end of a search. The control socket bounds their number.
 #[derive(Default)]
@@ -94,6 +95,7 @@ impl Node {
             duplicate_addresses: (interfaces.iter())
                 .flat_map(|interface| interface.duplicates.report(&interface.name, now))
                 .collect(),
+            radios: self.radios.iter().flat_map(Watcher::statuses).collect(),
             host_counters: self.counters.clone(),
         }
     }

@@ -4,6 +4,7 @@ use std::io;
 
 use ipnet::IpNet;
 
+use crate::linux::radio::Obstacle;
 use crate::linux::{sysctl, trap};
 use crate::wire::PORT;
 
@@ -43,6 +44,10 @@ pub(super) enum Error {
     NoTun(io::Error),
     #[error(transparent)]
     Sysctl(#[from] sysctl::Refused),
+    #[error("{0}")]
+    Options(String),
+    #[error(transparent)]
+    Radio(#[from] Obstacle),
     #[error("can't {0}: {1}")]
     Kernel(&'static str, io::Error),
 }

@@ -67,6 +67,8 @@ pub(super) struct Host {
     pub interfaces: Vec<Interface>,
     /// Interfaces that have yet to appear with an address.
     pub awaited: Vec<String>,
+    /// The address to route with, of several on an interface.
+    pub preferred: Option<IpNet>,
     pub addresses: Addresses,
     pub routes: BTreeMap<IpAddr, Wanted>,
     /// Whether the tap keeps outgoing packets whole, for the data cache.
@@ -106,6 +108,7 @@ impl Host {
         Ok(Self {
             interfaces: Vec::new(),
             awaited: names.to_vec(),
+            preferred: None,
             addresses: Addresses::default(),
             routes: BTreeMap::new(),
             keep_whole,

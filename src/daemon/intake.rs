@@ -48,6 +48,7 @@ impl Node {
             return;
         };
         let (engine, host, now) = (&mut running.engine, &mut self.host, clock::now());
+        let seen = self.counters.packets_seen;
         for (id, interface) in (0..).map(InterfaceId).zip(&mut host.interfaces) {
             let Some(attachment) = &mut interface.attachment else {
                 continue;
@@ -85,6 +86,11 @@ impl Node {
                 engine.handle(now, Event::Overrun);
             }
         }
+        if let Some(radios) = &self.radios
+            && self.counters.packets_seen != seen
+        {
+            radios.note_traffic();
+        }
         self.act();
     }
 
@@ -101,6 +107,9 @@ impl Node {
                 attachment.witness.forget_unclaimed();
             }
             unfinished |= interface.read_witness(&self.host.addresses.stations, clock::now());
+            if let Some(address) = interface.contested.take() {
+                self.address.note_twin(address);
+            }
             for address in std::mem::take(&mut interface.answered) {
                 self.tell(Event::KernelAnswered(Link {
                     address,
@@ -145,6 +154,7 @@ impl Node {
             },
         ) {
             Ok(()) => {
+                self.address.note_received(bytes, now);
                 sender.inspect(|&mac| interface.learn(from.address, mac, now));
                 self.host.spare_arp(from, now);
             }

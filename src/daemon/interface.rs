@@ -32,6 +32,8 @@ pub(super) struct Interface {
     pub duplicates: Duplicates,
     /// Neighbours whose kernels have answered ARP, and that the engine has yet to hear of.
     pub answered: Vec<IpAddr>,
+    /// Its address, if another station has used that since this was last taken.
+    pub contested: Option<IpAddr>,
 }
 
 /// The sockets on one device. They outlast its going down, but not its removal.
@@ -121,6 +123,7 @@ impl Interface {
             neighbors: Neighbors::default(),
             duplicates: Duplicates::default(),
             answered: Vec::new(),
+            contested: None,
         }
     }
 
@@ -141,6 +144,7 @@ impl Interface {
         let (claims, unfinished) = attachment.witness.read();
         for claim in claims.into_iter().filter(|it| !own.contains(&it.mac)) {
             if claim.address == address {
+                self.contested = Some(address);
                 if self.duplicates.shared(address, [mac, claim.mac], now) {
                     warn!(
                         "duplicate address: the station {} on {} also has this node's address, \

@@ -1,5 +1,6 @@
 //! The daemon: the loop that joins the engine to Linux.
 
+mod address;
 mod answers;
 mod duplicates;
 mod error;
@@ -8,6 +9,7 @@ mod intake;
 mod interface;
 mod log;
 mod node;
+mod radio;
 mod reconcile;
 mod state;
 

@@ -5,18 +5,20 @@ use std::hash::{BuildHasher, RandomState};
 use ipnet::IpNet;
 use tracing::{info, warn};
 
+use super::address::OwnAddress;
 use super::answers::Searches;
 use super::error::Error;
 use super::host::Host;
 use super::intake::Intake;
-use super::log;
 use super::state::StateFile;
+use super::{log, radio};
 use crate::config::Config;
 use crate::control::{HostCounters, InterfaceState};
 use crate::engine::{self, Action, Engine, Event, InterfaceId, Setup};
 use crate::linux::clock::{self, Alarm};
 use crate::linux::memory;
 use crate::linux::poller::Source;
+use crate::linux::radio::Watcher;
 use crate::time::Instant;
 
 /// An engine, and what it has been told of the host.
@@ -34,6 +36,8 @@ pub(super) struct Node {
     pub searches: Searches,
     pub counters: HostCounters,
     pub started: Instant,
+    pub radios: Option<Watcher>,
+    pub address: OwnAddress,
     alarm: Alarm,
     pub host: Host,
 }
@@ -41,8 +45,14 @@ pub(super) struct Node {
 impl Node {
     pub fn start(config: Config) -> Result<Self, Error> {
         let started = clock::now();
+        let (radios, address) = radio::prepare(&config)?;
         let mut host = Host::open(&config.interfaces, config.wait, config.settings.data_cache)?;
+        host.preferred = address.network();
         host.reconcile(started)?;
+        if let Some(radios) = &radios {
+            let watched = host.poller.watch(radios, Source::Radio);
+            watched.map_err(Error::trying_to("watch the radios"))?;
+        }
         let timer = Error::trying_to("make a timer");
         let alarm = Alarm::new().map_err(&timer)?;
         host.poller.watch(&alarm, Source::Alarm).map_err(&timer)?;
@@ -56,6 +66,8 @@ impl Node {
             searches: Searches::default(),
             counters: HostCounters::default(),
             started,
+            radios,
+            address,
             alarm,
             host,
         };
@@ -86,6 +98,12 @@ impl Node {
         }
         if ready.has(Source::Trap) {
             unfinished |= self.read_trap();
+        }
+        if ready.has(Source::Radio) {
+            self.read_radios();
+        }
+        if self.address.settle(now) {
+            self.reconcile();
         }
         if timer_due(self) {
             unfinished |= self.read_messages();
@@ -133,7 +151,10 @@ impl Node {
         let now = clock::now();
         while let Some(action) = running.engine.poll_action() {
             match action {
-                Action::Send { to, ttl, bytes } => self.host.send(to, ttl, &bytes, now),
+                Action::Send { to, ttl, bytes } => {
+                    self.address.note_sent(&bytes);
+                    self.host.send(to, ttl, &bytes, now);
+                }
                 Action::ProbeKernel(link) => {
                     self.host
                         .interface(link.interface)
@@ -158,7 +179,9 @@ impl Node {
 
     fn reconcile(&mut self) {
         self.counters.reconciliations += 1;
-        if let Err(error) = self.host.reconcile(clock::now()) {
+        self.host.preferred = self.address.network();
+        let placed = self.address.place(&mut self.host.netlink);
+        if let Err(error) = self.host.reconcile(clock::now()).and(placed) {
             warn!("{error}");
             self.host.schedule.retry();
         }
@@ -258,6 +281,9 @@ impl Node {
         let fixed = |config: &Config| (config.interfaces.clone(), config.log_level);
         if fixed(&config) != fixed(&self.config) {
             warn!("`interfaces` and `log_level` change only when manetd is restarted");
+        }
+        if (config.cell(), config.address) != (self.config.cell(), self.config.address) {
+            warn!("the cell and the address change only when manetd is restarted");
         }
         self.config.profile = config.profile;
         self.config.settings = config.settings;

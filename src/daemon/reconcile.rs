@@ -160,7 +160,10 @@ impl Host {
         attachment.tap.keep_whole(self.keep_whole);
 
         let last = interface.network;
-        interface.state = match locate(&interface.name, Some(last), devices, addresses) {
+        let is_its =
+            |it: &&Address| it.device == device.index && Some(it.network) == self.preferred;
+        let wanted = addresses.iter().find(is_its).map_or(last, |it| it.network);
+        interface.state = match locate(&interface.name, Some(wanted), devices, addresses) {
             Ok((_, network)) => {
                 interface.network = network;
                 if device.up && device.carrier {

@@ -27,7 +27,7 @@ pub(super) struct StateFile {
 impl StateFile {
     pub fn of(address: IpAddr) -> Self {
         let name = format!("{address}-netns-{}.json", files::namespace_number());
-        let path = files::folder("STATE_DIRECTORY", "/var/lib/manetd").join(name);
+        let path = files::state_folder().join(name);
         Self {
             path,
             complained: false,

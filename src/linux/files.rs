@@ -15,6 +15,11 @@ pub(crate) fn folder(variable: &str, default: &str) -> PathBuf {
         .unwrap_or_else(|| default.into())
 }
 
+/// Where files that outlast a boot are kept.
+pub(crate) fn state_folder() -> PathBuf {
+    folder("STATE_DIRECTORY", "/var/lib/manetd")
+}
+
 /// A number that no other living network namespace has. The host's own keeps it across boots.
 pub(crate) fn namespace_number() -> u64 {
     fs::metadata("/proc/thread-self/ns/net").map_or(0, |namespace| namespace.ino())

@@ -16,6 +16,7 @@ pub(crate) mod outlet;
 mod packet_socket;
 pub(crate) mod poller;
 pub(crate) mod port;
+pub(crate) mod radio;
 pub(crate) mod stored;
 pub(crate) mod sysctl;
 pub(crate) mod tap;

@@ -17,6 +17,7 @@ pub(crate) enum Source {
     Alarm,
     Monitor,
     Port,
+    Radio,
     Tap,
     Trap,
     Witness,

@@ -6,7 +6,9 @@ use ipnet::IpNet;
 use netlink_packet_route::AddressFamily;
 use netlink_packet_route::address::{AddressAttribute, AddressMessage, AddressScope};
 use netlink_packet_route::link::{LinkFlags, LinkHeader, LinkLayerType};
-use rtnetlink::packet_core::{DefaultNla, Emitable, NlasIterator, Parseable, parse_u32};
+use rtnetlink::packet_core::{
+    DefaultNla, Emitable, NLM_F_CREATE, NLM_F_REPLACE, NlasIterator, Parseable, parse_u32,
+};
 
 use super::Netlink;
 use crate::linux::Mac;
@@ -73,6 +75,26 @@ impl Netlink {
         filter.header.family = family;
         self.dump(libc::RTM_GETADDR, &filter, parse_address)
     }
+
+    pub fn add_address(&mut self, device: u32, network: IpNet) -> io::Result<()> {
+        let flags = NLM_F_CREATE | NLM_F_REPLACE;
+        self.change(libc::RTM_NEWADDR, flags, &address_message(device, network))
+    }
+
+    pub fn remove_address(&mut self, device: u32, network: IpNet) -> io::Result<()> {
+        self.change(libc::RTM_DELADDR, 0, &address_message(device, network))
+    }
+}
+
+fn address_message(device: u32, network: IpNet) -> AddressMessage {
+    let mut message = AddressMessage::default();
+    message.header.family = super::family(network.addr());
+    message.header.index = device;
+    message.header.prefix_len = network.prefix_len();
+    message
+        .attributes
+        .push(AddressAttribute::Local(network.addr()));
+    message
 }
 
 fn parse_device(payload: &[u8]) -> Option<Device> {

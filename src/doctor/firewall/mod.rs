@@ -1,0 +1,348 @@
+//! Whether the host's firewall lets the mesh's packets through.
+//!
+//! No packet can be made to arrive from the mesh on demand, so one is followed through the rules
+//! on paper. Rules that can't be understood are passed over, and the verdict says if that may
+//! have mattered.
+
+mod iptables;
+mod nft;
+
+use std::net::Ipv4Addr;
+use std::process::{Command, Stdio};
+
+use ipnet::Ipv4Net;
+
+use super::Finding;
+use crate::linux::radio::Obstacle;
+use crate::linux::trap;
+use crate::wire::PORT;
+
+/// Any port that no rule is likely to name.
+const DATA_PORT: u16 = 45_671;
+/// The most rules followed for one packet. Chains that call each other can multiply them.
+const MAX_STEPS: usize = 1_000_000;
+/// The kernel allows no deeper jumps.
+const MAX_DEPTH: usize = 16;
+
+/// A packet's way through the host.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Way {
+    In,
+    Out,
+    Through,
+}
+
+/// The first UDP packet of a flow.
+#[derive(Clone, Copy, Debug)]
+struct Probe<'a> {
+    way: Way,
+    interface: &'a str,
+    /// Where it leaves, unless it ends here.
+    output: &'a str,
+    source: Ipv4Addr,
+    destination: Ipv4Addr,
+    port: u16,
+}
+
+impl Probe<'_> {
+    fn hooks(&self) -> &'static [&'static str] {
+        match self.way {
+            Way::In => &["prerouting", "input"],
+            Way::Out => &["output", "postrouting"],
+            Way::Through => &["prerouting", "forward", "postrouting"],
+        }
+    }
+
+    fn arrives_on(&self) -> &str {
+        if self.way == Way::Out {
+            ""
+        } else {
+            self.interface
+        }
+    }
+
+    fn leaves_on(&self) -> &str {
+        if self.way == Way::In { "" } else { self.output }
+    }
+
+    /// The kind of its destination, as the routing table has it.
+    fn address_type(&self) -> &'static str {
+        match self.way {
+            _ if self.destination.is_broadcast() => "broadcast",
+            Way::In => "local",
+            Way::Out | Way::Through => "unicast",
+        }
+    }
+}
+
+/// Whether a rule applies to the probe. The least of its conditions decides.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Applies {
+    No,
+    Perhaps,
+    Yes,
+}
+
+impl Applies {
+    fn of(holds: Option<bool>, negated: bool) -> Self {
+        match holds {
+            None => Self::Perhaps,
+            Some(holds) if holds != negated => Self::Yes,
+            Some(_) => Self::No,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum Verdict {
+    Accept,
+    Drop,
+    Return,
+    Jump(String),
+    Goto(String),
+}
+
+/// A chain, with each rule already held against the probe.
+#[derive(Clone, Debug)]
+struct Chain {
+    name: String,
+    hook: Option<String>,
+    drops_by_default: bool,
+    rules: Vec<(Applies, Verdict)>,
+}
+
+#[derive(Clone, Debug)]
+struct Table {
+    /// The program that edits it, and its name there: `nft` and `inet filter`.
+    tool: String,
+    name: String,
+    chains: Vec<Chain>,
+}
+
+/// One packet's walk from a base chain.
+struct Walk<'a> {
+    table: &'a Table,
+    steps: usize,
+    /// A rule that was passed over might have let it through.
+    doubt: bool,
+}
+
+impl Walk<'_> {
+    /// Whether `chain` accepts the packet; `None` if it leaves that to its caller.
+    fn accepts(&mut self, chain: &Chain, depth: usize) -> Option<bool> {
+        for (applies, verdict) in &chain.rules {
+            self.steps += 1;
+            if self.steps > MAX_STEPS || depth > MAX_DEPTH {
+                self.doubt = true;
+                return None;
+            }
+            match (applies, verdict) {
+                (Applies::No, _) => {}
+                (Applies::Perhaps, _) => self.doubt |= *verdict != Verdict::Drop,
+                (_, Verdict::Accept) => return Some(true),
+                (_, Verdict::Drop) => return Some(false),
+                (_, Verdict::Return) => return None,
+                (_, Verdict::Jump(name) | Verdict::Goto(name)) => {
+                    // iptables jumps to LOG and the like too, which are no chains.
+                    let next = self.table.chains.iter().find(|chain| chain.name == *name);
+                    let outcome = next.and_then(|next| self.accepts(next, depth + 1));
+                    if outcome.is_some() || matches!(verdict, Verdict::Goto(_)) {
+                        return outcome;
+                    }
+                }
+            }
+        }
+        None
+    }
+}
+
+impl Table {
+    /// The base chain that drops the probe, and whether that is in doubt.
+    fn dropper(&self, probe: &Probe) -> Option<(&Chain, bool)> {
+        self.chains.iter().find_map(|chain| {
+            let hook = chain.hook.as_deref()?;
+            let mut walk = Walk {
+                table: self,
+                steps: 0,
+                doubt: false,
+            };
+            let mut accepts = || walk.accepts(chain, 0).unwrap_or(!chain.drops_by_default);
+            (probe.hooks().contains(&hook) && !accepts()).then_some((chain, walk.doubt))
+        })
+    }
+
+    /// The command that lets the probe past `chain`, in the words of whatever wrote the table.
+    fn cure(&self, chain: &Chain, probe: &Probe) -> String {
+        let Self { tool, name, chains } = self;
+        let has = |start| chains.iter().any(|chain| chain.name.starts_with(start));
+        let (on, out, way) = (probe.interface, probe.output, probe.way);
+        if has("ufw-") {
+            return match way {
+                Way::In => format!("ufw allow in on {on} to any port {PORT} proto udp"),
+                Way::Out => format!("ufw allow out on {on} to any port {PORT} proto udp"),
+                Way::Through => format!("ufw route allow in on {on} out on {out}"),
+            };
+        }
+        if name == "inet firewalld" {
+            return format!("firewall-cmd --zone=trusted --change-interface={out}");
+        }
+        let hook = chain.hook.as_deref().unwrap_or_default();
+        let sides = [
+            (
+                way != Way::Out && hook != "postrouting",
+                "iifname",
+                "-i",
+                on,
+            ),
+            (way != Way::In && hook != "prerouting", "oifname", "-o", out),
+        ];
+        let sides = sides.into_iter().filter(|side| side.0);
+        let is_nft = tool == "nft";
+        let mut words: Vec<_> = sides
+            .map(|(_, long, short, on)| format!("{} {on}", if is_nft { long } else { short }))
+            .collect();
+        if way != Way::Through {
+            let udp = if is_nft {
+                "udp dport"
+            } else {
+                "-p udp --dport"
+            };
+            words.push(format!("{udp} {PORT}"));
+        }
+        let (chain, words) = (chain.name.as_str(), words.join(" "));
+        match chain {
+            _ if is_nft => format!("nft insert rule {name} {chain} {words} accept"),
+            // Docker rewrites FORWARD, and keeps this chain for the administrator.
+            "FORWARD" if has("DOCKER-USER") => format!("{tool} -I DOCKER-USER {words} -j ACCEPT"),
+            _ => format!("{tool} -t {name} -I {chain} {words} -j ACCEPT"),
+        }
+    }
+}
+
+/// The host's rules, as its tools print them.
+#[derive(Debug, Default)]
+pub(super) struct Ruleset {
+    nft: Option<serde_json::Value>,
+    /// Each `iptables` program, with the output of its `-save`.
+    iptables: Vec<(&'static str, String)>,
+}
+
+fn output(program: &str, arguments: &[&str]) -> Option<String> {
+    let path = std::env::var("PATH").unwrap_or_else(|_| "/usr/bin:/bin".into());
+    let mut command = Command::new(program);
+    command.env("PATH", path + ":/usr/sbin:/sbin");
+    let output = command.args(arguments).stdin(Stdio::null()).output().ok()?;
+    let text = String::from_utf8_lossy(&output.stdout).into_owned();
+    output.status.success().then_some(text)
+}
+
+impl Ruleset {
+    /// Asks the tools that are installed. They answer only root.
+    pub fn of_host() -> Self {
+        let saved = |tool| Some((tool, output(&format!("{tool}-save"), &[])?));
+        let mut iptables: Vec<_> = saved("iptables").into_iter().collect();
+        // The kernel obeys both kinds of iptables, whichever the host calls by that name.
+        let legacy = std::fs::read("/proc/self/net/ip_tables_names");
+        if legacy.is_ok_and(|tables| !tables.is_empty()) {
+            iptables.extend(saved("iptables-legacy"));
+        }
+        let nft = output("nft", &["--json", "list", "ruleset"]);
+        let nft = nft.and_then(|json| serde_json::from_str(&json).ok());
+        Self { nft, iptables }
+    }
+
+    fn tables(&self, probe: &Probe) -> Vec<Table> {
+        let read = |(tool, text): &(&str, String)| iptables::tables(tool, text, probe);
+        let mut tables: Vec<_> = self.iptables.iter().flat_map(read).collect();
+        // nft shows iptables' tables too, but can't read all that is in them.
+        let seen: Vec<_> = tables.iter().map(|t| format!("ip {}", t.name)).collect();
+        let is_theirs = |table: &Table| {
+            let mut bases = table.chains.iter().filter(|chain| chain.hook.is_some());
+            seen.contains(&table.name) && bases.all(|base| base.name == base.name.to_uppercase())
+        };
+        let native = self.nft.iter().flat_map(|json| nft::tables(json, probe));
+        tables.extend(native.filter(|table| !is_theirs(table)));
+        tables
+    }
+
+    /// What the rules do to the mesh on `interface`, where this host is `network`'s address.
+    pub fn examine(&self, interface: &str, network: Ipv4Net) -> Vec<Finding> {
+        if self.nft.is_none() && self.iptables.is_empty() {
+            let why = "the firewall was not checked: that needs root, and nft or iptables";
+            return vec![Finding::skipped("firewall", why)];
+        }
+        let own = network.addr();
+        let mut others = network.hosts().filter(|&host| host != own);
+        let [peer, far] = [(); 2].map(|()| others.next().unwrap_or(own));
+        let probe = |way, source, destination, port| Probe {
+            way,
+            interface,
+            output: interface,
+            source,
+            destination,
+            port,
+        };
+        let routing = [
+            probe(Way::In, peer, own, PORT),
+            probe(Way::In, peer, Ipv4Addr::BROADCAST, PORT),
+            probe(Way::Out, own, peer, PORT),
+            probe(Way::Out, own, Ipv4Addr::BROADCAST, PORT),
+        ];
+        let relayed = probe(Way::Through, peer, far, DATA_PORT);
+        // A packet that a relay has no route for waits behind the trap device.
+        let transit = [
+            relayed,
+            Probe {
+                output: trap::NAME,
+                ..relayed
+            },
+        ];
+        vec![
+            self.judge("firewall_port", &routing, &format!("UDP port {PORT}")),
+            self.judge("firewall_forward", &transit, "forwarding"),
+        ]
+    }
+
+    fn judge(&self, id: &'static str, probes: &[Probe], what: &str) -> Finding {
+        let (mut place, mut certain, mut commands) = (None, false, Vec::new());
+        for probe in probes {
+            for table in self.tables(probe) {
+                let Some((chain, doubt)) = table.dropper(probe) else {
+                    continue;
+                };
+                let (chain_name, Table { tool, name, .. }) = (&chain.name, &table);
+                let on = probe.interface;
+                place.get_or_insert(format!(
+                    "{on}, in chain {chain_name} of {tool} table {name}"
+                ));
+                certain |= !doubt;
+                let command = format!("`sudo {}`", table.cure(chain, probe));
+                if !commands.contains(&command) {
+                    commands.push(command);
+                }
+            }
+        }
+        let cure = format!("run {}", commands.join(" and "));
+        let blocked =
+            |verb, place| Obstacle::new(id, format!("the firewall {verb} {what} on {place}"), cure);
+        match place {
+            None => Finding::fine(id, format!("the firewall allows {what}")),
+            Some(place) if certain => Finding::problem(blocked("blocks", place)),
+            Some(place) => Finding::warning(blocked("seems to block", place)),
+        }
+    }
+}
+
+/// Whether `name` is `pattern`, which may end in `wildcard`.
+fn name_matches(name: &str, pattern: &str, wildcard: char) -> bool {
+    let start = pattern.strip_suffix(wildcard);
+    start.map_or(name == pattern, |start| name.starts_with(start))
+}
+
+/// Whether `address` is `text`, an address or a prefix.
+fn address_matches(address: Ipv4Addr, text: &str) -> Option<bool> {
+    match text.parse::<Ipv4Net>() {
+        Ok(prefix) => Some(prefix.contains(&address)),
+        Err(_) => Some(text.parse::<Ipv4Addr>().ok()? == address),
+    }
+}

@@ -1,0 +1,295 @@
+//! What the kernel knows of a Wi-Fi card: its state, its abilities and the cells it hears.
+
+use std::fmt;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd};
+use std::time::Duration;
+
+use super::genl::{Answers, Attributes, Family, Scope, View};
+use super::nl80211::{attr, band, bss, cmd, frequency, iftype};
+use crate::linux::Mac;
+
+/// Cells not heard for this long are history.
+const SCAN_MEMORY: Duration = Duration::from_secs(15);
+const CAPABILITY_IBSS: u16 = 0x0002;
+const ELEMENT_SSID: u8 = 0;
+
+/// A frequency.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Mhz(pub u32);
+
+impl fmt::Display for Mhz {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} MHz", self.0)
+    }
+}
+
+/// The kernel's Wi-Fi stack, or a made-up one.
+pub(crate) trait Stack: Answers {
+    /// Brings an interface up or takes it down.
+    fn set_up(&mut self, interface: &str, up: bool) -> io::Result<()>;
+}
+
+impl Stack for Family {
+    fn set_up(&mut self, interface: &str, up: bool) -> io::Result<()> {
+        // SAFETY: `ifreq` is plain data, for which all zeros is valid.
+        let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
+        let name = interface.bytes().take(libc::IFNAMSIZ - 1);
+        for (slot, byte) in request.ifr_name.iter_mut().zip(name) {
+            *slot = byte as libc::c_char;
+        }
+        let socket = self.as_fd().as_raw_fd();
+        // SAFETY: both requests take an `ifreq`, and the first fills in `ifru_flags`.
+        let failed = unsafe {
+            libc::ioctl(socket, libc::SIOCGIFFLAGS as _, &raw mut request) < 0 || {
+                request.ifr_ifru.ifru_flags &= !(libc::IFF_UP as libc::c_short);
+                request.ifr_ifru.ifru_flags |= libc::IFF_UP as libc::c_short * i16::from(up);
+                libc::ioctl(socket, libc::SIOCSIFFLAGS as _, &raw const request) < 0
+            }
+        };
+        if failed {
+            return Err(io::Error::last_os_error());
+        }
+        Ok(())
+    }
+}
+
+/// Opens nl80211. A kernel without it has no Wi-Fi cards.
+pub(crate) fn open() -> io::Result<Option<Family>> {
+    match Family::open("nl80211") {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+/// A way for cards to reach each other without an access point.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub(crate) enum Mode {
+    /// Ad-hoc.
+    #[default]
+    #[serde(rename = "ibss")]
+    Ibss,
+    /// 802.11s, used for single hops only.
+    #[serde(rename = "802.11s")]
+    Mesh,
+}
+
+impl Mode {
+    pub(super) fn iftype(self) -> u32 {
+        match self {
+            Self::Ibss => iftype::ADHOC,
+            Self::Mesh => iftype::MESH_POINT,
+        }
+    }
+
+    fn of(iftype: u32) -> Option<Self> {
+        [Self::Ibss, Self::Mesh]
+            .into_iter()
+            .find(|mode| mode.iftype() == iftype)
+    }
+}
+
+impl fmt::Display for Mode {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Ibss => "IBSS",
+            Self::Mesh => "802.11s",
+        })
+    }
+}
+
+impl std::str::FromStr for Mode {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text {
+            "ibss" => Ok(Self::Ibss),
+            "802.11s" => Ok(Self::Mesh),
+            _ => Err("the modes are ibss and 802.11s"),
+        }
+    }
+}
+
+/// A Wi-Fi interface as it is at one moment.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Card {
+    /// The interface's name.
+    pub name: String,
+    /// The interface's index, which changes when a driver is loaded again.
+    pub index: u32,
+    pub(super) wiphy: u32,
+    pub(super) mac: Option<Mac>,
+    /// `None` for a client, an access point and the like.
+    pub mode: Option<Mode>,
+    /// The name of its network. The kernel doesn't tell it for 802.11s.
+    pub ssid: Option<Vec<u8>>,
+    /// Where it is tuned.
+    pub frequency: Option<Mhz>,
+    pub(super) width: Option<u32>,
+}
+
+/// A channel that a card has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Channel {
+    /// Its centre.
+    pub frequency: Mhz,
+    /// The regulatory domain lets the card start a cell on it.
+    pub usable: bool,
+    /// The card speaks 802.11n there.
+    pub high_throughput: bool,
+}
+
+/// What a card can do.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Abilities {
+    /// The modes that its driver offers.
+    pub modes: Vec<Mode>,
+    /// Its channels.
+    pub channels: Vec<Channel>,
+    /// The address that it was made with, whatever the interface's is now.
+    pub permanent_mac: Option<Mac>,
+}
+
+impl Abilities {
+    /// The channel at `frequency`.
+    pub fn channel(&self, frequency: Mhz) -> Option<Channel> {
+        let mut channels = self.channels.iter().copied();
+        channels.find(|channel| channel.frequency == frequency)
+    }
+}
+
+/// An IBSS cell whose beacons a card has heard.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct HeardCell {
+    /// Its name.
+    pub ssid: Vec<u8>,
+    /// What tells it from other cells of that name.
+    pub bssid: Mac,
+    /// Its channel.
+    pub frequency: Mhz,
+    /// It is the one that the card is in.
+    pub joined: bool,
+}
+
+impl Card {
+    /// Every Wi-Fi interface of this network namespace.
+    pub fn all(stack: &mut dyn Stack) -> io::Result<Vec<Self>> {
+        let replies = stack.ask(cmd::GET_INTERFACE, Scope::All, Attributes::new())?;
+        let cards = replies.iter().filter_map(|reply| Self::read(reply.view()));
+        Ok(cards.collect())
+    }
+
+    /// The interface called `name`, if there is one and it is Wi-Fi.
+    pub fn named(stack: &mut dyn Stack, name: &str) -> io::Result<Option<Self>> {
+        Ok(Self::all(stack)?.into_iter().find(|card| card.name == name))
+    }
+
+    fn read(view: View<'_>) -> Option<Self> {
+        let ssid = view.bytes(attr::SSID).filter(|ssid| !ssid.is_empty());
+        Some(Self {
+            name: view.text(attr::IFNAME)?.to_owned(),
+            index: view.u32(attr::IFINDEX)?,
+            wiphy: view.u32(attr::WIPHY)?,
+            mac: view.array(attr::MAC).map(Mac),
+            mode: view.u32(attr::IFTYPE).and_then(Mode::of),
+            ssid: ssid.map(<[u8]>::to_vec),
+            frequency: view.u32(attr::WIPHY_FREQ).map(Mhz),
+            width: view.u32(attr::CHANNEL_WIDTH),
+        })
+    }
+
+    /// The start of a request about this card.
+    pub(super) fn about(&self) -> Attributes {
+        Attributes::new().u32(attr::IFINDEX, self.index)
+    }
+
+    /// Asks what the card can do.
+    pub fn abilities(&self, stack: &mut dyn Stack) -> io::Result<Abilities> {
+        let request = Attributes::new().u32(attr::WIPHY, self.wiphy);
+        let request = request.flag(attr::SPLIT_WIPHY_DUMP);
+        let mut abilities = Abilities::default();
+        // A band's abilities come in one message, and its channels in later ones.
+        let mut high_throughput_bands = Vec::new();
+        for reply in stack.ask(cmd::GET_WIPHY, Scope::All, request)? {
+            let view = reply.view();
+            let modes = view.nested(attr::SUPPORTED_IFTYPES).iter();
+            let modes = modes.filter_map(|(iftype, _)| Mode::of(iftype.into()));
+            abilities.modes.extend(modes);
+            let mac = view.array(attr::MAC).filter(|mac| *mac != [0; 6]);
+            abilities.permanent_mac = abilities.permanent_mac.or(mac.map(Mac));
+            for (number, band) in view.nested(attr::WIPHY_BANDS).iter() {
+                if View(band).has(band::HT_CAPA) {
+                    high_throughput_bands.push(number);
+                }
+                let channels = View(band).nested(band::FREQS).members();
+                abilities.channels.extend(channels.filter_map(|channel| {
+                    let bans = [frequency::DISABLED, frequency::NO_IR, frequency::RADAR];
+                    Some(Channel {
+                        frequency: Mhz(channel.u32(frequency::FREQ)?),
+                        usable: !bans.into_iter().any(|ban| channel.has(ban)),
+                        high_throughput: high_throughput_bands.contains(&number),
+                    })
+                }));
+            }
+        }
+        abilities.permanent_mac = abilities.permanent_mac.or(self.mac);
+        Ok(abilities)
+    }
+
+    /// The country whose rules the card follows, if one is set.
+    pub fn country(&self, stack: &mut dyn Stack) -> Option<String> {
+        // A card with rules of its own may call them "99" and still obey the host's country.
+        let own = Attributes::new().u32(attr::WIPHY, self.wiphy);
+        [own, Attributes::new()].into_iter().find_map(|request| {
+            let replies = stack.ask(cmd::GET_REG, Scope::One, request).ok()?;
+            let code = replies.first()?.view().text(attr::REG_ALPHA2)?;
+            let is_country = code.len() == 2 && code.bytes().all(|b| b.is_ascii_uppercase());
+            is_country.then(|| code.to_owned())
+        })
+    }
+
+    /// Whether the card sleeps to save power, if its driver tells.
+    pub fn saves_power(&self, stack: &mut dyn Stack) -> Option<bool> {
+        let replies = stack.ask(cmd::GET_POWER_SAVE, Scope::One, self.about());
+        Some(replies.ok()?.first()?.view().u32(attr::PS_STATE)? != 0)
+    }
+
+    /// Starts to look for cells called `ssid` on `frequencies`.
+    pub fn scan(&self, stack: &mut dyn Stack, ssid: &[u8], frequencies: &[Mhz]) -> io::Result<()> {
+        let add = |list: Attributes, (place, frequency): (u16, &Mhz)| list.u32(place, frequency.0);
+        let list = (1..).zip(frequencies).fold(Attributes::new(), add);
+        let request = self.about().nested(attr::SCAN_FREQUENCIES, list);
+        let request = request.nested(attr::SCAN_SSIDS, Attributes::new().bytes(1, ssid));
+        stack.ask(cmd::TRIGGER_SCAN, Scope::One, request).map(drop)
+    }
+
+    /// The IBSS cells that the card has heard lately, and its own.
+    pub fn heard_cells(&self, stack: &mut dyn Stack) -> io::Result<Vec<HeardCell>> {
+        let replies = stack.ask(cmd::GET_SCAN, Scope::All, self.about())?;
+        let cells = replies.iter().filter_map(|reply| {
+            let view = reply.view().nested(attr::BSS);
+            let joined = view.has(bss::STATUS);
+            let age = Duration::from_millis(view.u32(bss::SEEN_MS_AGO).unwrap_or(0).into());
+            let is_ibss = view.u16(bss::CAPABILITY)? & CAPABILITY_IBSS != 0;
+            let cell = HeardCell {
+                ssid: ssid_element(view.bytes(bss::INFORMATION_ELEMENTS)?)?.to_vec(),
+                bssid: Mac(view.array(bss::BSSID)?),
+                frequency: Mhz(view.u32(bss::FREQUENCY)?),
+                joined,
+            };
+            (is_ibss && (joined || age < SCAN_MEMORY)).then_some(cell)
+        });
+        Ok(cells.collect())
+    }
+}
+
+fn ssid_element(mut elements: &[u8]) -> Option<&[u8]> {
+    loop {
+        let (&[kind, length], rest) = elements.split_first_chunk()?;
+        let (value, rest) = rest.split_at_checked(length.into())?;
+        if kind == ELEMENT_SSID {
+            return Some(value);
+        }
+        elements = rest;
+    }
+}

@@ -1,0 +1,175 @@
+//! Keeping one card in its cell, and reading its stations.
+//!
+//! nl80211 has no event for every way out of a cell, and events can be lost. So the keeper looks
+//! at the card again and again, and mends what it finds.
+
+use serde::{Deserialize, Serialize};
+
+use super::card::{Card, Stack};
+use super::cell::Cell;
+use super::host::Host;
+use super::obstacle::Obstacle;
+use super::station::{Reports, Station, Stations};
+use crate::linux::Mac;
+
+/// A radio's state, for `manetctl status`.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct RadioStatus {
+    /// The interface's name.
+    pub interface: String,
+    /// The driver's name.
+    pub driver: Option<String>,
+    /// The cell that the daemon keeps the card in, in words.
+    pub cell: Option<String>,
+    /// Why the card is out of that cell, with the cure.
+    pub problem: Option<String>,
+    /// What the driver reports.
+    #[serde(flatten)]
+    pub reports: Reports,
+}
+
+/// Looks after one interface, which may come and go.
+#[derive(Debug)]
+pub(crate) struct Keeper {
+    host: Host,
+    cell: Option<Cell>,
+    card: Option<Card>,
+    permanent_mac: Option<Mac>,
+    stations: Stations,
+    status: RadioStatus,
+}
+
+impl Keeper {
+    /// With no `cell`, the card is only read.
+    pub fn new(interface: &str, cell: Option<Cell>, host: Host) -> Self {
+        let status = RadioStatus {
+            interface: interface.to_owned(),
+            cell: cell.as_ref().map(Cell::to_string),
+            ..RadioStatus::default()
+        };
+        Self {
+            host,
+            cell,
+            card: None,
+            permanent_mac: None,
+            stations: Stations::default(),
+            status,
+        }
+    }
+
+    /// Looks at the card and, if it is out of its cell, joins. Says whether it joined.
+    pub fn check(&mut self, stack: &mut dyn Stack) -> Result<bool, Obstacle> {
+        let outcome = self.mend(stack);
+        self.status.problem = outcome.as_ref().err().map(Obstacle::to_string);
+        outcome
+    }
+
+    fn mend(&mut self, stack: &mut dyn Stack) -> Result<bool, Obstacle> {
+        let name = &self.status.interface;
+        let card = Card::named(stack, name).map_err(|e| Obstacle::refused(name, "query", &e))?;
+        let identity = |card: &Option<Card>| card.as_ref().map(|card| (card.index, card.mode));
+        let is_new = identity(&card) != identity(&self.card);
+        if is_new {
+            // What a driver reports depends on the mode, and the name may now be another card's.
+            self.stations = Stations::default();
+            self.status.driver = self.host.driver(name);
+        }
+        self.card = card;
+        let Some(cell) = &self.cell else {
+            return Ok(false);
+        };
+        let card = self.card.as_ref().ok_or_else(|| Obstacle::no_card(name))?;
+        if !is_new && self.status.problem.is_none() && cell.still_has(stack, card) {
+            return Ok(false);
+        }
+        self.permanent_mac = card.abilities(stack).ok().and_then(|it| it.permanent_mac);
+        cell.join(stack, &self.host, card)?;
+        if let Ok(joined @ Some(_)) = Card::named(stack, name) {
+            self.card = joined;
+        }
+        Ok(true)
+    }
+
+    /// The address that the card was made with, if there is a cell to join.
+    pub fn permanent_mac(&self) -> Option<Mac> {
+        self.permanent_mac
+    }
+
+    /// Whether the interface was a Wi-Fi card at the last check.
+    pub fn has_card(&self) -> bool {
+        self.card.is_some()
+    }
+
+    /// Whether [`Keeper::stations`] may have something to tell.
+    pub fn is_informative(&self) -> bool {
+        self.has_card() && self.status.reports != Reports::Nothing
+    }
+
+    /// The card's neighbours. A reading that fails is skipped: the next is moments away.
+    pub fn stations(&mut self, stack: &mut dyn Stack) -> Vec<Station> {
+        let Some(card) = &self.card else {
+            return Vec::new();
+        };
+        let stations = self.stations.read(stack, card).unwrap_or_default();
+        self.status.reports = self.stations.reports();
+        stations
+    }
+
+    /// The state as last seen.
+    pub fn status(&self) -> &RadioStatus {
+        &self.status
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::linux::radio::fake::{Driver, Files};
+    use crate::linux::radio::{Mhz, Mode, Width};
+
+    fn keeper(mode: Mode, files: &Files) -> Keeper {
+        let cell = Cell::new("field", Mhz(2412), Width::NORMAL, mode).unwrap();
+        Keeper::new("wlan0", Some(cell), files.host())
+    }
+
+    #[test]
+    fn it_joins_again_after_a_suspend_and_only_then() {
+        for mode in [Mode::Ibss, Mode::Mesh] {
+            let (mut driver, files) = (Driver::new(), Files::new());
+            let mut keeper = keeper(mode, &files);
+            assert_eq!(keeper.check(&mut driver), Ok(true));
+            assert_eq!(keeper.check(&mut driver), Ok(false));
+            (driver.joined, driver.power_save) = (None, 1);
+            assert_eq!(keeper.check(&mut driver), Ok(true));
+            assert!(driver.joined.is_some() && driver.power_save == 0);
+            assert_eq!(keeper.check(&mut driver), Ok(false));
+        }
+    }
+
+    #[test]
+    fn it_waits_for_a_card_whose_driver_is_loaded_again() {
+        let (mut driver, files) = (Driver::new(), Files::new());
+        let mut keeper = keeper(Mode::Ibss, &files);
+        keeper.check(&mut driver).unwrap();
+        driver.present = false;
+        assert_eq!(keeper.check(&mut driver).unwrap_err().id, "interface");
+        assert!(keeper.status().problem.is_some());
+        driver = Driver::new();
+        (driver.index, driver.up) = (8, false);
+        assert_eq!(keeper.check(&mut driver), Ok(true));
+        assert!(driver.joined.is_some() && keeper.status().problem.is_none());
+    }
+
+    #[test]
+    fn a_card_that_the_user_set_up_is_only_read() {
+        let (mut driver, files) = (Driver::new(), Files::new());
+        driver.answers_for_anyone = true;
+        files.link("sys/class/net/wlan0/device/driver", "../drivers/brcmfmac");
+        let mut keeper = Keeper::new("wlan0", None, files.host());
+        assert_eq!(keeper.check(&mut driver), Ok(false));
+        assert_eq!(keeper.stations(&mut driver), []);
+        assert_eq!(keeper.status().reports, Reports::Nothing);
+        assert_eq!(keeper.status().driver.as_deref(), Some("brcmfmac"));
+        assert!(!keeper.is_informative() && driver.card().mode.is_none());
+    }
+}

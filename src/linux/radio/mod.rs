@@ -1,0 +1,23 @@
+//! Wi-Fi cards, through nl80211: joining a cell, and what the driver knows of each neighbour.
+
+mod address;
+mod card;
+mod cell;
+#[cfg(test)]
+pub(crate) mod fake;
+pub mod genl;
+mod host;
+mod keeper;
+mod nl80211;
+mod obstacle;
+mod station;
+mod watcher;
+
+pub(crate) use address::PickedAddress;
+pub(crate) use card::{Abilities, Card, HeardCell, Mhz, Mode, Stack, open};
+pub(crate) use cell::{Cell, Width, mesh_forwards};
+pub(crate) use host::Host;
+pub(crate) use keeper::{Keeper, RadioStatus};
+pub(crate) use obstacle::Obstacle;
+pub(crate) use station::{Reports, Stations};
+pub(crate) use watcher::{News, Watcher, log_join};

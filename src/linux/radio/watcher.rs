@@ -1,0 +1,180 @@
+//! The thread that talks to the cards.
+//!
+//! An nl80211 request can wait on firmware, or on a scan, for longer than a neighbour's patience.
+//! So once the daemon routes, only this thread makes them, and it leaves the latest answers where
+//! the loop finds them.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread::{self, Thread};
+use std::time::{Duration, Instant};
+
+use nix::sys::eventfd::{EfdFlags, EventFd};
+use tracing::{info, warn};
+
+use super::genl::Family;
+use super::keeper::{Keeper, RadioStatus};
+use super::station::{Reports, Station};
+use crate::linux::Mac;
+use crate::time::millis;
+
+/// How often the cards are checked, and an idle card's stations are read.
+const CHECK_EVERY: Duration = millis(1000);
+/// How often stations are read while data flows.
+const READ_EVERY: Duration = millis(20);
+/// How long that goes on after a packet: time enough for the radio to give up on it.
+const LINGER: Duration = millis(200);
+/// A slow driver, or one with many stations, is left alone this many times as long as it took.
+const REST: u32 = 10;
+
+/// The latest about one interface.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct News {
+    /// None if it is no Wi-Fi card, and isn't meant to be.
+    pub status: Option<RadioStatus>,
+    pub permanent_mac: Option<Mac>,
+    /// Empty once taken.
+    pub stations: Vec<Station>,
+}
+
+struct Shared {
+    news: Mutex<Vec<News>>,
+    bell: EventFd,
+    traffic: AtomicBool,
+}
+
+impl Shared {
+    fn news(&self) -> MutexGuard<'_, Vec<News>> {
+        self.news.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// It is readable when there is news. The thread ends soon after it is dropped.
+pub(crate) struct Watcher {
+    shared: Arc<Shared>,
+    thread: Thread,
+}
+
+impl Watcher {
+    pub fn start(stack: Family, keepers: Vec<Keeper>) -> io::Result<Self> {
+        let shared = Arc::new(Shared {
+            news: Mutex::new(keepers.iter().map(|it| news(it, Vec::new())).collect()),
+            bell: EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?,
+            traffic: AtomicBool::new(false),
+        });
+        let theirs = shared.clone();
+        let builder = thread::Builder::new().name("radio".into());
+        let thread = builder.spawn(move || watch(stack, keepers, &theirs))?;
+        let thread = thread.thread().clone();
+        Ok(Self { shared, thread })
+    }
+
+    /// Data has just been sent or received.
+    pub fn note_traffic(&self) {
+        if !self.shared.traffic.swap(true, Relaxed) {
+            self.thread.unpark();
+        }
+    }
+
+    /// The news of each interface, in the order of the keepers.
+    pub fn take(&self) -> Vec<News> {
+        self.shared.bell.read().ok();
+        let take = |news: &mut News| {
+            let stations = std::mem::take(&mut news.stations);
+            News {
+                stations,
+                ..news.clone()
+            }
+        };
+        self.shared.news().iter_mut().map(take).collect()
+    }
+
+    pub fn statuses(&self) -> Vec<RadioStatus> {
+        self.shared
+            .news()
+            .iter()
+            .filter_map(|it| it.status.clone())
+            .collect()
+    }
+}
+
+impl AsFd for Watcher {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.shared.bell.as_fd()
+    }
+}
+
+fn news(keeper: &Keeper, stations: Vec<Station>) -> News {
+    let status = keeper.status();
+    News {
+        status: (keeper.has_card() || status.cell.is_some()).then(|| status.clone()),
+        permanent_mac: keeper.permanent_mac(),
+        stations,
+    }
+}
+
+fn watch(mut stack: Family, mut keepers: Vec<Keeper>, shared: &Arc<Shared>) {
+    let (mut check_at, mut busy_until) = (Instant::now(), Instant::now());
+    while Arc::strong_count(shared) > 1 {
+        if check_at <= Instant::now() {
+            keepers
+                .iter_mut()
+                .for_each(|keeper| check(keeper, &mut stack));
+            check_at = Instant::now() + CHECK_EVERY;
+        }
+        let started = Instant::now();
+        let latest: Vec<_> = keepers.iter_mut().map(|it| read(it, &mut stack)).collect();
+        let is_quiet = latest.iter().all(|news| news.status.is_none());
+        *shared.news() = latest;
+        if !is_quiet {
+            shared.bell.write(1).ok();
+        }
+        let took = started.elapsed();
+
+        if !keepers.iter().any(Keeper::is_informative) {
+            thread::sleep(CHECK_EVERY);
+            continue;
+        }
+        thread::sleep(READ_EVERY.max(took * REST).min(CHECK_EVERY));
+        if shared.traffic.swap(false, Relaxed) {
+            busy_until = Instant::now() + LINGER;
+        } else if busy_until <= Instant::now() {
+            thread::park_timeout(check_at.saturating_duration_since(Instant::now()));
+        }
+    }
+}
+
+/// Logs each join, and each new reason for being out.
+fn check(keeper: &mut Keeper, stack: &mut Family) {
+    let before = keeper.status().problem.clone();
+    match keeper.check(stack) {
+        Ok(true) => log_join(keeper),
+        Err(obstacle) if keeper.status().problem != before => warn!("{obstacle}"),
+        _ => {}
+    }
+}
+
+pub(crate) fn log_join(keeper: &Keeper) {
+    let RadioStatus {
+        interface, cell, ..
+    } = keeper.status();
+    info!(
+        "{interface} joined the {}",
+        cell.as_deref().unwrap_or_default()
+    );
+}
+
+/// Logs each verdict on the driver once.
+fn read(keeper: &mut Keeper, stack: &mut Family) -> News {
+    let before = keeper.status().reports.clone();
+    let stations = keeper.stations(stack);
+    let RadioStatus {
+        interface, reports, ..
+    } = keeper.status();
+    if ![&before, &Reports::Unknown].contains(&reports) {
+        info!("{interface}: {reports}");
+    }
+    news(keeper, stations)
+}
