@@ -10,14 +10,15 @@ ARGS ?=
 # Debian packages.
 LAB_PACKAGES := gcc libc6-dev iproute2 iputils-ping nftables
 BENCH_PACKAGES := $(LAB_PACKAGES) babeld bird2
-TEST_PACKAGES := $(BENCH_PACKAGES) procps tcpdump tshark util-linux
+RADIO_PACKAGES := $(BENCH_PACKAGES) busybox-static iw kmod qemu-system-x86 wireless-regdb wpasupplicant
+TEST_PACKAGES := $(RADIO_PACKAGES) iptables procps tcpdump tshark util-linux
 LINT_PACKAGES := gcc libc6-dev shellcheck
 
 INSTALL_PACKAGES := scripts/install-packages
 AS_ROOT := $(CURDIR)/scripts/as-root
 SHELL_SCRIPTS = $(shell grep -rlE '^.!/(usr/)?bin/(env )?(ba)?sh' . --exclude-dir=target --exclude-dir=.git)
 
-.PHONY: build demo test bench lint deps help
+.PHONY: build demo test bench bench-radio lint deps help
 
 build: ## Build manetd, manetctl and the lab in target/release
 	$(CARGO) build --release --workspace
@@ -40,6 +41,12 @@ bench: ## Measure manetd beside babeld and BIRD; the results go to target/bench
 	$(CARGO) build --release --workspace
 	@mkdir -p $(CARGO_TARGET_DIR)/bench
 	"$(AS_ROOT)" $(CARGO_TARGET_DIR)/release/lab bench --leipzig "$(LEIPZIG)" --out $(CARGO_TARGET_DIR)/bench $(ARGS)
+
+bench-radio: ## Measure it on emulated radios, beside 802.11s, batman-adv and babeld
+	@$(INSTALL_PACKAGES) $(RADIO_PACKAGES)
+	$(CARGO) build --release --workspace
+	@mkdir -p $(CARGO_TARGET_DIR)/bench-radio
+	"$(AS_ROOT)" $(CARGO_TARGET_DIR)/release/lab bench --radio --out $(CARGO_TARGET_DIR)/bench-radio $(ARGS)
 
 lint: ## Check formatting, and run clippy and shellcheck
 	@$(INSTALL_PACKAGES) $(LINT_PACKAGES)

@@ -26,6 +26,7 @@ mod netjson;
 mod netns;
 mod node;
 mod process;
+pub mod radio;
 mod router;
 mod topology;
 mod traffic;

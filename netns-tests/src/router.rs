@@ -35,6 +35,10 @@ pub enum Router {
     TunedBabeld,
     /// BIRD 2, speaking Babel on a wireless interface.
     Bird,
+    /// The kernel's batman-adv, with its defaults.
+    Batman,
+    /// The kernel's 802.11s, with its defaults. It needs radios that have joined a mesh.
+    Mesh,
     /// No daemon: fixed routes along the best paths of the topology as it is at the start.
     Static,
     /// Nothing at all.
@@ -71,6 +75,8 @@ impl Router {
             Babeld,
             TunedBabeld,
             Bird,
+            Self::Batman,
+            Self::Mesh,
             Static,
             Self::None,
         ];
@@ -86,6 +92,8 @@ impl Router {
             Self::Babeld => "babeld",
             Self::TunedBabeld => "babeld-tuned",
             Self::Bird => "bird",
+            Self::Batman => "batman-adv",
+            Self::Mesh => "802.11s",
             Self::Static => "static",
             Self::None => "none",
         }
@@ -138,6 +146,8 @@ impl Router {
                 command.arg("-s").arg(node.folder().join("bird.ctl"));
                 command.arg("-f");
             }
+            Self::Batman => return crate::radio::start_batman(node).map(|()| None),
+            Self::Mesh => return crate::radio::check_mesh(node).map(|()| None),
             Self::Static | Self::None => return Ok(None),
         }
         Ok(Some(command))

@@ -76,6 +76,8 @@ pub struct Figure {
     pub summary: Summary,
     /// What manetd should reach.
     pub target: Target,
+    /// A router whose value, in a run that has it, takes the place of the target's.
+    pub rival: Option<&'static str>,
 }
 
 impl Figure {
@@ -92,6 +94,7 @@ impl Figure {
             unit,
             summary: Summary::Median,
             target,
+            rival: None,
         }
     }
 
@@ -108,7 +111,14 @@ impl Figure {
             unit,
             summary: Summary::Worst,
             target,
+            rival: None,
         }
+    }
+
+    /// The same figure, with no more than `router`'s value as its target.
+    pub const fn against(self, router: &'static str) -> Self {
+        let rival = Some(router);
+        Self { rival, ..self }
     }
 
     /// The one value that stands for `samples`.
@@ -136,6 +146,9 @@ impl Figure {
 
     /// The target, such as `≤ 0.1 s`.
     pub fn show_target(&self) -> String {
+        if let Some(rival) = self.rival {
+            return format!("≤ {rival}");
+        }
         let sign = match self.target {
             Target::AtMost(0.0) => "",
             Target::AtMost(_) => "≤ ",

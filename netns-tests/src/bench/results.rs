@@ -7,7 +7,7 @@ use std::process::Command;
 
 use serde::Serialize;
 
-use super::{Figure, Load, Plan, Sample, Scenario, Summary};
+use super::{Figure, Load, Plan, Sample, Scenario, Summary, Target};
 use crate::{Router, program};
 
 const OVERLOAD: f64 = 0.9;
@@ -82,7 +82,12 @@ pub struct Row {
 }
 
 impl Row {
-    fn new(scenario: &Scenario, figure: Figure, routers: &[&'static str], runs: &[Run]) -> Self {
+    fn new(
+        scenario: &Scenario,
+        mut figure: Figure,
+        routers: &[&'static str],
+        runs: &[Run],
+    ) -> Self {
         let cell = |router| {
             let ours = |run: &&Run| run.scenario == scenario.name && run.router == router;
             let runs: Vec<_> = runs.iter().filter(ours).collect();
@@ -107,6 +112,10 @@ impl Row {
             .filter(|_| scenario.load != Load::Alone);
         let mut overloaded: Vec<_> = busy.map(|run| run.router).collect();
         overloaded.dedup();
+        match figure.rival.and_then(|rival| cells.get(rival)) {
+            Some(Cell::Measured(sample)) => figure.target = Target::AtMost(sample.value),
+            _ => figure.rival = None,
+        }
         let met = match cells.get(Router::manetd().name()) {
             Some(&Cell::Measured(sample)) => Some(figure.target.is_met_by(sample)),
             Some(Cell::Failed) => Some(false),

@@ -24,6 +24,8 @@ pub struct Plan {
     pub seed: u64,
     /// How many light trials run at once. A crowded one counts as several.
     pub jobs: usize,
+    /// Whether the labs are on emulated radios.
+    pub radio: bool,
     /// The NetJSON file of the Leipzig mesh.
     pub leipzig: Option<PathBuf>,
     /// An ns-2 movement file for the mobile scenario, in place of random waypoints.

@@ -8,7 +8,8 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 use anyhow::Result;
 
 use super::{Plan, Sample};
-use crate::{FlowReport, Lab, NodeId, Router, Topology};
+use crate::radio::{Hwsim, Setup};
+use crate::{Builder, FlowReport, Lab, NodeId, Router, Topology};
 
 /// What a scenario is given, and where it leaves what it found.
 pub struct Trial<'a> {
@@ -28,6 +29,16 @@ pub struct Trial<'a> {
 }
 
 impl Trial<'_> {
+    /// A lab for `router`, on the medium that the plan asks for.
+    pub fn lab(&self, topology: Topology, router: &Router) -> Result<Builder> {
+        let lab = Lab::builder(topology);
+        Ok(match router {
+            _ if !self.plan.radio => lab,
+            Router::Mesh => lab.medium(Hwsim::new(Setup::Mesh)?),
+            _ => lab.medium(Hwsim::new(Setup::Ibss)?),
+        })
+    }
+
     /// Runs `work` in a lab whose daemons are not yet started. Then keeps their logs, and fails
     /// if any of them has crashed.
     pub fn in_cold_lab(
@@ -35,7 +46,9 @@ impl Trial<'_> {
         topology: Topology,
         work: impl FnOnce(&mut Self, &Lab) -> Result<()>,
     ) -> Result<()> {
-        let lab = Lab::builder(topology).build(self.router.clone())?;
+        let lab = self
+            .lab(topology, self.router)?
+            .build(self.router.clone())?;
         let outcome = work(self, &lab);
         if let Some(folder) = &self.folder {
             lab.save_logs(folder)?;
@@ -57,6 +70,10 @@ impl Trial<'_> {
                 // Five hellos, and one full update.
                 Router::Babeld | Router::Bird => 20 * factor,
                 Router::TunedBabeld => 5,
+                // Its link quality is an average over 64 messages, one a second.
+                Router::Batman => 70,
+                // Peers find each other by beacons, one a second.
+                Router::Mesh => 5,
                 _ => 1,
             });
             work(trial, lab)

@@ -109,7 +109,8 @@ pub fn bulk(trial: &mut Trial) -> Result<()> {
         lab.wait_for_routers()?;
         wait_for_proactive_routes(lab, 0)?;
         wait_for_proactive_routes(lab, 3)?;
-        let plain = Lab::start(Topology::chain(4), Router::Static)?;
+        let plain = trial.lab(Topology::chain(4), &Router::Static)?;
+        let plain = plain.start(Router::Static)?;
         // In this order a steady drift in the machine's speed falls on both alike.
         let mut rates = [0.0; 2];
         for side in [0, 1, 1, 0, 1, 0, 0, 1] {

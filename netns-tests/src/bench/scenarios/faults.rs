@@ -45,7 +45,7 @@ fn relay(trial: &mut Trial) -> usize {
     place
 }
 
-fn steady_flow(lab: &Lab) -> Result<Flow> {
+pub(super) fn steady_flow(lab: &Lab) -> Result<Flow> {
     let flow = lab.flow(FlowSpec::new(0, 5, 100.0))?;
     flow.wait_for_delivery(100)?;
     pause(2);
@@ -53,7 +53,7 @@ fn steady_flow(lab: &Lab) -> Result<Flow> {
 }
 
 /// Applies `fault` to the path in use, and measures until the flow recovers or `limit` seconds pass.
-fn strike(
+pub(super) fn strike(
     trial: &mut Trial,
     lab: &Lab,
     flow: Flow,

@@ -4,11 +4,13 @@ mod calm;
 mod crowds;
 mod faults;
 mod lossy;
+mod radio;
 
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
+pub use self::radio::RADIO_SCENARIOS;
 use super::Target::{AtLeast, AtMost};
 use super::Unit::{Count, Megabytes, Milliseconds, Percent, Seconds};
 use super::{Figure, Load, Scenario, Trial};

@@ -4,10 +4,10 @@ use std::fs;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::Args;
-use netns_tests::bench::{self, HEADLINE, Plan, Row, SCENARIOS, Scenario};
-use netns_tests::{Router, program};
+use netns_tests::bench::{self, HEADLINE, Plan, RADIO_SCENARIOS, Row, SCENARIOS, Scenario};
+use netns_tests::{Router, program, radio};
 
 use crate::options::ManetdOptions;
 
@@ -16,8 +16,12 @@ pub struct BenchOptions {
     /// Scenarios to run, parted by commas [default: all]
     #[arg(long, value_delimiter = ',', value_parser = parse_scenario)]
     scenario: Vec<usize>,
+    /// Use emulated radios, in QEMU if this kernel has no mac80211_hwsim. The default scenarios
+    /// are then the radio ones, and the default peers 802.11s, batman-adv and babeld
+    #[arg(long)]
+    radio: bool,
     /// Routers to run them on; `static` is one too
-    #[arg(long, value_delimiter = ',', value_parser = Router::parse, default_value = "manetd,babeld,babeld-tuned,bird")]
+    #[arg(long, value_delimiter = ',', value_parser = Router::parse, default_value = "manetd,babeld,babeld-tuned,bird", default_value_if("radio", "true", "manetd,802.11s,batman-adv,babeld"))]
     router: Vec<Router>,
     /// How often to run each
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u64).range(1..=1000))]
@@ -44,10 +48,14 @@ pub struct BenchOptions {
     manetd: ManetdOptions,
 }
 
+fn every_scenario() -> impl Iterator<Item = &'static Scenario> {
+    SCENARIOS.iter().chain(RADIO_SCENARIOS)
+}
+
 fn parse_scenario(name: &str) -> Result<usize> {
     // Memory is measured in the idle grid.
     let name = if name == "memory" { "idle" } else { name };
-    let names: Vec<_> = SCENARIOS.iter().map(|scenario| scenario.name).collect();
+    let names: Vec<_> = every_scenario().map(|scenario| scenario.name).collect();
     let found = names.iter().position(|known| *known == name);
     found.with_context(|| format!("the scenarios are {}", names.join(", ")))
 }
@@ -64,17 +72,26 @@ impl BenchOptions {
                 routers.push(router);
             }
         }
+        let needs_radio = |index: usize| index >= SCENARIOS.len();
+        ensure!(
+            self.radio || !self.scenario.iter().copied().any(needs_radio),
+            "that scenario needs radios: add --radio"
+        );
         let chosen = |(index, scenario): (usize, &'static Scenario)| {
-            (self.scenario.is_empty() || self.scenario.contains(&index)).then_some(scenario)
+            let by_default = self.scenario.is_empty() && needs_radio(index) == self.radio;
+            (by_default || self.scenario.contains(&index)).then_some(scenario)
         };
         // Each lab holds dozens of descriptors, so the number stays bounded on large machines.
         let processors = std::thread::available_parallelism()?.get().min(4);
         Ok(Plan {
-            scenarios: SCENARIOS.iter().enumerate().filter_map(chosen).collect(),
+            scenarios: every_scenario().enumerate().filter_map(chosen).collect(),
             routers,
             repeats: self.repeats,
             seed: self.seed,
-            jobs: self.jobs.map_or(24 * processors, usize::from),
+            jobs: self
+                .jobs
+                .map_or(if self.radio { 1 } else { 24 * processors }, usize::from),
+            radio: self.radio,
             leipzig: self.leipzig.clone(),
             movement: self.movement.clone(),
             logs: self.verbose.then(|| self.out.join("logs")),
@@ -86,6 +103,11 @@ impl BenchOptions {
 pub fn run(options: &BenchOptions) -> Result<ExitCode> {
     let (plan, out) = (options.plan()?, &options.out);
     fs::create_dir_all(out).with_context(|| format!("cannot make {}", out.display()))?;
+    if plan.radio {
+        let inputs = [&plan.leipzig, &plan.movement, &options.manetd.config];
+        let inputs = inputs.into_iter().flatten().filter(|path| path.exists());
+        radio::enter_with(&inputs.cloned().collect::<Vec<_>>(), Some(out))?;
+    }
     let results = bench::run(&plan);
     println!("\n{}", results.markdown());
     let all: Vec<&Row> = results.rows.iter().collect();

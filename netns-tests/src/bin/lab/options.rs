@@ -51,7 +51,7 @@ impl UpOptions {
 pub struct ManetdOptions {
     /// A configuration file for every manetd
     #[arg(long, value_name = "FILE")]
-    config: Option<PathBuf>,
+    pub config: Option<PathBuf>,
     /// Arguments for every manetd
     #[arg(last = true, value_name = "MANETD_ARGUMENTS")]
     arguments: Vec<String>,

@@ -1,0 +1,121 @@
+//! The scenarios for emulated radios, with their targets.
+
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use super::faults::{steady_flow, strike};
+use super::{LOST, gap, percent_delivered};
+use crate::bench::Target::{AtLeast, AtMost};
+use crate::bench::Unit::{Count, Percent};
+use crate::bench::trial::{clock, pause, show_path};
+use crate::bench::{Figure, Load, Scenario, Trial};
+use crate::radio::fade;
+use crate::{FlowSpec, Lab, Link, Router, Topology};
+
+const CALL_RATE: f64 = 50.0;
+/// 20 ms of G.711 in RTP.
+const CALL_BYTES: usize = 172;
+const CALL_PACKETS: usize = 200;
+
+/// Every radio scenario, in the order of the table.
+pub static RADIO_SCENARIOS: &[Scenario] = &[
+    Scenario {
+        name: "radio-cut",
+        title: "Radio cut",
+        load: Load::Light,
+        figures: &[gap(0.13).against("802.11s"), LOST],
+        run: radio_cut,
+    },
+    Scenario {
+        name: "fade",
+        title: "Fade",
+        load: Load::Light,
+        figures: &[LOST],
+        run: fading_link,
+    },
+    Scenario {
+        name: "call",
+        title: "Call",
+        load: Load::Alone,
+        figures: &[
+            Figure::worst(
+                "loss",
+                "points of loss over static routes",
+                Count,
+                AtMost(1.0),
+            ),
+            Figure::median(
+                "throughput",
+                "TCP against static routes",
+                Percent,
+                AtLeast(80.0),
+            ),
+        ],
+        run: call,
+    },
+];
+
+fn ladder() -> Topology {
+    Topology::ladder().with_every_link(Link::CLEAN.with_signal(-55))
+}
+
+fn radio_cut(trial: &mut Trial) -> Result<()> {
+    trial.in_lab(ladder(), |trial, lab| {
+        let flow = steady_flow(lab)?;
+        strike(trial, lab, flow, 40, |path| lab.cut(path[1], path[2]))
+    })
+}
+
+fn fading_link(trial: &mut Trial) -> Result<()> {
+    trial.in_lab(ladder(), |trial, lab| {
+        let (flow, from) = (steady_flow(lab)?, Instant::now());
+        std::thread::sleep(trial.jitter(4.0));
+        let path = lab.data_path(0, 5)?;
+        let (shown, start) = (show_path(lab, &path), clock(Instant::now()));
+        trial.note(format_args!("the path {shown} fades from {start}"));
+        fade(lab, path[1], path[2])?;
+        let recovered = flow.wait_for_delivery(200).is_ok();
+        let report = flow.finish()?.since(from);
+        trial.record_bound("lost", report.lost() as f64, !recovered);
+        trial.note_flow(lab, (0, 5), &report);
+        Ok(())
+    })
+}
+
+fn call(trial: &mut Trial) -> Result<()> {
+    let plain = trial.lab(Topology::chain(4), &Router::Static)?;
+    let (fixed_delivery, fixed_rate) = call_beside_tcp(&plain.start(Router::Static)?)?;
+    trial.in_lab(Topology::chain(4), |trial, lab| {
+        let (delivery, rate) = call_beside_tcp(lab)?;
+        trial.note(format_args!(
+            "the call delivers {delivery:.2}% beside {rate:.1} Mbit/s; on static routes \
+             {fixed_delivery:.2}% beside {fixed_rate:.1}"
+        ));
+        trial.record("loss", fixed_delivery - delivery);
+        trial.record("throughput", 100.0 * rate / fixed_rate);
+        Ok(())
+    })
+}
+
+/// The percentage of a call's packets that arrive, and the Mbit/s of a transfer meanwhile.
+fn call_beside_tcp(lab: &Lab) -> Result<(f64, f64)> {
+    let ends = [(0, 3), (3, 0)].map(|(source, sink)| FlowSpec {
+        bytes: CALL_BYTES,
+        ..FlowSpec::new(source, sink, CALL_RATE)
+    });
+    for end in ends {
+        lab.flow(end)?.wait_for_delivery(10)?;
+    }
+    pause(1);
+    let transfer = lab.transfer(0, 3, None)?;
+    let flows = ends.map(|end| lab.flow(end.count(CALL_PACKETS)));
+    std::thread::sleep(Duration::from_secs_f64(CALL_PACKETS as f64 / CALL_RATE));
+    let bulk = transfer.finish()?;
+    let reports = flows.into_iter().map(|flow| flow?.finish());
+    let delivery = percent_delivered(&reports.collect::<Result<Vec<_>>>()?);
+    Ok((
+        delivery,
+        bulk.bytes as f64 * 8e-6 / bulk.elapsed.as_secs_f64(),
+    ))
+}
