@@ -202,7 +202,14 @@ impl Engine {
             .get(&destination)
             .map_or(0.0, |route| route.rate.get(self.now));
         let others = (self.traffic.rate.get(self.now) - own).max(0.0);
-        Measures::of_relay(others, self.relays_reluctantly(destination))
+        let relay = Measures::of_relay(
+            others,
+            self.relays_reluctantly(destination) || self.is_low(),
+        );
+        Measures {
+            cost: relay.cost.plus(self.battery_penalty()),
+            ..relay
+        }
     }
 
     /// The path that stands for the route in dealings with the neighbour `to`.

@@ -199,7 +199,13 @@ impl Engine {
         let now = self.now;
         let rate = |path: &'a Path| {
             let neighbor = self.neighbors.get(&path.link)?;
-            let mut measures = neighbor.estimate.measures(now).then(&path.claim.measures);
+            let beyond = Measures {
+                outlook: path.claim.measures.outlook.aged(now - path.learnt),
+                ..path.claim.measures
+            };
+            let mut measures = self
+                .with_outlook(neighbor.estimate.measures(now), neighbor)
+                .then(&beyond);
             measures.last_resort |= path.is_relayed() && neighbor.watch.is_shunned(now);
             let obstacle = if !route.paths.allows(path.label()) {
                 Some(Obstacle::Illegal)

@@ -1,4 +1,5 @@
-//! The destination's answers to a request: one at once, then those that add the most.
+//! The destination's answers to a request: the first copy at once (or, as in RE-AODV, the best
+//! after a wait), then those that add the most.
 //!
 //! With `fail_safe` each is labelled and follows its node list back. Otherwise there is one for
 //! each neighbour, distinct first hops first, as in AOMDV.
@@ -46,7 +47,7 @@ fn classify(copy: &Copy, answered: &[&Copy], labelled: bool) -> Option<(PathKind
 impl Engine {
     /// A copy of a request for this node has come.
     pub(super) fn answer_request(&mut self, key: RequestKey, first: bool) {
-        if first {
+        if first && !self.settings.destination_waits {
             return self.answer_copy(key, 0, PathKind::Primary);
         }
         let Some(pending) = self.requests.pending.get_mut(&key) else {
@@ -69,6 +70,13 @@ impl Engine {
         let answered: Vec<_> = copies.iter().filter(|copy| copy.answered).collect();
         if answered.len() >= self.settings.max_replies.into() {
             return None;
+        }
+        if answered.is_empty() {
+            let best = copies
+                .iter()
+                .enumerate()
+                .min_by(|(_, one), (_, other)| one.score.total_cmp(&other.score));
+            return best.map(|(index, _)| (index, PathKind::Primary));
         }
         let best_answered = answered
             .iter()
@@ -94,10 +102,14 @@ impl Engine {
         let Some(pending) = self.requests.pending.get(&key) else {
             return;
         };
-        let (Some(primary), Some(copy)) = (pending.copies.first(), pending.copies.get(index))
-        else {
+        let Some(copy) = pending.copies.get(index) else {
             return;
         };
+        let primary = pending
+            .copies
+            .iter()
+            .find(|copy| copy.answered)
+            .unwrap_or(copy);
         // A longer path takes smaller steps, so that its ranks fit under those of the primary's
         // nodes, which have advertised by now.
         let hops = |copy: &Copy| u32::from(copy.trail.measures.hops.max(1));

@@ -4,11 +4,12 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::advertise::Terms;
+use super::outbox::DIAMETER;
 use super::request::{Copy, Pending, RequestKey};
 use super::timers::Timer;
 use super::{Engine, Link, Recipient};
 use crate::time::{Instant, millis, seconds};
-use crate::wire::{Message, Request, SeqNo};
+use crate::wire::{Heading, Message, Request, SeqNo};
 
 /// A node that has heard this many neighbours send a request adds little by sending it too.
 const COVERED: usize = 4;
@@ -31,6 +32,26 @@ const MOST_HEARD: usize = 32;
 /// How long after it was sent a request is shown to a neighbour that has just appeared.
 const STILL_OPEN: Duration = seconds(1);
 
+/// How far, and how, a request from this node goes.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Reach {
+    pub ttl: u8,
+    /// Times that each relay repeats it.
+    pub repeats: u8,
+    /// Sends it by GPSR instead of flooding it.
+    pub heading: Option<Heading>,
+}
+
+impl Reach {
+    pub fn everywhere(repeats: u8) -> Self {
+        Self {
+            ttl: DIAMETER,
+            repeats,
+            heading: None,
+        }
+    }
+}
+
 #[derive(Debug, Default)]
 pub(super) struct Flood {
     /// The neighbours that were heard sending the request, with the hops that it had come.
@@ -51,7 +72,12 @@ impl Flood {
         }
     }
 
-    fn has_heard(&self, link: Link) -> bool {
+    /// The request goes out again with a new heading, and its repeats with it.
+    pub fn start_over(&mut self) {
+        self.repeats = 0;
+    }
+
+    pub fn has_heard(&self, link: Link) -> bool {
         self.heard.iter().any(|&(heard, _)| heard == link)
     }
 
@@ -61,14 +87,18 @@ impl Flood {
 }
 
 impl Engine {
-    /// Floods a request from this node, around the nodes in `avoid`.
+    /// Sends a request from this node, around the nodes in `avoid`.
     pub(super) fn originate_request(
         &mut self,
         destination: IpAddr,
-        ttl: u8,
-        repeats: u8,
+        reach: Reach,
         avoid: Vec<IpAddr>,
     ) {
+        let Reach {
+            ttl,
+            repeats,
+            heading,
+        } = reach;
         // Whatever is known hasn't served, so only a newer number will do.
         let known = self
             .routes
@@ -85,11 +115,23 @@ impl Engine {
             .iter_mut()
             .for_each(|trail| trail.repeats = repeats);
         self.key_packet();
+        request.located = self.locate(self.address);
         self.open_request(&request, false);
-        self.broadcast_request(request, ttl);
+        match heading {
+            Some(heading) => self.steer(
+                RequestKey {
+                    origin: request.origin,
+                    id: request.id,
+                },
+                None,
+                heading,
+                ttl,
+            ),
+            None => self.broadcast_request(request, ttl),
+        }
     }
 
-    fn broadcast_request(&mut self, request: Request, ttl: u8) {
+    pub(super) fn broadcast_request(&mut self, request: Request, ttl: u8) {
         let key = RequestKey {
             origin: request.origin,
             id: request.id,
@@ -102,8 +144,9 @@ impl Engine {
         let Some(pending) = self.requests.pending.get_mut(&key) else {
             return;
         };
+        let watched = self.settings.adaptive_flood || request.heading.is_some();
         pending.flood.sent = Some((request, ttl, self.now));
-        if self.settings.adaptive_flood {
+        if watched {
             pending.flood.repeat_at = Some(repeat_at);
             self.timers.arm(Timer::Request(key), repeat_at);
         }
@@ -115,14 +158,18 @@ impl Engine {
         let Some(pending) = self.requests.pending.get(&key) else {
             return;
         };
-        if self.relays_reluctantly(pending.request.destination) {
+        if self.relay_measures(pending.request.destination).last_resort {
             delay += MOST_DELAY;
         } else if let Some(neighbor) = self
             .neighbors
             .get(&from)
             .filter(|_| self.settings.adaptive_flood)
         {
-            let extra = neighbor.estimate.measures_in(self.now).cost.hops() - 1.0;
+            let extra = self
+                .with_outlook(neighbor.estimate.measures_in(self.now), neighbor)
+                .cost
+                .hops()
+                - 1.0;
             delay += DELAY_PER_COST.mul_f64(extra.max(0.0)).min(MOST_DELAY);
         }
         let Some(flood) = self
@@ -155,7 +202,7 @@ impl Engine {
                 && relayed
                     .iter()
                     .all(|old| hops <= old.trail.measures.hops.saturating_add(1));
-            let much_better = self.settings.adaptive_flood
+            let much_better = (self.settings.adaptive_flood || self.settings.destination_waits)
                 && relayed.len() <= allowance
                 && relayed
                     .iter()
@@ -215,13 +262,27 @@ impl Engine {
         else {
             return;
         };
-        let Copy {
-            link,
-            mut trail,
-            ttl,
-            ..
-        } = pending.copies[index].clone();
-        let mut request = pending.request.clone();
+        let (link, ttl) = (pending.copies[index].link, pending.copies[index].ttl);
+        if let Some(request) = self.extend_request(key, index) {
+            self.broadcast_request(request, ttl - 1);
+        }
+        if self
+            .requests
+            .pending
+            .get(&key)
+            .is_some_and(|pending| self.copy_to_relay(pending).is_some())
+        {
+            self.schedule_relay(key, link, false);
+        }
+    }
+
+    /// A request as this node passes on its copy number `index`.
+    pub(super) fn extend_request(&mut self, key: RequestKey, index: usize) -> Option<Request> {
+        let pending = self.requests.pending.get_mut(&key)?;
+        pending.copies.get_mut(index)?.relayed = true;
+        let pending = &self.requests.pending[&key];
+        let (mut request, mut trail) =
+            (pending.request.clone(), pending.copies[index].trail.clone());
         // A reply may go back by any copy, so it must meet the needs of all.
         let needs = pending.copies.iter().map(|copy| copy.trail.wanted);
         trail.wanted = needs.fold(self.number_needed(&request, &trail), SeqNo::max);
@@ -235,23 +296,7 @@ impl Engine {
         if self.sets_reverse_routes() {
             request.reverse = self.offer(request.origin, Terms::BROADCAST);
         }
-        if let Some(copy) = self
-            .requests
-            .pending
-            .get_mut(&key)
-            .and_then(|p| p.copies.get_mut(index))
-        {
-            copy.relayed = true;
-        }
-        self.broadcast_request(request, ttl - 1);
-        if self
-            .requests
-            .pending
-            .get(&key)
-            .is_some_and(|pending| self.copy_to_relay(pending).is_some())
-        {
-            self.schedule_relay(key, link, false);
-        }
+        Some(request)
     }
 
     /// Broadcasts get no retries from the radio, so they get them here while no reply has passed.
@@ -265,6 +310,17 @@ impl Engine {
         else {
             return;
         };
+        if request.heading.is_some() {
+            let tries = flood.repeats;
+            flood.repeats += 1;
+            if self.insist(key, request, ttl, tries) {
+                self.requests
+                    .pending
+                    .entry(key)
+                    .and_modify(|pending| pending.flood.repeat_at = Some(now + REPEAT_AFTER));
+            }
+            return;
+        }
         if flood.repeats == 0 && flood.heard.len() < 2 * COVERED {
             let missed = self.neighbors.iter().filter(|&(&link, neighbor)| {
                 neighbor.is_present(seconds(10), now)
@@ -307,7 +363,8 @@ impl Engine {
             .values()
             .filter(|pending| pending.replies.is_empty() && !pending.flood.has_heard(link));
         let recent = open.filter_map(|pending| pending.flood.sent.as_ref());
-        let recent = recent.filter(|(_, _, at)| self.now - *at < STILL_OPEN);
+        let recent = recent
+            .filter(|(request, _, at)| request.heading.is_none() && self.now - *at < STILL_OPEN);
         for (request, ttl, _) in recent.take(MOST_UNICASTS) {
             self.out.send(
                 Recipient::Neighbor(link),

@@ -4,10 +4,11 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use super::rate::Limit;
 use super::timers::Timer;
 use super::{Engine, Link, PathKind, Recipient};
 use crate::time::{Instant, millis, seconds, within};
-use crate::wire::{Family, Hello, Message};
+use crate::wire::{Advert, Family, Hello, Message};
 
 /// Intervals with no key packet after which the rate halves, and after which hellos stop.
 const SLOW_AFTER: u32 = 2;
@@ -23,6 +24,7 @@ pub(super) struct Hellos {
     last_key_packet: Option<Instant>,
     next: Option<Instant>,
     slowed: bool,
+    out_of_turn: Limit<5, 10>,
     /// The destination that was advertised last.
     pub cursor: Option<IpAddr>,
     /// When a forwarding neighbour last made this node a useful surrogate.
@@ -79,6 +81,27 @@ impl Engine {
             .hello_interval(now)
             .unwrap_or(self.settings.hello_interval);
         let adverts = self.next_adverts();
+        self.broadcast_hello(&adverts, interval);
+        let next = now + interval - self.random_up_to(interval / 10);
+        self.hellos.slowed = interval > self.settings.hello_interval;
+        self.hellos.next = Some(next);
+        self.timers.arm(Timer::Hello, next);
+    }
+
+    /// A hello between the regular ones, about one destination.
+    pub(super) fn hello_out_of_turn(&mut self, destination: IpAddr, calling: bool) {
+        let advert = self
+            .advert(destination)
+            .map(|advert| Advert { calling, ..advert });
+        if (advert.is_some() || self.is_own(destination))
+            && self.hellos.out_of_turn.allows(self.now)
+        {
+            self.broadcast_hello(advert.as_slice(), self.settings.hello_interval);
+        }
+    }
+
+    fn broadcast_hello(&mut self, adverts: &[Advert], interval: Duration) {
+        let now = self.now;
         for interface in self.out.interfaces() {
             let heard = self.neighbors.iter().filter(|(link, neighbor)| {
                 link.interface == interface
@@ -96,15 +119,11 @@ impl Engine {
                 lifetime: interval * ALLOWED_LOSS,
                 offer: Some(self.own_offer()),
                 heard: heard.collect(),
-                adverts: adverts.clone(),
+                adverts: adverts.to_vec(),
             };
             self.out
                 .send(Recipient::Broadcast(interface), 1, Message::Hello(hello));
         }
-        let next = now + interval - self.random_up_to(interval / 10);
-        self.hellos.slowed = interval > self.settings.hello_interval;
-        self.hellos.next = Some(next);
-        self.timers.arm(Timer::Hello, next);
     }
 
     pub(super) fn on_hello(&mut self, from: Link, hello: Hello) {

@@ -7,6 +7,7 @@ use super::choice::{Obstacle, Rated, share_a_link};
 use super::paths::Role;
 use super::route::Route;
 use super::*;
+use crate::metric::Measures;
 
 fn ms(time: Duration) -> u64 {
     time.as_millis() as u64
@@ -15,6 +16,18 @@ fn ms(time: Duration) -> u64 {
 /// Three decimals: more would only be noise.
 fn round(value: f64) -> f32 {
     ((value * 1e3).round() / 1e3) as f32
+}
+
+/// To the centimetre.
+fn degrees(value: f64) -> f64 {
+    (value * 1e7).round() / 1e7
+}
+
+fn lifetime_s(measures: &Measures) -> Option<f32> {
+    measures
+        .outlook
+        .lifetime()
+        .map(|left| round(left.as_secs_f64()))
 }
 
 impl Engine {
@@ -27,6 +40,12 @@ impl Engine {
             hello_interval_ms: self.hello_interval(now).map(ms),
             forwarding: !self.forwarding.is_shunned(now),
             driver_trusted: self.driver_trusted,
+            position: self
+                .own_motion()
+                .map(|motion| motion.fix())
+                .map(|fix| (degrees(fix.latitude), degrees(fix.longitude))),
+            charge: round(self.out.charge),
+            range_m: self.range().round() as f32,
             neighbors: self.neighbors.len(),
             routes: self
                 .routes
@@ -43,7 +62,7 @@ impl Engine {
     pub fn neighbors(&self, now: Instant) -> Vec<NeighborReport> {
         let report = |(&link, neighbor): (&Link, &neighbor::Neighbor)| {
             let estimate = &neighbor.estimate;
-            let measures = estimate.measures(now);
+            let measures = self.with_outlook(estimate.measures(now), neighbor);
             NeighborReport {
                 address: link.address,
                 interface: self.interface_name(link),
@@ -63,6 +82,9 @@ impl Engine {
                     .map(|time| round(time.as_secs_f64() * 1e3)),
                 cost: round(measures.cost.hops()),
                 evidence: estimate.evidence(now).map(str::to_owned).collect(),
+                distance_m: self.distance_to(neighbor).map(round),
+                lifetime_s: lifetime_s(&measures),
+                charge: round(neighbor.charge),
                 last_heard_ms: ms(now - neighbor.last_heard),
             }
         };
@@ -130,6 +152,7 @@ impl Engine {
             least_rssi: measures.least_rssi,
             mean_rssi: round(measures.mean_rssi()),
             occupancy: measures.occupancy,
+            lifetime_s: lifetime_s(&measures),
             age_ms: ms(now - path.claim.vouched),
         }
     }

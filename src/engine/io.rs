@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 
 use super::{Notice, Settings};
-use crate::metric::Dbm;
+use crate::metric::{Dbm, Fix};
 
 /// What an engine is built from. One engine serves one address family.
 #[derive(Clone, Debug)]
@@ -142,6 +142,11 @@ pub enum Event {
     KernelAnswered(Link),
     /// The driver's view of a neighbour.
     Radio(Link, RadioReading),
+    /// Where this node is, or that it no longer knows. A node that is never told sends no
+    /// position. A moving node should be told every few seconds.
+    Position(Option<Fix>),
+    /// The battery's charge, from 0 to 1. It is full until this says otherwise.
+    Charge(f32),
     /// The user asks for a route. [`Notice::Found`] or [`Notice::NotFound`] follows.
     Discover(IpAddr),
     /// An interface has stopped carrying frames.

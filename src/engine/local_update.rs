@@ -37,12 +37,16 @@ impl Engine {
         } else {
             0
         };
-        for Advert {
-            destination,
-            forwarding,
-            offer,
-        } in adverts.into_iter().take(most)
-        {
+        for advert in adverts.into_iter().take(most) {
+            if !advert.forwarding {
+                self.on_rival(from, &advert);
+            }
+            let Advert {
+                destination,
+                forwarding,
+                calling,
+                offer,
+            } = advert;
             let known = self.routes.get(&destination);
             let in_use = known.is_some_and(|route| route.is_in_use(&self.settings, now));
             let has_room = known.is_some() || self.routes.len() < MOST_OVERHEARD;
@@ -66,6 +70,9 @@ impl Engine {
                 route.want_for(SURROGATE_FOR, now);
             }
             self.reconsider(destination, "a neighbour advertised a path");
+            if calling && forwarding {
+                self.on_call(from, destination);
+            }
             if self
                 .routes
                 .get(&destination)
@@ -79,7 +86,7 @@ impl Engine {
 
     /// The best label among the forwarding neighbours for which this node could be a detour.
     fn detour_ceiling(&self, route: &Route) -> Option<Label> {
-        if !route.is_surrogate(self.now) {
+        if !route.is_surrogate(self.now) || !self.takes_new_routes() {
             return None;
         }
         let own = self.path_for(route, None, None)?.path;
@@ -129,24 +136,34 @@ impl Engine {
             .routes
             .range((Excluded(cursor), Unbounded))
             .chain(self.routes.range(..=cursor));
-        let places = in_turn
-            .filter_map(|(&destination, route)| Some((destination, self.advert_place(route)?)));
-        let places: Vec<(IpAddr, _)> = places.take(self.settings.routes_per_hello.into()).collect();
-        let advert = |(destination, (place, forwarding))| {
-            self.hellos.cursor = Some(destination);
-            let offer = self.offer(
+        let due = in_turn
+            .filter(|(_, route)| self.advert_place(route).is_some())
+            .map(|(&destination, _)| destination);
+        let due: Vec<_> = due.take(self.settings.routes_per_hello.into()).collect();
+        self.hellos.cursor = due.last().copied();
+        due.into_iter()
+            .filter_map(|destination| self.advert(destination))
+            .collect()
+    }
+
+    pub(super) fn advert(&mut self, destination: IpAddr) -> Option<Advert> {
+        let (place, forwarding) = self.advert_place(self.routes.get(&destination)?)?;
+        // A node that takes no new routes must not draw other flows through its own.
+        let relays = self.takes_new_routes() || matches!(place, Place::Above(Rank::STEP));
+        let offer = relays.then(|| {
+            self.offer(
                 destination,
                 Terms {
                     place,
                     ..Terms::BROADCAST
                 },
-            )?;
-            Some(Advert {
-                destination,
-                forwarding,
-                offer,
-            })
-        };
-        places.into_iter().filter_map(advert).collect()
+            )
+        })??;
+        Some(Advert {
+            destination,
+            forwarding,
+            calling: false,
+            offer,
+        })
     }
 }

@@ -9,9 +9,13 @@
 mod advertise;
 mod choice;
 mod data_cache;
+mod detour;
+mod energy;
 mod fail_safe;
 mod flood;
 mod forwarding;
+mod geographic;
+mod gpsr;
 mod hello;
 mod inspect;
 mod io;
@@ -22,6 +26,7 @@ mod neighbor;
 mod notice;
 mod outbox;
 mod paths;
+mod position;
 mod preemptive;
 mod probe;
 mod radio;
@@ -46,6 +51,7 @@ pub use notice::{Notice, Severity};
 pub use report::*;
 pub use settings::{OutOfRange, Profile, Settings, UnknownProfile};
 
+pub use crate::metric::Fix;
 use crate::time::Instant;
 use crate::wire::{Family, Frame, Message};
 pub use crate::wire::{Malformed, PathKind};
@@ -73,6 +79,7 @@ pub struct Engine {
     cache: data_cache::DataCache,
     traffic: traffic::Traffic,
     forwarding: forwarding::SelfCheck,
+    positions: position::Positions,
     driver_trusted: bool,
     stopped: bool,
 }
@@ -99,7 +106,7 @@ impl Engine {
     /// Starts a node. Its first actions announce it.
     pub fn new(setup: Setup, now: Instant) -> Self {
         let mut rng = fastrand::Rng::with_seed(setup.seed);
-        let mut out = outbox::Outbox::new(&setup, &mut rng);
+        let mut out = outbox::Outbox::new(&setup, &mut rng, now);
         let mut engine = Self {
             sequence: sequence::OwnSequence::resume(setup.sequence, &mut out),
             requests: request::Requests::new(&mut rng),
@@ -119,6 +126,7 @@ impl Engine {
             cache: data_cache::DataCache::default(),
             traffic: traffic::Traffic::default(),
             forwarding: forwarding::SelfCheck::default(),
+            positions: position::Positions::default(),
             driver_trusted: true,
             stopped: false,
         };
@@ -128,7 +136,7 @@ impl Engine {
 
     /// Takes a control message.
     pub fn receive(&mut self, now: Instant, datagram: Datagram<'_>) -> Result<(), Rejected> {
-        self.now = self.now.max(now);
+        self.advance_to(now);
         let outcome = self.dispatch(datagram);
         match outcome {
             Ok(()) => self.out.counters.messages_received += 1,
@@ -147,6 +155,9 @@ impl Engine {
         if sender.is_some_and(|sender| sender.leaving) {
             self.neighbor_left(from);
             return Ok(());
+        }
+        if let Some(sender) = sender.filter(|_| message.describes_sender()) {
+            self.neighbor_described(from, sender);
         }
         match message {
             Message::Request(request) => self.on_request(from, ttl, request),
@@ -168,7 +179,7 @@ impl Engine {
 
     /// Takes anything else that the host saw.
     pub fn handle(&mut self, now: Instant, event: Event) {
-        self.now = self.now.max(now);
+        self.advance_to(now);
         if self.stopped {
             return;
         }
@@ -180,6 +191,8 @@ impl Engine {
             Event::Overrun => self.on_overrun(),
             Event::KernelAnswered(link) => self.on_kernel_answer(link),
             Event::Radio(link, reading) => self.on_radio(link, reading),
+            Event::Position(fix) => self.on_position(fix),
+            Event::Charge(charge) => self.on_charge(charge),
             Event::Discover(destination) => self.discover(destination),
             Event::InterfaceDown(interface) => self.interface_down(interface),
             Event::InterfaceUp(interface) => {
@@ -203,6 +216,7 @@ impl Engine {
                 Timer::Search(destination) => self.search_due(destination),
                 Timer::Request(key) => self.request_due(key),
                 Timer::Ack(link, id) => self.ack_due(link, id),
+                Timer::Detour(destination) => self.detour_due(destination),
                 Timer::Hello => self.hello_due(),
                 Timer::Cache => self.cache_due(),
             }
@@ -211,7 +225,7 @@ impl Engine {
 
     /// Changes the settings. Routes and neighbours stay.
     pub fn reconfigure(&mut self, now: Instant, settings: Settings) {
-        self.now = self.now.max(now);
+        self.advance_to(now);
         self.out.wants_receipts = settings.receipts;
         self.settings = settings;
         if !self.stopped {
@@ -227,6 +241,11 @@ impl Engine {
     /// When [`Event::Timer`] is due. An idle node has no deadline.
     pub fn deadline(&self) -> Option<Instant> {
         self.timers.next().filter(|_| !self.stopped)
+    }
+
+    fn advance_to(&mut self, now: Instant) {
+        self.now = self.now.max(now);
+        self.out.now = self.now;
     }
 
     fn is_own(&self, address: IpAddr) -> bool {

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::forwarding::Watch;
 use super::ledger::Ledger;
+use super::position::Sighting;
 use super::probe::Round;
 use super::radio::DriverCounts;
 use super::receipt::Arrivals;
@@ -35,6 +36,11 @@ pub(super) struct Neighbor {
     /// How long it may be silent while it takes part in routing, as its hellos say.
     pub hello_lifetime: Duration,
     pub estimate: LinkEstimate,
+    pub position: Option<Sighting>,
+    /// How far away it was when it last gave that, in metres.
+    pub heard_at_distance: Option<f64>,
+    /// From 0 to 1.
+    pub charge: f64,
     pub round: Option<Round>,
     /// Its latest request, with its time to live, kept while it is thought not to hear us.
     pub held_request: Option<Box<(Request, u8)>>,
@@ -56,6 +62,9 @@ impl Neighbor {
             last_broadcast: None,
             hello_lifetime: seconds(2),
             estimate: LinkEstimate::default(),
+            position: None,
+            heard_at_distance: None,
+            charge: 1.0,
             round: None,
             held_request: None,
             arrivals: Arrivals::default(),
@@ -137,6 +146,16 @@ impl Engine {
             None => {}
         }
         Ok(is_back || known != Some((boot, node)))
+    }
+
+    pub(super) fn neighbor_described(&mut self, link: Link, sender: Sender) {
+        let charge = sender
+            .charge
+            .map_or(1.0, |percent| f64::from(percent.min(100)) / 100.0);
+        self.neighbors
+            .entry(link)
+            .and_modify(|neighbor| neighbor.charge = charge);
+        self.neighbor_located(link, sender.position);
     }
 
     fn make_room_for_neighbor(&mut self) -> Result<(), Rejected> {

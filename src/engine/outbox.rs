@@ -3,7 +3,9 @@
 use std::collections::VecDeque;
 use std::net::IpAddr;
 
+use super::position::Sighting;
 use super::{Action, Counters, InterfaceId, Link, Notice, Recipient, Setup};
+use crate::time::Instant;
 use crate::wire::{BootId, Frame, Message, Sender};
 
 /// RFC 3561's NET_DIAMETER is 35, which a sparse mesh of a thousand nodes exceeds.
@@ -24,11 +26,15 @@ pub(super) struct Outbox {
     pub boot: BootId,
     pub wants_receipts: bool,
     pub leaving: bool,
+    pub position: Option<Sighting>,
+    /// From 0 to 1.
+    pub charge: f64,
+    pub now: Instant,
     pub counters: Counters,
 }
 
 impl Outbox {
-    pub fn new(setup: &Setup, rng: &mut fastrand::Rng) -> Self {
+    pub fn new(setup: &Setup, rng: &mut fastrand::Rng, now: Instant) -> Self {
         let ports = setup
             .interfaces
             .iter()
@@ -48,6 +54,9 @@ impl Outbox {
             boot: BootId(rng.u32(..)),
             wants_receipts: setup.settings.receipts,
             leaving: false,
+            position: None,
+            charge: 1.0,
+            now,
             counters: Counters::default(),
         }
     }
@@ -110,12 +119,20 @@ impl Outbox {
             port.broadcasts = port.broadcasts.wrapping_add(1);
             port.broadcasts
         });
+        let described = message.describes_sender();
+        let motion = self
+            .position
+            .filter(|_| described)
+            .and_then(|own| own.reckoned(self.now));
         let sender = Sender {
             boot: self.boot,
             wants_receipts: self.wants_receipts,
             leaving: self.leaving,
             broadcast,
             node: port.node,
+            position: motion.map(|motion| motion.fix()),
+            charge: Some((self.charge * 100.0).round() as u8)
+                .filter(|&percent| described && percent < 100),
         };
         let counters = &mut self.counters;
         match message {

@@ -5,7 +5,8 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::Engine;
-use super::outbox::DIAMETER;
+use super::choice::Rated;
+use super::flood::Reach;
 use super::rate::Fading;
 use crate::time::{Instant, millis, seconds, within};
 
@@ -16,6 +17,8 @@ const SPACING: Duration = seconds(1);
 const ESTABLISHED: Duration = millis(1500);
 /// A path is poor if its cost exceeds its length by this many hops.
 const POOR: f64 = 4.5;
+/// A path that is expected to break within this time is replaced now.
+const ENDING: Duration = seconds(3);
 /// The waits after fruitless searches for a better path, or for a spare.
 const POOR_WAITS: [Duration; 4] = [seconds(6), seconds(24), seconds(60), seconds(120)];
 const LONELY_WAITS: [Duration; 3] = [seconds(60), seconds(120), seconds(300)];
@@ -86,13 +89,27 @@ impl Engine {
             && state.has_waited(state.for_lonely, &LONELY_WAITS, now)
             && has_choice();
         let preempt = self.settings.preemptive && alone && state.spare_lost;
+        // A break can be seen coming, and no path that is kept will outlast it.
+        let ends = |rated: &Rated| {
+            rated
+                .measures
+                .outlook
+                .lifetime()
+                .is_some_and(|left| left < ENDING)
+        };
+        let doomed = self.settings.foresight
+            && self
+                .rate_paths(route)
+                .iter()
+                .filter(|rated| rated.path.is_kept())
+                .all(ends);
         // A spare that shares a node with the remaining path would fail with it (route coupling).
-        let avoid = if poor {
+        let avoid = if poor || doomed {
             Vec::new()
         } else {
             best.path.claim.nodes.clone()
         };
-        if !(poor || lonely || preempt) || !self.searches.allows_repair(now) {
+        if !(poor || lonely || preempt || doomed) || !self.searches.allows_repair(now) {
             return;
         }
         let Some(state) = self
@@ -109,6 +126,6 @@ impl Engine {
         }
         state.for_lonely += usize::from(alone && (lonely || state.for_lonely == 0));
         self.out.counters.searches += 1;
-        self.originate_request(destination, DIAMETER, poor.into(), avoid);
+        self.originate_request(destination, Reach::everywhere(poor.into()), avoid);
     }
 }

@@ -228,6 +228,7 @@ impl Engine {
                 self.timers.arm(Timer::Link(link), next);
                 self.out.counters.links_lost += 1;
                 self.out.notice(Notice::LinkLost(link));
+                self.learn_range_from_break(link);
                 self.abandon_link(
                     link,
                     LinkState::Lost,

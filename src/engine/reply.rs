@@ -90,6 +90,7 @@ impl Engine {
             .offer
             .clone()
             .unwrap_or_else(|| self.offer_in_plain_reply(&reply));
+        self.remember_position(destination, reply.located);
         let found_by = reply
             .answer
             .as_ref()
@@ -311,6 +312,7 @@ impl Engine {
         let reply = Reply {
             ack_required: !is_check && self.unacknowledged.len() < MOST_UNACKNOWLEDGED,
             answer: Some(answer),
+            located: self.locate(destination),
             ..Reply::of(destination, key.origin, offer)
         };
         if reply.ack_required {

@@ -23,6 +23,12 @@ pub struct Status {
     pub forwarding: bool,
     /// False once the radio's counters have contradicted receipts.
     pub driver_trusted: bool,
+    /// Latitude and longitude in degrees, if the node knows where it is.
+    pub position: Option<(f64, f64)>,
+    /// The battery's charge, 0 to 1.
+    pub charge: f32,
+    /// The radio's range as it is estimated now.
+    pub range_m: f32,
     /// Neighbours known.
     pub neighbors: usize,
     /// Destinations that have a route in the kernel.
@@ -121,6 +127,12 @@ pub struct NeighborReport {
     pub cost: f32,
     /// What these figures rest on: `broadcasts`, `receipts`, `signal`, `retries`.
     pub evidence: Vec<String>,
+    /// How far away it is, if both nodes have positions.
+    pub distance_m: Option<f32>,
+    /// How long the link will last if both keep their course; none if unknown or for ever.
+    pub lifetime_s: Option<f32>,
+    /// Its battery's charge, 0 to 1.
+    pub charge: f32,
     /// The time since it was last heard.
     pub last_heard_ms: u64,
 }
@@ -192,6 +204,8 @@ pub struct PathReport {
     pub mean_rssi: f32,
     /// Packets a second that its relays handle for other destinations.
     pub occupancy: u16,
+    /// How long its shortest-lived link will last; none if unknown or for ever.
+    pub lifetime_s: Option<f32>,
     /// The time since the destination last vouched for it.
     pub age_ms: u64,
 }

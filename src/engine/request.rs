@@ -7,6 +7,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::flood::Flood;
+use super::geographic::Visits;
 use super::rate::Limit;
 use super::route::LIFETIME;
 use super::timers::Timer;
@@ -60,6 +61,7 @@ pub(super) struct Pending {
     pub expires: Instant,
     pub copies: Vec<Copy>,
     pub flood: Flood,
+    pub visits: Visits,
     /// At the destination: when to choose among the copies.
     pub choose_at: Option<Instant>,
     /// The replies that have passed, by sender and number.
@@ -116,6 +118,8 @@ impl Engine {
             }),
             avoid: Vec::new(),
             reverse: None,
+            located: None,
+            heading: None,
         }
     }
 
@@ -144,12 +148,14 @@ impl Engine {
         let pending = Pending {
             request: Request {
                 reverse: None,
+                heading: None,
                 ..request.clone()
             },
             is_check,
             expires,
             copies: Vec::new(),
             flood: Flood::default(),
+            visits: Visits::default(),
             choose_at: None,
             replies: Vec::new(),
         };
@@ -180,7 +186,7 @@ impl Engine {
         }
         trail.measures = trail
             .measures
-            .then(&neighbor.estimate.measures_in(self.now));
+            .then(&self.with_outlook(neighbor.estimate.measures_in(self.now), neighbor));
         let score = self.settings.metric.score(&trail.measures);
         Some(Copy {
             link: from,
@@ -202,8 +208,19 @@ impl Engine {
         if let Some(pending) = self.requests.pending.get_mut(&key) {
             pending.flood.overheard(from, request.hops);
         }
-        if self.is_own(request.origin) || !(mine || self.is_peer(destination)) {
-            return;
+        let heading = request.heading.filter(|_| !mine);
+        match heading {
+            // Going round a void, a request may come by again.
+            Some(heading)
+                if heading.next == self.address && self.requests.pending.contains_key(&key) =>
+            {
+                return self.steer(key, Some(from), heading, ttl.saturating_sub(1));
+            }
+            Some(heading) if heading.next != self.address => {
+                return self.remember_position(request.origin, request.located);
+            }
+            _ if !self.is_peer(request.origin) || !(mine || self.is_peer(destination)) => return,
+            _ => {}
         }
         // RFC 3561, 6.8: the reply couldn't get back. Ask whether that is still so.
         let deaf = |neighbor: &&mut super::neighbor::Neighbor| neighbor.state == LinkState::OneWay;
@@ -214,8 +231,10 @@ impl Engine {
         let Some(copy) = self.copy_of(from, ttl, &request) else {
             return;
         };
-        let welcome =
-            mine || (self.relays_to(destination) && !request.avoid.contains(&self.address));
+        let welcome = mine
+            || (self.relays_to(destination)
+                && self.takes_new_routes()
+                && !request.avoid.contains(&self.address));
         let first = !self.requests.pending.contains_key(&key);
         if !welcome || (first && !self.open_request(&request, false)) {
             return;
@@ -224,12 +243,15 @@ impl Engine {
         if !self.add_copy(key, copy, &request) {
             return;
         }
+        self.remember_position(request.origin, request.located);
         self.learn_reverse_route(from, &request);
         if mine {
             self.sequence.reach(wanted, &mut self.out);
             self.answer_request(key, first);
         } else if first && self.can_answer(&request, wanted) {
             self.answer_from_table(key);
+        } else if let Some(heading) = heading {
+            self.steer(key, Some(from), heading, ttl.saturating_sub(1));
         } else {
             self.schedule_relay(key, from, first);
         }

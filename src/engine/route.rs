@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::advertise::Precursors;
 use super::choice::History;
+use super::detour::Detours;
 use super::forwarding::Transit;
 use super::paths::{Claim, Path, Paths};
 use super::preemptive::Improvement;
@@ -50,6 +51,7 @@ pub(super) struct Route {
     pub history: History,
     pub transit: Transit,
     pub improvement: Improvement,
+    pub detours: Detours,
 }
 
 impl Route {
@@ -243,6 +245,7 @@ impl Engine {
         if route.is_in_use(&self.settings, now) {
             self.keep_alive(destination);
             self.report_changes(destination);
+            self.watch_lifetime(destination);
             self.consider_searching(destination);
         } else if route.paths.iter().next().is_none() && route.wanted_until <= now {
             self.retire(destination);

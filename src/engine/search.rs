@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::IpAddr;
 use std::time::Duration;
 
+use super::flood::Reach;
 use super::outbox::DIAMETER;
 use super::rate::Limit;
 use super::timers::Timer;
@@ -37,14 +38,15 @@ const FLOODS: [(u64, u8); 7] = [
 const FLOODS_AGAIN: [(u64, u8); 5] = [(700, 0), (700, 0), (700, 2), (700, 0), (700, 0)];
 const FLOODS_RARE: [(u64, u8); 1] = [(3500, 1)];
 const FAILURES_UNTIL_RARE: u8 = 16;
+/// The wait after a request that goes by position, before the floods begin.
+const GEOGRAPHIC_WAIT: Duration = millis(200);
 /// A failure is forgotten if no search follows within this time.
 const FAILURE_MEMORY: Duration = seconds(5);
 
 /// One request of a search.
 #[derive(Clone, Copy, Debug)]
 struct Attempt {
-    ttl: u8,
-    repeats: u8,
+    reach: Reach,
     wait: Duration,
 }
 
@@ -56,8 +58,10 @@ fn ring(last_hops: Option<u8>) -> VecDeque<Attempt> {
     rings
         .chain(floods)
         .map(|(ttl, wait)| Attempt {
-            ttl,
-            repeats: 0,
+            reach: Reach {
+                ttl,
+                ..Reach::everywhere(0)
+            },
             wait,
         })
         .collect()
@@ -71,8 +75,7 @@ fn floods(failures: u8) -> VecDeque<Attempt> {
     };
     plan.iter()
         .map(|&(ms, repeats)| Attempt {
-            ttl: DIAMETER,
-            repeats,
+            reach: Reach::everywhere(repeats),
             wait: millis(ms),
         })
         .collect()
@@ -182,11 +185,20 @@ impl Engine {
         let failures = failed
             .filter(|&(_, at)| now - at < FAILURE_MEMORY)
             .map_or(0, |(count, _)| count);
-        let attempts = if self.settings.expanding_ring {
+        let mut attempts = if self.settings.expanding_ring {
             ring(last_hops)
         } else {
             floods(failures)
         };
+        if let Some(heading) = self.first_heading(destination).filter(|_| failures == 0) {
+            attempts.push_front(Attempt {
+                reach: Reach {
+                    heading: Some(heading),
+                    ..Reach::everywhere(0)
+                },
+                wait: GEOGRAPHIC_WAIT,
+            });
+        }
         let search = Search {
             began: now,
             attempts,
@@ -227,7 +239,7 @@ impl Engine {
         search.attempts.pop_front();
         self.timers
             .arm(Timer::Search(destination), now + attempt.wait);
-        self.originate_request(destination, attempt.ttl, attempt.repeats, Vec::new());
+        self.originate_request(destination, attempt.reach, Vec::new());
     }
 
     pub(super) fn search_succeeded(&mut self, destination: IpAddr) {

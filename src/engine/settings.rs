@@ -73,6 +73,19 @@ pub struct Settings {
     pub cache_age: Duration,
     /// Withdraw as a relay when this host drops the packets that it should forward.
     pub forwarding_check: bool,
+    /// Have the destination answer only after `reply_wait`, the best copy first.
+    pub destination_waits: bool,
+    /// Send requests by GPSR where the destination's position is known.
+    pub geographic: bool,
+    /// Count links' expected lifetimes and relays' batteries in the cost, and replace a link
+    /// before it breaks.
+    pub foresight: bool,
+    /// The radio's range in metres, until links that break show better.
+    pub range_m: f64,
+    /// The charge, from 0 to 1, below which the node relays no new routes.
+    pub energy_threshold: f64,
+    /// Below that charge, relay after all where no other node can.
+    pub low_energy_relays: bool,
     /// How long after its last packet a destination counts as in use.
     #[serde(with = "humantime_serde")]
     pub active_timeout: Duration,
@@ -140,6 +153,8 @@ impl Settings {
             seconds(1),
             seconds(600),
         )?;
+        check("range_m", self.range_m, 1.0, 100_000.0)?;
+        check("energy_threshold", self.energy_threshold, 0.0, 1.0)?;
         check("queue_packets", self.queue_packets, 1, 65_536)?;
         check("queue_bytes", self.queue_bytes, 1 << 16, 1 << 26)
     }
@@ -162,6 +177,10 @@ pub enum Profile {
     AomdvBer,
     /// Node-disjoint and fail-safe paths, labelled by the destination.
     FailSafe,
+    /// Requests by position, detours by lifetime, and the data cache.
+    Rfta,
+    /// The path whose links should last longest, on nodes that have energy to spare.
+    ReAodv,
 }
 
 impl Profile {
@@ -173,6 +192,8 @@ impl Profile {
         Self::EnhancedAomdv,
         Self::AomdvBer,
         Self::FailSafe,
+        Self::Rfta,
+        Self::ReAodv,
     ];
 
     /// The name that users write.
@@ -184,6 +205,8 @@ impl Profile {
             Self::EnhancedAomdv => "enhanced-aomdv",
             Self::AomdvBer => "aomdv-ber",
             Self::FailSafe => "fail-safe",
+            Self::Rfta => "rfta",
+            Self::ReAodv => "re-aodv",
         }
     }
 
@@ -218,6 +241,12 @@ impl Profile {
                 cache_bytes: 1 << 20,
                 cache_age: seconds(1),
                 forwarding_check: true,
+                destination_waits: false,
+                geographic: false,
+                foresight: false,
+                range_m: 250.0,
+                energy_threshold: 0.0,
+                low_energy_relays: false,
                 active_timeout: seconds(3),
                 queue_packets: 1024,
                 queue_bytes: 1 << 20,
@@ -252,8 +281,38 @@ impl Profile {
                 max_replies: 6,
                 ..Self::Aomdv.settings()
             },
+            Self::Rfta => Settings {
+                metric: Metric::Airtime,
+                max_paths: 3,
+                keep_alive: true,
+                expanding_ring: false,
+                reverse_routes: false,
+                relay_replies: false,
+                geographic: true,
+                foresight: true,
+                local_update: true,
+                receipts: true,
+                data_cache: true,
+                ..Self::Aodv.settings()
+            },
+            Self::ReAodv => Settings {
+                metric: Metric::Stability,
+                max_paths: 3,
+                max_replies: 3,
+                keep_alive: true,
+                expanding_ring: false,
+                relay_replies: false,
+                destination_waits: true,
+                reply_wait: millis(50),
+                energy_threshold: 0.15,
+                ..Self::Aodv.settings()
+            },
             Self::Default => Settings {
                 metric: Metric::Airtime,
+                geographic: true,
+                foresight: true,
+                energy_threshold: 0.15,
+                low_energy_relays: true,
                 link_disjoint: false,
                 expanding_ring: false,
                 adaptive_flood: true,

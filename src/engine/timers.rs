@@ -16,6 +16,7 @@ pub(super) enum Timer {
     Search(IpAddr),
     Request(RequestKey),
     Ack(Link, ReplyId),
+    Detour(IpAddr),
     Hello,
     Cache,
 }

@@ -94,6 +94,13 @@ impl LinkEstimate {
         self.signal.map(|trend| trend.level())
     }
 
+    /// How much the signal has risen lately, in dB.
+    pub fn signal_change(&self, now: Instant) -> f64 {
+        self.signal
+            .filter(|trend| trend.is_current(now))
+            .map_or(0.0, |trend| trend.change())
+    }
+
     pub fn round_trip(&self) -> Option<Duration> {
         self.round_trip.map(|trip| trip.smoothed)
     }
@@ -189,7 +196,8 @@ impl LinkEstimate {
             round_trips: (round_trip.as_secs_f64() * 1e4).round() as u16,
             least_rssi: rssi,
             rssi_sum: u16::from(rssi),
-            ..Measures::EMPTY
+            congested: self.is_congested(),
+            ..Measures::of_hops(1)
         }
     }
 }

@@ -2,6 +2,8 @@
 
 mod link;
 mod loss;
+mod motion;
+mod outlook;
 mod path;
 mod round_trip;
 mod signal;
@@ -9,6 +11,11 @@ mod signal;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use link::LinkEstimate;
+pub use motion::Fix;
+pub(crate) use motion::Motion;
+#[doc(hidden)]
+pub use outlook::Outlook;
+pub(crate) use outlook::Pair;
 #[doc(hidden)]
 pub use path::{Cost, Measures};
 pub use signal::Dbm;
@@ -32,6 +39,8 @@ pub enum Metric {
     Latency,
     /// The packets a second that the relays handle for other destinations.
     Occupancy,
+    /// The mean reliability pair factor of the links, times their mean expiration time.
+    Stability,
 }
 
 /// A path that its relays offer only as a last resort loses to any that they don't.
@@ -52,6 +61,7 @@ impl Metric {
             Self::MeanRssi => weakness(path.mean_rssi()),
             Self::Latency => path.latency().as_secs_f64() * 1e3 + hops,
             Self::Occupancy => f64::from(path.occupancy) + 10.0 * hops,
+            Self::Stability => 100.0 / path.outlook.selection_factor(path.hops).max(1.0),
         };
         if path.last_resort {
             score * LAST_RESORT

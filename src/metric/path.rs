@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::signal;
+use super::{Outlook, signal};
 
 /// Expected airtime and penalties, in 32nds of a clean hop.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -13,6 +13,10 @@ impl Cost {
 
     pub(crate) fn from_hops(hops: f64) -> Self {
         Self((hops * Self::HOP).round() as u16)
+    }
+
+    pub(crate) fn plus(self, more: Self) -> Self {
+        Self(self.0.saturating_add(more.0))
     }
 
     pub(crate) fn hops(self) -> f64 {
@@ -35,6 +39,9 @@ pub struct Measures {
     pub rssi_sum: u16,
     /// Some node on the path should relay only if no other can.
     pub last_resort: bool,
+    /// A queue stands somewhere on the path.
+    pub congested: bool,
+    pub outlook: Outlook,
 }
 
 /// A relay that handles this many packets a second costs half a hop more, and never more than
@@ -52,6 +59,8 @@ impl Measures {
         least_rssi: signal::BEST,
         rssi_sum: 0,
         last_resort: false,
+        congested: false,
+        outlook: Outlook::EMPTY,
     };
 
     /// A path of which only the length is known, as from a plain AODV node.
@@ -62,6 +71,7 @@ impl Measures {
             cost: Cost::from_hops(f64::from(hops)),
             least_rssi: if hops == 0 { signal::BEST } else { rssi },
             rssi_sum: u16::from(rssi) * u16::from(hops),
+            outlook: Outlook::unknown(hops),
             ..Self::EMPTY
         }
     }
@@ -80,13 +90,15 @@ impl Measures {
     pub(crate) fn then(&self, next: &Self) -> Self {
         Self {
             hops: self.hops.saturating_add(next.hops),
-            cost: Cost(self.cost.0.saturating_add(next.cost.0)),
+            cost: self.cost.plus(next.cost),
             nano_ber: self.nano_ber.saturating_add(next.nano_ber),
             round_trips: self.round_trips.saturating_add(next.round_trips),
             occupancy: self.occupancy.saturating_add(next.occupancy),
             least_rssi: self.least_rssi.min(next.least_rssi),
             rssi_sum: self.rssi_sum.saturating_add(next.rssi_sum),
             last_resort: self.last_resort || next.last_resort,
+            congested: self.congested || next.congested,
+            outlook: self.outlook.then(&next.outlook),
         }
     }
 

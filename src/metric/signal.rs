@@ -70,9 +70,13 @@ impl Trend {
         Dbm(self.level.round() as i8)
     }
 
+    pub fn change(&self) -> f64 {
+        self.level - self.trailing
+    }
+
     /// In clean hops, for the signal as it will be in `SLOW` seconds if it is falling.
     pub fn penalty(&self) -> f64 {
-        let ahead = self.level - (self.trailing - self.level).max(0.0);
+        let ahead = self.level + self.change().min(0.0);
         ((COMFORTABLE - ahead).max(0.0) / 5.0).powi(2).min(25.0)
     }
 }

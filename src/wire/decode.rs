@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::bytes::Reader;
 use super::*;
-use crate::metric::{Cost, Measures};
+use crate::metric::{Cost, Fix, Measures, Outlook};
 
 /// Why some bytes are not a message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -40,19 +40,26 @@ impl Frame {
             kind::RECEIPT => Message::Receipt(input.receipt()?),
             other => return Err(Malformed::UnknownType(other)),
         };
-        let (mut sender, mut node) = (None, None);
+        let (mut sender, mut node, mut position, mut charge) = (None, None, None, None);
         while !input.rest.is_empty() {
             let (kind, length) = (input.u8()?, input.u8()?);
             let mut value = input.part(length.into())?;
             match kind {
                 extension::SENDER => sender = Some(value.sender()?),
                 extension::NODE => node = Some(value.address()?),
+                extension::POSITION => position = Some(value.fix()?),
+                extension::CHARGE => charge = Some(value.u8()?),
                 extension::FIRST_MANDATORY.. => return Err(Malformed::UnknownExtension(kind)),
                 _ => value.extend(kind, &mut message)?,
             }
         }
         Ok(Self {
-            sender: sender.map(|sender| Sender { node, ..sender }),
+            sender: sender.map(|sender| Sender {
+                node,
+                position,
+                charge,
+                ..sender
+            }),
             message,
         })
     }
@@ -69,6 +76,33 @@ impl Reader<'_> {
                 .then(|| self.u16())
                 .transpose()?,
             node: None,
+            position: None,
+            charge: None,
+        })
+    }
+
+    fn fix(&mut self) -> Result<Fix> {
+        Ok(Fix {
+            latitude: f64::from(self.u32()? as i32) / DEGREE,
+            longitude: f64::from(self.u32()? as i32) / DEGREE,
+            north: f64::from(self.u16()? as i16) / METRE_A_SECOND,
+            east: f64::from(self.u16()? as i16) / METRE_A_SECOND,
+        })
+    }
+
+    fn heading(&mut self) -> Result<Heading> {
+        let (target, next) = (self.fix()?, self.address()?);
+        let perimeter = match self.u8()? {
+            0 => None,
+            _ => Some(Perimeter {
+                entered_at: self.u32()?,
+                first_edge: (self.address()?, self.address()?),
+            }),
+        };
+        Ok(Heading {
+            target,
+            next,
+            perimeter,
         })
     }
 
@@ -86,6 +120,8 @@ impl Reader<'_> {
             trail: None,
             avoid: Vec::new(),
             reverse: None,
+            located: None,
+            heading: None,
         })
     }
 
@@ -115,6 +151,7 @@ impl Reader<'_> {
                     lifetime,
                     offer: None,
                     answer: None,
+                    located: None,
                 })
             },
         )
@@ -170,6 +207,18 @@ impl Reader<'_> {
                 | Message::Reply(Reply { offer, .. })
                 | Message::Hello(Hello { offer, .. }),
             ) => *offer = Some(self.offer()?),
+            (
+                extension::LOCATED,
+                Message::Request(Request { located, .. }) | Message::Reply(Reply { located, .. }),
+            ) => {
+                *located = Some(Located {
+                    age: self.millis16()?,
+                    fix: self.fix()?,
+                });
+            }
+            (extension::HEADING, Message::Request(request)) => {
+                request.heading = Some(self.heading()?)
+            }
             (extension::ANSWER, Message::Reply(reply)) => {
                 reply.answer = Some(Answer {
                     request: self.u32()?,
@@ -183,11 +232,15 @@ impl Reader<'_> {
                 hello.heard = self.list(|input| Ok((input.address()?, input.u8()?)))?;
                 hello.heard.truncate(self.family.most_nodes());
             }
-            (extension::ADVERT, Message::Hello(hello)) => hello.adverts.push(Advert {
-                destination: self.address()?,
-                forwarding: self.u8()? & flag::FORWARDING != 0,
-                offer: self.offer()?,
-            }),
+            (extension::ADVERT, Message::Hello(hello)) => {
+                let (destination, flags) = (self.address()?, self.u8()?);
+                hello.adverts.push(Advert {
+                    destination,
+                    forwarding: flags & flag::FORWARDING != 0,
+                    calling: flags & flag::CALLING != 0,
+                    offer: self.offer()?,
+                });
+            }
             (extension::RESEND, Error(error)) => {
                 let destination = self.address()?;
                 let resend = Resend {
@@ -247,15 +300,25 @@ impl Reader<'_> {
         if hops == 0 {
             return Ok(Measures::EMPTY);
         }
+        let flags = self.u8()?;
         Ok(Measures {
             hops,
-            last_resort: self.u8()? & flag::LAST_RESORT != 0,
+            last_resort: flags & flag::LAST_RESORT != 0,
+            congested: flags & flag::CONGESTED != 0,
             cost: Cost(self.u16()?),
             nano_ber: self.u32()?,
             round_trips: self.u16()?,
             occupancy: self.u16()?,
             least_rssi: self.u8()?,
             rssi_sum: self.u16()?,
+            outlook: match flags & flag::OUTLOOK {
+                0 => Outlook::unknown(hops),
+                _ => Outlook {
+                    least_lifetime: self.u16()?,
+                    lifetime_sum: self.u16()?,
+                    pair_sum: self.u32()?,
+                },
+            },
         })
     }
 }

@@ -2,7 +2,7 @@
 
 use super::bytes::Writer;
 use super::*;
-use crate::metric::Measures;
+use crate::metric::{Fix, Measures, Outlook};
 
 fn bit(set: bool, flag: u8) -> u8 {
     if set { flag } else { 0 }
@@ -47,6 +47,46 @@ impl Writer {
                 out.address(node);
             });
         }
+        if let Some(fix) = sender.position {
+            self.extension(extension::POSITION, |out| out.fix(fix));
+        }
+        if let Some(percent) = sender.charge {
+            self.extension(extension::CHARGE, |out| {
+                out.u8(percent);
+            });
+        }
+    }
+
+    fn fix(&mut self, fix: Fix) {
+        for degrees in [fix.latitude, fix.longitude] {
+            self.u32((degrees * DEGREE).round() as i32 as u32);
+        }
+        for speed in [fix.north, fix.east] {
+            self.u16((speed * METRE_A_SECOND).round() as i16 as u16);
+        }
+    }
+
+    fn located(&mut self, located: Option<Located>) {
+        if let Some(located) = located {
+            self.extension(extension::LOCATED, |out| {
+                out.millis16(located.age).fix(located.fix)
+            });
+        }
+    }
+
+    fn heading(&mut self, heading: &Heading) {
+        self.fix(heading.target);
+        self.address(heading.next)
+            .u8(heading.perimeter.is_some().into());
+        if let Some(Perimeter {
+            entered_at,
+            first_edge,
+        }) = heading.perimeter
+        {
+            self.u32(entered_at)
+                .address(first_edge.0)
+                .address(first_edge.1);
+        }
     }
 
     fn request(&mut self, kind: u8, request: &Request) {
@@ -72,6 +112,10 @@ impl Writer {
             self.extension(extension::AVOID, |out| out.nodes(&request.avoid));
         }
         self.offer_extension(request.reverse.as_ref());
+        self.located(request.located);
+        if let Some(heading) = &request.heading {
+            self.extension(extension::HEADING, |out| out.heading(heading));
+        }
     }
 
     fn reply(&mut self, reply: &Reply) {
@@ -94,6 +138,7 @@ impl Writer {
                 out.nodes(&answer.nodes);
             });
         }
+        self.located(reply.located);
     }
 
     fn hello(&mut self, hello: &Hello) {
@@ -116,7 +161,8 @@ impl Writer {
         for advert in &hello.adverts {
             self.extension(extension::ADVERT, |out| {
                 out.address(advert.destination)
-                    .u8(bit(advert.forwarding, flag::FORWARDING));
+                    .u8(bit(advert.forwarding, flag::FORWARDING)
+                        | bit(advert.calling, flag::CALLING));
                 out.offer(&advert.offer);
             });
         }
@@ -182,13 +228,24 @@ impl Writer {
     fn measures(&mut self, path: &Measures) {
         self.u8(path.hops);
         if path.hops > 0 {
-            self.u8(bit(path.last_resort, flag::LAST_RESORT))
+            let foreseen = path.outlook != Outlook::unknown(path.hops);
+            self.u8(bit(path.last_resort, flag::LAST_RESORT)
+                | bit(path.congested, flag::CONGESTED)
+                | bit(foreseen, flag::OUTLOOK))
                 .u16(path.cost.0)
                 .u32(path.nano_ber);
             self.u16(path.round_trips)
                 .u16(path.occupancy)
                 .u8(path.least_rssi)
                 .u16(path.rssi_sum);
+            if foreseen {
+                let Outlook {
+                    least_lifetime,
+                    lifetime_sum,
+                    pair_sum,
+                } = path.outlook;
+                self.u16(least_lifetime).u16(lifetime_sum).u32(pair_sum);
+            }
         }
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{Label, SeqNo};
-use crate::metric::Measures;
+use crate::metric::{Fix, Measures};
 
 /// One UDP payload.
 #[derive(Clone, Debug, PartialEq)]
@@ -30,6 +30,10 @@ pub struct Sender {
     pub broadcast: Option<u16>,
     /// Its identity, if that isn't the packet's source address.
     pub node: Option<IpAddr>,
+    /// Only in requests, replies and hellos, and only if the user has given the node a position.
+    pub position: Option<Fix>,
+    /// In the same messages, its charge in percent, unless that is full.
+    pub charge: Option<u8>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -45,6 +49,13 @@ pub enum Message {
     /// Asks for a receipt that echoes this number.
     Probe(u32),
     Receipt(Receipt),
+}
+
+impl Message {
+    /// Whether it carries its sender's position and charge. The frequent, small ones don't.
+    pub fn describes_sender(&self) -> bool {
+        matches!(self, Self::Request(_) | Self::Reply(_) | Self::Hello(_))
+    }
 }
 
 /// RREQ.
@@ -63,6 +74,35 @@ pub struct Request {
     pub avoid: Vec<IpAddr>,
     /// The sender's route to the origin.
     pub reverse: Option<Offer>,
+    /// Where the origin is.
+    pub located: Option<Located>,
+    /// Present while it travels by GPSR instead of flooding.
+    pub heading: Option<Heading>,
+}
+
+/// Where a node was some time ago.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Located {
+    pub fix: Fix,
+    pub age: Duration,
+}
+
+/// A request's state in GPSR.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Heading {
+    /// Where the destination is thought to be.
+    pub target: Fix,
+    /// The one neighbour that should pass it on.
+    pub next: IpAddr,
+    pub perimeter: Option<Perimeter>,
+}
+
+/// Present while a request goes round a void.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Perimeter {
+    /// Metres from the target at which greedy forwarding failed.
+    pub entered_at: u32,
+    pub first_edge: (IpAddr, IpAddr),
 }
 
 /// The way that a request has come.
@@ -88,6 +128,8 @@ pub struct Reply {
     pub lifetime: Duration,
     pub offer: Option<Offer>,
     pub answer: Option<Answer>,
+    /// Where the destination is.
+    pub located: Option<Located>,
 }
 
 impl Reply {
@@ -102,6 +144,7 @@ impl Reply {
             lifetime: offer.lifetime,
             offer: Some(offer),
             answer: None,
+            located: None,
         }
     }
 }
@@ -176,6 +219,8 @@ pub struct Advert {
     pub destination: IpAddr,
     /// The sender carries data there. Otherwise it is a surrogate.
     pub forwarding: bool,
+    /// It asks bystanders for a detour now.
+    pub calling: bool,
     pub offer: Offer,
 }
 

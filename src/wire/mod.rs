@@ -40,6 +40,10 @@ mod extension {
     pub const RESEND: u8 = 72;
     pub const ACKNOWLEDGED: u8 = 73;
     pub const ECHO: u8 = 74;
+    pub const POSITION: u8 = 75;
+    pub const CHARGE: u8 = 76;
+    pub const LOCATED: u8 = 77;
+    pub const HEADING: u8 = 78;
     pub const FIRST_MANDATORY: u8 = 128;
 }
 
@@ -56,5 +60,12 @@ mod flag {
 
     pub const INEXACT: u8 = 0x01;
     pub const FORWARDING: u8 = 0x01;
+    pub const CALLING: u8 = 0x02;
     pub const LAST_RESORT: u8 = 0x01;
+    pub const CONGESTED: u8 = 0x02;
+    pub const OUTLOOK: u8 = 0x04;
 }
+
+/// What one degree and one metre a second are on the wire.
+const DEGREE: f64 = 1e7;
+const METRE_A_SECOND: f64 = 50.0;

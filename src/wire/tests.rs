@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use super::*;
-use crate::metric::{Cost, Measures};
+use crate::metric::{Cost, Fix, Measures, Outlook};
 use crate::time::millis;
 
 fn host(last: u8) -> IpAddr {
@@ -39,6 +39,12 @@ const MEASURES: Measures = Measures {
     least_rssi: 7,
     rssi_sum: 0x11,
     last_resort: true,
+    congested: false,
+    outlook: Outlook {
+        least_lifetime: u16::MAX,
+        lifetime_sum: 600,
+        pair_sum: 4096,
+    },
 };
 const MEASURES_HEX: &str = "02 01 0048 00001234 0005 0006 07 0011";
 
@@ -73,6 +79,8 @@ fn request() -> Request {
         trail: None,
         avoid: Vec::new(),
         reverse: None,
+        located: None,
+        heading: None,
     }
 }
 const REQUEST_HEX: &str = "38 00 02 0000abcd 0a000009 00000000 0a000001 00000003";
@@ -148,6 +156,7 @@ fn a_hello() {
         adverts: vec![Advert {
             destination: host(9),
             forwarding: true,
+            calling: false,
             offer,
         }],
     };
@@ -157,6 +166,8 @@ fn a_hello() {
         leaving: false,
         broadcast: Some(9),
         node: Some(host(1)),
+        position: None,
+        charge: None,
     };
     let hex = format!(
         "02 00 00 00 0a000001 00000003 0a000001 000007d0 47 06 01 0a000002 40 43 29 0a000009 01 {offer_hex}
@@ -238,13 +249,19 @@ fn the_longest_lists_fit_their_extensions() {
         (host(1), Family::V4),
         ("fd00::1".parse().unwrap(), Family::V6),
     ] {
+        let measures = Measures {
+            outlook: Outlook::EMPTY,
+            ..MEASURES
+        };
         let offer = Offer {
             nodes: vec![node; 300],
+            measures,
             ..offer().0
         };
         let adverts = vec![Advert {
             destination: node,
             forwarding: false,
+            calling: false,
             offer,
         }];
         let heard = vec![(node, 0); 300];
@@ -269,4 +286,62 @@ fn the_longest_lists_fit_their_extensions() {
             [family.most_nodes(); 2]
         );
     }
+}
+
+#[test]
+fn a_request_that_goes_round_a_void() {
+    let fix = Fix {
+        latitude: 0.5,
+        longitude: -0.25,
+        north: 2.0,
+        east: -1.0,
+    };
+    let fix_hex = "004c4b40 ffd9da60 0064 ffce";
+    let outlook = Outlook {
+        least_lifetime: 1,
+        lifetime_sum: 2,
+        pair_sum: 3,
+    };
+    let measures = Measures {
+        outlook,
+        congested: true,
+        ..MEASURES
+    };
+    let perimeter = Some(Perimeter {
+        entered_at: 0x300,
+        first_edge: (host(2), host(3)),
+    });
+    let request = Request {
+        trail: Some(Trail {
+            wanted: SeqNo(0),
+            repeats: 0,
+            measures,
+            nodes: Vec::new(),
+        }),
+        located: Some(Located {
+            fix,
+            age: millis(5),
+        }),
+        heading: Some(Heading {
+            target: fix,
+            next: host(4),
+            perimeter,
+        }),
+        ..request()
+    };
+    let sender = Sender {
+        boot: BootId(1),
+        wants_receipts: false,
+        leaving: true,
+        broadcast: None,
+        node: None,
+        position: Some(fix),
+        charge: Some(64),
+    };
+    let hex = format!(
+        "01 {REQUEST_HEX} 44 21 0000000000000000 00 02 07 0048 00001234 0005 0006 07 0011 0001 0002 00000003 00
+         4d 0e 0005 {fix_hex} 4e 1d {fix_hex} 0a000004 01 00000300 0a000002 0a000003
+         40 05 00000001 02 4b 0c {fix_hex} 4c 01 40"
+    );
+    assert_is(Some(sender), Message::Request(request), &hex);
 }
