@@ -4,6 +4,8 @@
 //! The other modules serve the project's own programs and tests.
 
 #[doc(hidden)]
+pub mod auth;
+#[doc(hidden)]
 pub mod config;
 #[doc(hidden)]
 pub mod control;

@@ -36,7 +36,7 @@ pub(super) fn read(path: &Path, profile: Option<Profile>) -> Result<Config, Erro
 
 /// Text from UTF-8 or UTF-16, with any line ends. Keys and values are ASCII, so a comment in some
 /// other encoding does no harm.
-fn decode(bytes: &[u8]) -> String {
+pub(super) fn decode(bytes: &[u8]) -> String {
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
         let units: Vec<_> = bytes
             .chunks_exact(2)

@@ -1,6 +1,7 @@
 //! What the daemon is told: its command line, and its file.
 
 mod file;
+mod keys;
 mod radio;
 
 use std::fmt;
@@ -9,6 +10,7 @@ use std::path::PathBuf;
 use clap::Parser;
 use serde::{Deserialize, Serialize};
 
+use crate::auth::Key;
 use crate::engine::{Profile, Settings};
 use crate::linux::radio::Mode;
 
@@ -35,6 +37,9 @@ pub struct Arguments {
     /// The set of settings to start from; the file's settings override it
     #[arg(short, long, value_name = "NAME")]
     pub profile: Option<Profile>,
+    /// Authenticate control messages with the keys in this file; see `manetctl keygen`
+    #[arg(long, value_name = "FILE")]
+    pub key_file: Option<PathBuf>,
     /// Wait for interfaces that are missing or have no address, rather than fail
     #[arg(long)]
     pub wait: bool,
@@ -72,6 +77,10 @@ pub(crate) struct Config {
     pub width: Option<u32>,
     pub join_mode: Option<Mode>,
     pub address: Option<ipnet::Ipv4Net>,
+    pub key_file: Option<String>,
+    /// What that file holds.
+    #[serde(skip)]
+    pub keys: Vec<Key>,
     #[serde(flatten)]
     pub settings: Settings,
 }
@@ -90,6 +99,8 @@ pub(crate) enum Error {
     TooManyInterfaces(usize),
     #[error("{0}")]
     Radio(String),
+    #[error(transparent)]
+    Keys(#[from] keys::Error),
 }
 
 impl Config {
@@ -114,6 +125,7 @@ impl Config {
         if seen.len() > MOST_INTERFACES {
             return Err(Error::TooManyInterfaces(seen.len()));
         }
+        keys::load(&mut config, arguments)?;
         config.wait |= arguments.wait;
         arguments.radio.apply(&mut config).map_err(Error::Radio)?;
         config.log_level = arguments.log_level.unwrap_or(config.log_level);

@@ -3,7 +3,8 @@
 //! A client sends one line of JSON, a `Request`, and reads one `Reply` up to the end of the stream.
 
 mod client;
-mod render;
+mod keygen;
+pub mod render;
 pub(crate) mod server;
 mod table;
 
@@ -17,7 +18,7 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use self::table::printable;
 use crate::linux::radio::RadioStatus;
-use crate::{doctor, engine};
+use crate::{auth, doctor, engine};
 
 /// The socket's abstract name. Each network namespace has its own set of such names.
 const SOCKET_NAME: &str = "manetd";
@@ -43,11 +44,13 @@ enum Command {
         #[arg(value_name = "IFACE")]
         interface: Option<String>,
     },
+    /// Print a new key for `manetd --key-file`
+    Keygen,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, Subcommand)]
 #[serde(tag = "command", rename_all = "kebab-case")]
-pub(crate) enum Request {
+pub enum Request {
     /// Show the node, its interfaces and its counters
     Status,
     /// List the nodes in range, and how good each link is
@@ -91,6 +94,8 @@ pub(crate) struct Status {
     pub duplicate_addresses: Vec<DuplicateAddress>,
     #[serde(default)]
     pub radios: Vec<RadioStatus>,
+    #[serde(default)]
+    pub authentication: auth::Report,
     pub host_counters: HostCounters,
 }
 
@@ -141,6 +146,7 @@ pub fn main(arguments: &Arguments) -> ExitCode {
     let outcome = match &arguments.command {
         Command::Ask(request) => ask(request, arguments.json).map_err(|error| error.to_string()),
         Command::Doctor { interface } => examine(interface.as_deref(), arguments.json),
+        Command::Keygen => keygen::new_key(arguments.json).map(|key| (key, ExitCode::SUCCESS)),
     };
     let error = match outcome.map(|(text, code)| (io::stdout().write_all(text.as_bytes()), code)) {
         Ok((Err(error), _)) if error.kind() != io::ErrorKind::BrokenPipe => error.to_string(),

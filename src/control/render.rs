@@ -7,9 +7,10 @@ use serde_json::{Value, from_value};
 
 use super::table::{Table, printable};
 use super::{Request, Status};
+use crate::auth;
 use crate::engine::{NeighborReport, PathReport, RouteReport};
 
-pub(super) fn answer(request: &Request, answer: Value) -> serde_json::Result<String> {
+pub fn answer(request: &Request, answer: Value) -> serde_json::Result<String> {
     Ok(match request {
         Request::Status => status(&from_value(answer)?),
         Request::Neighbors => neighbors(&from_value::<Vec<_>>(answer)?),
@@ -58,6 +59,7 @@ fn status(status: &Status) -> String {
             (None, None) => {}
         }
     }
+    keys(&mut table, &status.authentication);
     let hellos = engine
         .hello_interval_ms
         .map(|interval| format!("every {}", span(interval)));
@@ -84,16 +86,36 @@ fn status(status: &Status) -> String {
         let text = format!("duplicate address {address} on {interface}: {macs}, {ago} ago");
         table.row(["WARNING", &text]);
     }
+    for it in &status.authentication.refused {
+        let (address, reason, ago) = (it.address, it.reason, span(it.last_seen_ms));
+        table.row(["WARNING", &format!("{address} {reason} ({ago} ago)")]);
+    }
 
     let mut counters = Table::titled("COUNTER,TOTAL");
     let groups = [
         serde_json::json!(engine.counters),
+        serde_json::json!(status.authentication.counters),
         serde_json::json!(status.host_counters),
     ];
     for (name, total) in groups.iter().filter_map(Value::as_object).flatten() {
         counters.row([name.replace('_', " "), total.to_string()]);
     }
     format!("{}\n{}", table.render(), counters.render())
+}
+
+fn keys(table: &mut Table, report: &auth::Report) {
+    if report.keys.is_empty() {
+        table.row(["key", "none: the mesh is open"]);
+    }
+    for key in &report.keys {
+        let lacking: Vec<_> = key.lacked_by.iter().map(IpAddr::to_string).collect();
+        let note = if lacking.is_empty() {
+            ""
+        } else {
+            ", lacked by "
+        };
+        table.row(["key", &format!("{}{note}{}", key.id, lacking.join(", "))]);
+    }
 }
 
 fn neighbors(neighbors: &[NeighborReport]) -> String {

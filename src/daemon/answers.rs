@@ -96,6 +96,9 @@ impl Node {
                 .flat_map(|interface| interface.duplicates.report(&interface.name, now))
                 .collect(),
             radios: self.radios.iter().flat_map(Watcher::statuses).collect(),
+            authentication: (self.running.as_ref())
+                .map(|running| running.guard.report(now))
+                .unwrap_or_default(),
             host_counters: self.counters.clone(),
         }
     }

@@ -1,6 +1,6 @@
 //! From the host's sockets into the engine: traffic, control messages and trapped packets.
 
-use tracing::{debug, warn};
+use tracing::warn;
 
 use super::node::Node;
 use crate::engine::{Datagram, Event, InterfaceId, Link};
@@ -145,22 +145,11 @@ impl Node {
             interface: id,
         };
         let sender = interface.sender(from.address, bytes, &self.host.addresses.stations, now);
-        match running.engine.receive(
-            now,
-            Datagram {
-                from,
-                ttl: envelope.ttl,
-                bytes,
-            },
-        ) {
-            Ok(()) => {
-                self.address.note_received(bytes, now);
-                sender.inspect(|&mac| interface.learn(from.address, mac, now));
-                self.host.spare_arp(from, now);
-            }
-            Err(why) => debug!("refused a message from {from}: {why}"),
-        }
-        self.act();
+        let ttl = envelope.ttl;
+        running
+            .guard
+            .open(now, Datagram { from, ttl, bytes }, sender);
+        self.follow_guard();
         true
     }
 

@@ -4,6 +4,7 @@ mod address;
 mod answers;
 mod duplicates;
 mod error;
+mod gate;
 mod host;
 mod intake;
 mod interface;

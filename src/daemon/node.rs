@@ -8,6 +8,7 @@ use tracing::{info, warn};
 use super::address::OwnAddress;
 use super::answers::Searches;
 use super::error::Error;
+use super::gate::{self, Guard};
 use super::host::Host;
 use super::intake::Intake;
 use super::state::StateFile;
@@ -24,6 +25,7 @@ use crate::time::Instant;
 /// An engine, and what it has been told of the host.
 pub(super) struct Running {
     pub engine: Engine,
+    pub guard: Guard,
     state_file: StateFile,
     interfaces: Vec<(IpNet, InterfaceState)>,
 }
@@ -56,6 +58,7 @@ impl Node {
         let timer = Error::trying_to("make a timer");
         let alarm = Alarm::new().map_err(&timer)?;
         host.poller.watch(&alarm, Source::Alarm).map_err(&timer)?;
+        gate::log_keys(&config.keys);
         for name in &host.awaited {
             info!("waiting for {name} to appear with an IPv4 address");
         }
@@ -108,6 +111,7 @@ impl Node {
         if timer_due(self) {
             unfinished |= self.read_messages();
             self.drain_taps();
+            self.follow_guard();
             self.tell(Event::Timer);
         }
         unfinished
@@ -125,7 +129,8 @@ impl Node {
     }
 
     fn engine_deadline(&self) -> Option<Instant> {
-        self.running.as_ref()?.engine.deadline()
+        let Running { engine, guard, .. } = self.running.as_ref()?;
+        engine.deadline().into_iter().chain(guard.deadline()).min()
     }
 
     fn tap_deadline(&self) -> Option<Instant> {
@@ -153,6 +158,8 @@ impl Node {
             match action {
                 Action::Send { to, ttl, bytes } => {
                     self.address.note_sent(&bytes);
+                    // The seal covers the time to live, and the kernel sends none below 1.
+                    let bytes = running.guard.seal(now, to, ttl.max(1), bytes);
                     self.host.send(to, ttl, &bytes, now);
                 }
                 Action::ProbeKernel(link) => {
@@ -250,6 +257,8 @@ impl Node {
             .iter()
             .map(|it| (it.network, InterfaceState::Up))
             .collect();
+        let sources = interfaces.iter().map(|it| it.network.addr()).collect();
+        let guard = gate::new_guard(&self.config.keys, sources);
         let setup = Setup {
             address,
             interfaces,
@@ -261,6 +270,7 @@ impl Node {
         let engine = Engine::new(setup, clock::now());
         self.running = Some(Running {
             engine,
+            guard,
             state_file,
             interfaces: told,
         });
@@ -285,6 +295,7 @@ impl Node {
         if (config.cell(), config.address) != (self.config.cell(), self.config.address) {
             warn!("the cell and the address change only when manetd is restarted");
         }
+        self.set_keys(config.keys);
         self.config.profile = config.profile;
         self.config.settings = config.settings;
         self.host.keep_whole = self.config.settings.data_cache;

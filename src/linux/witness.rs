@@ -143,6 +143,16 @@ impl Witness {
             .drain(..self.sightings.len().saturating_sub(8));
     }
 
+    /// Sends a sealed control message to a station, whatever the kernel holds for its address.
+    pub fn tell(&self, own: IpAddr, to: (Mac, IpAddr), ttl: u8, message: &[u8]) -> io::Result<()> {
+        let (IpAddr::V4(own), IpAddr::V4(address)) = (own, to.1) else {
+            return Err(io::ErrorKind::Unsupported.into());
+        };
+        let packet = ipv4::udp::control_packet(own, address, ttl, message);
+        self.socket
+            .send(self.device, to.0, ipv4::ETHERTYPE, &packet)
+    }
+
     /// Asks the station `to` whether it has the address `target`, which its kernel answers.
     pub fn ask(&self, own: (Mac, IpAddr), to: Mac, target: IpAddr) -> io::Result<()> {
         let (IpAddr::V4(sender), IpAddr::V4(target)) = (own.1, target) else {

@@ -3,6 +3,7 @@
 pub(crate) mod arp;
 pub(crate) mod icmp;
 pub(crate) mod offload;
+pub(crate) mod udp;
 
 use std::net::Ipv4Addr;
 

@@ -1,0 +1,134 @@
+//! What an operator is told: the keys in use, and who is refused and why.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::engine::Link;
+use crate::time::{Instant, seconds, within};
+
+const MOST_STRANGERS: usize = 32;
+/// An idle mesh is silent, so a stranger can go unheard for long and still be there.
+pub(super) const REMEMBERED_FOR: Duration = seconds(600);
+const TOLD_EVERY: Duration = seconds(5);
+
+/// The `authentication` of `manetctl status`. Field names here and below are the JSON keys.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Report {
+    /// Empty if the mesh is open.
+    pub keys: Vec<KeyReport>,
+    pub refused: Vec<Stranger>,
+    pub counters: Totals,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct KeyReport {
+    pub id: String,
+    /// Neighbours whose latest message was sealed with other keys only.
+    pub lacked_by: Vec<IpAddr>,
+}
+
+/// An address whose messages are refused. Nothing proves that its owner sent them.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Stranger {
+    pub address: IpAddr,
+    pub reason: Reason,
+    pub messages: u64,
+    pub last_seen_ms: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Reason {
+    NoKey,
+    WrongKey,
+    KeyRequired,
+    Unanswered,
+}
+
+/// Follows the stranger's address.
+impl fmt::Display for Reason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::NoKey => "has no key, so it fails authentication: give it this mesh's key file",
+            Self::WrongKey => {
+                "has a different key, so it fails authentication: give both nodes one key file"
+            }
+            Self::KeyRequired => {
+                "requires authentication, and this node has no key: start manetd with --key-file"
+            }
+            Self::Unanswered => {
+                "has the key but answers no challenge: it can't hear this node, or is a replay"
+            }
+        })
+    }
+}
+
+/// Totals since the start.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Totals {
+    /// Messages refused for the want of a seal that one of our keys made.
+    pub unauthenticated: u64,
+    /// Messages of a live session that came twice, or too late.
+    pub replays: u64,
+    pub challenges_sent: u64,
+    pub answers_sent: u64,
+}
+
+struct Case {
+    reason: Reason,
+    messages: u64,
+    seen: Instant,
+    told: Option<Instant>,
+}
+
+#[derive(Default)]
+pub(super) struct Strangers(BTreeMap<Link, Case>);
+
+impl Strangers {
+    /// Returns whether this is news.
+    pub fn note(&mut self, link: Link, reason: Reason, now: Instant) -> bool {
+        let known = self.0.remove(&link);
+        let known = known.filter(|it| it.reason == reason && now - it.seen < REMEMBERED_FOR);
+        if self.0.len() == MOST_STRANGERS
+            && let Some((&oldest, _)) = self.0.iter().min_by_key(|(_, case)| case.seen)
+        {
+            self.0.remove(&oldest);
+        }
+        let case = Case {
+            reason,
+            messages: known.as_ref().map_or(1, |it| it.messages + 1),
+            seen: now,
+            told: known.as_ref().and_then(|it| it.told),
+        };
+        self.0.insert(link, case);
+        known.is_none()
+    }
+
+    /// Whether to send a stranger a refusal now. `allowed` is asked only if one is due.
+    pub fn tell(&mut self, link: Link, now: Instant, allowed: impl FnOnce() -> bool) -> bool {
+        let case = self.0.get_mut(&link);
+        let due = case.filter(|case| !within(case.told, TOLD_EVERY, now) && allowed());
+        due.map(|case| case.told = Some(now)).is_some()
+    }
+
+    pub fn forget(&mut self, link: Link) {
+        self.0.remove(&link);
+    }
+
+    pub fn report(&self, now: Instant) -> Vec<Stranger> {
+        let recent = self.0.iter().filter(|it| now - it.1.seen < REMEMBERED_FOR);
+        let report = |(link, case): (&Link, &Case)| Stranger {
+            address: link.address,
+            reason: case.reason,
+            messages: case.messages,
+            last_seen_ms: (now - case.seen).as_millis() as u64,
+        };
+        recent.map(report).collect()
+    }
+}

@@ -1,0 +1,139 @@
+//! Reading the key file.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use super::file::decode;
+use super::{Arguments, Config};
+use crate::auth::{Key, KeyFault};
+
+const LIMIT_BYTES: u64 = 64 << 10;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Error {
+    #[error("can't read the key file {}: {cause}", path.display())]
+    Unreadable { path: PathBuf, cause: io::Error },
+    #[error(
+        "the key file {path} is open to other users (its permissions are {mode:04o}): \
+         run `chmod 600 {path}`",
+        path = path.display()
+    )]
+    Exposed { path: PathBuf, mode: u32 },
+    #[error("can't use the key file {}: {fault}", path.display())]
+    Invalid { path: PathBuf, fault: KeyFault },
+    #[error("--key-file and key_file take the name of a file, not a key: put the key in a file")]
+    KeyForPath,
+}
+
+/// Reads the file that the command line names, or else the one that the configuration file does.
+pub(super) fn load(config: &mut Config, arguments: &Arguments) -> Result<(), Error> {
+    let path = match (&arguments.key_file, &arguments.config, &config.key_file) {
+        (Some(path), ..) => path.clone(),
+        (None, Some(file), Some(name)) => file.parent().unwrap_or(file).join(name),
+        _ => return Ok(()),
+    };
+    config.keys = read(&path)?;
+    let whole = std::path::absolute(&path).unwrap_or(path);
+    config.key_file = Some(whole.to_string_lossy().into_owned());
+    Ok(())
+}
+
+fn read(path: &Path) -> Result<Vec<Key>, Error> {
+    // Any other error would copy the key to the log.
+    if Key::parse_all(&path.file_name().unwrap_or_default().to_string_lossy()).is_ok() {
+        return Err(Error::KeyForPath);
+    }
+    let path = path.to_owned();
+    let (mode, bytes) = match mode_and_content(&path) {
+        Ok(both) => both,
+        Err(cause) => return Err(Error::Unreadable { path, cause }),
+    };
+    // systemd lends a credential to its service by an access list, which shows as a group's right.
+    let credentials = std::env::var_os("CREDENTIALS_DIRECTORY").filter(|it| !it.is_empty());
+    let is_lent = credentials.is_some_and(|folder| path.starts_with(folder));
+    if mode & if is_lent { 0o027 } else { 0o066 } != 0 {
+        return Err(Error::Exposed { path, mode });
+    }
+    Key::parse_all(&decode(&bytes)).map_err(|fault| Error::Invalid { path, fault })
+}
+
+/// Both come from one descriptor, so that the file can't be swapped in between.
+fn mode_and_content(path: &Path) -> io::Result<(u32, Vec<u8>)> {
+    // Opening a pipe would otherwise stop the daemon until somebody wrote to it.
+    let mut options = File::options();
+    let file = options
+        .read(true)
+        .custom_flags(libc::O_NONBLOCK)
+        .open(path)?;
+    let about = file.metadata()?;
+    if !about.is_file() || about.len() > LIMIT_BYTES {
+        return Err(io::Error::other("it isn't a plain file of at most 64 KiB"));
+    }
+    let mut bytes = Vec::new();
+    file.take(LIMIT_BYTES).read_to_end(&mut bytes)?;
+    Ok((about.mode() & 0o7777, bytes))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs::{self, Permissions};
+    use std::os::unix::fs::PermissionsExt;
+
+    use super::*;
+
+    fn load(bytes: impl AsRef<[u8]>, mode: u32) -> Result<Vec<Key>, String> {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&file, bytes).unwrap();
+        fs::set_permissions(&file, Permissions::from_mode(mode)).unwrap();
+        read(file.path()).map_err(|error| error.to_string())
+    }
+
+    #[test]
+    fn a_file_reads_the_same_however_it_was_saved() {
+        let keys = vec![Key::new([0xab; 32]), Key::new([2; 32])];
+        let [old, new] = [0, 1].map(|at| keys[at].reveal());
+        let windows = format!("\u{feff}# Ours.\r\n{old}\r\n\r\n  {new} # Since May.\r\n");
+        let forms: [Vec<u8>; 5] = [
+            format!("{old}\n{new}").into(),
+            format!("{}\r{new}\r{old}\r", old.to_uppercase()).into(),
+            format!("\u{feff}{old}\n\u{feff}{new}\n").into(),
+            windows.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            windows.into(),
+        ];
+        for form in forms {
+            assert_eq!(load(form, 0o600).as_ref(), Ok(&keys));
+        }
+    }
+
+    #[test]
+    fn a_file_that_others_can_read_or_write_is_refused() {
+        let line = Key::new([1; 32]).reveal();
+        assert!(load(&line, 0o400).is_ok());
+        for mode in [0o644, 0o640, 0o604, 0o620, 0o602] {
+            assert!(load(&line, mode).unwrap_err().contains("chmod 600"));
+        }
+    }
+
+    #[test]
+    fn each_fault_names_its_cure_and_quotes_no_key() {
+        let line = Key::new([0xcd; 32]).reveal();
+        let five = (0..5).map(|byte| Key::new([byte; 32]).reveal() + "\n");
+        for (text, expected) in [
+            ("# Nothing.\n".to_owned(), "holds no key"),
+            ("\ncdcdcd".to_owned(), "line 2 is not a key"),
+            (line[..70].to_owned(), "line 1 is damaged"),
+            (line.replace("v1", "v2"), "upgrade manetd"),
+            (five.collect(), "the most is 4"),
+            ("#".repeat(70_000), "at most 64 KiB"),
+        ] {
+            let error = load(text, 0o600).unwrap_err();
+            assert!(
+                error.contains(expected) && !error.contains("cdcd"),
+                "{error}"
+            );
+        }
+        assert!(matches!(read(line.as_ref()), Err(Error::KeyForPath)));
+    }
+}
