@@ -18,7 +18,7 @@ INSTALL_PACKAGES := scripts/install-packages
 AS_ROOT := $(CURDIR)/scripts/as-root
 SHELL_SCRIPTS = $(shell grep -rlE '^.!/(usr/)?bin/(env )?(ba)?sh' . --exclude-dir=target --exclude-dir=.git)
 
-.PHONY: build demo test bench bench-radio lint deps help
+.PHONY: build demo test bench bench-radio soak hostile lint deps help
 
 build: ## Build manetd, manetctl and the lab in target/release
 	$(CARGO) build --release --workspace
@@ -47,6 +47,14 @@ bench-radio: ## Measure it on emulated radios, beside 802.11s, batman-adv and ba
 	$(CARGO) build --release --workspace
 	@mkdir -p $(CARGO_TARGET_DIR)/bench-radio
 	"$(AS_ROOT)" $(CARGO_TARGET_DIR)/release/lab bench --radio --out $(CARGO_TARGET_DIR)/bench-radio $(ARGS)
+
+soak: ## Lay random faults on 30 daemons for 20 minutes; ARGS="--minutes 5" shortens it
+	@$(INSTALL_PACKAGES) $(LAB_PACKAGES)
+	$(CARGO) build --workspace
+	"$(AS_ROOT)" $(CARGO_TARGET_DIR)/debug/lab soak --out $(CARGO_TARGET_DIR)/soak $(ARGS)
+
+hostile: ## Run the tests of liars and floods for a minute each, and print their figures
+	TRIAL_SECONDS=60 $(MAKE) test ARGS="--test liars --test load -- --include-ignored --nocapture $(ARGS)"
 
 lint: ## Check formatting, and run clippy and shellcheck
 	@$(INSTALL_PACKAGES) $(LINT_PACKAGES)

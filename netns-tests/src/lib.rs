@@ -17,8 +17,10 @@
 //!
 //! Everything here needs root. `docs/lab.md` is the manual.
 
+mod air;
 pub mod bench;
 mod cleanup;
+mod key_file;
 mod lab;
 pub mod medium;
 mod movement;
@@ -28,11 +30,14 @@ mod node;
 mod process;
 pub mod radio;
 mod router;
+pub mod soak;
 mod topology;
 mod traffic;
 mod wait;
 
+pub use air::{Forger, RawUdp, Sniffer};
 pub use cleanup::live_labs;
+pub use key_file::KeyFile;
 pub use lab::{Builder, Lab};
 pub use medium::{Counters, Medium};
 pub use movement::{Movement, Point};
@@ -42,4 +47,4 @@ pub use process::{Process, Signal, run, run_with_input};
 pub use router::{Router, program};
 pub use topology::{Change, Link, NodeId, SizeLoss, Topology};
 pub use traffic::{Flow, FlowReport, FlowSpec, Packet, Transfer, TransferReport};
-pub use wait::{PATIENCE, wait_for, wait_until};
+pub use wait::{PATIENCE, trial_length, wait_for, wait_until};

@@ -31,3 +31,10 @@ pub fn wait_for<T>(
 pub fn wait_until(what: &str, mut condition: impl FnMut() -> Result<bool>) -> Result<()> {
     wait_for(what, PATIENCE, || Ok(condition()?.then_some(())))
 }
+
+/// How long a test keeps up an attack: `$TRIAL_SECONDS`, or by default just long enough for CI.
+pub fn trial_length() -> Duration {
+    let given = std::env::var("TRIAL_SECONDS").ok();
+    let seconds = given.map(|text| text.parse().expect("TRIAL_SECONDS must be a whole number"));
+    Duration::from_secs(seconds.unwrap_or(8))
+}

@@ -5,6 +5,7 @@ mod demo;
 mod holder;
 mod options;
 mod remote;
+mod soak;
 
 use std::process::ExitCode;
 
@@ -56,6 +57,8 @@ enum Command {
     Demo,
     /// Measure manetd beside babeld and BIRD
     Bench(bench::BenchOptions),
+    /// Lay random faults on a mesh for a long time; look for crashes, loops and growth
+    Soak(soak::SoakOptions),
 }
 
 fn run(Arguments { lab, command }: Arguments) -> Result<ExitCode> {
@@ -72,6 +75,7 @@ fn run(Arguments { lab, command }: Arguments) -> Result<ExitCode> {
         Command::Link(options) => remote::link(&lab, options)?,
         Command::Log { node } => remote::log(&lab, &node)?,
         Command::Bench(options) => return bench::run(&options),
+        Command::Soak(options) => soak::run(&options)?,
         Command::Demo => demo::run()?,
         Command::Down => remote::down(&lab)?,
     }
