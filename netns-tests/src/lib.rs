@@ -18,6 +18,7 @@
 //! Everything here needs root. `docs/lab.md` is the manual.
 
 mod air;
+mod battery;
 pub mod bench;
 mod cleanup;
 mod key_file;
@@ -27,6 +28,7 @@ mod movement;
 mod netjson;
 mod netns;
 mod node;
+mod positions;
 mod process;
 pub mod radio;
 mod router;
@@ -43,6 +45,7 @@ pub use medium::{Counters, Medium};
 pub use movement::{Movement, Point};
 pub use netns::Netns;
 pub use node::{INTERFACE, Node};
+pub use positions::{GPSD, Positions};
 pub use process::{Process, Signal, run, run_with_input};
 pub use router::{Router, program};
 pub use topology::{Change, Link, NodeId, SizeLoss, Topology};

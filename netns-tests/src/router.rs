@@ -125,6 +125,9 @@ impl Router {
                 if let Some(config) = config {
                     command.arg("--config").arg(file("manetd.toml", config)?);
                 }
+                if !arguments.iter().any(|it| it.starts_with("--power-supply")) {
+                    command.arg("--power-supply").arg(node.power_supply()?);
+                }
                 command.args(arguments).arg(INTERFACE);
             }
             Self::Babeld | Self::TunedBabeld => {

@@ -3,6 +3,7 @@
 mod file;
 mod keys;
 mod radio;
+mod sensors;
 
 use std::fmt;
 use std::path::PathBuf;
@@ -10,6 +11,7 @@ use std::path::PathBuf;
 use clap::Parser;
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::sensors::Sensors;
 use crate::auth::Key;
 use crate::engine::{Profile, Settings};
 use crate::linux::radio::Mode;
@@ -48,6 +50,8 @@ pub struct Arguments {
     pub log_level: Option<LogLevel>,
     #[command(flatten)]
     radio: radio::Options,
+    #[command(flatten)]
+    sensors: sensors::SensorOptions,
 }
 
 /// How much the daemon logs.
@@ -82,6 +86,8 @@ pub(crate) struct Config {
     #[serde(skip)]
     pub keys: Vec<Key>,
     #[serde(flatten)]
+    pub sensors: Sensors,
+    #[serde(flatten)]
     pub settings: Settings,
 }
 
@@ -97,6 +103,8 @@ pub(crate) enum Error {
     Invalid { path: PathBuf, fault: file::Fault },
     #[error("{0} interfaces are named, and the most is {MOST_INTERFACES}")]
     TooManyInterfaces(usize),
+    #[error("the file sets both `gpsd` and `position`: keep one of them")]
+    TwoPositions,
     #[error("{0}")]
     Radio(String),
     #[error(transparent)]
@@ -126,6 +134,7 @@ impl Config {
             return Err(Error::TooManyInterfaces(seen.len()));
         }
         keys::load(&mut config, arguments)?;
+        config.sensors.overlay(&arguments.sensors)?;
         config.wait |= arguments.wait;
         arguments.radio.apply(&mut config).map_err(Error::Radio)?;
         config.log_level = arguments.log_level.unwrap_or(config.log_level);

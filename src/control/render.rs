@@ -60,6 +60,14 @@ fn status(status: &Status) -> String {
         }
     }
     keys(&mut table, &status.authentication);
+    let place = engine
+        .position
+        .map(|(latitude, longitude)| format!("{latitude:.6},{longitude:.6}"));
+    table.row(["position", place.as_deref().unwrap_or("unknown")]);
+    if place.is_some() {
+        table.row(["range", &metres(engine.range_m)]);
+    }
+    table.row(["charge", &percent(engine.charge)]);
     let hellos = engine
         .hello_interval_ms
         .map(|interval| format!("every {}", span(interval)));
@@ -122,8 +130,9 @@ fn neighbors(neighbors: &[NeighborReport]) -> String {
     if neighbors.is_empty() {
         return "No neighbors are known. An idle mesh is silent: send some traffic.\n".to_owned();
     }
-    let mut table =
-        Table::titled("ADDRESS,IFACE,STATE,SIGNAL,LOSS IN/OUT/DATA,RTT,COST,HEARD,EVIDENCE");
+    let mut table = Table::titled(
+        "ADDRESS,IFACE,STATE,SIGNAL,LOSS IN/OUT/DATA,RTT,COST,DISTANCE,LIFETIME,CHARGE,HEARD,EVIDENCE",
+    );
     for it in neighbors {
         let mut notes = it.evidence.join(",");
         if it.plain_aodv {
@@ -141,15 +150,19 @@ fn neighbors(neighbors: &[NeighborReport]) -> String {
             losses.map(|loss| format!("{:.0}%", loss * 100.0)).join("/"),
             or_dash(it.rtt_ms.map(|rtt| format!("{rtt:.1}ms"))),
             format!("{:.2}", it.cost),
+            or_dash(it.distance_m.map(metres)),
+            or_dash(it.lifetime_s.map(lifetime)),
+            percent(it.charge),
             span(it.last_heard_ms),
             notes.trim_start_matches("; ").to_owned(),
         ]);
     }
-    table.render()
+    table.without_empty(&["DISTANCE", "LIFETIME"]).render()
 }
 
 fn routes(routes: &[RouteReport]) -> String {
-    let mut table = Table::titled("DESTINATION,VIA,IFACE,STATE,WEIGHT,HOPS,COST,KIND,REASON");
+    let mut table =
+        Table::titled("DESTINATION,VIA,IFACE,STATE,WEIGHT,HOPS,COST,LIFETIME,KIND,REASON");
     for route in routes {
         for (number, path) in route.paths.iter().enumerate() {
             table.row([
@@ -164,6 +177,7 @@ fn routes(routes: &[RouteReport]) -> String {
                 or_dash(path.weight),
                 path.hops.to_string(),
                 format!("{:.2}", path.cost),
+                or_dash(path.lifetime_s.map(lifetime)),
                 word(path.kind),
                 path.reason.clone(),
             ]);
@@ -172,7 +186,7 @@ fn routes(routes: &[RouteReport]) -> String {
     if routes.iter().all(|route| route.paths.is_empty()) {
         return "No routes. They are found when traffic needs them.\n".to_owned();
     }
-    table.render()
+    table.without_empty(&["LIFETIME"]).render()
 }
 
 /// One destination in full.
@@ -228,6 +242,9 @@ fn path(path: &PathReport) -> String {
         ]);
     }
     table.row(["  cost", &format!("{:.2}", path.cost)]);
+    if let Some(seconds) = path.lifetime_s {
+        table.row(["  lifetime", &lifetime(seconds)]);
+    }
     table.row(["  BER", &format!("{:.1e}", path.ber)]);
     table.row(["  latency", &format!("{:.1}ms", path.latency_ms)]);
     table.row([
@@ -252,6 +269,18 @@ fn word(variant: impl Serialize) -> String {
 
 fn or_dash(value: Option<impl ToString>) -> String {
     value.map_or_else(|| "-".to_owned(), |value| value.to_string())
+}
+
+fn metres(distance: impl Into<f64>) -> String {
+    format!("{:.0} m", distance.into())
+}
+
+fn percent(share: impl Into<f64>) -> String {
+    format!("{:.0}%", share.into() * 100.0)
+}
+
+fn lifetime(seconds: impl Into<f64>) -> String {
+    span((seconds.into() * 1000.0) as u64)
 }
 
 fn span(millis: u64) -> String {

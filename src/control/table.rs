@@ -21,6 +21,18 @@ impl Table {
         );
     }
 
+    /// Leaves out those of the columns named in `titles` that have only dashes.
+    pub fn without_empty(mut self, titles: &[&str]) -> Self {
+        for title in titles {
+            let column = self.0.iter().flatten().position(|cell| cell == title);
+            let is_empty = |&column: &usize| self.0[1..].iter().all(|row| row[column] == "-");
+            if let Some(column) = column.filter(is_empty) {
+                self.0.iter_mut().for_each(|row| drop(row.remove(column)));
+            }
+        }
+        self
+    }
+
     pub fn render(&self) -> String {
         let width = |column: usize| {
             let cells = self.0.iter().filter_map(|row| row.get(column));

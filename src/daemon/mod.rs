@@ -9,6 +9,7 @@ mod host;
 mod intake;
 mod interface;
 mod log;
+mod motion;
 mod node;
 mod radio;
 mod reconcile;
@@ -85,6 +86,7 @@ async fn serve(arguments: Arguments, config: Config) -> Result<(), Error> {
                 }
             }
             Some(call) = calls.recv() => node.answer(call),
+            () = node.motion.changed() => node.sense(),
             _ = hang_up.recv() => match Config::load(&arguments) {
                 Ok(config) => node.reconfigure(config),
                 Err(error) => warn!("keeping the old configuration: {error}"),

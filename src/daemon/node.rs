@@ -11,6 +11,7 @@ use super::error::Error;
 use super::gate::{self, Guard};
 use super::host::Host;
 use super::intake::Intake;
+use super::motion::Motion;
 use super::state::StateFile;
 use super::{log, radio};
 use crate::config::Config;
@@ -40,6 +41,7 @@ pub(super) struct Node {
     pub started: Instant,
     pub radios: Option<Watcher>,
     pub address: OwnAddress,
+    pub motion: Motion,
     alarm: Alarm,
     pub host: Host,
 }
@@ -63,6 +65,7 @@ impl Node {
             info!("waiting for {name} to appear with an IPv4 address");
         }
         let mut node = Self {
+            motion: Motion::start(&config.sensors),
             config,
             running: None,
             intake: Intake::new(),
@@ -108,6 +111,9 @@ impl Node {
         if self.address.settle(now) {
             self.reconcile();
         }
+        if self.motion.deadline().is_some_and(|due| due <= now) {
+            self.sense();
+        }
         if timer_due(self) {
             unfinished |= self.read_messages();
             self.drain_taps();
@@ -119,9 +125,13 @@ impl Node {
 
     /// Has the poller woken at the next deadline.
     pub fn set_alarm(&mut self) {
-        let deadlines = [self.engine_deadline(), self.tap_deadline()]
-            .into_iter()
-            .flatten();
+        let deadlines = [
+            self.engine_deadline(),
+            self.tap_deadline(),
+            self.motion.deadline(),
+        ]
+        .into_iter()
+        .flatten();
         let next = deadlines.fold(self.host.schedule.due_at(), Instant::min);
         if let Err(error) = self.alarm.set(next) {
             warn!("can't set the timer: {error}");
@@ -207,6 +217,7 @@ impl Node {
         if !present.eq(told.map(|(network, _)| *network)) {
             self.stop_engine();
             self.start_engine();
+            self.sense_afresh();
         }
         let Some(running) = &mut self.running else {
             return;
@@ -296,6 +307,7 @@ impl Node {
             warn!("the cell and the address change only when manetd is restarted");
         }
         self.set_keys(config.keys);
+        self.change_sensors(config.sensors);
         self.config.profile = config.profile;
         self.config.settings = config.settings;
         self.host.keep_whole = self.config.settings.data_cache;

@@ -4,9 +4,12 @@
 //! engine's actions in order simply by making them in order.
 
 pub(crate) mod allowance;
+pub(crate) mod aside;
+pub(crate) mod battery;
 mod bpf;
 pub(crate) mod clock;
 pub(crate) mod files;
+pub(crate) mod gpsd;
 pub(crate) mod ipv4;
 mod mac;
 pub(crate) mod memory;

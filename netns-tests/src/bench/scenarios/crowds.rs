@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 use super::{finish_all, percent_delivered, record_control};
 use crate::bench::Trial;
 use crate::bench::trial::{clock, show_path};
-use crate::{Flow, FlowReport, FlowSpec, Lab, Link, Movement, NodeId, Topology};
+use crate::{Flow, FlowReport, FlowSpec, Lab, Link, Movement, NodeId, Positions, Topology};
 
 /// A path is usable if it delivers at least this share of unicasts.
 const USABLE: f64 = 0.5;
@@ -107,9 +107,12 @@ pub fn mobile(trial: &mut Trial) -> Result<()> {
     let topology = movement.topology_at(Duration::ZERO, RANGE);
     let pairs = draw_pairs(trial, topology.node_count(), 10, |_| true)?;
     trial.in_lab(topology, |trial, lab| {
+        // Only a manetd that is given --gpsd asks.
+        let positions = Positions::serve(lab, &movement)?;
         let done = AtomicBool::new(false);
         let (reports, history) = std::thread::scope(|scope| {
-            let mover = scope.spawn(|| movement.play(lab, RANGE, || done.load(Ordering::Relaxed)));
+            let mover = scope
+                .spawn(|| positions.play(lab, &movement, RANGE, || done.load(Ordering::Relaxed)));
             let flows = start_flows(trial, lab, &pairs, 4, 90);
             let reports = flows.and_then(|all| all.into_iter().map(Flow::finish).collect());
             done.store(true, Ordering::Relaxed);

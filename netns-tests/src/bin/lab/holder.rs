@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use netns_tests::{Change, Lab, Link, Movement, Topology, live_labs};
+use netns_tests::{Change, Lab, Link, Movement, Positions, Topology, live_labs};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -22,6 +22,7 @@ pub enum Request {
     Status,
     Locate(String),
     Link(LinkOptions),
+    Charge(String, f64),
     Down,
 }
 
@@ -77,7 +78,15 @@ pub fn hold(name: &str, options: &UpOptions) -> Result<()> {
     } else {
         builder
     };
-    let lab = builder.start(options.router()?)?;
+    let mut router = options.router()?;
+    if moves && !options.no_positions {
+        router = router.with_gpsd();
+    }
+    let lab = builder.build(router)?;
+    let positions = movement.as_ref().map(|it| Positions::serve(&lab, it));
+    let positions = positions.transpose()?;
+    lab.start_routers()?;
+    lab.wait_for_routers()?;
     let socket = socket_in(lab.folder(), name);
     let listener = UnixListener::bind(&socket)?;
     fs::set_permissions(&socket, Permissions::from_mode(0o600))?;
@@ -90,8 +99,10 @@ pub fn hold(name: &str, options: &UpOptions) -> Result<()> {
     );
     let ending = AtomicBool::new(false);
     let last_client = std::thread::scope(|scope| {
-        if let Some(movement) = &movement {
-            scope.spawn(|| movement.play(&lab, options.range, || ending.load(Ordering::Relaxed)));
+        if let (Some(movement), Some(positions)) = (&movement, &positions) {
+            let done = || ending.load(Ordering::Relaxed);
+            let lab = &lab;
+            scope.spawn(move || positions.play(lab, movement, options.range, done));
         }
         // A client that fails is no reason to end the lab.
         let mut clients = listener.incoming().flatten();
@@ -100,6 +111,7 @@ pub fn hold(name: &str, options: &UpOptions) -> Result<()> {
         last
     });
     // `lab down` returns when its connection closes, so that comes last.
+    drop(positions);
     drop(lab);
     drop(last_client);
     Ok(())
@@ -137,6 +149,7 @@ fn answer(lab: &Lab, request: &Request) -> Result<Value> {
             lab.change(&changes[..if options.one_way { 1 } else { 2 }])?;
             Value::Null
         }
+        Request::Charge(node, share) => json!(lab.find(node)?.set_charge(*share)?),
         Request::Down => Value::Null,
     })
 }

@@ -46,6 +46,14 @@ enum Command {
     },
     /// Make, change or cut a link; with no option it becomes clean
     Link(LinkOptions),
+    /// Put a node on a battery, or change its charge
+    Charge {
+        /// A node's name or address
+        node: String,
+        /// What is left, as 0.1 or 10%
+        #[arg(value_parser = options::parse_share)]
+        share: f64,
+    },
     /// Print the log of a node's daemon
     Log {
         /// A node's name or address
@@ -73,6 +81,7 @@ fn run(Arguments { lab, command }: Arguments) -> Result<ExitCode> {
         Command::Shell { node } => return remote::shell(&lab, &node),
         Command::Exec { node, command } => return remote::exec(&lab, &node, &command),
         Command::Link(options) => remote::link(&lab, options)?,
+        Command::Charge { node, share } => remote::charge(&lab, node, share)?,
         Command::Log { node } => remote::log(&lab, &node)?,
         Command::Bench(options) => return bench::run(&options),
         Command::Soak(options) => soak::run(&options)?,

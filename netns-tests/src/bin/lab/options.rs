@@ -22,6 +22,9 @@ pub struct UpOptions {
     /// Radio range in metres, with a movement file
     #[arg(long, default_value_t = 250.0, value_name = "METRES")]
     pub range: f64,
+    /// With a movement file, don't have manetd use its position
+    #[arg(long)]
+    pub no_positions: bool,
     /// Leave IPv6 on
     #[arg(long)]
     pub ipv6: bool,
@@ -107,7 +110,7 @@ impl LinkOptions {
     }
 }
 
-fn parse_share(text: &str) -> Result<f64> {
+pub fn parse_share(text: &str) -> Result<f64> {
     let (digits, whole) = text.strip_suffix('%').map_or((text, 1.0), |d| (d, 100.0));
     let share = digits.parse().ok().map(|number: f64| number / whole);
     let share = share.filter(|share| (0.0..=1.0).contains(share));

@@ -60,6 +60,10 @@ pub fn link(lab: &str, options: LinkOptions) -> Result<()> {
     ask(lab, &Request::Link(options))
 }
 
+pub fn charge(lab: &str, node: String, share: f64) -> Result<()> {
+    ask(lab, &Request::Charge(node, share))
+}
+
 pub fn down(lab: &str) -> Result<()> {
     ask(lab, &Request::Down)
 }
