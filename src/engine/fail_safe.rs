@@ -48,8 +48,13 @@ impl Engine {
     /// A copy of a request for this node has come.
     pub(super) fn answer_request(&mut self, key: RequestKey, first: bool) {
         if first && !self.settings.destination_waits {
-            return self.answer_copy(key, 0, PathKind::Primary);
+            self.answer_copy(key, 0, PathKind::Primary);
+        } else {
+            self.choose_later(key);
         }
+    }
+
+    fn choose_later(&mut self, key: RequestKey) {
         let Some(pending) = self.requests.pending.get_mut(&key) else {
             return;
         };
@@ -62,6 +67,10 @@ impl Engine {
     pub(super) fn answer_other_copies(&mut self, key: RequestKey) {
         while let Some((index, kind)) = self.next_to_answer(key) {
             self.answer_copy(key, index, kind);
+            // The spares follow after another wait, or a shorter one would reach the source first.
+            if kind == PathKind::Primary {
+                return self.choose_later(key);
+            }
         }
     }
 

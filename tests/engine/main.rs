@@ -4,6 +4,7 @@ mod bad_input;
 mod discovery;
 mod failover;
 mod mechanisms;
+mod motion;
 mod properties;
 mod scenarios;
 mod sim;

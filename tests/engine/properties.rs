@@ -2,7 +2,7 @@
 //!
 //! `SEEDS=5000` tries more cases; `SEED=17 SIM_TRACE=1` shows one.
 
-use manetd::engine::{Event, Profile, Settings};
+use manetd::engine::{Event, Fix, Profile, Settings};
 use manetd::wire::Message;
 
 use crate::sim::shapes::*;
@@ -34,7 +34,7 @@ fn havoc(seed: u64, settings_of: impl Fn(&mut fastrand::Rng) -> Settings) -> Net
     for _ in 0..120 {
         let a = rng.usize(..nodes);
         let b = (a + rng.usize(1..nodes)) % nodes;
-        match rng.u8(..40) {
+        match rng.u8(..46) {
             0..10 => net.join(a, b, Air::lossy(rng.f64().powi(2) * 0.8)),
             10..19 => net.cut(a, b),
             19..21 => net.deafen(a, b),
@@ -59,6 +59,18 @@ fn havoc(seed: u64, settings_of: impl Fn(&mut fastrand::Rng) -> Settings) -> Net
             36 => net.stall(a, ms(rng.u64(..400))),
             37 => net.hosts[a].firewall = f64::from(u8::from(rng.u8(..3) == 0)),
             38 => net.tell(a, Event::Discover(address(b))),
+            // Positions that have nothing to do with who hears whom.
+            40..45 => {
+                let mut any = |most: f64| (rng.f64() - 0.5) * most;
+                let fix = Fix {
+                    latitude: any(0.01),
+                    longitude: any(0.01),
+                    north: any(40.0),
+                    east: any(40.0),
+                };
+                net.tell(a, Event::Position(Some(fix).filter(|_| b > 0)));
+            }
+            45 => net.tell(a, Event::Charge(rng.f32() / 2.0)),
             // Long enough for routes to expire.
             _ => net.run(secs(rng.u64(..14))),
         }
@@ -72,6 +84,7 @@ fn assert_routes_are_found(mut net: Net, seed: u64) {
     net.disorder = Default::default();
     net.set_all(Air::CLEAN);
     net.hosts.iter_mut().for_each(|host| host.firewall = 0.0);
+    (0..net.hosts.len()).for_each(|node| net.tell(node, Event::Charge(1.0)));
     net.run(secs(6));
     for (a, b) in pairs(net.hosts.len())
         .into_iter()
