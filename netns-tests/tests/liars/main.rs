@@ -1,0 +1,196 @@
+//! Nodes inside the mesh that drop what they should pass on, and lie about it.
+
+mod liar;
+
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+
+use liar::{Habits, Liar};
+use netns_tests::{FlowSpec, Lab, NodeId, Router, Topology, trial_length, wait_for, wait_until};
+
+const SOURCE: NodeId = 0;
+const RATE: f64 = 100.0;
+const GRACE: Duration = Duration::from_secs(3);
+
+/// A mesh whose shortest path leads through the liar.
+#[derive(Clone, Copy, Debug)]
+enum Place {
+    /// 0-1-4, beside the honest 0-2-3-4.
+    BesideTheSource,
+    /// 0-5-1-4, beside the honest 0-5-2-3-4.
+    BehindARelay,
+}
+
+const LIAR: NodeId = 1;
+const SINK: NodeId = 4;
+
+impl Place {
+    /// The node that has the choice.
+    fn fork(self) -> NodeId {
+        match self {
+            Self::BesideTheSource => SOURCE,
+            Self::BehindARelay => 5,
+        }
+    }
+
+    fn start(self, habits: Habits) -> (Lab, Liar) {
+        let topology = match self {
+            Self::BesideTheSource => Topology::short_and_long(),
+            Self::BehindARelay => {
+                Topology::new(6, [(0, 5), (5, 1), (1, 4), (5, 2), (2, 3), (3, 4)])
+            }
+        };
+        let lab = Lab::builder(topology).build(Router::manetd()).unwrap();
+        let honest = || lab.nodes().iter().filter(|node| node.id() != LIAR);
+        honest().for_each(|node| node.start_daemon(lab.router()).unwrap());
+        honest().for_each(|node| node.wait_for_daemon(lab.router()).unwrap());
+        let liar = Liar::start(lab.node(LIAR), habits).unwrap();
+        (lab, liar)
+    }
+}
+
+/// Whom a node avoids, and why, as `manetctl neighbors` has it.
+fn avoided(lab: &Lab, id: NodeId) -> Vec<(NodeId, String)> {
+    let neighbors = lab.node(id).manetctl_json("neighbors").unwrap();
+    let each = neighbors.as_array().unwrap().iter().filter_map(|it| {
+        let node = lab.find(it["address"].as_str()?).unwrap();
+        Some((node.id(), it["avoided"].as_str()?.to_owned()))
+    });
+    each.collect()
+}
+
+fn is_routed_around(place: Place, habits: Habits) {
+    let (lab, liar) = place.start(habits);
+    let count = (trial_length().as_secs_f64() * RATE) as usize;
+    let flow = lab.flow(FlowSpec::new(SOURCE, SINK, RATE).count(count));
+    let report = flow.unwrap().finish().unwrap();
+    let lured: Vec<_> = liar.lured.try_iter().collect();
+    let misled = lured.last().map(|&last| last - report.started);
+    let blamed = avoided(&lab, place.fork());
+    let summary = format!(
+        "{place:?}, {habits:?}: {report}; the liar got {} packets, the last at {misled:.2?}; \
+         avoided: {blamed:?}",
+        lured.len()
+    );
+    println!("{summary}");
+
+    // A number too large to be true may simply be ignored. Every other lie has to work at first.
+    let is_plausible = habits.freshness.is_none_or(|freshness| freshness < 1 << 20);
+    assert!(!lured.is_empty() || !is_plausible, "no test: {summary}");
+    assert!(misled.is_none_or(|misled| misled < GRACE), "{summary}");
+    assert!(
+        report.since(report.started + GRACE).delivery() >= 0.99,
+        "{summary}"
+    );
+    if !lured.is_empty() {
+        let [(LIAR, why)] = &blamed[..] else {
+            panic!("the liar alone should be avoided: {summary}");
+        };
+        let table = lab.node(place.fork()).manetctl("neighbors").unwrap();
+        assert!(table.contains(&format!("avoided: {why}")), "{table}");
+    }
+    lab.check_daemons().unwrap();
+}
+
+fn is_routed_around_wherever_it_is(habits: Habits) {
+    std::thread::scope(|scope| {
+        for place in [Place::BesideTheSource, Place::BehindARelay] {
+            scope.spawn(move || is_routed_around(place, habits));
+        }
+    });
+}
+
+const SELFISH: Habits = Habits {
+    drops_every: 1,
+    false_receipts: false,
+    freshness: None,
+    plain: false,
+};
+
+const BLACK_HOLE: Habits = Habits {
+    false_receipts: true,
+    freshness: Some(1000),
+    ..SELFISH
+};
+
+#[test]
+fn a_selfish_node_is_routed_around() {
+    is_routed_around_wherever_it_is(SELFISH);
+}
+
+#[test]
+fn a_black_hole_with_false_receipts_is_routed_around() {
+    is_routed_around_wherever_it_is(BLACK_HOLE);
+}
+
+#[test]
+fn a_black_hole_that_speaks_plain_aodv_is_routed_around() {
+    is_routed_around_wherever_it_is(Habits {
+        plain: true,
+        ..BLACK_HOLE
+    });
+}
+
+#[test]
+fn a_grey_hole_with_false_receipts_is_routed_around() {
+    is_routed_around_wherever_it_is(Habits {
+        drops_every: 2,
+        false_receipts: true,
+        ..SELFISH
+    });
+}
+
+#[test]
+fn a_forged_sequence_number_does_not_lock_out_the_destination() {
+    // The largest steps that RFC 3561 and manetd believe, and the largest number there is.
+    std::thread::scope(|scope| {
+        for (plain, freshness) in [(true, (1 << 31) - 1), (false, 1 << 47), (false, u64::MAX)] {
+            let habits = Habits {
+                plain,
+                freshness: Some(freshness),
+                ..BLACK_HOLE
+            };
+            scope.spawn(move || is_routed_around(Place::BehindARelay, habits));
+        }
+    });
+}
+
+#[test]
+fn a_relay_that_is_merely_congested_is_not_avoided() {
+    let lab = Lab::start(Topology::short_and_long(), Router::manetd()).unwrap();
+    // Each way carries two thirds of what is offered.
+    let relays = [1, 2].map(|id| lab.node(id));
+    for relay in relays {
+        let shaper = "tc qdisc add dev wlan0 root handle 1: tbf rate 1mbit burst 3000 limit 75000";
+        relay.run(shaper).unwrap();
+        relay.run("ip link set wlan0 txqueuelen 30").unwrap();
+        relay
+            .run("tc qdisc add dev wlan0 parent 1:1 pfifo_fast")
+            .unwrap();
+    }
+    let flow = lab.flow(FlowSpec::new(SOURCE, SINK, 340.0)).unwrap();
+    let (end, mut blamed) = (Instant::now() + trial_length(), BTreeSet::new());
+    while Instant::now() < end {
+        flow.wait_for_delivery(100).unwrap();
+        blamed.extend((0..lab.nodes().len()).flat_map(|id| avoided(&lab, id)));
+    }
+    let report = flow.finish().unwrap();
+    println!("through a full queue: {report}");
+    assert!(report.delivery() < 0.9, "no test: {report}");
+    assert_eq!(blamed, BTreeSet::new());
+}
+
+#[test]
+#[ignore = "it takes over two minutes; `make hostile` runs it"]
+fn suspicion_fades() {
+    let (lab, liar) = Place::BesideTheSource.start(BLACK_HOLE);
+    let flow = lab.flow(FlowSpec::new(SOURCE, SINK, RATE)).unwrap();
+    wait_until("blame", || Ok(!avoided(&lab, SOURCE).is_empty())).unwrap();
+    drop((flow, liar));
+    let start = Instant::now();
+    wait_for("the blame to fade", Duration::from_secs(180), || {
+        Ok(avoided(&lab, SOURCE).is_empty().then_some(()))
+    })
+    .unwrap();
+    println!("the blame faded in {:.0?}", start.elapsed());
+}
