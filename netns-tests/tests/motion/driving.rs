@@ -136,6 +136,24 @@ fn under_re_aodv_a_convoy_wins_over_a_shorter_path_about_to_break() {
 }
 
 #[test]
+fn an_idle_mesh_stays_silent_while_it_moves() {
+    let movement = straight_lines(&[(0.0, 0.0, 0.0, 0.0), (0.0, 50.0, 0.0, 5.0)]);
+    let (lab, positions) = parked(&movement, Router::manetd().with_gpsd());
+    let metres_north = || position(lab.node(1)).map_or(0.0, |it| it.0 * 110_574.0);
+    on_the_move(&lab, &positions, &movement, || {
+        wait_until("the hellos of the start to stop", || {
+            let status = |id| lab.node(id).manetctl_json("status").unwrap();
+            Ok((0..2).all(|id| status(id)["hello_interval_ms"].is_null()))
+        })
+        .unwrap();
+        let before = lab.counters().unwrap();
+        let goal = metres_north() + 15.0;
+        wait_until("three more fixes", || Ok(metres_north() > goal)).unwrap();
+        assert_eq!(lab.counters().unwrap().since(&before).control().packets, 0);
+    });
+}
+
+#[test]
 fn rfta_routes_across_a_grid() {
     let place = |id: u8| {
         (
