@@ -110,11 +110,16 @@ impl Node {
             if let Some(address) = interface.contested.take() {
                 self.address.note_twin(address);
             }
+            let attachment = interface.attachment.as_mut();
+            let sought = attachment.map(|it| std::mem::take(&mut it.witness.sought));
             for address in std::mem::take(&mut interface.answered) {
                 self.tell(Event::KernelAnswered(Link {
                     address,
                     interface: id,
                 }));
+            }
+            for address in sought.unwrap_or_default() {
+                self.kernel_seeks(address, id);
             }
         }
         unfinished

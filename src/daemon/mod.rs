@@ -2,6 +2,7 @@
 
 mod address;
 mod answers;
+mod bound;
 mod duplicates;
 mod error;
 mod gate;

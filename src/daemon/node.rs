@@ -7,6 +7,7 @@ use tracing::{info, warn};
 
 use super::address::OwnAddress;
 use super::answers::Searches;
+use super::bound::Bound;
 use super::error::Error;
 use super::gate::{self, Guard};
 use super::host::Host;
@@ -37,6 +38,7 @@ pub(super) struct Node {
     pub running: Option<Running>,
     pub intake: Intake,
     pub searches: Searches,
+    pub bound: Bound,
     pub counters: HostCounters,
     pub started: Instant,
     pub radios: Option<Watcher>,
@@ -70,6 +72,7 @@ impl Node {
             running: None,
             intake: Intake::new(),
             searches: Searches::default(),
+            bound: Bound::default(),
             counters: HostCounters::default(),
             started,
             radios,
@@ -192,6 +195,7 @@ impl Node {
                 }
             }
         }
+        self.release_bound();
     }
 
     fn reconcile(&mut self) {

@@ -41,17 +41,20 @@ pub(crate) struct Witness {
     socket: PacketSocket,
     device: u32,
     sightings: VecDeque<Sighting>,
+    /// The addresses that this host's kernel has asked for, since this was last emptied.
+    pub sought: Vec<IpAddr>,
 }
 
 impl Witness {
     pub fn open(device: u32) -> io::Result<Self> {
         let socket = PacketSocket::open(Type::DGRAM)?;
-        socket.enable(libc::PACKET_IGNORE_OUTGOING)?;
         socket.socket().set_priority(CONTROL_PRIORITY)?;
         socket.filter(&[
             Op::Word(bpf::ETHERTYPE),
             Op::IfEqual(arp::ETHERTYPE.into(), "for us?"),
             Op::UnlessEqual(ipv4::ETHERTYPE.into(), "drop"),
+            Op::Word(bpf::PACKET_TYPE),
+            Op::IfEqual(libc::PACKET_OUTGOING.into(), "drop"),
             Op::Byte(ipv4::PROTOCOL_AT),
             Op::UnlessEqual(ipv4::UDP.into(), "drop"),
             Op::Half(ipv4::FRAGMENT_AT),
@@ -73,6 +76,7 @@ impl Witness {
             socket,
             device,
             sightings: VecDeque::new(),
+            sought: Vec::new(),
         })
     }
 
@@ -87,7 +91,12 @@ impl Witness {
                 // The socket says once that its device went down, and works again when it is up.
                 Err(_) => continue,
             };
-            if let Some(bytes) = buffer.get(..arrival.length)
+            if arrival.outgoing {
+                let message = buffer.get(..arrival.length).and_then(arp::parse);
+                let request = message.filter(|it| !it.reply && self.sought.len() < BACKLOG);
+                self.sought
+                    .extend(request.map(|it| IpAddr::from(it.target)));
+            } else if let Some(bytes) = buffer.get(..arrival.length)
                 && arrival.sender.is_unicast()
             {
                 claims.extend(self.note(arrival.ethertype, arrival.sender, bytes));

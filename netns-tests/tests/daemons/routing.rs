@@ -161,3 +161,11 @@ fn a_link_that_works_one_way_is_avoided() {
         }
     }
 }
+
+#[test]
+fn the_first_packet_of_a_socket_bound_to_the_interface_waits_for_its_route() {
+    let lab = mesh(Topology::chain(4));
+    let source = lab.node(0);
+    source.run("ping -I wlan0 -c1 -W30 10.77.0.4").unwrap();
+    assert_eq!(source.run("ip neighbor show 10.77.0.4").unwrap(), "");
+}

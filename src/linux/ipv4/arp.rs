@@ -12,6 +12,7 @@ const PREAMBLE: [u8; 6] = [0, 1, 8, 0, 6, 4];
 pub(crate) struct Message {
     pub reply: bool,
     pub sender: Ipv4Addr,
+    pub target: Ipv4Addr,
 }
 
 pub(crate) fn request(own: Mac, sender: Ipv4Addr, target: Ipv4Addr) -> Vec<u8> {
@@ -32,6 +33,7 @@ pub(crate) fn parse(bytes: &[u8]) -> Option<Message> {
     Some(Message {
         reply: rest[..2] == [0, 2],
         sender,
+        target: Ipv4Addr::new(rest[18], rest[19], rest[20], rest[21]),
     })
 }
 
@@ -51,7 +53,8 @@ mod tests {
             parse(&bytes),
             Some(Message {
                 reply: false,
-                sender
+                sender,
+                target: Ipv4Addr::new(10, 77, 0, 2),
             })
         );
         assert_eq!(parse(&bytes[..27]), None);

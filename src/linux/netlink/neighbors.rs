@@ -33,23 +33,31 @@ pub(crate) enum State {
 impl Netlink {
     /// Enters a neighbour as if it had just answered ARP. The entry ages like any other.
     pub fn set_neighbor(&mut self, device: u32, address: IpAddr, mac: Mac) -> io::Result<()> {
-        let mut message = NeighbourMessage::default();
-        message.header.family = family(address);
-        message.header.ifindex = device;
+        let mut message = about(device, address);
         message.header.state = NeighbourState::Reachable;
-        message.attributes = vec![
-            NeighbourAttribute::Destination(match address {
-                IpAddr::V4(address) => NeighbourAddress::Inet(address),
-                IpAddr::V6(address) => NeighbourAddress::Inet6(address),
-            }),
-            NeighbourAttribute::LinkLayerAddress(mac.0.into()),
-        ];
+        let mac = NeighbourAttribute::LinkLayerAddress(mac.0.into());
+        message.attributes.push(mac);
         self.change(libc::RTM_NEWNEIGH, NLM_F_CREATE | NLM_F_REPLACE, &message)
+    }
+
+    pub fn remove_neighbor(&mut self, device: u32, address: IpAddr) -> io::Result<()> {
+        self.change(libc::RTM_DELNEIGH, 0, &about(device, address))
     }
 
     pub fn neighbors(&mut self) -> io::Result<Vec<Entry>> {
         self.dump(libc::RTM_GETNEIGH, &NeighbourMessage::default(), decode)
     }
+}
+
+fn about(device: u32, address: IpAddr) -> NeighbourMessage {
+    let mut message = NeighbourMessage::default();
+    message.header.family = family(address);
+    message.header.ifindex = device;
+    message.attributes = vec![NeighbourAttribute::Destination(match address {
+        IpAddr::V4(address) => NeighbourAddress::Inet(address),
+        IpAddr::V6(address) => NeighbourAddress::Inet6(address),
+    })];
+    message
 }
 
 pub(super) fn decode(payload: &[u8]) -> Option<Entry> {
