@@ -6,7 +6,7 @@ use std::fs;
 use anyhow::{Context, Result};
 use serde_json::Value;
 
-use crate::{Lab, Node, run};
+use crate::{Lab, Node, run, run_with_input};
 
 /// For one destination, each node's next hops. Nodes are named by their addresses.
 type Graph = BTreeMap<String, Vec<String>>;
@@ -45,14 +45,19 @@ fn keep_loops(graph: &mut Graph) {
     }
 }
 
-/// Packets whose time to live ran out at this node: the trace of a loop, however brief.
+/// Has a node count data whose time to live runs out there: the trace of a loop, however brief.
+pub(super) fn count_expired_packets(node: &Node) -> Result<()> {
+    let rules = "table ip soak {\n counter expired {}\n\
+                 chain seen {\n type filter hook prerouting priority 0\n\
+                 ip ttl 1 udp dport != 654 counter name expired\n}\n}";
+    run_with_input(node.netns().command("nft").args(["-f", "-"]), rules).map(drop)
+}
+
 pub(super) fn expired_packets(node: &Node) -> Result<u64> {
-    let read = || Ok(fs::read_to_string("/proc/thread-self/net/snmp")?);
-    let table = node.netns().enter(read)?;
-    let mut rows = table.lines().map(str::split_whitespace);
-    let (names, values) = rows.next().zip(rows.next()).context("no IP counters")?;
-    let count = names.zip(values).find(|(name, _)| *name == "InHdrErrors");
-    Ok(count.context("no InHdrErrors")?.1.parse()?)
+    let list = ["-j", "list", "counter", "ip", "soak", "expired"];
+    let listing: Value = serde_json::from_str(&run(node.netns().command("nft").args(list))?)?;
+    let count = listing["nftables"][1]["counter"]["packets"].as_u64();
+    count.context("nft listed its counter in an unknown form")
 }
 
 /// What a daemon holds.

@@ -69,6 +69,8 @@ pub fn run(lab: &Lab, plan: Plan) -> Result<()> {
         sizes: BTreeMap::new(),
     };
     ensure!(!soak.links.is_empty(), "the topology has no links");
+    let mut nodes = lab.nodes().iter();
+    nodes.try_for_each(checks::count_expired_packets)?;
     (0..FLOWS).try_for_each(|_| soak.start_flow())?;
     let (start, mut round, mut minutes) = (Instant::now(), 0, 0);
     while start.elapsed() < plan.length {
