@@ -6,6 +6,8 @@ CARGO_TARGET_DIR ?= target
 LEIPZIG ?= ../shared/topologies/leipzig.json
 # Passed on, as in `make bench ARGS="--scenario cut"` or `make test ARGS="--test faults"`.
 ARGS ?=
+FUZZ_TARGETS ?= wire engine auth control
+FUZZ_SECONDS ?= 60
 
 # Debian packages.
 LAB_PACKAGES := gcc libc6-dev iproute2 iputils-ping nftables
@@ -18,7 +20,7 @@ INSTALL_PACKAGES := scripts/install-packages
 AS_ROOT := $(CURDIR)/scripts/as-root
 SHELL_SCRIPTS = $(shell grep -rlE '^.!/(usr/)?bin/(env )?(ba)?sh' . --exclude-dir=target --exclude-dir=.git)
 
-.PHONY: build demo test bench bench-radio soak hostile lint deps help
+.PHONY: build demo test bench bench-radio soak hostile fuzz lint deps help
 
 build: ## Build manetd, manetctl and the lab in target/release
 	$(CARGO) build --release --workspace
@@ -56,10 +58,26 @@ soak: ## Lay random faults on 30 daemons for 20 minutes; ARGS="--minutes 5" shor
 hostile: ## Run the tests of liars and floods for a minute each, and print their figures
 	TRIAL_SECONDS=60 $(MAKE) test ARGS="--test liars --test load -- --include-ignored --nocapture $(ARGS)"
 
-lint: ## Check formatting, and run clippy and shellcheck
+# The targets are built with the versions in manetd's own lock file.
+fuzz/Cargo.lock: Cargo.lock
+	cp $< $@
+
+# The targets are safe Rust, so a sanitizer would add little, and it needs a nightly compiler.
+fuzz: fuzz/Cargo.lock ## Run each fuzz target for FUZZ_SECONDS; needs `cargo install cargo-fuzz`
+	@$(INSTALL_PACKAGES) g++
+	set -e; for target in $(FUZZ_TARGETS); do \
+	    mkdir -p fuzz/corpus/$$target; \
+	    $(CARGO) fuzz run --sanitizer none --debug-assertions --codegen-units 16 $$target \
+	        fuzz/corpus/$$target $$(ls -d fuzz/seeds/$$target 2>/dev/null) -- \
+	        -max_total_time=$(FUZZ_SECONDS) -timeout=20 -len_control=10; \
+	done
+
+lint: fuzz/Cargo.lock ## Check formatting, and run clippy and shellcheck
 	@$(INSTALL_PACKAGES) $(LINT_PACKAGES)
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --workspace --all-targets -- -D warnings
+	$(CARGO) fmt --manifest-path fuzz/Cargo.toml --check
+	$(CARGO) clippy --manifest-path fuzz/Cargo.toml --target-dir $(CARGO_TARGET_DIR) --no-default-features -- -D warnings
 	shellcheck $(SHELL_SCRIPTS)
 
 deps: ## Install every Debian package that the other targets use

@@ -1,0 +1,17 @@
+//! Any bytes are a message or an error, and a message survives being written and read again.
+
+#![no_main]
+
+use libfuzzer_sys::fuzz_target;
+use manetd::wire::{Family, Frame};
+
+fuzz_target!(|bytes: &[u8]| {
+    for family in [Family::V4, Family::V6] {
+        if let Ok(frame) = Frame::decode(bytes, family) {
+            // The first writing may shorten a list or round a value. After that nothing changes.
+            let written = frame.encode();
+            let again = Frame::decode(&written, family).expect("what is written can be read");
+            assert_eq!(again.encode(), written, "{frame:?}");
+        }
+    }
+});
