@@ -208,6 +208,7 @@ impl Engine {
         );
         Measures {
             cost: relay.cost.plus(self.battery_penalty()),
+            congested: self.forwarding.is_queueing(self.now),
             ..relay
         }
     }

@@ -123,7 +123,8 @@ impl<'a> Choice<'a> {
             .filter(|rated| rated.path.is_active())
         {
             let ratio = rated.score / best.score;
-            if ratio > HOPELESS && !self.restless {
+            let shunned = rated.measures.last_resort && !best.measures.last_resort;
+            if shunned || (ratio > HOPELESS && !self.restless) {
                 self.changed_by_choice |= self.dwell.is_some();
             } else if (ratio <= far || !self.has_waited(rated.path))
                 && self.has_room_for(rated.path)
@@ -206,7 +207,10 @@ impl Engine {
             let mut measures = self
                 .with_outlook(neighbor.estimate.measures(now), neighbor)
                 .then(&beyond);
-            measures.last_resort |= path.is_relayed() && neighbor.watch.is_shunned(now);
+            // What lies beyond a plain AODV node can't be audited.
+            measures.last_resort |= (path.is_relayed() && neighbor.watch.is_shunned(now))
+                || (self.settings.audit && neighbor.is_plain())
+                || route.audits.blames_any(&path.claim.nodes, now);
             let obstacle = if !route.paths.allows(path.label()) {
                 Some(Obstacle::Illegal)
             } else if !neighbor.is_confirmed() {

@@ -36,6 +36,8 @@ struct Entry {
     resends: u8,
     /// It has been sent again, and is now another entry's business.
     taken: bool,
+    /// A receipt has shown it to be lost.
+    missing: bool,
     packet: Packet,
 }
 
@@ -43,6 +45,16 @@ impl Entry {
     fn size(&self) -> usize {
         size_of::<Self>() + self.packet.bytes.capacity()
     }
+}
+
+/// What is remembered of a packet that was sent.
+pub(super) struct SentPacket {
+    pub source: IpAddr,
+    pub mark: u16,
+    pub link: Link,
+    pub at: Instant,
+    /// It is known or feared not to have got through.
+    pub lost: bool,
 }
 
 /// With the cache off, entries have no bytes: they still tell an upstream node where to start.
@@ -64,6 +76,25 @@ impl DataCache {
     pub fn next_serial(&mut self) -> Serial {
         self.next.0 += 1;
         self.next
+    }
+
+    /// Oldest first.
+    pub fn sent_to(&self, destination: IpAddr) -> impl Iterator<Item = SentPacket> {
+        let there = self
+            .entries
+            .iter()
+            .filter(move |entry| entry.packet.destination == destination);
+        there.map(|entry| SentPacket {
+            source: entry.packet.source,
+            mark: entry.packet.fingerprint as u16,
+            link: entry.link,
+            at: entry.at,
+            lost: entry.taken || entry.missing,
+        })
+    }
+
+    pub fn last_was_first_try(&self) -> bool {
+        self.entries.back().is_some_and(|entry| entry.resends == 0)
     }
 
     fn evict(&mut self, most_bytes: usize, before: Instant) {
@@ -132,6 +163,7 @@ impl Engine {
             at: self.now,
             resends,
             taken: false,
+            missing: false,
             packet,
         };
         cache.bytes += entry.size();
@@ -205,16 +237,16 @@ impl Engine {
 
     /// Sends single packets again, which a receipt has shown to be lost on a working link.
     pub(super) fn resend_missing(&mut self, missing: &[Serial]) {
-        for serial in missing
-            .iter()
-            .filter(|_| self.settings.resend_missing)
-            .collect::<Vec<_>>()
-        {
-            let found = self
+        for serial in missing {
+            let Ok(index) = self
                 .cache
                 .entries
-                .binary_search_by_key(serial, |entry| entry.serial);
-            if let Some(index) = found.ok().filter(|_| self.cache.singles.allows(self.now)) {
+                .binary_search_by_key(serial, |entry| entry.serial)
+            else {
+                continue;
+            };
+            self.cache.entries[index].missing = true;
+            if self.settings.resend_missing && self.cache.singles.allows(self.now) {
                 self.resend(self.cache.entries[index].packet.destination, &[index]);
             }
         }

@@ -107,8 +107,18 @@ impl Engine {
         let wanted = known.map_or(SeqNo(0), |route| route.highest.next());
         self.sequence.advance(&mut self.out);
         let mut request = self.new_request(destination, wanted);
-        request.destination_only |= !avoid.is_empty();
-        request.avoid = avoid;
+        // Only a search made by choice shuns the blamed: they may be the only way there.
+        let route = self
+            .routes
+            .get(&destination)
+            .filter(|route| route.paths.is_routed());
+        request.avoid = route
+            .into_iter()
+            .flat_map(|route| route.audits.blamed(self.now))
+            .collect();
+        request.blamed = request.avoid.len() as u8;
+        request.avoid.extend(avoid);
+        request.destination_only |= !request.avoid.is_empty();
         request.reverse = self.sets_reverse_routes().then(|| self.own_offer());
         request
             .trail

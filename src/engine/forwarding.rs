@@ -18,16 +18,25 @@ const NEIGHBOR_EVIDENCE: (u32, Duration) = (4, millis(400));
 const BARRED: Duration = seconds(5);
 /// ...and then only as a last resort for this long, or until it is seen to forward.
 const SHUNNED: Duration = seconds(120);
+/// A packet that takes this long to pass shows a queue, which is remembered for a while.
+const QUEUED: Duration = millis(12);
+const QUEUE_MEMORY: Duration = seconds(1);
 const MOST_UNPASSED: usize = 256;
 
 /// What this host knows of its own forwarding.
 #[derive(Debug, Default)]
 pub(super) struct SelfCheck {
     last_passed: Option<Instant>,
+    /// When a packet last waited long between arriving and leaving.
+    queued: Option<Instant>,
     caught: Option<Instant>,
 }
 
 impl SelfCheck {
+    /// Whether a queue stands in this host. What it drops then is no fault.
+    pub fn is_queueing(&self, now: Instant) -> bool {
+        within(self.queued, QUEUE_MEMORY, now)
+    }
     pub fn is_shunned(&self, now: Instant) -> bool {
         within(self.caught, SHUNNED, now)
     }
@@ -37,7 +46,7 @@ impl SelfCheck {
 #[derive(Debug, Default)]
 pub(super) struct Transit {
     /// Whom to credit as packets leave.
-    unpassed: VecDeque<Link>,
+    unpassed: VecDeque<(Link, BreakPoint)>,
     /// The first of the arrivals since a packet last left, and their number.
     streak: Option<(BreakPoint, u32)>,
     caught: Option<Instant>,
@@ -109,19 +118,28 @@ impl Engine {
             if transit.unpassed.len() == MOST_UNPASSED {
                 transit.unpassed.pop_front();
             }
-            transit.unpassed.push_back(link);
+            transit.unpassed.push_back((link, first));
         }
     }
 
-    pub(super) fn passed_on(&mut self, destination: IpAddr) {
+    pub(super) fn passed_on(&mut self, destination: IpAddr, fingerprint: u32) {
         self.forwarding.last_passed = Some(self.now);
         let Some(route) = self.routes.get_mut(&destination) else {
             return;
         };
         route.transit.streak = None;
-        // The newest arrival: older ones that are still here were most likely dropped.
-        let from = route.transit.unpassed.pop_back();
-        if let Some(neighbor) = from.and_then(|link| self.neighbors.get_mut(&link)) {
+        // Offload may have cut the packet anew; then the newest arrival gets the credit.
+        let unpassed = &mut route.transit.unpassed;
+        let same = unpassed
+            .iter()
+            .rposition(|(_, arrival)| arrival.fingerprint == fingerprint);
+        let from = unpassed.remove(same.unwrap_or(unpassed.len().saturating_sub(1)));
+        if from.is_some_and(|(_, arrival)| {
+            same.is_some() && self.now - arrival.at > QUEUED && self.cache.last_was_first_try()
+        }) {
+            self.forwarding.queued = Some(self.now);
+        }
+        if let Some(neighbor) = from.and_then(|(link, _)| self.neighbors.get_mut(&link)) {
             neighbor.arrivals.passed = neighbor.arrivals.passed.wrapping_add(1);
         }
         if route

@@ -68,7 +68,7 @@ impl Engine {
                 interface: self.interface_name(link),
                 state: neighbor.state,
                 plain_aodv: neighbor.is_plain(),
-                avoided: neighbor.watch.is_shunned(now).then(|| DROPS.to_owned()),
+                avoided: self.why_avoided(neighbor, now),
                 signal_dbm: estimate.signal().map(|signal| signal.0),
                 bitrate_mbps: estimate
                     .bitrate_kbps()
@@ -107,6 +107,7 @@ impl Engine {
                 sequence: label.map(|label| label.sequence.0),
                 rank: label.map(|label| label.rank.0),
                 changed_ms: route.history.last_change.map(|(at, _)| ms(now - at)),
+                avoided: route.audits.blamed(now).collect(),
                 change_reason: route.history.last_change.map(|(_, why)| why.to_owned()),
                 paths,
             }
@@ -116,6 +117,17 @@ impl Engine {
             .map(report)
             .filter(|route| !route.paths.is_empty())
             .collect()
+    }
+
+    fn why_avoided(&self, neighbor: &neighbor::Neighbor, now: Instant) -> Option<String> {
+        if neighbor.watch.is_shunned(now) {
+            return Some(DROPS.to_owned());
+        }
+        let (destination, _) = self
+            .routes
+            .iter()
+            .find(|(_, route)| route.audits.blames_any(&[neighbor.node], now))?;
+        Some(format!("packets for {destination} vanish at or after it"))
     }
 
     fn interface_name(&self, link: Link) -> String {
@@ -173,6 +185,9 @@ impl Engine {
             (None, Role::Active(_)) if one.path.misplaced.is_some() => "leaving if it stays worse",
             (None, Role::Active(_)) => "close to the best",
             (None, _) if route.wanted_until <= now => "nothing needs it",
+            (None, _) if route.audits.blames_any(&one.path.claim.nodes, now) => {
+                "packets vanish on it"
+            }
             (None, _) if one.measures.last_resort => "a last resort",
             (None, _) if one.path.is_in_doubt(now) => "checks go unanswered",
             (None, _) if one.path.misplaced.is_some() => "joining if it stays good",

@@ -27,7 +27,7 @@ const DOUBTED: u8 = 3;
 const DEAD: u8 = 4;
 /// An illegal path is worth a new number if its score is below this share of the best.
 const WORTH_RENEWING: f64 = 0.75;
-const RENEWAL_SPACING: Duration = seconds(2);
+const RENEWAL_SPACING: Duration = seconds(1);
 
 #[derive(Debug, Default)]
 pub(super) struct Checks {
@@ -36,8 +36,11 @@ pub(super) struct Checks {
 }
 
 impl Checks {
-    pub fn answered(&mut self) {
-        self.unanswered = 0;
+    /// A reply has come. Only one with news of the destination counts.
+    pub fn answered(&mut self, age: Duration) {
+        if age < BRISK_INTERVAL {
+            self.unanswered = 0;
+        }
     }
 }
 
@@ -106,8 +109,28 @@ impl Engine {
         self.legalise_better_path(destination);
     }
 
+    pub(super) fn is_outlawed_yet_better(
+        &self,
+        destination: IpAddr,
+        through: Option<Link>,
+    ) -> bool {
+        let Some(route) = self.routes.get(&destination) else {
+            return false;
+        };
+        let rated = self.rate_paths(route);
+        let best = rated
+            .iter()
+            .find(|rated| rated.path.is_active())
+            .map_or(0.0, |best| best.score);
+        rated.iter().any(|rated| {
+            Some(rated.path.link) == through
+                && rated.obstacle == Some(Obstacle::Illegal)
+                && rated.score < best * WORTH_RENEWING
+        })
+    }
+
     /// Asks for a number under which a better path, or a missing spare, would be legal.
-    fn legalise_better_path(&mut self, destination: IpAddr) {
+    pub(super) fn legalise_better_path(&mut self, destination: IpAddr) {
         let now = self.now;
         let Some(route) = self.routes.get(&destination) else {
             return;
@@ -200,8 +223,15 @@ impl Engine {
         path.checks.last = Some((self.now, wanted));
         path.checks.unanswered = path.checks.unanswered.saturating_add(1);
         let check = self.new_request(destination, wanted);
-        self.out
-            .send(Recipient::Neighbor(link), DIAMETER, Message::Check(check));
+        self.send_check(link, DIAMETER, check);
+    }
+
+    pub(super) fn send_check(&mut self, link: Link, ttl: u8, check: Request) {
+        self.out.send(
+            Recipient::Neighbor(link),
+            ttl.min(DIAMETER),
+            Message::Check(check),
+        );
     }
 
     pub(super) fn on_check(&mut self, from: Link, ttl: u8, check: Request) {
@@ -214,7 +244,10 @@ impl Engine {
         );
         self.key_packet();
         let mine = self.is_own(destination);
-        if self.is_own(check.origin) || self.requests.pending.contains_key(&key) {
+        if self.is_own(check.origin)
+            || self.requests.pending.contains_key(&key)
+            || !self.admits(from, ttl, &check, true)
+        {
             return;
         }
         let Some(copy) = self.copy_of(from, ttl, &check) else {
@@ -245,6 +278,14 @@ impl Engine {
             .and_modify(|pending| pending.copies.push(copy));
         let Some((link, label, vouched)) = onward else {
             self.sequence.reach(trail.wanted, &mut self.out);
+            let verdict = check
+                .audit
+                .as_ref()
+                .map(|audit| self.testify(check.origin, audit));
+            self.requests
+                .pending
+                .entry(key)
+                .and_modify(|pending| pending.verdict = verdict);
             let (kind, nodes) = (PathKind::Alternate, Vec::new());
             let answer = Answer {
                 request: key.id,
@@ -259,19 +300,23 @@ impl Engine {
             .neighbors
             .get(&link)
             .is_some_and(|next| next.is_plain());
-        if plain || (self.now - vouched < RECENT && label.sequence >= trail.wanted) {
+        if plain
+            || (check.audit.is_none()
+                && self.now - vouched < RECENT
+                && label.sequence >= trail.wanted)
+        {
             self.answer_from_table(key);
         } else if ttl > 1 {
             // The reply retraces the pending table, so the trail need not grow.
             trail.wanted = trail.wanted.max(label.sequence);
             trail.measures = crate::metric::Measures::EMPTY;
-            let check = Request {
+            let mut check = Request {
                 hops: check.hops.saturating_add(1),
                 trail: Some(trail),
                 ..check
             };
-            self.out
-                .send(Recipient::Neighbor(link), ttl - 1, Message::Check(check));
+            let link = self.pass_audit(&mut check, link);
+            self.send_check(link, ttl - 1, check);
         }
     }
 }

@@ -7,6 +7,7 @@
 //! [`Engine`].
 
 mod advertise;
+mod audit;
 mod choice;
 mod data_cache;
 mod detour;
@@ -40,6 +41,7 @@ mod route_error;
 mod search;
 mod sequence;
 mod settings;
+mod testimony;
 mod timers;
 mod traffic;
 
@@ -79,6 +81,8 @@ pub struct Engine {
     cache: data_cache::DataCache,
     traffic: traffic::Traffic,
     forwarding: forwarding::SelfCheck,
+    strangers: neighbor::Strangers,
+    testimony: testimony::Testimony,
     positions: position::Positions,
     driver_trusted: bool,
     stopped: bool,
@@ -95,8 +99,11 @@ pub enum Rejected {
     #[error("its sender, {0}, is not another node of this mesh's prefix")]
     Foreign(IpAddr),
     /// There is no room for its sender.
-    #[error("the neighbour table is full")]
+    #[error("there are too many new neighbours")]
     TooManyNeighbors,
+    /// It doesn't come from the run of the neighbour that last answered a probe.
+    #[error("its boot id is not that of the neighbour at its address")]
+    Disputed,
     /// It came in on an interface that is down, or after [`Event::Shutdown`].
     #[error("the interface is not in service")]
     OutOfService,
@@ -126,6 +133,8 @@ impl Engine {
             cache: data_cache::DataCache::default(),
             traffic: traffic::Traffic::default(),
             forwarding: forwarding::SelfCheck::default(),
+            strangers: neighbor::Strangers::default(),
+            testimony: testimony::Testimony::new(now),
             positions: position::Positions::default(),
             driver_trusted: true,
             stopped: false,
@@ -151,7 +160,10 @@ impl Engine {
             return Err(Rejected::OutOfService);
         }
         let Frame { sender, message } = Frame::decode(bytes, Family::of(self.address))?;
-        let newcomer = self.heard(from, sender)?;
+        if self.is_disputed(from, sender, &message, ttl) {
+            return Err(Rejected::Disputed);
+        }
+        let newcomer = self.heard(from, sender)? && !matches!(message, Message::Request(_));
         if sender.is_some_and(|sender| sender.leaving) {
             self.neighbor_left(from);
             return Ok(());
@@ -167,12 +179,10 @@ impl Engine {
             Message::Error(error) => self.on_route_error(from, error),
             Message::Probe(nonce) => self.on_probe(from, nonce),
             Message::Receipt(receipt) => self.on_receipt(from, &receipt),
-            Message::Hello(hello) => {
-                self.on_hello(from, hello);
-                if newcomer {
-                    self.share_open_requests(from);
-                }
-            }
+            Message::Hello(hello) => self.on_hello(from, hello),
+        }
+        if newcomer {
+            self.share_open_requests(from);
         }
         Ok(())
     }

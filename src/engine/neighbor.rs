@@ -8,18 +8,33 @@ use super::ledger::Ledger;
 use super::position::Sighting;
 use super::probe::Round;
 use super::radio::DriverCounts;
+use super::rate::Limit;
 use super::receipt::Arrivals;
 use super::timers::Timer;
 use super::{Engine, InterfaceId, Link, LinkState, Notice, Rejected};
 use crate::metric::LinkEstimate;
-use crate::time::{Instant, seconds};
-use crate::wire::{BootId, Request, Sender};
+use crate::time::{Instant, millis, seconds, within};
+use crate::wire::{BootId, Message, Request, Sender};
 
 const MOST_NEIGHBORS: usize = 256;
 /// After this much silence a neighbour may have been away, and what was learnt of it is doubted.
 const ABSENCE: Duration = seconds(3);
 /// The most losses that one gap in a neighbour's broadcasts counts for.
 const MOST_MISSED: u16 = 6;
+
+/// The least time between probes that ask who a neighbour really is.
+const DISPUTE_SPACING: Duration = millis(50);
+
+/// What nodes that have answered no probe may cause, all together. Anyone can invent an address.
+#[derive(Debug, Default)]
+pub(super) struct Strangers {
+    arrivals: Limit<100, 300>,
+    pub confirmations: Limit<10, 200>,
+    /// Answers to their probes.
+    pub answers: Limit<50, 300>,
+    /// Requests that are passed on, and routes that nobody asked for.
+    pub work: Limit<20, 150>,
+}
 
 #[derive(Debug)]
 pub(super) struct Neighbor {
@@ -31,7 +46,13 @@ pub(super) struct Neighbor {
     pub last_heard: Instant,
     /// When probes last went unanswered.
     pub failed: Option<Instant>,
+    pub false_alarms: u8,
     pub wants_receipts: bool,
+    /// When a message in its name last bore another boot id.
+    disputed: Option<Instant>,
+    /// New requests that it may start here.
+    pub floods: Limit<50, 150>,
+    pub checks: Limit<100, 200>,
     last_broadcast: Option<u16>,
     /// How long it may be silent while it takes part in routing, as its hellos say.
     pub hello_lifetime: Duration,
@@ -42,7 +63,7 @@ pub(super) struct Neighbor {
     /// From 0 to 1.
     pub charge: f64,
     pub round: Option<Round>,
-    /// Its latest request, with its time to live, kept while it is thought not to hear us.
+    /// Its latest request, with its time to live, kept until a probe is answered.
     pub held_request: Option<Box<(Request, u8)>>,
     pub arrivals: Arrivals,
     pub ledger: Ledger,
@@ -58,7 +79,11 @@ impl Neighbor {
             state: LinkState::Heard,
             last_heard: now,
             failed: None,
+            false_alarms: 0,
             wants_receipts: false,
+            disputed: None,
+            floods: Limit::default(),
+            checks: Limit::default(),
             last_broadcast: None,
             hello_lifetime: seconds(2),
             estimate: LinkEstimate::default(),
@@ -103,6 +128,41 @@ impl Neighbor {
 }
 
 impl Engine {
+    /// Whether a message contradicts the run of a neighbour that is confirmed. It may be a restart,
+    /// an old message or a forgery; only the answer to a probe is believed, so one is sent.
+    pub(super) fn is_disputed(
+        &mut self,
+        link: Link,
+        sender: Option<Sender>,
+        message: &Message,
+        ttl: u8,
+    ) -> bool {
+        let now = self.now;
+        let Some(neighbor) = self.neighbors.get_mut(&link) else {
+            return false;
+        };
+        let agrees = sender.map(|sender| (sender.boot, sender.node.unwrap_or(link.address)))
+            == neighbor.boot.map(|boot| (boot, neighbor.node));
+        let echo = match message {
+            Message::Receipt(receipt) => receipt.echo,
+            _ => None,
+        };
+        let answers = echo
+            .zip(neighbor.round.as_ref())
+            .is_some_and(|(echo, round)| round.sent_at(echo.nonce).is_some());
+        if agrees || answers || neighbor.is_plain() || !neighbor.is_confirmed() {
+            return false;
+        }
+        if let Message::Request(request) = message {
+            neighbor.held_request = Some(Box::new((request.clone(), ttl)));
+        }
+        if !within(neighbor.disputed, DISPUTE_SPACING, now) {
+            neighbor.disputed = Some(now);
+            self.suspect(link);
+        }
+        true
+    }
+
     /// Notes a message's sender. True if it is new here, has restarted or is back.
     pub(super) fn heard(&mut self, link: Link, sender: Option<Sender>) -> Result<bool, Rejected> {
         let now = self.now;
@@ -119,6 +179,12 @@ impl Engine {
             .neighbors
             .get(&link)
             .map(|known| (known.boot, known.node));
+        if known != Some((boot, node))
+            && !self.is_proven(link)
+            && !self.strangers.arrivals.allows(now)
+        {
+            return Err(Rejected::TooManyNeighbors);
+        }
         match known {
             None => self.make_room_for_neighbor()?,
             Some(known) if known != (boot, node) => self.neighbor_restarted(link, node, boot),
@@ -134,18 +200,20 @@ impl Engine {
         if is_back || (neighbor.state == LinkState::OneWay && was_away) {
             neighbor.state = LinkState::Heard;
         }
-        match sender {
-            Some(sender) => {
-                neighbor.wants_receipts = sender.wants_receipts;
-                if let Some(number) = sender.broadcast {
-                    neighbor.count_broadcast(number, now);
-                }
+        if let Some(sender) = sender {
+            neighbor.wants_receipts = sender.wants_receipts;
+            if let Some(number) = sender.broadcast {
+                neighbor.count_broadcast(number, now);
             }
-            // A plain node answers no probes, so it gets the benefit of the doubt.
-            None if neighbor.state == LinkState::Heard => neighbor.state = LinkState::Confirmed,
-            None => {}
         }
         Ok(is_back || known != Some((boot, node)))
+    }
+
+    /// Whether a neighbour has answered a probe, and so counts as no stranger.
+    pub(super) fn is_proven(&self, link: Link) -> bool {
+        self.neighbors
+            .get(&link)
+            .is_some_and(|neighbor| neighbor.is_confirmed() && !neighbor.is_plain())
     }
 
     pub(super) fn neighbor_described(&mut self, link: Link, sender: Sender) {
@@ -181,10 +249,22 @@ impl Engine {
                 link,
                 Neighbor {
                     estimate: old.estimate,
+                    held_request: old.held_request,
                     ..neighbor
                 },
             );
             self.out.notice(Notice::Restarted(link));
+            self.replay_held_request(link);
+        }
+    }
+
+    pub(super) fn replay_held_request(&mut self, link: Link) {
+        if let Some(held) = self
+            .neighbors
+            .get_mut(&link)
+            .and_then(|neighbor| neighbor.held_request.take())
+        {
+            self.on_request(link, held.1, held.0);
         }
     }
 

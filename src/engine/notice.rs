@@ -45,6 +45,13 @@ pub enum Notice {
     Left(Link),
     /// A neighbour takes packets and doesn't pass them on.
     NeighborDrops(Link),
+    /// A relay's path loses packets, and nothing explains it.
+    Blamed {
+        /// The relay, which is avoided for a while.
+        node: IpAddr,
+        /// Where the packets were going.
+        destination: IpAddr,
+    },
     /// This host takes packets and doesn't pass them on.
     NotForwarding,
     /// This host passes packets on again.
@@ -66,9 +73,10 @@ impl Notice {
     /// The level at which to log it.
     pub fn severity(&self) -> Severity {
         match self {
-            Self::NeighborDrops(_) | Self::NotForwarding | Self::DriverDistrusted(_) => {
-                Severity::Warning
-            }
+            Self::NeighborDrops(_)
+            | Self::Blamed { .. }
+            | Self::NotForwarding
+            | Self::DriverDistrusted(_) => Severity::Warning,
             _ => Severity::Info,
         }
     }
@@ -118,6 +126,10 @@ impl fmt::Display for Notice {
                 f,
                 "{link} takes packets and doesn't forward them; routing around it. \
                  Check its firewall"
+            ),
+            Self::Blamed { node, destination } => write!(
+                f,
+                "packets for {destination} vanish at or after {node}, which reports no loss; avoiding it"
             ),
             Self::NotForwarding => f.write_str(
                 "this host's firewall drops the packets that it should forward, so it has \

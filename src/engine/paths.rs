@@ -8,6 +8,7 @@
 
 use std::net::IpAddr;
 
+use super::audit::Evidence;
 use super::keep_alive::Checks;
 use super::{Link, NextHop, PathKind};
 use crate::metric::Measures;
@@ -54,6 +55,7 @@ pub(super) struct Path {
     /// Since when it has deserved to enter or leave the kernel's route.
     pub misplaced: Option<Instant>,
     pub checks: Checks,
+    pub evidence: Evidence,
 }
 
 impl Path {
@@ -139,6 +141,7 @@ impl Paths {
             forwarding: None,
             misplaced: None,
             checks: Checks::default(),
+            evidence: Evidence::default(),
         });
         self.list.last_mut()
     }
@@ -153,6 +156,11 @@ impl Paths {
         self.advertised = Some(best);
         self.assign(Path::role);
         best
+    }
+
+    /// Breaks every promise made. The node must then take a new boot id, as after a restart.
+    pub fn forget_label(&mut self) {
+        self.advertised = None;
     }
 
     /// Gives each legal path the role that `role_of` wants for it.

@@ -33,6 +33,8 @@ pub(super) struct Improvement {
     /// Searches in this flow for a better path, and the cost that prompted the last.
     for_poor: (usize, f64),
     for_lonely: usize,
+    /// How many relays were blamed at the last search.
+    for_blame: usize,
 }
 
 impl Improvement {
@@ -72,11 +74,16 @@ impl Engine {
         let alone = route.paths.kept().count() == 1 && self.settings.max_paths > 1;
         let established = self.settings.improve && now - state.flow_began >= ESTABLISHED;
         let cost = best.measures.cost.hops();
-        let is_poor = cost > f64::from(best.measures.hops) + POOR || best.measures.last_resort;
+        let is_poor = cost > f64::from(best.measures.hops) + POOR
+            || (best.measures.last_resort && best.path.is_relayed());
         let (searches, cost_then) = state.for_poor;
-        let poor = established
-            && is_poor
-            && (cost > 2.0 * cost_then || state.has_waited(searches, &POOR_WAITS, now));
+        let blamed = route.audits.blamed(now).count();
+        let betrayed =
+            blamed > state.for_blame && route.audits.blames_any(&best.path.claim.nodes, now);
+        let poor = betrayed
+            || established
+                && is_poor
+                && (cost > 2.0 * cost_then || state.has_waited(searches, &POOR_WAITS, now));
         let has_choice = || {
             self.neighbors
                 .values()
@@ -121,6 +128,7 @@ impl Engine {
         };
         (state.last, state.spare_lost) = (Some(now), false);
         state.recent.add(1.0, now);
+        state.for_blame = blamed;
         if poor {
             state.for_poor = (searches + 1, cost);
         }

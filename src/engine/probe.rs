@@ -22,6 +22,10 @@ const STALL: Duration = seconds(3);
 const STALL_SPACING: Duration = millis(40);
 /// How long a flood of data from the neighbour may excuse its missing answers.
 const CROWDED_OUT: Duration = seconds(1);
+/// A link that is back this soon was given up too soon, which is remembered this long.
+const HASTY: Duration = millis(300);
+const FALSE_ALARM_MEMORY: Duration = seconds(60);
+const MOST_FALSE_ALARMS: u8 = 5;
 /// The least time before a neighbour that didn't answer is asked again.
 const RETRY_AFTER: Duration = millis(500);
 
@@ -45,7 +49,7 @@ pub(super) struct Round {
 }
 
 impl Round {
-    fn sent_at(&self, nonce: u32) -> Option<Instant> {
+    pub fn sent_at(&self, nonce: u32) -> Option<Instant> {
         self.sent.get((nonce ^ self.nonce) as usize).copied()
     }
 
@@ -57,20 +61,28 @@ impl Round {
 }
 
 impl Neighbor {
-    /// How long to wait for the answer to one message.
+    /// How long to wait for the answer to one message. A link that has been given up too soon
+    /// before gets longer.
     pub fn patience(&self) -> Duration {
-        self.estimate
-            .round_trip_bound()
-            .unwrap_or_default()
-            .clamp(SPACING, millis(500))
+        let usual = (self.estimate.round_trip().unwrap_or_default() * 2).max(SPACING);
+        (usual * (1 + u32::from(self.false_alarms))).min(millis(500))
     }
 
     fn is_exhausted(&self, round: &Round, now: Instant) -> bool {
         let tries = match round.purpose {
+            Purpose::Confirm | Purpose::Suspect if round.age(now) > STALL => return true,
             Purpose::Confirm => CONFIRM_TRIES,
             Purpose::Recover => RECOVER_TRIES,
-            Purpose::Suspect if round.age(now) > STALL => return true,
             Purpose::Suspect if self.arrivals.is_flood(now) && round.age(now) < CROWDED_OUT => {
+                return false;
+            }
+            // Probes may be stuck in a queue that has only just formed, while data still gets through.
+            Purpose::Suspect
+                if self
+                    .ledger
+                    .receipt_due()
+                    .is_some_and(|due| now < due + self.patience()) =>
+            {
                 return false;
             }
             Purpose::Suspect => {
@@ -86,8 +98,21 @@ impl Neighbor {
 impl Engine {
     /// Finds out whether a neighbour hears us, unless that is known or was tried just now.
     pub(super) fn confirm(&mut self, link: Link) {
+        if self.needs_confirming(link) && self.strangers.confirmations.allows(self.now) {
+            self.start_round(link, Purpose::Confirm);
+        }
+    }
+
+    /// The same for a neighbour that has answered a request, which strangers can't crowd out.
+    pub(super) fn confirm_answerer(&mut self, link: Link) {
+        if self.needs_confirming(link) {
+            self.start_round(link, Purpose::Confirm);
+        }
+    }
+
+    fn needs_confirming(&self, link: Link) -> bool {
         let Some(neighbor) = self.neighbors.get(&link) else {
-            return;
+            return false;
         };
         let worth_asking = match neighbor.state {
             LinkState::Heard => true,
@@ -100,9 +125,7 @@ impl Engine {
             .round
             .as_ref()
             .is_some_and(|round| round.purpose != Purpose::Recover);
-        if worth_asking && !asking {
-            self.start_round(link, Purpose::Confirm);
-        }
+        worth_asking && !asking
     }
 
     /// There is reason to doubt that frames reach a neighbour.
@@ -118,6 +141,9 @@ impl Engine {
         let Some(neighbor) = self.neighbors.get_mut(&link) else {
             return;
         };
+        if !within(neighbor.failed, FALSE_ALARM_MEMORY, self.now) {
+            neighbor.false_alarms = 0;
+        }
         let nonce = self.rng.u32(..) & !0xff;
         neighbor.round = Some(Round {
             purpose,
@@ -141,7 +167,11 @@ impl Engine {
             let number = round.sent.len().min(0xff) as u32;
             self.out.unicast(link, Message::Probe(round.nonce | number));
         }
-        if plain || round.purpose == Purpose::Suspect {
+        // A first answer is usually prompt; after that, find out whether only the daemon is slow.
+        if plain
+            || round.purpose == Purpose::Suspect
+            || (round.purpose == Purpose::Confirm && round.sent.len() >= 4)
+        {
             self.out.push(Action::ProbeKernel(link));
         }
         let doublings = match round.purpose {
@@ -253,7 +283,13 @@ impl Engine {
     }
 
     pub(super) fn on_probe(&mut self, link: Link, nonce: u32) {
-        self.send_receipt(link, Some(nonce));
+        let sends_data = self
+            .neighbors
+            .get(&link)
+            .is_some_and(|neighbor| neighbor.arrivals.has_begun());
+        if sends_data || self.is_proven(link) || self.strangers.answers.allows(self.now) {
+            self.send_receipt(link, Some(nonce));
+        }
     }
 
     /// When the probe that `echo` answers was sent, if it belongs to the latest round.
@@ -289,7 +325,7 @@ impl Engine {
                 self.link_proved(link);
             }
             // The link works and the kernel forwards; only the daemon is slow.
-            Some(round) if round.purpose == Purpose::Suspect => {
+            Some(round) if round.purpose != Purpose::Recover => {
                 round.unanswered = 0;
                 round.next = now + STALL_SPACING;
                 neighbor.ledger.presume_delivered(now - STALL_SPACING * 4);
@@ -307,17 +343,19 @@ impl Engine {
             .take()
             .is_some_and(|round| round.purpose == Purpose::Recover);
         if neighbor.is_confirmed() {
+            neighbor.held_request = None;
             return;
         }
         neighbor.state = LinkState::Confirmed;
         if recovered {
             // A link that comes and goes should lose to one that doesn't.
             neighbor.estimate.data_counted(2, 2, self.now);
+            let hasty = within(neighbor.failed, HASTY, self.now);
+            neighbor.false_alarms =
+                (neighbor.false_alarms + u8::from(hasty)).min(MOST_FALSE_ALARMS);
             self.out.notice(Notice::LinkBack(link));
         }
-        if let Some(held) = neighbor.held_request.take() {
-            self.on_request(link, held.1, held.0);
-        }
+        self.replay_held_request(link);
         for destination in self.destinations_through(link) {
             self.reconsider(destination, "a link was confirmed");
         }

@@ -34,6 +34,10 @@ pub(super) struct Arrivals {
 }
 
 impl Arrivals {
+    pub fn has_begun(&self) -> bool {
+        self.latest.is_some()
+    }
+
     /// Whether so much is arriving that the neighbour's answers may be stuck behind it.
     pub fn is_flood(&self, now: Instant) -> bool {
         within(self.latest, FLOOD_PAUSE, now)

@@ -57,15 +57,6 @@ impl Engine {
     pub(super) fn on_reply(&mut self, from: Link, reply: Reply) {
         let (now, destination, origin) = (self.now, reply.destination, reply.origin);
         self.key_packet();
-        if reply.ack_required {
-            let id = |answer: &Answer| ReplyId {
-                origin,
-                request: answer.request,
-                number: answer.number,
-            };
-            self.out
-                .unicast(from, Message::ReplyAck(reply.answer.as_ref().map(id)));
-        }
         let key = match &reply.answer {
             Some(answer) => Some(RequestKey {
                 origin,
@@ -81,10 +72,34 @@ impl Engine {
                 .is_some_and(|p| p.request.destination == destination)
         };
         let key = key.filter(asked);
+        if reply.ack_required && (key.is_some() || self.is_proven(from)) {
+            let id = |answer: &Answer| ReplyId {
+                origin,
+                request: answer.request,
+                number: answer.number,
+            };
+            self.out
+                .unicast(from, Message::ReplyAck(reply.answer.as_ref().map(id)));
+        }
         // News of a route is welcome. A new route that nobody asked for is so only from a plain
         // node, whose gratuitous replies are such.
-        if key.is_none() && reply.offer.is_some() && !self.routes.contains_key(&destination) {
+        let unasked = key.is_none() && !self.routes.contains_key(&destination);
+        if unasked && (reply.offer.is_some() || !self.strangers.work.allows(now)) {
             return;
+        }
+        let pending = key.and_then(|key| self.requests.pending.get(&key));
+        let sender = self.neighbors.get(&from).map(|neighbor| neighbor.node);
+        let shut_out = pending
+            .zip(sender)
+            .is_some_and(|(pending, node)| pending.request.avoid.contains(&node));
+        // An audit's reply without a verdict is no answer.
+        if shut_out
+            || (pending.is_some_and(|pending| pending.verdict.is_some()) && reply.verdict.is_none())
+        {
+            return;
+        }
+        if let Some(offer) = reply.offer.as_ref().filter(|_| key.is_some()) {
+            self.disown_forged_number(destination, offer.label.sequence);
         }
         let offer = reply
             .offer
@@ -96,10 +111,21 @@ impl Engine {
             .as_ref()
             .map_or(PathKind::Primary, |answer| answer.kind);
         let own_address = self.address;
+        // Before the offer replaces the path that the verdict is about.
+        if let (Some(key), Some(verdict)) = (key, reply.verdict) {
+            if let Some(path) = self
+                .routes
+                .get_mut(&destination)
+                .and_then(|route| route.paths.get_mut(from))
+            {
+                path.claim.measures.congested = offer.measures.congested;
+            }
+            self.weigh_verdict(key, from, verdict);
+        }
         let Some(path) = self.learn(destination, from, offer, found_by) else {
             return self.reconsider(destination, "a reply came");
         };
-        path.checks.answered();
+        path.checks.answered(now - path.claim.vouched);
         if let Some(answer) = reply
             .answer
             .as_ref()
@@ -123,6 +149,8 @@ impl Engine {
             route.surrogate.take_if(|_| key.is_some());
         }
         if let Some(key) = key {
+            self.confirm_answerer(from);
+            self.share_blame(key);
             self.owe_reply(key, Some(from), reply.answer);
         }
         self.reconsider(destination, "a reply came");
@@ -213,6 +241,10 @@ impl Engine {
                 return false;
             }
         }
+        if waited < RENEWAL && self.is_outlawed_yet_better(destination, owed.through) {
+            self.legalise_better_path(destination);
+            return true;
+        }
         let Some(pending) = self.requests.pending.get(&owed.key) else {
             return false;
         };
@@ -288,7 +320,11 @@ impl Engine {
         let Some(pending) = self.requests.pending.get_mut(&key) else {
             return;
         };
-        let (destination, is_check) = (pending.request.destination, pending.is_check);
+        let (destination, is_check, verdict) = (
+            pending.request.destination,
+            pending.is_check,
+            pending.verdict,
+        );
         let Some(copy) = pending.copies.get_mut(index) else {
             return;
         };
@@ -313,6 +349,7 @@ impl Engine {
             ack_required: !is_check && self.unacknowledged.len() < MOST_UNACKNOWLEDGED,
             answer: Some(answer),
             located: self.locate(destination),
+            verdict,
             ..Reply::of(destination, key.origin, offer)
         };
         if reply.ack_required {

@@ -153,6 +153,8 @@ pub struct RouteReport {
     pub changed_ms: Option<u64>,
     /// Why they changed.
     pub change_reason: Option<String>,
+    /// Relays that are avoided because packets vanished at or after them.
+    pub avoided: Vec<IpAddr>,
     /// Every known path, best first.
     pub paths: Vec<PathReport>,
 }

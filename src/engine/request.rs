@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
+use super::audit::OpenAudit;
 use super::flood::Flood;
 use super::geographic::Visits;
 use super::rate::Limit;
@@ -14,7 +15,7 @@ use super::timers::Timer;
 use super::{Engine, Link, LinkState, PathKind};
 use crate::metric::Measures;
 use crate::time::{Instant, millis, seconds};
-use crate::wire::{Request, SeqNo, Trail};
+use crate::wire::{Request, SeqNo, Trail, Verdict};
 
 const MOST_REQUESTS: usize = 2048;
 /// Copies of one request that are remembered as ways back.
@@ -62,6 +63,9 @@ pub(super) struct Pending {
     pub copies: Vec<Copy>,
     pub flood: Flood,
     pub visits: Visits,
+    pub audit: Option<OpenAudit>,
+    /// What the reply will say of the audit.
+    pub verdict: Option<Verdict>,
     /// At the destination: when to choose among the copies.
     pub choose_at: Option<Instant>,
     /// The replies that have passed, by sender and number.
@@ -117,9 +121,11 @@ impl Engine {
                 nodes: Vec::new(),
             }),
             avoid: Vec::new(),
+            blamed: 0,
             reverse: None,
             located: None,
             heading: None,
+            audit: None,
         }
     }
 
@@ -156,6 +162,9 @@ impl Engine {
             copies: Vec::new(),
             flood: Flood::default(),
             visits: Visits::default(),
+            audit: None,
+            // Until there is a better one: a relay that can only answer from its table has no complaint.
+            verdict: request.audit.as_ref().map(|_| Verdict::CLEAR),
             choose_at: None,
             replies: Vec::new(),
         };
@@ -236,7 +245,10 @@ impl Engine {
                 && self.takes_new_routes()
                 && !request.avoid.contains(&self.address));
         let first = !self.requests.pending.contains_key(&key);
-        if !welcome || (first && !self.open_request(&request, false)) {
+        if !welcome
+            || (first
+                && !(self.admits(from, ttl, &request, false) && self.open_request(&request, false)))
+        {
             return;
         }
         let wanted = copy.trail.wanted;
@@ -255,6 +267,36 @@ impl Engine {
         } else {
             self.schedule_relay(key, from, first);
         }
+    }
+
+    /// Each confirmed neighbour has an allowance of its own, and all others share one. When that is
+    /// spent, a real neighbour gets its own by answering a probe.
+    pub(super) fn admits(
+        &mut self,
+        from: Link,
+        ttl: u8,
+        request: &Request,
+        is_check: bool,
+    ) -> bool {
+        let proven = self.is_proven(from);
+        let Some(neighbor) = self.neighbors.get_mut(&from) else {
+            return false;
+        };
+        if proven {
+            return if is_check {
+                neighbor.checks.allows(self.now)
+            } else {
+                neighbor.floods.allows(self.now)
+            };
+        }
+        let allowed = self.strangers.work.allows(self.now);
+        if !allowed && !neighbor.is_plain() {
+            if !is_check {
+                neighbor.held_request = Some(Box::new((request.clone(), ttl)));
+            }
+            self.confirm(from);
+        }
+        allowed
     }
 
     fn add_copy(&mut self, key: RequestKey, copy: Copy, request: &Request) -> bool {
@@ -296,7 +338,11 @@ impl Engine {
 
     /// Plain AODV nodes count on the routes that a request leaves behind.
     pub(super) fn sets_reverse_routes(&self) -> bool {
-        self.settings.reverse_routes || self.neighbors.values().any(|neighbor| neighbor.is_plain())
+        self.settings.reverse_routes
+            || self
+                .neighbors
+                .values()
+                .any(|near| near.is_plain() && near.is_present(seconds(30), self.now))
     }
 
     fn learn_reverse_route(&mut self, from: Link, request: &Request) {
@@ -385,12 +431,20 @@ impl Engine {
         if pending.choose_at.take_if(|at| *at <= now).is_some() {
             self.answer_other_copies(key);
         }
+        if self.requests.pending[&key]
+            .audit
+            .as_ref()
+            .is_some_and(|open| open.deadline <= now)
+        {
+            self.audit_unanswered(key);
+        }
         self.flood_due(key);
         if let Some(pending) = self.requests.pending.get(&key) {
             let next = [
                 Some(pending.expires),
                 pending.choose_at,
                 pending.flood.next(),
+                pending.audit.as_ref().map(|open| open.deadline),
             ];
             next.into_iter()
                 .flatten()

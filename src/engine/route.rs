@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::advertise::Precursors;
+use super::audit::Audits;
 use super::choice::History;
 use super::detour::Detours;
 use super::forwarding::Transit;
@@ -13,10 +14,10 @@ use super::rate::Rate;
 use super::reply::Owed;
 use super::route_error::BreakPoint;
 use super::timers::Timer;
-use super::{Engine, Link, PathKind, Settings, sequence};
+use super::{Engine, Link, PathKind, Settings};
 use crate::metric::Measures;
 use crate::time::{Instant, millis, seconds, within};
-use crate::wire::{BootId, Label, Offer, Rank, SeqNo};
+use crate::wire::{Label, Offer, Rank, SeqNo};
 
 /// How long a path lives after its destination vouched for it, unless data keeps it.
 pub(super) const LIFETIME: Duration = seconds(8);
@@ -52,6 +53,7 @@ pub(super) struct Route {
     pub transit: Transit,
     pub improvement: Improvement,
     pub detours: Detours,
+    pub audits: Audits,
 }
 
 impl Route {
@@ -115,8 +117,7 @@ impl Engine {
         let idle = |route: &Route| !route.paths.is_routed() && route.wanted_until <= now;
         if self.routes.values().filter(|route| idle(route)).count() >= MOST_ROUTES / 2 {
             self.routes.retain(|_, route| !idle(route));
-            self.out.boot = BootId(self.rng.u32(..));
-            self.announce();
+            self.start_afresh();
         }
     }
 
@@ -146,14 +147,14 @@ impl Engine {
         &mut self,
         destination: IpAddr,
         link: Link,
-        offer: Offer,
+        mut offer: Offer,
         kind: PathKind,
     ) -> Option<&mut Path> {
         let now = self.now;
         let neighbor = self.neighbors.get(&link)?;
         let (node, plain) = (neighbor.node, neighbor.is_plain());
         let leads_back = offer.nodes.contains(&self.address);
-        if !sequence::is_plausible(offer.label.sequence, self.highest_known(destination)) {
+        if !self.is_plausible(destination, node, offer.label.sequence) {
             return None;
         }
         let route = self.route_entry(destination)?;
@@ -168,6 +169,10 @@ impl Engine {
         }
         if leads_back {
             return None;
+        }
+        // A neighbour that isn't the destination is a relay, whatever it says.
+        if offer.measures.hops == 0 && ![node, link.address].contains(&destination) {
+            offer.measures = Measures::of_hops(1);
         }
         let mut nodes = offer.nodes;
         if offer.measures.hops > 0 {
@@ -243,6 +248,7 @@ impl Engine {
             return;
         };
         if route.is_in_use(&self.settings, now) {
+            self.audit(destination);
             self.keep_alive(destination);
             self.report_changes(destination);
             self.watch_lifetime(destination);
@@ -257,12 +263,13 @@ impl Engine {
         let Some(old) = self.routes.remove(&destination) else {
             return;
         };
-        if old.paths.advertised().is_some() {
+        if old.paths.advertised().is_some() || old.audits.blamed(self.now).next().is_some() {
             let Route {
                 paths,
                 highest,
                 hops,
                 transit,
+                audits,
                 ..
             } = old;
             let transit = transit.retired();
@@ -273,6 +280,7 @@ impl Engine {
                     highest,
                     hops,
                     transit,
+                    audits,
                     ..Route::default()
                 },
             );

@@ -1,36 +1,43 @@
-//! This node's own sequence number.
+//! Sequence numbers: this node's own, and the defence against forged ones.
+//!
+//! A destination overtakes a forged number by jumping above it. It refuses to jump far, or the
+//! numbers could be used up, and answers with its true one; those who believed the forgery then
+//! see that it was one, and start afresh.
 
-use super::Action;
+use std::net::IpAddr;
+
 use super::outbox::Outbox;
-use crate::wire::SeqNo;
+use super::rate::Limit;
+use super::{Action, Engine};
+use crate::wire::{BootId, SeqNo};
 
 /// Numbers set aside by one write to storage.
 const RESERVE: u64 = 1 << 16;
-/// The farthest that an offer's number may lie beyond the highest known.
-const PLAUSIBLE_JUMP: u64 = 1 << 48;
-
-pub(super) fn is_plausible(number: SeqNo, highest_known: SeqNo) -> bool {
-    number.0.saturating_sub(highest_known.0) <= PLAUSIBLE_JUMP
-}
+/// The farthest that a destination jumps. At the rate allowed, its numbers last for decades.
+const PLAUSIBLE_JUMP: u64 = 1 << 32;
+/// A reply that falls this far short of the highest number known shows that one to be forged.
+const REFUSED_JUMP: u64 = PLAUSIBLE_JUMP / 4 * 3;
+const CEILING: SeqNo = SeqNo(1 << 63);
 
 #[derive(Debug)]
 pub(super) struct OwnSequence {
     current: SeqNo,
     /// What storage holds: no number above it has been used.
     reserved: SeqNo,
+    jumps: Limit<2, 8>,
+    fresh_starts: Limit<1, 2>,
 }
 
 impl OwnSequence {
     pub fn resume(stored: u64, out: &mut Outbox) -> Self {
-        // A damaged file must not make this node's offers implausible to everyone.
-        let stored = SeqNo(if stored < PLAUSIBLE_JUMP / 2 {
-            stored
-        } else {
-            0
-        });
+        // A damaged file must not leave this node with no numbers.
+        let stored = SeqNo(if stored < CEILING.0 / 2 { stored } else { 0 });
+        let (jumps, fresh_starts) = Default::default();
         let mut sequence = Self {
             current: stored,
             reserved: stored,
+            jumps,
+            fresh_starts,
         };
         sequence.advance(out);
         sequence
@@ -44,21 +51,14 @@ impl OwnSequence {
         self.set(self.current.next(), out);
     }
 
-    /// Meets a request's need. More than one step means that the number was lost, and that others
-    /// may hold the one that is wanted: go above it.
+    /// Meets a request's need. More than one step means that the number was lost or forged, and
+    /// that others may hold the one that is wanted: go above it.
     pub fn reach(&mut self, wanted: SeqNo, out: &mut Outbox) {
-        // Twice the limit on offers, so that whatever a node has believed can be overtaken.
-        if wanted <= self.current || wanted.0 - self.current.0 > 2 * PLAUSIBLE_JUMP {
-            return;
+        match wanted.0.saturating_sub(self.current.0) {
+            1 => self.set(wanted, out),
+            2..=PLAUSIBLE_JUMP if self.jumps.allows(out.now) => self.set(wanted.next(), out),
+            _ => {}
         }
-        self.set(
-            if wanted == self.current.next() {
-                wanted
-            } else {
-                wanted.next()
-            },
-            out,
-        );
     }
 
     fn set(&mut self, number: SeqNo, out: &mut Outbox) {
@@ -67,5 +67,50 @@ impl OwnSequence {
             self.reserved = SeqNo(number.0.saturating_add(RESERVE));
             out.push(Action::Store(self.reserved.0));
         }
+    }
+}
+
+impl Engine {
+    /// Whether the number in an offer from the neighbour `node` can be believed.
+    pub(super) fn is_plausible(&self, destination: IpAddr, node: IpAddr, number: SeqNo) -> bool {
+        let Some(route) = self.routes.get(&destination).filter(|_| number < CEILING) else {
+            return number < CEILING;
+        };
+        let jump = number.0.saturating_sub(route.highest.0);
+        match route.audits.blames_any(&[node], self.now) {
+            true => jump == 0 || !route.paths.is_routed(),
+            false => jump <= PLAUSIBLE_JUMP + 1 || !route.paths.is_routed(),
+        }
+    }
+
+    /// A reply to a request bears `number`. Drops what was believed if that disproves it.
+    pub(super) fn disown_forged_number(&mut self, destination: IpAddr, number: SeqNo) {
+        let forged = |known: SeqNo| known.0.saturating_sub(number.0) > REFUSED_JUMP;
+        let Some(route) = self
+            .routes
+            .get_mut(&destination)
+            .filter(|route| forged(route.highest))
+        else {
+            return;
+        };
+        let promised = route
+            .paths
+            .advertised()
+            .is_some_and(|label| forged(label.sequence));
+        if promised && !self.sequence.fresh_starts.allows(self.now) {
+            return;
+        }
+        route.highest = number;
+        route.paths.retain(|path| !forged(path.label().sequence));
+        if promised {
+            route.paths.forget_label();
+            self.start_afresh();
+        }
+    }
+
+    /// Labels have been forgotten, so the neighbours must treat this node as restarted.
+    pub(super) fn start_afresh(&mut self) {
+        self.out.boot = BootId(self.rng.u32(..));
+        self.announce();
     }
 }

@@ -73,6 +73,8 @@ pub struct Settings {
     pub cache_age: Duration,
     /// Withdraw as a relay when this host drops the packets that it should forward.
     pub forwarding_check: bool,
+    /// Ask the destination which packets arrived, and avoid relays that lose them unexplained.
+    pub audit: bool,
     /// Have the destination answer only after `reply_wait`, the best copy first.
     pub destination_waits: bool,
     /// Send requests by GPSR where the destination's position is known.
@@ -241,6 +243,7 @@ impl Profile {
                 cache_bytes: 1 << 20,
                 cache_age: seconds(1),
                 forwarding_check: true,
+                audit: false,
                 destination_waits: false,
                 geographic: false,
                 foresight: false,
@@ -268,6 +271,7 @@ impl Profile {
             },
             Self::AomdvBer => Settings {
                 metric: Metric::Ber,
+                audit: true,
                 receipts: true,
                 relay_replies: false,
                 ..Self::Aomdv.settings()
@@ -320,6 +324,7 @@ impl Profile {
                 relay_replies: false,
                 fail_safe: true,
                 improve: true,
+                audit: true,
                 routes_per_hello: 3,
                 receipts: true,
                 data_cache: true,

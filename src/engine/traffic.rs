@@ -25,6 +25,7 @@ impl Traffic {
 impl Engine {
     pub(super) fn on_overrun(&mut self) {
         self.traffic.overrun = Some(self.now);
+        self.testimony.missed_some(self.now);
     }
 
     pub(super) fn on_unrouted(&mut self, packet: Packet, transit: bool) {
@@ -63,6 +64,10 @@ impl Engine {
             return;
         };
         route.rate.add(1.0, now);
+        if own {
+            route.audits.count_sent(packet.payload);
+        }
+        let fingerprint = packet.fingerprint;
         let spilled = route.was_just_left(to, now);
         if let Some(path) = route.paths.get_mut(to).filter(|_| in_service) {
             path.carried = Some(now);
@@ -71,7 +76,7 @@ impl Engine {
         self.cache_packet(to, packet);
         self.note_use(destination, own);
         if !own {
-            self.passed_on(destination);
+            self.passed_on(destination, fingerprint);
         }
         // It left between the break and the change of route.
         if spilled {
@@ -85,6 +90,7 @@ impl Engine {
             self.count_arrival(link, packet);
         }
         if fate == Fate::Ends {
+            self.testimony.note_arrival(packet, self.now);
             return self.traffic.rate.add(1.0, self.now);
         }
         let destination = packet.destination;

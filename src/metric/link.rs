@@ -102,12 +102,7 @@ impl LinkEstimate {
     }
 
     pub fn round_trip(&self) -> Option<Duration> {
-        self.round_trip.map(|trip| trip.smoothed)
-    }
-
-    /// The time within which nearly every answer comes.
-    pub fn round_trip_bound(&self) -> Option<Duration> {
-        self.round_trip.map(|trip| trip.bound())
+        self.round_trip.map(|trip| trip.median)
     }
 
     /// Whether a queue stands on the link. What is lost then says nothing about the radio.

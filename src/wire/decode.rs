@@ -119,9 +119,11 @@ impl Reader<'_> {
             origin_sequence: self.u32()?,
             trail: None,
             avoid: Vec::new(),
+            blamed: 0,
             reverse: None,
             located: None,
             heading: None,
+            audit: None,
         })
     }
 
@@ -152,6 +154,7 @@ impl Reader<'_> {
                     offer: None,
                     answer: None,
                     located: None,
+                    verdict: None,
                 })
             },
         )
@@ -199,7 +202,7 @@ impl Reader<'_> {
                 });
             }
             (extension::AVOID, Message::Request(request) | Check(request)) => {
-                request.avoid = self.nodes()?;
+                (request.avoid, request.blamed) = (self.nodes()?, self.u8()?);
             }
             (
                 extension::OFFER,
@@ -218,6 +221,28 @@ impl Reader<'_> {
             }
             (extension::HEADING, Message::Request(request)) => {
                 request.heading = Some(self.heading()?)
+            }
+            (extension::AUDIT, Check(check)) => {
+                let (aside, sent_bytes) = (self.u8()? & flag::ASIDE != 0, self.u32()?);
+                let mut marks = self.list(Self::u16)?;
+                marks.truncate(u16::BITS as usize);
+                check.audit = Some(Audit {
+                    aside,
+                    sent_bytes,
+                    marks,
+                });
+            }
+            (extension::VERDICT, Message::Reply(reply)) => {
+                let (flags, accounted) = (self.u8()?, self.u16()?);
+                let blamed = (flags & flag::BLAMED != 0)
+                    .then(|| self.address())
+                    .transpose()?;
+                reply.verdict = Some(Verdict {
+                    accounted,
+                    silent: flags & flag::SILENT != 0,
+                    doubtful: flags & flag::DOUBTFUL != 0,
+                    blamed,
+                });
             }
             (extension::ANSWER, Message::Reply(reply)) => {
                 reply.answer = Some(Answer {

@@ -109,10 +109,21 @@ impl Writer {
             });
         }
         if !request.avoid.is_empty() {
-            self.extension(extension::AVOID, |out| out.nodes(&request.avoid));
+            self.extension(extension::AVOID, |out| {
+                out.nodes(&request.avoid);
+                out.u8(request.blamed);
+            });
         }
         self.offer_extension(request.reverse.as_ref());
         self.located(request.located);
+        if let Some(audit) = &request.audit {
+            self.extension(extension::AUDIT, |out| {
+                out.u8(bit(audit.aside, flag::ASIDE)).u32(audit.sent_bytes);
+                out.list(&audit.marks, u16::BITS as usize, |out, &mark| {
+                    out.u16(mark);
+                });
+            });
+        }
         if let Some(heading) = &request.heading {
             self.extension(extension::HEADING, |out| out.heading(heading));
         }
@@ -139,6 +150,17 @@ impl Writer {
             });
         }
         self.located(reply.located);
+        if let Some(verdict) = reply.verdict {
+            self.extension(extension::VERDICT, |out| {
+                out.u8(bit(verdict.silent, flag::SILENT)
+                    | bit(verdict.doubtful, flag::DOUBTFUL)
+                    | bit(verdict.blamed.is_some(), flag::BLAMED))
+                    .u16(verdict.accounted);
+                if let Some(node) = verdict.blamed {
+                    out.address(node);
+                }
+            });
+        }
     }
 
     fn hello(&mut self, hello: &Hello) {

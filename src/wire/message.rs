@@ -72,12 +72,54 @@ pub struct Request {
     pub trail: Option<Trail>,
     /// Nodes that must not pass it on.
     pub avoid: Vec<IpAddr>,
+    /// How many of those, from the first, are blamed for lost packets.
+    pub blamed: u8,
     /// The sender's route to the origin.
     pub reverse: Option<Offer>,
     /// Where the origin is.
     pub located: Option<Located>,
     /// Present while it travels by GPSR instead of flooding.
     pub heading: Option<Heading>,
+    /// Only in a check.
+    pub audit: Option<Audit>,
+}
+
+/// Asks the destination which of some packets have arrived.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Audit {
+    /// The first node that has a disjoint path should send it that way.
+    pub aside: bool,
+    /// The payload that the origin has sent to the destination. It wraps.
+    pub sent_bytes: u32,
+    /// The low halves of at most 16 fingerprints.
+    pub marks: Vec<u16>,
+}
+
+/// The answer to an audit.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Verdict {
+    /// Bit n is set if mark n arrived, or if a node on the way knows why it didn't.
+    pub accounted: u16,
+    /// A relay gave up waiting for the destination.
+    pub silent: bool,
+    /// Some node has its doubts, so the next audit should come soon.
+    pub doubtful: bool,
+    pub blamed: Option<IpAddr>,
+}
+
+impl Verdict {
+    pub const CLEAR: Self = Self {
+        accounted: u16::MAX,
+        silent: false,
+        doubtful: false,
+        blamed: None,
+    };
+    pub const SILENT: Self = Self {
+        accounted: 0,
+        silent: true,
+        doubtful: true,
+        blamed: None,
+    };
 }
 
 /// Where a node was some time ago.
@@ -130,6 +172,7 @@ pub struct Reply {
     pub answer: Option<Answer>,
     /// Where the destination is.
     pub located: Option<Located>,
+    pub verdict: Option<Verdict>,
 }
 
 impl Reply {
@@ -145,6 +188,7 @@ impl Reply {
             offer: Some(offer),
             answer: None,
             located: None,
+            verdict: None,
         }
     }
 }

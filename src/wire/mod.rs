@@ -44,6 +44,8 @@ mod extension {
     pub const CHARGE: u8 = 76;
     pub const LOCATED: u8 = 77;
     pub const HEADING: u8 = 78;
+    pub const AUDIT: u8 = 79;
+    pub const VERDICT: u8 = 80;
     pub const FIRST_MANDATORY: u8 = 128;
 }
 
@@ -60,6 +62,10 @@ mod flag {
 
     pub const INEXACT: u8 = 0x01;
     pub const FORWARDING: u8 = 0x01;
+    pub const ASIDE: u8 = 0x01;
+    pub const SILENT: u8 = 0x01;
+    pub const BLAMED: u8 = 0x02;
+    pub const DOUBTFUL: u8 = 0x04;
     pub const CALLING: u8 = 0x02;
     pub const LAST_RESORT: u8 = 0x01;
     pub const CONGESTED: u8 = 0x02;

@@ -78,9 +78,11 @@ fn request() -> Request {
         origin_sequence: 3,
         trail: None,
         avoid: Vec::new(),
+        blamed: 0,
         reverse: None,
         located: None,
         heading: None,
+        audit: None,
     }
 }
 const REQUEST_HEX: &str = "38 00 02 0000abcd 0a000009 00000000 0a000001 00000003";
@@ -108,7 +110,7 @@ fn a_check_with_its_extensions() {
         ..request()
     };
     let hex = format!(
-        "42 {REQUEST_HEX} 44 1d 0000000000000008 01 {MEASURES_HEX} 01 0a000002 45 05 01 0a000004"
+        "42 {REQUEST_HEX} 44 1d 0000000000000008 01 {MEASURES_HEX} 01 0a000002 45 06 01 0a000004 00"
     );
     assert_is(None, Message::Check(check), &hex);
 }
@@ -232,8 +234,8 @@ fn what_a_later_version_adds_is_skipped_unless_it_says_not_to() {
         |tail: &str| Frame::decode(&bytes(&format!("01 {REQUEST_HEX} {tail}")), Family::V4);
     assert_eq!(decode("7f 02 1234"), decode(""));
     assert_eq!(
-        decode("45 07 01 0a000004 eeee"),
-        decode("45 05 01 0a000004")
+        decode("45 08 01 0a000004 00 eeee"),
+        decode("45 06 01 0a000004 00")
     );
     assert_eq!(decode("80 01 00"), Err(Malformed::UnknownExtension(128)));
     assert_eq!(decode("45 09 01"), Err(Malformed::Truncated));
@@ -344,4 +346,34 @@ fn a_request_that_goes_round_a_void() {
          40 05 00000001 02 4b 0c {fix_hex} 4c 01 40"
     );
     assert_is(Some(sender), Message::Request(request), &hex);
+}
+
+#[test]
+fn an_audit_and_its_verdict() {
+    let audit = Some(Audit {
+        aside: true,
+        sent_bytes: 0x200,
+        marks: vec![0xaaaa],
+    });
+    assert_is(
+        None,
+        Message::Check(Request { audit, ..request() }),
+        &format!("42 {REQUEST_HEX} 4f 08 01 00000200 01 aaaa"),
+    );
+    let verdict = Some(Verdict {
+        accounted: 0xfffe,
+        silent: true,
+        doubtful: false,
+        blamed: Some(host(3)),
+    });
+    let reply = Reply {
+        offer: None,
+        verdict,
+        ..Reply::of(host(9), host(1), offer().0)
+    };
+    assert_is(
+        None,
+        Message::Reply(reply),
+        "02 00 00 02 0a000009 00000007 0a000001 00001000 50 07 03 fffe 0a000003",
+    );
 }

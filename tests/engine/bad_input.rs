@@ -44,3 +44,31 @@ fn a_crowd_of_invented_neighbors_does_not_displace_real_ones() {
     assert_eq!(net.engine(1).status(net.now).neighbors, 256);
     assert!(net.flows[0].lost() == 0 && net.flows[0].gap() < ms(20));
 }
+
+/// Plain RFC 3561 messages with random fields, from real neighbours' addresses and invented ones.
+#[test]
+fn forged_messages_neither_break_a_flow_nor_flood_the_mesh() {
+    let mut net = Net::new(&chain(5), Settings::default(), 0);
+    net.expect_loops = true;
+    net.flow(0, 4, 100, 1100);
+    net.run(secs(1));
+    for _ in 0..20_000 {
+        let mut any = || [10, 77, 0, net.rng.u8(1..40)];
+        let (one, other, id) = (any(), any(), net.rng.u32(..).to_be_bytes());
+        let bytes = match net.rng.u8(..3) {
+            0 => [[1, 0, 0, 1], id, one, id, other, id].concat(),
+            1 => [[2, 0, 0, 0], one, id, other, [0, 0, 20, 0]].concat(),
+            _ => [[3, 0, 0, 1], one, id].concat(),
+        };
+        let from = net.rng.choice([0, 2, 20, 21, 22, 23]).unwrap();
+        net.inject(1, from, 30, bytes);
+        net.run(ms(1) / 2);
+    }
+    net.run(secs(1));
+    assert_eq!(net.flows[0].lost(), 0);
+    assert!(
+        net.counters(3).requests_sent < 3 * (150 + 20 * 10),
+        "{:?}",
+        net.counters(3)
+    );
+}

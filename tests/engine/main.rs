@@ -3,6 +3,7 @@
 mod bad_input;
 mod discovery;
 mod failover;
+mod liars;
 mod mechanisms;
 mod motion;
 mod properties;

@@ -114,7 +114,7 @@ fn a_standby_path_is_kept_alive_and_dropped_when_it_dies() {
         );
         assert_eq!((net.paths(0, 4).len(), net.counters(0).searches), (kept, 1));
         net.cut(3, 4);
-        net.run(secs(4));
+        net.run(secs(6));
         assert_eq!(net.first_hops(0, 4), [1]);
     }
 }

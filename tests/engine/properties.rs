@@ -125,7 +125,7 @@ fn mixed_profiles() {
 }
 
 /// The loop that a restart is allowed: 1 forgets its label while 0 still points to it, and then
-/// takes a path through 0. The first thing that 0 hears from 1 ends it.
+/// takes a path through 0. The probe that follows the first missing receipt ends it.
 #[test]
 fn a_neighbor_learns_of_a_restart_from_the_first_receipt_that_is_due() {
     for seed in 0..20 {

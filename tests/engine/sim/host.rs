@@ -20,7 +20,7 @@ pub struct Host {
     pub stored: u64,
     /// The share of transit packets that its firewall drops.
     pub firewall: f64,
-    /// Nodes that have restarted since this one last heard from them.
+    /// Nodes that have restarted since this one last believed a message of theirs.
     pub unaware_of: BTreeSet<usize>,
     run: u32,
     alarm: Option<Instant>,
@@ -145,7 +145,7 @@ impl Net {
                 Some(engine),
                 _,
             ) => {
-                let _ = engine.receive(
+                let outcome = engine.receive(
                     now,
                     Datagram {
                         from: link(from),
@@ -154,7 +154,8 @@ impl Net {
                     },
                 );
                 self.act(node);
-                let is_news = self.hosts.get(from).is_some_and(|sender| sender.run == run);
+                let is_news =
+                    outcome.is_ok() && self.hosts.get(from).is_some_and(|sender| sender.run == run);
                 if is_news && self.hosts[node].unaware_of.remove(&from) {
                     self.hosts[node]
                         .kernel
