@@ -22,6 +22,8 @@ const REPEAT_AFTER: Duration = millis(15);
 /// A copy waits this long for each hop's worth of extra cost, so that better ones overtake it.
 const DELAY_PER_COST: Duration = millis(4);
 const MOST_DELAY: Duration = millis(30);
+/// A relay of last resort waits this long, so that any other path is found first.
+const RELUCTANCE: Duration = millis(120);
 /// A later copy is passed on too if its score is below this share of the best so far.
 const MUCH_BETTER: f64 = 0.7;
 /// A neighbour that loses this share of broadcasts gets a request by unicast if it seems to have
@@ -169,7 +171,7 @@ impl Engine {
             return;
         };
         if self.relay_measures(pending.request.destination).last_resort {
-            delay += MOST_DELAY;
+            delay += RELUCTANCE;
         } else if let Some(neighbor) = self
             .neighbors
             .get(&from)

@@ -108,7 +108,9 @@ fn a_standby_path_is_kept_alive_and_dropped_when_it_dies() {
         let mut net = flowing(
             SHORT_AND_LONG,
             4,
-            tweak(Profile::AomdvBer, |s| s.keep_alive = keep_alive),
+            tweak(Profile::AomdvBer, |s| {
+                (s.keep_alive, s.audit) = (keep_alive, false)
+            }),
             0,
             60,
         );
