@@ -88,6 +88,12 @@ fn status(status: &Status) -> String {
             "the radio's counters disagree with receipts, and are ignored",
         ]);
     }
+    if engine.address_contested {
+        table.row([
+            "WARNING",
+            "another node in the mesh uses this node's address",
+        ]);
+    }
     for it in &status.duplicate_addresses {
         let (macs, ago) = (it.macs.join(" and "), span(it.last_seen_ms));
         let (address, interface) = (it.address, &it.interface);

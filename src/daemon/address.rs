@@ -1,7 +1,6 @@
 //! The address that the daemon itself puts on the first interface: the one from `--address`, or
 //! one that it picks, and picks anew if another node turns out to have it.
 
-use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -12,16 +11,11 @@ use tracing::warn;
 use super::error::Error;
 use crate::linux::netlink::Netlink;
 use crate::linux::radio::PickedAddress;
-use crate::linux::{Mac, clock, files};
+use crate::linux::{Mac, files};
 use crate::time::{Instant, seconds, within};
-use crate::wire::{Family, Frame, Message};
 
 /// The shortest life of a picked address. Each change costs the node its connections.
 const KEPT_AT_LEAST: Duration = seconds(5);
-/// For this long after the start, a request in our name may be the last daemon's.
-const ECHOES_LAST: Duration = seconds(3);
-/// More than the node can send while the first still travels.
-const REQUESTS_REMEMBERED: usize = 256;
 
 enum Source {
     /// Somebody else gives the interface its address.
@@ -34,12 +28,9 @@ enum Source {
 pub(super) struct OwnAddress {
     interface: String,
     source: Source,
-    started: Instant,
     changed: Option<Instant>,
     /// Another node has been found to have it.
     contested: bool,
-    /// The ids of the latest route requests that this node began.
-    requests: VecDeque<u32>,
 }
 
 impl OwnAddress {
@@ -52,10 +43,8 @@ impl OwnAddress {
         Self {
             interface: interface.to_owned(),
             source: given.map_or(unnamed, Source::Given),
-            started: clock::now(),
             changed: None,
             contested: false,
-            requests: VecDeque::new(),
         }
     }
 
@@ -100,33 +89,7 @@ impl OwnAddress {
         netlink.add_address(device.index, wanted).map_err(&failed)
     }
 
-    /// The id of `message`, if it is a route request in the name of a picked address.
-    fn request_in_our_name(&self, message: &[u8]) -> Option<u32> {
-        let Source::Picked(Some(picked)) = &self.source else {
-            return None;
-        };
-        let own = IpAddr::from(picked.network().addr());
-        match Frame::decode(message, Family::of(own)).ok()?.message {
-            Message::Request(request) if request.origin == own => Some(request.id),
-            _ => None,
-        }
-    }
-
-    pub fn note_sent(&mut self, message: &[u8]) {
-        if let Some(id) = self.request_in_our_name(message) {
-            self.requests.truncate(REQUESTS_REMEMBERED - 1);
-            self.requests.push_front(id);
-        }
-    }
-
-    /// A node out of range gives itself away by a route request that we never sent.
-    pub fn note_received(&mut self, message: &[u8], now: Instant) {
-        let id = self.request_in_our_name(message);
-        let is_foreign = id.is_some_and(|id| !self.requests.contains(&id));
-        self.contested |= is_foreign && now - self.started >= ECHOES_LAST;
-    }
-
-    /// A station in range has spoken in the name of `address`.
+    /// Another node has spoken in the name of `address`.
     pub fn note_twin(&mut self, address: IpAddr) {
         self.contested |= self.network().is_some_and(|own| own.addr() == address);
     }

@@ -69,7 +69,6 @@ impl Node {
         let (bytes, now) = (&message.bytes, clock::now());
         match running.engine.receive(now, Datagram { from, ttl, bytes }) {
             Ok(()) => {
-                self.address.note_received(bytes, now);
                 via.inspect(|&mac| interface.learn(from.address, mac, now));
                 self.host.spare_arp(from, now);
             }

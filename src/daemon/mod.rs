@@ -27,7 +27,7 @@ use self::error::Error;
 use self::node::Node;
 use crate::config::{Arguments, Config};
 use crate::control::server;
-use crate::linux::clock;
+use crate::linux::{clock, priority};
 use crate::time::millis;
 
 /// How long a daemon that has just been killed may take to let go of its device and its port.
@@ -51,6 +51,7 @@ pub fn main(arguments: &Arguments) -> ExitCode {
 
 fn run(arguments: &Arguments, config: Config) -> Result<(), Error> {
     log::start(config.log_level);
+    priority::raise();
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build();

@@ -170,7 +170,6 @@ impl Node {
         while let Some(action) = running.engine.poll_action() {
             match action {
                 Action::Send { to, ttl, bytes } => {
-                    self.address.note_sent(&bytes);
                     // The seal covers the time to live, and the kernel sends none below 1.
                     let bytes = running.guard.seal(now, to, ttl.max(1), bytes);
                     self.host.send(to, ttl, &bytes, now);
@@ -191,6 +190,9 @@ impl Node {
                 Action::Store(sequence) => running.state_file.store(sequence),
                 Action::Notice(notice) => {
                     log::notice(&notice);
+                    if let engine::Notice::DuplicateAddress(address) = notice {
+                        self.address.note_twin(address);
+                    }
                     self.searches.conclude(&notice, &running.engine);
                 }
             }

@@ -40,6 +40,7 @@ impl Engine {
             hello_interval_ms: self.hello_interval(now).map(ms),
             forwarding: !self.forwarding.is_shunned(now),
             driver_trusted: self.driver_trusted,
+            address_contested: self.twin.exists(now),
             position: self
                 .own_motion()
                 .map(|motion| motion.fix())

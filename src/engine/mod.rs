@@ -44,6 +44,7 @@ mod settings;
 mod testimony;
 mod timers;
 mod traffic;
+mod twin;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -84,6 +85,7 @@ pub struct Engine {
     strangers: neighbor::Strangers,
     testimony: testimony::Testimony,
     positions: position::Positions,
+    twin: twin::Twin,
     driver_trusted: bool,
     stopped: bool,
 }
@@ -136,6 +138,7 @@ impl Engine {
             strangers: neighbor::Strangers::default(),
             testimony: testimony::Testimony::new(now),
             positions: position::Positions::default(),
+            twin: twin::Twin::new(now),
             driver_trusted: true,
             stopped: false,
         };

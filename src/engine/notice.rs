@@ -56,6 +56,8 @@ pub enum Notice {
     NotForwarding,
     /// This host passes packets on again.
     Forwarding,
+    /// Another node makes requests with this node's address.
+    DuplicateAddress(IpAddr),
     /// The driver's counters disagree with what a neighbour says it received.
     DriverDistrusted(Link),
 }
@@ -75,6 +77,7 @@ impl Notice {
         match self {
             Self::NeighborDrops(_)
             | Self::Blamed { .. }
+            | Self::DuplicateAddress(_)
             | Self::NotForwarding
             | Self::DriverDistrusted(_) => Severity::Warning,
             _ => Severity::Info,
@@ -137,6 +140,10 @@ impl fmt::Display for Notice {
                  `iptables -I FORWARD -i IFACE -o IFACE -j ACCEPT`, \
                  `ufw route allow in on IFACE out on IFACE`, or an accept rule in each nftables \
                  forward chain",
+            ),
+            Self::DuplicateAddress(address) => write!(
+                f,
+                "another node in the mesh uses this node's address, {address}; give one of them another"
             ),
             Self::Forwarding => f.write_str("this host forwards packets again"),
             Self::DriverDistrusted(link) => write!(

@@ -23,6 +23,8 @@ pub struct Status {
     pub forwarding: bool,
     /// False once the radio's counters have contradicted receipts.
     pub driver_trusted: bool,
+    /// Another node has made requests with this node's address in the last ten minutes.
+    pub address_contested: bool,
     /// Latitude and longitude in degrees, if the node knows where it is.
     pub position: Option<(f64, f64)>,
     /// The battery's charge, 0 to 1.

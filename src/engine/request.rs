@@ -77,6 +77,7 @@ pub(super) struct Requests {
     pub pending: BTreeMap<RequestKey, Pending>,
     /// The newest request of an origin for a destination, since a plain reply names no request.
     latest: BTreeMap<(IpAddr, IpAddr), u32>,
+    first_id: u32,
     next_id: u32,
     floods: Limit<200, 400>,
     checks: Limit<500, 500>,
@@ -84,14 +85,20 @@ pub(super) struct Requests {
 
 impl Requests {
     pub fn new(rng: &mut fastrand::Rng) -> Self {
+        // Neighbours may remember the ids of the previous run.
+        let first_id = rng.u32(..);
         Self {
             pending: BTreeMap::new(),
             latest: BTreeMap::new(),
-            // Neighbours may remember the ids of the previous run.
-            next_id: rng.u32(..),
+            first_id,
+            next_id: first_id,
             floods: Limit::default(),
             checks: Limit::default(),
         }
+    }
+
+    pub fn was_made_here(&self, id: u32) -> bool {
+        id.wrapping_sub(self.first_id) <= self.next_id.wrapping_sub(self.first_id)
     }
 
     pub fn latest(&self, origin: IpAddr, destination: IpAddr) -> Option<RequestKey> {
@@ -214,6 +221,7 @@ impl Engine {
         };
         let (destination, mine) = (request.destination, self.is_own(request.destination));
         self.key_packet();
+        self.look_for_twin(&request);
         if let Some(pending) = self.requests.pending.get_mut(&key) {
             pending.flood.overheard(from, request.hops);
         }

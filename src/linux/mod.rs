@@ -19,6 +19,7 @@ pub(crate) mod outlet;
 mod packet_socket;
 pub(crate) mod poller;
 pub(crate) mod port;
+pub(crate) mod priority;
 pub(crate) mod radio;
 pub(crate) mod stored;
 pub(crate) mod sysctl;

@@ -326,3 +326,25 @@ fn routes_form_and_are_repaired_with_no_extensions_at_all() {
         assert!(net.flows.iter().all(|flow| flow.lost() < 30), "{profile}");
     }
 }
+
+#[test]
+fn a_far_node_with_the_same_address_is_noticed_and_an_echo_is_not() {
+    let mut net = Net::idle(&chain(5), Settings::default(), 0);
+    net.flow(0, 4, 10, 10);
+    net.run(secs(2));
+    assert!(!net.engine(0).status(net.now).address_contested);
+    net.tamper = Some(Box::new(|from, frame| {
+        if let (4, Message::Request(request)) = (from, &mut frame.message) {
+            request.origin = address(0);
+        }
+        true
+    }));
+    net.tell(4, Event::Discover(address(9)));
+    net.run(secs(1));
+    assert!(net.engine(0).status(net.now).address_contested);
+    assert!(
+        net.hosts[0]
+            .notices
+            .contains(&Notice::DuplicateAddress(address(0)))
+    );
+}
