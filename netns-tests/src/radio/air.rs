@@ -54,6 +54,8 @@ pub(super) struct Air {
     pub counters: Counters,
     /// The nodes whose frames have come through here.
     pub heard: BTreeSet<NodeId>,
+    /// Broadcasts cross every link that there is, whatever its loss.
+    pub spares_broadcasts: bool,
     pub stop: bool,
     /// Why the air no longer carries frames.
     pub failure: Option<String>,
@@ -102,7 +104,10 @@ impl Air {
         let mut echo = DEFAULT_SIGNAL;
         if to[0] & 1 != 0 || flags & FLAG_NO_ACK != 0 {
             onward
-                .filter(|(_, link)| !too_large(link, random) && random.f64() >= link.loss)
+                .filter(|(_, link)| {
+                    self.spares_broadcasts
+                        || (!too_large(link, random) && random.f64() >= link.loss)
+                })
                 .for_each(|receiver| receivers.push(receiver));
         } else {
             let target = onward.find(|&(node, _)| self.radios[node].interface == to);

@@ -164,6 +164,11 @@ impl Radios {
         })
     }
 
+    /// From now on only unicasts are lost, as in a grey zone.
+    pub fn spare_broadcasts(&self) {
+        lock(&self.0.air).spares_broadcasts = true;
+    }
+
     /// Makes the radio of `node` call every frame acknowledged, as rtw88 does.
     pub fn lie(&self, node: &Node) {
         lock(&self.0.air).radios[node.id()].lies = true;

@@ -15,6 +15,8 @@ pub fn tests() -> Vec<libtest_mimic::Trial> {
         the_channel_is_as_wide_as_asked,
         a_card_without_ibss_needs_802_11s_asked_for,
         it_joins_again_after_the_card_leaves_or_its_driver_is_reset,
+        with_wait_it_joins_a_card_that_comes_later,
+        a_second_daemon_leaves_the_card_alone,
         a_picked_address_is_kept_across_restarts,
         a_neighbor_with_the_same_address_makes_it_pick_anew,
         a_distant_node_with_the_same_address_makes_it_pick_anew,
@@ -78,6 +80,9 @@ fn address(node: &Node) -> Result<Ipv4Addr> {
 
 fn a_cell_forms_from_nothing() -> Result<()> {
     let (lab, _) = fresh(3, Setup::Fresh)?;
+    // Left over from an access point's network.
+    lab.node(0)
+        .ip_batch("address add 192.168.1.20/24 dev wlan0")?;
     start_all(&lab, "--join field --freq 2437")?;
     reach(lab.node(0), lab.address(2))?;
     assert_eq!(lab.node(0).next_hops(lab.address(2))?, [lab.address(1)]);
@@ -132,6 +137,33 @@ fn it_joins_again_after_the_card_leaves_or_its_driver_is_reset() -> Result<()> {
     radios.plug_in(relay)?;
     across().context("after the card came back")?;
     lab.check_daemons()
+}
+
+fn with_wait_it_joins_a_card_that_comes_later() -> Result<()> {
+    let (lab, radios) = fresh(2, Setup::Fresh)?;
+    let (node, other) = (lab.node(0), lab.node(1));
+    radios.unplug(node)?;
+    assert!(refusal(node, "--join field")?.contains("no Wi-Fi interface wlan0"));
+    let router = Router::manetd_with(["--join", "field", "--wait"]);
+    node.start_daemon(&router)?;
+    wait_until("the daemon to miss its card", || {
+        Ok(node.log().contains("no Wi-Fi interface"))
+    })?;
+    radios.plug_in(node)?;
+    node.wait_for_daemon(&router)?;
+    start(other, "--join field")?;
+    reach(other, address(node)?)
+}
+
+fn a_second_daemon_leaves_the_card_alone() -> Result<()> {
+    let (lab, _) = fresh(1, Setup::Fresh)?;
+    let node = lab.node(0);
+    start_all(&lab, "--join field")?;
+    let error = refusal(node, "--join other --address 10.77.9.9/16")?;
+    assert!(error.contains("another manetd is running"), "{error}");
+    assert!(card(node)?.contains("ssid field"));
+    assert_eq!(address(node)?, node.address());
+    Ok(())
 }
 
 fn it_joins_again_after_a_suspend() -> Result<()> {

@@ -17,6 +17,7 @@ pub fn tests() -> Vec<libtest_mimic::Trial> {
         a_cut_loses_no_packet,
         a_driver_that_claims_every_frame_is_distrusted_once,
         an_idle_mesh_falls_silent,
+        stations_are_read_often_only_while_data_flows,
     ]
 }
 
@@ -103,7 +104,10 @@ fn least_and_mean_rssi_choose_differently() -> Result<()> {
 }
 
 fn retries_raise_a_links_ber() -> Result<()> {
-    let lab = start(Topology::chain(2), Router::manetd())?;
+    let (lab, radios) = on_radios(Topology::chain(2), Setup::Ibss)?;
+    let lab = lab.start(Router::manetd())?;
+    // Or lost hellos would tell.
+    radios.spare_broadcasts();
     let ber = || neighbor(&lab, 0, 1)?["ber"].as_f64().context("no BER");
     let flow = lab.flow(FlowSpec::new(0, 1, 50.0))?;
     flow.wait_for_delivery(100)?;
@@ -190,4 +194,29 @@ fn an_idle_mesh_falls_silent() -> Result<()> {
         std::thread::sleep(std::time::Duration::from_secs(5));
         Ok(lab.counters()?.since(&before).control().packets == 0)
     })
+}
+
+fn stations_are_read_often_only_while_data_flows() -> Result<()> {
+    let lab = start(Topology::chain(2), Router::manetd())?;
+    let id = lab.node(0).daemon_id().context("no daemon runs")?;
+    let sleeps = || {
+        for thread in std::fs::read_dir(format!("/proc/{id}/task"))? {
+            let status = std::fs::read_to_string(thread?.path().join("status"))?;
+            let mut lines = status.lines();
+            if lines.next() == Some("Name:\tradio") {
+                let count = lines.find_map(|line| line.strip_prefix("voluntary_ctxt_switches:"));
+                return Ok(count.context("no count")?.trim().parse::<u64>()?);
+            }
+        }
+        anyhow::bail!("the daemon has no radio thread")
+    };
+    let wakes_in_a_second = || {
+        let before = sleeps()?;
+        std::thread::sleep(std::time::Duration::from_secs(1));
+        anyhow::Ok(sleeps()? - before)
+    };
+    let flow = lab.flow(FlowSpec::new(0, 1, 20.0))?;
+    wait_until("frequent readings", || Ok(wakes_in_a_second()? >= 30))?;
+    flow.finish()?;
+    wait_until("rare readings", || Ok(wakes_in_a_second()? <= 4))
 }

@@ -14,6 +14,7 @@ use std::time::{Duration, Instant};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use tracing::{info, warn};
 
+use super::card::Stack;
 use super::genl::Family;
 use super::keeper::{Keeper, RadioStatus};
 use super::station::{Reports, Station};
@@ -147,7 +148,7 @@ fn watch(mut stack: Family, mut keepers: Vec<Keeper>, shared: &Arc<Shared>) {
 }
 
 /// Logs each join, and each new reason for being out.
-fn check(keeper: &mut Keeper, stack: &mut Family) {
+fn check(keeper: &mut Keeper, stack: &mut dyn Stack) {
     let before = keeper.status().problem.clone();
     match keeper.check(stack) {
         Ok(true) => log_join(keeper),
@@ -167,7 +168,7 @@ pub(crate) fn log_join(keeper: &Keeper) {
 }
 
 /// Logs each verdict on the driver once.
-fn read(keeper: &mut Keeper, stack: &mut Family) -> News {
+fn read(keeper: &mut Keeper, stack: &mut dyn Stack) -> News {
     let before = keeper.status().reports.clone();
     let stations = keeper.stations(stack);
     let RadioStatus {
@@ -177,4 +178,41 @@ fn read(keeper: &mut Keeper, stack: &mut Family) -> News {
         info!("{interface}: {reports}");
     }
     news(keeper, stations)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::linux::radio::fake::{Driver, Files};
+    use crate::linux::radio::{Cell, Mhz, Mode, Width};
+
+    #[test]
+    fn a_blind_driver_and_a_lasting_obstacle_are_each_logged_once() {
+        let (mut driver, files) = (Driver::new(), Files::new());
+        driver.answers_for_anyone = true;
+        let cell = Cell::new("field", Mhz(2412), Width::NORMAL, Mode::Ibss).unwrap();
+        let mut keeper = Keeper::new("wlan0", Some(cell), files.host());
+        let log = tempfile::NamedTempFile::new().unwrap();
+        let subscriber = tracing_subscriber::fmt().with_writer(log.reopen().unwrap());
+        tracing::subscriber::with_default(subscriber.finish(), || {
+            for round in 0..10 {
+                if round == 5 {
+                    driver.joined = None;
+                    files.run(9, "wpa_supplicant -iwlan0");
+                }
+                check(&mut keeper, &mut driver);
+                read(&mut keeper, &mut driver);
+            }
+        });
+        let log = std::fs::read_to_string(log).unwrap();
+        for line in [
+            "joined the IBSS",
+            "receipts alone",
+            "managed by wpa_supplicant",
+        ] {
+            assert_eq!(log.matches(line).count(), 1, "{log}");
+        }
+        let status = serde_json::json!(news(&keeper, Vec::new()).status);
+        assert_eq!(status["reports"], "nothing");
+    }
 }
