@@ -1,5 +1,7 @@
 //! The scenarios for emulated radios, with their targets.
 
+use std::collections::BTreeMap;
+use std::fs;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -11,7 +13,7 @@ use crate::bench::Unit::{Count, Percent};
 use crate::bench::trial::{clock, pause, show_path};
 use crate::bench::{Figure, Load, Scenario, Trial};
 use crate::radio::fade;
-use crate::{FlowSpec, Lab, Link, Router, Topology};
+use crate::{FlowSpec, Lab, Link, Node, Router, Topology};
 
 const CALL_RATE: f64 = 50.0;
 /// 20 ms of G.711 in RTP.
@@ -92,10 +94,33 @@ fn call(trial: &mut Trial) -> Result<()> {
             "the call delivers {delivery:.2}% beside {rate:.1} Mbit/s; on static routes \
              {fixed_delivery:.2}% beside {fixed_rate:.1}"
         ));
+        note_processor_time(trial, lab)?;
         trial.record("loss", fixed_delivery - delivery);
         trial.record("throughput", 100.0 * rate / fixed_rate);
         Ok(())
     })
+}
+
+/// Notes the processor time that the daemons have used, by the name of the thread.
+fn note_processor_time(trial: &mut Trial, lab: &Lab) -> Result<()> {
+    let mut used = BTreeMap::<String, Duration>::new();
+    for id in lab.nodes().iter().filter_map(Node::daemon_id) {
+        for thread in fs::read_dir(format!("/proc/{id}/task"))? {
+            let thread = thread?.path();
+            let name = fs::read_to_string(thread.join("comm"))?;
+            let times = fs::read_to_string(thread.join("schedstat"))?;
+            let running = times.split(' ').next().unwrap_or_default().parse()?;
+            *used.entry(name.trim().to_owned()).or_default() += Duration::from_nanos(running);
+        }
+    }
+    trial.note(format_args!("processor time of all daemons: {used:.2?}"));
+    for node in lab.nodes().iter().filter(|node| node.daemon_id().is_some()) {
+        trial.note(format_args!(
+            "{node} has {} resident bytes",
+            node.resident_bytes()?
+        ));
+    }
+    Ok(())
 }
 
 /// The percentage of a call's packets that arrive, and the Mbit/s of a transfer meanwhile.
