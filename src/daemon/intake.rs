@@ -107,7 +107,10 @@ impl Node {
                 attachment.witness.forget_unclaimed();
             }
             unfinished |= interface.read_witness(&self.host.addresses.stations, clock::now());
-            if let Some(address) = interface.contested.take() {
+            // Anyone can send ARP, and a stranger must not make a keyed node change its address.
+            if let Some(address) = interface.contested.take()
+                && self.config.keys.is_empty()
+            {
                 self.address.note_twin(address);
             }
             let attachment = interface.attachment.as_mut();

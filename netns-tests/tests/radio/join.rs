@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::net::Ipv4Addr;
+use std::os::unix::fs::PermissionsExt;
 
 use anyhow::{Context, Result};
 use netns_tests::radio::{self, Radios, Setup};
@@ -20,6 +21,7 @@ pub fn tests() -> Vec<libtest_mimic::Trial> {
         a_picked_address_is_kept_across_restarts,
         a_neighbor_with_the_same_address_makes_it_pick_anew,
         a_distant_node_with_the_same_address_makes_it_pick_anew,
+        a_stranger_cannot_move_a_node_that_has_a_key,
     ];
     // This one suspends the whole machine.
     let on_host = radio::is_on_host();
@@ -205,6 +207,23 @@ fn a_neighbor_with_the_same_address_makes_it_pick_anew() -> Result<()> {
 
 fn a_distant_node_with_the_same_address_makes_it_pick_anew() -> Result<()> {
     collide(2, 3)
+}
+
+fn a_stranger_cannot_move_a_node_that_has_a_key() -> Result<()> {
+    let (lab, _) = fresh(2, Setup::Fresh)?;
+    let (node, stranger) = (lab.node(0), lab.node(1));
+    let key = node.folder().join("key");
+    fs::write(&key, node.manetctl("keygen")?)?;
+    fs::set_permissions(&key, fs::Permissions::from_mode(0o600))?;
+    start(node, &format!("--join field --key-file {}", key.display()))?;
+    let picked = address(node)?;
+    start(stranger, &format!("--join field --address {picked}/16"))?;
+    wait_until("the node to notice the stranger", || {
+        stranger.run("ping -c 1 -W 1 10.77.0.99").ok();
+        Ok(node.manetctl("status")?.contains("duplicate address"))
+    })?;
+    assert_eq!(address(node)?, picked);
+    Ok(())
 }
 
 /// In a line of four, node `twin` is given the address that node 0 picked, and calls `callee`.
