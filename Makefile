@@ -37,6 +37,7 @@ test: ## Run all tests
 	@$(INSTALL_PACKAGES) $(TEST_PACKAGES)
 	$(CARGO) build --workspace
 	$(CARGO) --config "target.'cfg(unix)'.runner = ['$(AS_ROOT)']" test --workspace --no-fail-fast $(ARGS)
+	$(if $(ARGS),,scripts/weaken-label-rule)
 
 bench: ## Measure manetd beside babeld and BIRD; the results go to target/bench
 	@$(INSTALL_PACKAGES) $(BENCH_PACKAGES)

@@ -73,7 +73,7 @@ pub struct Packet {
     /// Bytes after the IP and the TCP or UDP headers: a count that segmentation and receive
     /// offload leave unchanged.
     pub payload: u32,
-    /// A hash of the packet that is the same at every hop; see `docs/protocol.md`.
+    /// A hash of the packet that is the same at every hop; see `docs/wire.md`.
     pub fingerprint: u32,
     /// Whatever the host needs to send the packet later; the engine only stores it and hands it
     /// back. Empty for a packet that need not or cannot be sent again.

@@ -1,4 +1,4 @@
-//! Bytes to messages and back. `docs/protocol.md` gives the formats.
+//! Bytes to messages and back. `docs/wire.md` gives the formats.
 
 mod bytes;
 mod decode;
