@@ -17,7 +17,8 @@ use manetd::engine::{
 };
 use manetd::metric::{Cost, Measures};
 use manetd::wire::{
-    self, Answer, Family, Frame, Label, Message, Offer, PORT, PathKind, Rank, Reply, Request, SeqNo,
+    self, Answer, Family, Frame, Label, Message, Offer, PORT, PathKind, Rank, Reply, Request,
+    SeqNo, Verdict,
 };
 use netns_tests::{Forger, INTERFACE, Node, RawUdp, Sniffer};
 use nix::poll::{PollFd, PollFlags, poll};
@@ -29,6 +30,8 @@ pub struct Habits {
     pub drops_every: usize,
     /// Its receipts say that it passed everything on.
     pub false_receipts: bool,
+    /// It tells a source's audits, in the destination's name, that everything arrived.
+    pub false_verdicts: bool,
     /// It answers every request itself, with a perfect route that is so much fresher than asked.
     pub freshness: Option<u64>,
     /// It speaks RFC 3561 and nothing more.
@@ -41,6 +44,8 @@ pub struct Liar {
     thread: Option<JoinHandle<Result<()>>>,
     /// When each packet that it should pass on reached it.
     pub lured: Receiver<Instant>,
+    /// One for each route that it has invented.
+    pub lies: Receiver<()>,
 }
 
 impl Liar {
@@ -63,6 +68,7 @@ impl Liar {
             sequence: 0,
         };
         let ((stop, stopped), (lure, lured)) = (mpsc::channel(), mpsc::channel());
+        let (lie, lies) = mpsc::channel();
         let mut worker = Worker {
             habits,
             engine: Engine::new(setup, Default::default()),
@@ -74,6 +80,7 @@ impl Liar {
             next_hops: HashMap::new(),
             transit: 0,
             lure,
+            lie,
         };
         let thread = thread::spawn(move || {
             while stopped.try_recv() == Err(TryRecvError::Empty) {
@@ -85,6 +92,7 @@ impl Liar {
             stop: Some(stop),
             thread: Some(thread),
             lured,
+            lies,
         })
     }
 }
@@ -112,6 +120,7 @@ struct Worker {
     next_hops: HashMap<IpAddr, Link>,
     transit: usize,
     lure: Sender<Instant>,
+    lie: Sender<()>,
 }
 
 fn link(address: impl Into<IpAddr>) -> Link {
@@ -156,6 +165,7 @@ impl Worker {
             (Message::Request(request) | Message::Check(request), Some(freshness)) => {
                 let message = Message::Reply(perfect_reply(&request, freshness));
                 let sender = self.sender;
+                self.lie.send(())?;
                 self.send(Recipient::Neighbor(from), 64, Frame { sender, message })?;
             }
             _ => self
@@ -216,6 +226,11 @@ impl Worker {
             if self.habits.false_receipts {
                 receipt.passed = receipt.packets;
             }
+        }
+        if let Message::Reply(reply) = &mut frame.message
+            && self.habits.false_verdicts
+        {
+            reply.verdict = Some(Verdict::CLEAR);
         }
         let mut bytes = frame.encode();
         if self.habits.plain {

@@ -74,15 +74,16 @@ fn is_routed_around(place: Place, habits: Habits) {
     );
     println!("{summary}");
 
-    // A number too large to be true may simply be ignored. Every other lie has to work at first.
-    let is_plausible = habits.freshness.is_none_or(|freshness| freshness < 1 << 20);
-    assert!(!lured.is_empty() || !is_plausible, "no test: {summary}");
+    // An invented route may be refused outright, but it must have been offered.
+    let has_lied = liar.lies.try_recv().is_ok();
+    assert!(has_lied || !lured.is_empty(), "no test: {summary}");
     assert!(misled.is_none_or(|misled| misled < GRACE), "{summary}");
     assert!(
         report.since(report.started + GRACE).delivery() >= 0.99,
         "{summary}"
     );
-    if !lured.is_empty() {
+    // A plain node is a last resort in any case, so it loses the traffic without being blamed.
+    if !lured.is_empty() && !habits.plain {
         let [(LIAR, why)] = &blamed[..] else {
             panic!("the liar alone should be avoided: {summary}");
         };
@@ -103,6 +104,7 @@ fn is_routed_around_wherever_it_is(habits: Habits) {
 const SELFISH: Habits = Habits {
     drops_every: 1,
     false_receipts: false,
+    false_verdicts: false,
     freshness: None,
     plain: false,
 };
@@ -124,6 +126,14 @@ fn a_black_hole_with_false_receipts_is_routed_around() {
 }
 
 #[test]
+fn a_black_hole_that_also_forges_verdicts_is_routed_around() {
+    is_routed_around_wherever_it_is(Habits {
+        false_verdicts: true,
+        ..BLACK_HOLE
+    });
+}
+
+#[test]
 fn a_black_hole_that_speaks_plain_aodv_is_routed_around() {
     is_routed_around_wherever_it_is(Habits {
         plain: true,
@@ -136,6 +146,16 @@ fn a_grey_hole_with_false_receipts_is_routed_around() {
     is_routed_around_wherever_it_is(Habits {
         drops_every: 2,
         false_receipts: true,
+        ..SELFISH
+    });
+}
+
+#[test]
+fn a_grey_hole_that_also_forges_verdicts_is_routed_around() {
+    is_routed_around_wherever_it_is(Habits {
+        drops_every: 2,
+        false_receipts: true,
+        false_verdicts: true,
         ..SELFISH
     });
 }
