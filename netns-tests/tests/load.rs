@@ -86,7 +86,12 @@ impl Scene {
         println!("{summary}");
         assert!(report.delivery() >= 0.99, "{summary}");
         assert!(growth <= MOST_RESIDENT_GROWTH, "{summary}");
-        assert!(frames <= MOST_FRAMES_A_SECOND, "{summary}");
+        let counters = || lab.node(1).manetctl_json("status").unwrap()["counters"].take();
+        assert!(
+            frames <= MOST_FRAMES_A_SECOND,
+            "{summary}\nthe first relay: {}",
+            counters()
+        );
         assert!(
             lines as f64 <= MOST_LINES.0 + MOST_LINES.1 * seconds,
             "{summary}"

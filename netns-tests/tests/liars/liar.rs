@@ -36,6 +36,8 @@ pub struct Habits {
     pub freshness: Option<u64>,
     /// It speaks RFC 3561 and nothing more.
     pub plain: bool,
+    /// It looks at its radio only this often, so as to pass for congested.
+    pub lag: Duration,
 }
 
 /// Dropping it silences the node.
@@ -85,6 +87,7 @@ impl Liar {
         let thread = thread::spawn(move || {
             while stopped.try_recv() == Err(TryRecvError::Empty) {
                 worker.turn()?;
+                thread::sleep(habits.lag);
             }
             Ok(())
         });

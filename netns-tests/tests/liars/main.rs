@@ -107,6 +107,7 @@ const SELFISH: Habits = Habits {
     false_verdicts: false,
     freshness: None,
     plain: false,
+    lag: Duration::ZERO,
 };
 
 const BLACK_HOLE: Habits = Habits {
@@ -129,6 +130,14 @@ fn a_black_hole_with_false_receipts_is_routed_around() {
 fn a_black_hole_that_also_forges_verdicts_is_routed_around() {
     is_routed_around_wherever_it_is(Habits {
         false_verdicts: true,
+        ..BLACK_HOLE
+    });
+}
+
+#[test]
+fn a_black_hole_that_answers_late_is_routed_around() {
+    is_routed_around_wherever_it_is(Habits {
+        lag: Duration::from_millis(60),
         ..BLACK_HOLE
     });
 }
