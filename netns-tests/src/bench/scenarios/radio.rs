@@ -114,12 +114,6 @@ fn note_processor_time(trial: &mut Trial, lab: &Lab) -> Result<()> {
         }
     }
     trial.note(format_args!("processor time of all daemons: {used:.2?}"));
-    for node in lab.nodes().iter().filter(|node| node.daemon_id().is_some()) {
-        trial.note(format_args!(
-            "{node} has {} resident bytes",
-            node.resident_bytes()?
-        ));
-    }
     Ok(())
 }
 
