@@ -6,9 +6,11 @@
 //! honest node before the loss sees the verdict first, so it is the one that blames its next hop.
 //! Every other audit leaves the path at the first fork, in case a liar forges the verdicts.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::time::Duration;
 
+use super::choice::Rated;
 use super::request::RequestKey;
 use super::route::Route;
 use super::timers::Timer;
@@ -29,6 +31,10 @@ const WAIT: (Duration, Duration) = (millis(100), millis(40));
 const MISSING: f64 = 1.0;
 const ARRIVED: f64 = -0.15;
 const SILENCE: f64 = 1.0;
+/// On a path that has an excuse: for an audit in which nothing at all arrived, of at least so many
+/// packets, and for one with no answer. Trouble loses some packets; only a liar loses all.
+const NOTHING: (f64, u32) = (1.5, 3);
+const EXCUSED_SILENCE: f64 = 0.4;
 /// One audit is never enough to convict.
 const MOST_AT_ONCE: f64 = 2.0;
 /// It takes a little more for each hop still to go, so that the nearest node is the first.
@@ -45,6 +51,18 @@ pub(super) struct Evidence {
     /// From verdicts that came back along it, and from those that came another way.
     direct: f64,
     aside: f64,
+    /// The last verdict along it owned up to a loss, so nobody on it forges them.
+    candid: bool,
+}
+
+/// How far a path must answer for missing packets.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Standing {
+    Answerable,
+    /// A queue or a slow daemon may explain some.
+    Troubled,
+    /// Its loss is known already, or can't be judged.
+    Exempt,
 }
 
 /// One destination's audits.
@@ -228,7 +246,7 @@ impl Engine {
                 .iter()
                 .any(|node| *node == check.origin || path.claim.nodes.contains(node));
             audit.aside
-                && path.evidence.direct == 0.0
+                && !path.evidence.candid
                 && path.is_relayed()
                 && apart
                 && speaks(other.link)
@@ -306,28 +324,82 @@ impl Engine {
         }
     }
 
-    /// Whether loss on the path through `link` has an innocent cause, or one that is known.
-    fn is_excused(&self, route: &Route, link: Link) -> bool {
-        let stalled = self
-            .neighbors
-            .get(&link)
-            .is_none_or(|next| next.round.is_some());
+    fn standing(&self, route: &Route, link: Link) -> Standing {
         let rated = self
             .rate_paths(route)
             .into_iter()
             .find(|rated| rated.path.link == link);
-        let owns_up = rated.is_none_or(|rated| {
-            let measures = rated.measures;
-            !rated.path.is_active()
-                || !rated.path.is_relayed()
-                || route.audits.blames_any(&rated.path.claim.nodes, self.now)
-                || measures.congested
-                || measures.cost.hops() > f64::from(measures.hops) + ADMITTED
-        });
-        stalled
-            || owns_up
-            || self.traffic.is_inexact(self.now)
-            || self.forwarding.is_queueing(self.now)
+        let Some(Rated { path, measures, .. }) = rated else {
+            return Standing::Exempt;
+        };
+        let known = route.audits.blames_any(&path.claim.nodes, self.now);
+        if known || !path.is_active() || !path.is_relayed() || self.traffic.is_inexact(self.now) {
+            return Standing::Exempt;
+        }
+        if measures.cost.hops() > f64::from(measures.hops) + ADMITTED {
+            return Standing::Exempt;
+        }
+        let stalled = self
+            .neighbors
+            .get(&link)
+            .is_some_and(|next| next.round.is_some());
+        match stalled || measures.congested || self.forwarding.is_queueing(self.now) {
+            true => Standing::Troubled,
+            false => Standing::Answerable,
+        }
+    }
+
+    /// What a verdict counts against each next hop. Marks what this node can account for.
+    fn count_verdict(
+        &self,
+        route: &Route,
+        open: &OpenAudit,
+        verdict: &mut Verdict,
+    ) -> Vec<(Link, f64)> {
+        if verdict.silent {
+            // A spare that doesn't answer says nothing of the path in use.
+            let standing = if open.aside {
+                Standing::Exempt
+            } else {
+                self.standing(route, open.sent_to)
+            };
+            let weight = match standing {
+                Standing::Answerable => return vec![(open.sent_to, SILENCE)],
+                Standing::Troubled => EXCUSED_SILENCE,
+                Standing::Exempt => 0.0,
+            };
+            *verdict = Verdict::CLEAR;
+            return vec![(open.sent_to, weight)];
+        }
+        let links: BTreeSet<_> = open.witnessed.iter().map(|&(_, link, _)| link).collect();
+        let count = |link| {
+            let bits = |lost| {
+                open.witnessed
+                    .iter()
+                    .filter(|seen| (seen.1, seen.2) == (link, lost))
+                    .fold(0, |bits, seen| bits | seen.0)
+            };
+            let (sent, standing) = (bits(false), self.standing(route, link));
+            let (arrived, missing) = (
+                (sent & verdict.accounted).count_ones(),
+                (sent & !verdict.accounted).count_ones(),
+            );
+            verdict.accounted |= bits(true)
+                | if standing == Standing::Answerable {
+                    0
+                } else {
+                    sent
+                };
+            let weight = match standing {
+                Standing::Answerable => f64::from(missing) * MISSING + f64::from(arrived) * ARRIVED,
+                Standing::Troubled if arrived == 0 => {
+                    NOTHING.0 * (f64::from(missing) / f64::from(NOTHING.1)).min(1.0)
+                }
+                Standing::Troubled | Standing::Exempt => f64::MIN,
+            };
+            (link, weight)
+        };
+        links.into_iter().map(count).collect()
     }
 
     /// Takes the verdict on an open audit, and leaves the one to pass on with its request.
@@ -344,29 +416,8 @@ impl Engine {
             return;
         };
 
-        let mut counts: Vec<(Link, f64)> = Vec::new();
-        if !verdict.silent {
-            for &(bit, link, lost) in &open.witnessed {
-                if verdict.accounted & bit == 0 && (lost || self.is_excused(route, link)) {
-                    verdict.accounted |= bit;
-                    continue;
-                }
-                let weight = if verdict.accounted & bit == 0 {
-                    MISSING
-                } else {
-                    ARRIVED
-                };
-                match counts.iter_mut().find(|(counted, _)| *counted == link) {
-                    Some((_, sum)) => *sum += weight,
-                    None => counts.push((link, weight)),
-                }
-            }
-        } else if open.aside || self.is_excused(route, from) {
-            // A spare that doesn't answer says nothing of the path in use.
-            verdict = Verdict::CLEAR;
-        } else {
-            counts.push((from, SILENCE));
-        }
+        let silent = verdict.silent;
+        let counts = self.count_verdict(route, &open, &mut verdict);
 
         let Some(route) = self.routes.get_mut(&destination) else {
             return;
@@ -384,9 +435,8 @@ impl Engine {
                 continue;
             };
             let evidence = &mut path.evidence;
-            if !open.aside && weight > 0.0 {
-                // The path itself reports the loss, so nobody on it forges verdicts.
-                evidence.aside = 0.0;
+            if !open.aside {
+                evidence.candid = !silent && weight > 0.0;
             }
             let score = if open.aside {
                 &mut evidence.aside
@@ -394,7 +444,8 @@ impl Engine {
                 &mut evidence.direct
             };
             *score = (*score + weight.min(MOST_AT_ONCE)).max(0.0);
-            if *score >= CONVICTION.0 + CONVICTION.1 * f64::from(path.claim.measures.hops)
+            if evidence.direct + evidence.aside
+                >= CONVICTION.0 + CONVICTION.1 * f64::from(path.claim.measures.hops)
                 || verdict.blamed.is_some()
             {
                 *evidence = Evidence::default();

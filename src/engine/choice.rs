@@ -29,7 +29,7 @@ pub(super) struct History {
     /// When the route last came from nothing.
     born: Option<Instant>,
     /// Changes made by choice rather than by need.
-    restlessness: Fading<30>,
+    restlessness: Fading<30_000>,
     pub last_change: Option<(Instant, &'static str)>,
 }
 

@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::advertise::Terms;
+use super::neighbor::Neighbor;
 use super::outbox::DIAMETER;
 use super::request::{Copy, Pending, RequestKey};
 use super::timers::Timer;
@@ -340,7 +341,10 @@ impl Engine {
                     && !flood.has_heard(link)
                     && neighbor.estimate.loss_out(now) > LOSSY
             });
-            for (&link, _) in missed.take(MOST_UNICASTS) {
+            let allowed = |(_, neighbor): &(_, &Neighbor)| {
+                neighbor.is_confirmed() || self.strangers.unicasts.allows(now)
+            };
+            for (&link, _) in missed.take(MOST_UNICASTS).filter(allowed) {
                 self.out.send(
                     Recipient::Neighbor(link),
                     ttl,
@@ -358,7 +362,7 @@ impl Engine {
             .trail
             .as_ref()
             .map_or(0, |trail| trail.repeats.min(MOST_REPEATS));
-        if flood.repeats < own.max(demanded) {
+        if flood.repeats < own.max(demanded) && self.requests.repeats.allows(now) {
             flood.repeats += 1;
             self.broadcast_request(request, ttl);
         }
@@ -377,7 +381,10 @@ impl Engine {
         let recent = open.filter_map(|pending| pending.flood.sent.as_ref());
         let recent = recent
             .filter(|(request, _, at)| request.heading.is_none() && self.now - *at < STILL_OPEN);
-        for (request, ttl, _) in recent.take(MOST_UNICASTS) {
+        for (request, ttl, _) in recent
+            .take(MOST_UNICASTS)
+            .filter(|_| self.strangers.unicasts.allows(self.now))
+        {
             self.out.send(
                 Recipient::Neighbor(link),
                 *ttl,

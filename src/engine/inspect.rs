@@ -124,6 +124,9 @@ impl Engine {
         if neighbor.watch.is_shunned(now) {
             return Some(DROPS.to_owned());
         }
+        if self.settings.audit && neighbor.is_plain() {
+            return Some("it speaks plain AODV, so its paths can't be audited".to_owned());
+        }
         let (destination, _) = self
             .routes
             .iter()

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use super::Packet;
 use super::data_cache::{Serial, Since};
-use crate::time::{Instant, millis};
+use super::rate::{Fading, Rate};
+use crate::time::{Instant, millis, within};
 use crate::wire::Receipt;
 
 const MOST_ENTRIES: usize = 1024;
@@ -15,6 +16,9 @@ const REORDERING: Duration = millis(10);
 const HELD_LONG: Duration = millis(255);
 /// When only bytes can be compared, a smaller shortfall is noise from offload and reordering.
 const BYTE_NOISE: f64 = 0.1;
+/// Bytes a second below which no queue fills, and how long a surge takes to show in the round trip.
+const SURGE_FLOOR: f64 = 100_000.0;
+const SURGE_MEMORY: Duration = millis(600);
 const MOST_SURPLUS: u64 = 1 << 17;
 
 #[derive(Debug)]
@@ -30,6 +34,10 @@ struct Entry {
 pub(super) struct Ledger {
     entries: VecDeque<Entry>,
     last_sent: Option<Instant>,
+    /// Bytes sent in the last moment and in the last second, and when the first far outran the second.
+    lately: Fading<100>,
+    usually: Rate,
+    surged: Option<Instant>,
     /// The previous receipt's counts, and when it came.
     previous: Receipt,
     previous_at: Option<Instant>,
@@ -54,8 +62,19 @@ pub(super) struct Settled {
 }
 
 impl Ledger {
-    pub fn note_sent(&mut self, now: Instant) {
+    pub fn note_sent(&mut self, packet: &Packet, now: Instant) {
         self.last_sent = Some(now);
+        self.lately.add(packet.payload.into(), now);
+        self.usually.add(packet.payload.into(), now);
+        if self.lately.get(now) * 10.0 > SURGE_FLOOR.max(self.usually.get(now) * 2.0) {
+            self.surged = Some(now);
+        }
+    }
+
+    /// Whether so much more has just been sent that the neighbour's queue may be filling, with its
+    /// receipts at the back, faster than the round trip can show.
+    pub fn is_surging(&self, now: Instant) -> bool {
+        within(self.surged, SURGE_MEMORY, now)
     }
 
     pub fn expect_receipt(&mut self, serial: Serial, packet: &Packet, now: Instant) {

@@ -29,9 +29,11 @@ const DISPUTE_SPACING: Duration = millis(50);
 #[derive(Debug, Default)]
 pub(super) struct Strangers {
     arrivals: Limit<100, 300>,
-    pub confirmations: Limit<10, 200>,
+    pub confirmations: Limit<10, 100>,
     /// Answers to their probes.
-    pub answers: Limit<50, 300>,
+    pub answers: Limit<20, 150>,
+    /// Requests that are sent to them by unicast.
+    pub unicasts: Limit<10, 100>,
     /// Requests that are passed on, and routes that nobody asked for.
     pub work: Limit<20, 150>,
 }

@@ -29,7 +29,7 @@ pub(super) struct Improvement {
     /// A break has left one path.
     spare_lost: bool,
     last: Option<Instant>,
-    recent: Fading<20>,
+    recent: Fading<20_000>,
     /// Searches in this flow for a better path, and the cost that prompted the last.
     for_poor: (usize, f64),
     for_lonely: usize,

@@ -22,6 +22,8 @@ const STALL: Duration = seconds(3);
 const STALL_SPACING: Duration = millis(40);
 /// How long a flood of data from the neighbour may excuse its missing answers.
 const CROWDED_OUT: Duration = seconds(1);
+/// How long a surge of data to the neighbour may.
+const SURGE: Duration = millis(300);
 /// A link that is back this soon was given up too soon, which is remembered this long.
 const HASTY: Duration = millis(300);
 const FALSE_ALARM_MEMORY: Duration = seconds(60);
@@ -74,6 +76,9 @@ impl Neighbor {
             Purpose::Confirm => CONFIRM_TRIES,
             Purpose::Recover => RECOVER_TRIES,
             Purpose::Suspect if self.arrivals.is_flood(now) && round.age(now) < CROWDED_OUT => {
+                return false;
+            }
+            Purpose::Suspect if self.ledger.is_surging(now) && round.age(now) < SURGE => {
                 return false;
             }
             // Probes may be stuck in a queue that has only just formed, while data still gets through.

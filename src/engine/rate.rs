@@ -22,14 +22,14 @@ impl<const PER_SECOND: u32, const BURST: u32> Limit<PER_SECOND, BURST> {
     }
 }
 
-/// A sum that fades by a factor of e every `SECONDS`. With 1, it is a rate per second.
+/// A sum that fades by a factor of e every `MILLIS`. With 1000, it is a rate per second.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Fading<const SECONDS: u32> {
+pub(super) struct Fading<const MILLIS: u32> {
     sum: f64,
     at: Instant,
 }
 
-impl<const SECONDS: u32> Fading<SECONDS> {
+impl<const MILLIS: u32> Fading<MILLIS> {
     pub fn add(&mut self, amount: f64, now: Instant) {
         *self = Self {
             sum: self.get(now) + amount,
@@ -38,11 +38,11 @@ impl<const SECONDS: u32> Fading<SECONDS> {
     }
 
     pub fn get(&self, now: Instant) -> f64 {
-        self.sum * (-(now - self.at).as_secs_f64() / f64::from(SECONDS)).exp()
+        self.sum * (-(now - self.at).as_secs_f64() * 1e3 / f64::from(MILLIS)).exp()
     }
 }
 
-pub(super) type Rate = Fading<1>;
+pub(super) type Rate = Fading<1000>;
 
 #[cfg(test)]
 mod tests {

@@ -80,6 +80,7 @@ pub(super) struct Requests {
     first_id: u32,
     next_id: u32,
     floods: Limit<200, 400>,
+    pub repeats: Limit<20, 150>,
     checks: Limit<500, 500>,
 }
 
@@ -93,6 +94,7 @@ impl Requests {
             first_id,
             next_id: first_id,
             floods: Limit::default(),
+            repeats: Limit::default(),
             checks: Limit::default(),
         }
     }

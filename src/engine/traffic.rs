@@ -53,7 +53,7 @@ impl Engine {
         let serial = self.cache.next_serial();
         let mut in_service = false;
         if let Some(neighbor) = self.neighbors.get_mut(&to) {
-            neighbor.ledger.note_sent(now);
+            neighbor.ledger.note_sent(&packet, now);
             in_service = neighbor.is_confirmed();
             if in_service && self.settings.receipts && !neighbor.is_plain() {
                 neighbor.ledger.expect_receipt(serial, &packet, now);
