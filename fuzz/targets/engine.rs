@@ -187,6 +187,7 @@ impl Ring {
             10 => self.wait(Duration::from_secs(1 << input.int_in_range(0..=9)?)),
             11 | 12 => {
                 let packet = Packet {
+                    ttl: 64,
                     source: address(node),
                     destination: address((node + input.int_in_range(1..=3)?) % (NODES + 1)),
                     payload: 500,

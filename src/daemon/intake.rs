@@ -68,7 +68,7 @@ impl Node {
                     });
                     let packet = frame.packet;
                     if !frame.outgoing {
-                        let fate = host.addresses.fate(packet.destination, frame.ttl);
+                        let fate = host.addresses.fate(packet.destination, packet.ttl);
                         engine.handle(
                             now,
                             Event::Received {

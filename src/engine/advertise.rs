@@ -173,10 +173,15 @@ fn label_for(route: &Route, rated: &[Rated], terms: Terms) -> Option<Label> {
         .filter(worth_keeping)
         .map(|rated| rated.path.label().rank)
         .max()?;
-    Some(Label {
-        sequence,
-        rank: Rank(highest.0.checked_add(step)?),
-    })
+    // A path whose rank leaves no room above it is given up, rather than all of them.
+    let rank = Rank(
+        highest
+            .0
+            .saturating_add(step)
+            .min(Rank::CEILING.0 / 2)
+            .max(best.path.label().rank.0.saturating_add(1)),
+    );
+    Some(Label { sequence, rank })
 }
 
 impl Engine {

@@ -24,6 +24,8 @@ const URGENT: Duration = millis(150);
 /// Packets are asked about once the link's own repairs are over, and while relays remember them.
 const OLD_ENOUGH: Duration = millis(150);
 const TOO_OLD: Duration = millis(800);
+/// A packet with no more hops to live than traceroute gives may be meant to expire on the way.
+const SHORT_LIVED: u8 = 30;
 const MOST_MARKS: usize = 12;
 /// The wait for a verdict grows with the hops still to go, so the node nearest a silence gives up first.
 const WAIT: (Duration, Duration) = (millis(100), millis(40));
@@ -73,13 +75,15 @@ pub(super) struct Audits {
     /// Packets sent up to here have been asked about: directly, and aside.
     covered: [Instant; 2],
     count: usize,
+    /// When a relay was last blamed.
+    pub latest_blame: Option<Instant>,
     /// Relays that are avoided, until when, and how often each was blamed before.
     blamed: Vec<(IpAddr, Instant, u32)>,
 }
 
 impl Audits {
     pub fn count_sent(&mut self, payload: u32) {
-        self.sent_bytes = self.sent_bytes.wrapping_add(payload);
+        self.sent_bytes = self.sent_bytes.wrapping_add(payload.max(1));
     }
 
     pub fn blamed(&self, now: Instant) -> impl Iterator<Item = IpAddr> {
@@ -103,6 +107,7 @@ impl Audits {
             .iter()
             .find(|old| old.0 == node)
             .map_or(0, |old| (old.2 + 1).min(3));
+        self.latest_blame = Some(now);
         self.blamed.retain(|old| old.0 != node);
         if self.blamed.len() == MOST_BLAMED {
             self.blamed.remove(0);
@@ -116,6 +121,8 @@ impl Audits {
 /// An audit that this node has sent or passed on.
 #[derive(Debug)]
 pub(super) struct OpenAudit {
+    /// The path that is audited, and the one that the audit took.
+    tested: Link,
     sent_to: Link,
     /// It was taken off the data's path here.
     aside: bool,
@@ -153,6 +160,7 @@ impl Engine {
             self.is_own(sent.source)
                 && window.contains(&sent.at)
                 && !sent.lost
+                && sent.ttl > SHORT_LIVED.max(route.hops.unwrap_or(0))
                 && checkable(sent.link)
         });
         let sent: Vec<_> = sent.map(|sent| (sent.link, sent.mark)).collect();
@@ -268,6 +276,7 @@ impl Engine {
             way.link,
         );
         let open = OpenAudit {
+            tested: path.link,
             sent_to,
             aside: fork.is_some(),
 
@@ -336,7 +345,11 @@ impl Engine {
         if known || !path.is_active() || !path.is_relayed() || self.traffic.is_inexact(self.now) {
             return Standing::Exempt;
         }
-        if measures.cost.hops() > f64::from(measures.hops) + ADMITTED {
+        let confesses = self
+            .neighbors
+            .get(&link)
+            .is_some_and(|next| next.watch.is_passing_nothing(self.now));
+        if confesses || measures.cost.hops() > f64::from(measures.hops) + ADMITTED {
             return Standing::Exempt;
         }
         let stalled = self
@@ -379,6 +392,11 @@ impl Engine {
                     .filter(|seen| (seen.1, seen.2) == (link, lost))
                     .fold(0, |bits, seen| bits | seen.0)
             };
+            // The nodes of another path have had no chance to account for their losses.
+            if link != open.tested {
+                verdict.accounted |= bits(false) | bits(true);
+                return (link, 0.0);
+            }
             let (sent, standing) = (bits(false), self.standing(route, link));
             let (arrived, missing) = (
                 (sent & verdict.accounted).count_ones(),

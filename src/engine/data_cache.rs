@@ -51,6 +51,7 @@ impl Entry {
 pub(super) struct SentPacket {
     pub source: IpAddr,
     pub mark: u16,
+    pub ttl: u8,
     pub link: Link,
     pub at: Instant,
     /// It is known or feared not to have got through.
@@ -87,6 +88,7 @@ impl DataCache {
         there.map(|entry| SentPacket {
             source: entry.packet.source,
             mark: entry.packet.fingerprint as u16,
+            ttl: entry.packet.ttl,
             link: entry.link,
             at: entry.at,
             lost: entry.taken || entry.missing,

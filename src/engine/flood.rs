@@ -33,7 +33,7 @@ const LOSSY: f64 = 0.15;
 const MOST_UNICASTS: usize = 4;
 const MOST_HEARD: usize = 32;
 /// How long after it was sent a request is shown to a neighbour that has just appeared.
-const STILL_OPEN: Duration = seconds(1);
+const STILL_OPEN: Duration = millis(3500);
 
 /// How far, and how, a request from this node goes.
 #[derive(Clone, Copy, Debug)]
@@ -78,6 +78,10 @@ impl Flood {
     /// The request goes out again with a new heading, and its repeats with it.
     pub fn start_over(&mut self) {
         self.repeats = 0;
+    }
+
+    pub fn forget_sent(&mut self) {
+        self.sent = None;
     }
 
     pub fn has_heard(&self, link: Link) -> bool {
@@ -379,8 +383,14 @@ impl Engine {
             .values()
             .filter(|pending| pending.replies.is_empty() && !pending.flood.has_heard(link));
         let recent = open.filter_map(|pending| pending.flood.sent.as_ref());
-        let recent = recent
-            .filter(|(request, _, at)| request.heading.is_none() && self.now - *at < STILL_OPEN);
+        let is_newest = |request: &Request| {
+            self.requests
+                .latest(request.origin, request.destination)
+                .is_some_and(|key| key.id == request.id)
+        };
+        let recent = recent.filter(|(request, _, at)| {
+            request.heading.is_none() && self.now - *at < STILL_OPEN && is_newest(request)
+        });
         for (request, ttl, _) in recent
             .take(MOST_UNICASTS)
             .filter(|_| self.strangers.unicasts.allows(self.now))

@@ -72,6 +72,10 @@ pub(super) struct Watch {
 }
 
 impl Watch {
+    /// Whether its receipts have just begun to show that nothing gets past it.
+    pub fn is_passing_nothing(&self, now: Instant) -> bool {
+        within(self.streak.map(|(since, ..)| since), seconds(1), now)
+    }
     pub fn is_barred(&self, now: Instant) -> bool {
         within(self.caught, BARRED, now)
     }

@@ -73,6 +73,8 @@ pub struct Packet {
     /// Bytes after the IP and the TCP or UDP headers: a count that segmentation and receive
     /// offload leave unchanged.
     pub payload: u32,
+    /// The IP time to live.
+    pub ttl: u8,
     /// A hash of the packet that is the same at every hop; see `docs/wire.md`.
     pub fingerprint: u32,
     /// Whatever the host needs to send the packet later; the engine only stores it and hands it

@@ -300,6 +300,20 @@ impl Engine {
             .neighbors
             .get(&link)
             .is_some_and(|next| next.is_plain());
+        // Nothing beyond a plain node can be checked, so its hellos must vouch for the path.
+        let heard = self
+            .neighbors
+            .get(&link)
+            .filter(|_| plain)
+            .map(|next| next.last_heard);
+        if let Some((path, heard)) = self
+            .routes
+            .get_mut(&destination)
+            .and_then(|route| route.paths.get_mut(link))
+            .zip(heard)
+        {
+            path.claim.vouched = heard;
+        }
         if plain
             || (check.audit.is_none()
                 && self.now - vouched < RECENT

@@ -242,6 +242,7 @@ mod tests {
                 source: host,
                 destination: host,
                 payload,
+                ttl: 64,
                 fingerprint: number,
                 bytes: vec![],
             };

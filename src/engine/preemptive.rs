@@ -21,6 +21,13 @@ const POOR: f64 = 4.5;
 const ENDING: Duration = seconds(3);
 /// The waits after fruitless searches for a better path, or for a spare.
 const POOR_WAITS: [Duration; 4] = [seconds(6), seconds(24), seconds(60), seconds(120)];
+const BLAME_WAITS: [Duration; 5] = [
+    millis(400),
+    seconds(1),
+    seconds(6),
+    seconds(24),
+    seconds(60),
+];
 const LONELY_WAITS: [Duration; 3] = [seconds(60), seconds(120), seconds(300)];
 
 #[derive(Debug, Default)]
@@ -33,7 +40,7 @@ pub(super) struct Improvement {
     /// Searches in this flow for a better path, and the cost that prompted the last.
     for_poor: (usize, f64),
     for_lonely: usize,
-    /// How many relays were blamed at the last search.
+    /// Searches since a relay was last blamed.
     for_blame: usize,
 }
 
@@ -65,7 +72,7 @@ impl Engine {
         let state = &route.improvement;
         let spacing = SPACING.mul_f64(state.recent.get(now).min(5.0).exp2());
         // Only for a flow that is running now, not one that may have ended.
-        if !within(route.originated, seconds(1), now) || within(state.last, spacing, now) {
+        if !within(route.originated, seconds(1), now) || within(state.last, BLAME_WAITS[0], now) {
             return;
         }
         let Some(best) = self.path_for(route, None, None) else {
@@ -77,9 +84,13 @@ impl Engine {
         let is_poor = cost > f64::from(best.measures.hops) + POOR
             || (best.measures.last_resort && best.path.is_relayed());
         let (searches, cost_then) = state.for_poor;
-        let blamed = route.audits.blamed(now).count();
-        let betrayed =
-            blamed > state.for_blame && route.audits.blames_any(&best.path.claim.nodes, now);
+        let for_blame = if route.audits.latest_blame > state.last {
+            0
+        } else {
+            state.for_blame
+        };
+        let betrayed = route.audits.blames_any(&best.path.claim.nodes, now)
+            && state.has_waited(for_blame, &BLAME_WAITS, now);
         let poor = betrayed
             || established
                 && is_poor
@@ -116,7 +127,10 @@ impl Engine {
         } else {
             best.path.claim.nodes.clone()
         };
-        if !(poor || lonely || preempt || doomed) || !self.searches.allows_repair(now) {
+        let spacing = if doomed { spacing.min(ENDING) } else { spacing };
+        let due = betrayed
+            || ((poor || lonely || preempt || doomed) && !within(state.last, spacing, now));
+        if !due || !self.searches.allows_repair(now) {
             return;
         }
         let Some(state) = self
@@ -128,7 +142,7 @@ impl Engine {
         };
         (state.last, state.spare_lost) = (Some(now), false);
         state.recent.add(1.0, now);
-        state.for_blame = blamed;
+        state.for_blame = for_blame + 1;
         if poor {
             state.for_poor = (searches + 1, cost);
         }

@@ -263,13 +263,16 @@ impl Engine {
     /// The copy by which a reply goes back. Mends the answer's node list if it leaves that.
     fn way_back(&self, pending: &Pending, answer: &mut Answer) -> Option<usize> {
         let route = self.routes.get(&pending.request.destination);
-        let is_next_hop =
-            |link| route.is_some_and(|route| route.paths.active().any(|path| path.link == link));
+        // A path that lacks the number which its own next hop asks for is about to be outlawed.
+        let is_next_hop = |copy: &Copy| {
+            let path = route.and_then(|route| route.paths.get(copy.link));
+            path.is_some_and(|path| path.is_active() && path.label().sequence >= copy.trail.wanted)
+        };
         let open = || {
             pending.copies.iter().enumerate().filter(|(_, copy)| {
                 self.neighbors.get(&copy.link).is_some_and(|back| {
                     matches!(back.state, LinkState::Heard | LinkState::Confirmed)
-                }) && !is_next_hop(copy.link)
+                }) && !is_next_hop(copy)
             })
         };
         let (before, after) = match answer.nodes.iter().position(|&node| node == self.address) {

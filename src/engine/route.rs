@@ -154,7 +154,9 @@ impl Engine {
         let neighbor = self.neighbors.get(&link)?;
         let (node, plain) = (neighbor.node, neighbor.is_plain());
         let leads_back = offer.nodes.contains(&self.address);
-        if !self.is_plausible(destination, node, offer.label.sequence) {
+        if offer.label.rank >= Rank::CEILING
+            || !self.is_plausible(destination, node, offer.label.sequence)
+        {
             return None;
         }
         let route = self.route_entry(destination)?;

@@ -78,7 +78,13 @@ impl Engine {
         };
         let jump = number.0.saturating_sub(route.highest.0);
         match route.audits.blames_any(&[node], self.now) {
-            true => jump == 0 || !route.paths.is_routed(),
+            true => {
+                jump == 0
+                    || route
+                        .paths
+                        .kept()
+                        .all(|path| route.audits.blames_any(&path.claim.nodes, self.now))
+            }
             false => jump <= PLAUSIBLE_JUMP + 1 || !route.paths.is_routed(),
         }
     }
@@ -111,6 +117,12 @@ impl Engine {
     /// Labels have been forgotten, so the neighbours must treat this node as restarted.
     pub(super) fn start_afresh(&mut self) {
         self.out.boot = BootId(self.rng.u32(..));
+        // Messages kept for repeating hold labels of the old run.
+        self.unacknowledged.clear();
+        self.requests
+            .pending
+            .values_mut()
+            .for_each(|pending| pending.flood.forget_sent());
         self.announce();
     }
 }

@@ -60,7 +60,7 @@ impl Testimony {
             }
         }
         let source = self.sources.entry(packet.source).or_default();
-        (source.arrived, source.heard) = (source.arrived.wrapping_add(packet.payload), now);
+        (source.arrived, source.heard) = (source.arrived.wrapping_add(packet.payload.max(1)), now);
     }
 }
 

@@ -8,6 +8,8 @@ use std::time::Duration;
 use crate::time::millis;
 
 const SAMPLES: usize = 7;
+/// A link that stays slower for about this many samples has become so, and holds no queue.
+const SAMPLES_TO_ADAPT: u32 = 4096;
 /// Delay beyond the link's least that shows a standing queue.
 const QUEUEING: Duration = millis(20);
 
@@ -33,9 +35,11 @@ impl RoundTrip {
         trip.count = (trip.count + 1).min(SAMPLES);
         let mut sorted = trip.latest;
         sorted[..trip.count].sort_unstable();
+        let median = sorted[(trip.count - 1) / 2];
+        let least = median.min(trip.least + median.saturating_sub(trip.least) / SAMPLES_TO_ADAPT);
         Self {
-            median: sorted[(trip.count - 1) / 2],
-            least: trip.least.min(sample),
+            median,
+            least,
             ..trip
         }
     }

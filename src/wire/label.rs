@@ -34,6 +34,8 @@ pub struct Rank(pub u32);
 impl Rank {
     /// The usual distance between neighbours on a path: room for others to step in between.
     pub const STEP: u32 = 1 << 16;
+    /// No offer may reach this, so that there is always room above it.
+    pub const CEILING: Self = Self(1 << 31);
 }
 
 /// What a node promises about its route to a destination.

@@ -106,7 +106,7 @@ fn it_takes_receipts_to_be_fast_and_the_cache_to_lose_nothing() {
     let unwatched = call(
         LADDER,
         5,
-        tweak(Profile::Default, |s| s.receipts = false),
+        tweak(Profile::Default, |s| (s.receipts, s.audit) = (false, false)),
         (100, 1),
         cut,
     );
@@ -349,5 +349,43 @@ fn detours_around_a_link_or_the_next_node_are_ready_beforehand() {
                 "seed {seed}"
             );
         }
+    }
+}
+
+/// Node 3 overhears the source, and so has a path through it when the repair comes by.
+#[test]
+fn a_bystander_that_points_at_the_source_still_relays_its_repair() {
+    for seed in 0..10 {
+        let mut net = Net::mixed(
+            &paths(&[&[0, 1, 2], &[0, 3, 4, 5]]),
+            vec![Settings::default(); 6],
+            seed,
+        );
+        net.flow(0, 2, 100, 600);
+        net.run(secs(4));
+        assert_eq!(net.next_hops(3, 2), [0]);
+        net.join(5, 2, Air::CLEAN);
+        net.cut(0, 1);
+        net.run(secs(3));
+        assert!(
+            net.flows[0].lost() == 0 && net.flows[0].gap() < ms(150),
+            "seed {seed}"
+        );
+    }
+}
+
+#[test]
+fn a_relay_that_returns_after_a_long_outage_is_used_at_once() {
+    for seed in 0..10 {
+        let mut net = Net::idle(&chain(4), Settings::default(), seed);
+        net.power_off(2);
+        net.flow(0, 3, 10, 2000);
+        net.run(secs(100) + ms(seed * 350));
+        net.start(2);
+        assert!(
+            net.run_until(ms(200), |net| !net.flows[0].arrived.is_empty())
+                .is_some(),
+            "seed {seed}"
+        );
     }
 }

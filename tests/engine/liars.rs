@@ -253,3 +253,42 @@ fn a_plain_black_hole_gets_no_traffic_beside_an_honest_path() {
         );
     }
 }
+
+#[test]
+fn packets_with_no_payload_are_audited_too() {
+    let mut net = betrayed(&meshes()[0], Settings::default(), BLACK, (20, 4), 0);
+    net.flows[0].payload = 0;
+    net.tamper = Some(Box::new(|from, frame| from != 2 || lie(SELFISH, frame)));
+    net.run(secs(3));
+    assert_eq!(net.next_hops(0, 1), [3]);
+}
+
+#[test]
+fn a_traceroute_brands_nobody() {
+    let mut net = Net::idle(LADDER, Settings::default(), 0);
+    for ttl in 1..=3 {
+        let flow = net.flow(0, 5, 10, 300);
+        net.flows[flow].ttl = ttl;
+    }
+    net.run(secs(30));
+    assert!(net.engine(0).routes(net.now)[0].avoided.is_empty());
+}
+
+#[test]
+fn a_blamed_relay_that_is_the_only_way_can_still_be_found_through() {
+    let mut net = betrayed(
+        &paths(&[&[0, 3, 2, 1], &[4, 3]]),
+        Settings::default(),
+        GREY,
+        (20, 2),
+        0,
+    );
+    net.run(secs(4));
+    assert!(net.neighbor(3, 2).avoided.is_some());
+    net.tell(1, manetd::engine::Event::Discover(address(9)));
+    let flow = net.flow(4, 1, 20, 40);
+    assert!(
+        net.run_until(secs(1), |net| !net.flows[flow].arrived.is_empty())
+            .is_some()
+    );
+}

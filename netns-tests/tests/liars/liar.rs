@@ -282,7 +282,7 @@ fn perfect_reply(request: &Request, freshness: u64) -> Reply {
     }
 }
 
-/// With the fingerprint of `docs/protocol.md`, so that its receipts name the right packets.
+/// With the fingerprint of `docs/wire.md`, so that its receipts name the right packets.
 fn describe(raw: &RawUdp) -> Packet {
     let bytes = raw.bytes();
     let body = &bytes[20..bytes.len().min(84)];
@@ -291,6 +291,7 @@ fn describe(raw: &RawUdp) -> Packet {
         source: raw.source().into(),
         destination: raw.destination().into(),
         payload: raw.payload().len() as u32,
+        ttl: 64,
         fingerprint: crc32fast::hash(&fields.concat()),
         bytes: Vec::new(),
     }

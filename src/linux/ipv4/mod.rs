@@ -159,6 +159,7 @@ impl<'a> View<'a> {
             source: self.source().into(),
             destination: self.destination().into(),
             payload: self.length.saturating_sub(self.headers_length()) as u32,
+            ttl: self.ttl(),
             fingerprint: self.fingerprint(),
             bytes,
         }
@@ -251,7 +252,14 @@ pub(crate) mod tests {
             seal(&mut later, 20);
             later.extend([0xee; 18]);
             later.truncate(20 + FINGERPRINT_BYTES);
-            assert_eq!(describe(&later), describe(&original));
+            let expected = describe(&original);
+            assert_eq!(
+                describe(&later),
+                Packet {
+                    ttl: expected.ttl - 1,
+                    ..expected
+                }
+            );
         }
     }
 

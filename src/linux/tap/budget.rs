@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::filter::{BUCKETS, Sampling};
+use super::filter::{BUCKETS, Class, Sampling};
 use crate::linux::allowance::Allowance;
 use crate::time::{Instant, millis};
 
@@ -10,8 +10,8 @@ use crate::time::{Instant, millis};
 const BYTES_PER_UNIT: usize = 4096;
 /// Units a second. A relay sees each packet twice, so this is 12,000 packets a second.
 const RATE: u32 = 24_000;
-/// Covers the backlog after a quarter of a second off the processor.
-const BURST: u32 = 6_000;
+/// The same for TCP, which mends its own losses and takes all the processor that it is left.
+const TCP_RATE: u32 = 8_000;
 
 /// The time over which rates are measured.
 const WINDOW: Duration = millis(50);
@@ -21,8 +21,8 @@ const SURGE: u32 = 256;
 const TRICKLE: u32 = 16;
 /// While others are sampled, a bucket stays whole up to this many units a second...
 const LIGHT_RATE: f32 = 1_500.0;
-/// ...as long as all the whole ones together stay under this.
-const WHOLE_RATE: f32 = 6_000.0;
+/// ...as long as all the whole ones together stay under this share of the rate.
+const WHOLE_SHARE: f32 = 0.25;
 /// The least samples a second of a bucket, when up to `FULL_SHARES` are sampled. More share.
 const SAMPLE_RATE: f32 = 400.0;
 const FULL_SHARES: f32 = 4.0;
@@ -35,6 +35,7 @@ struct Tally {
 }
 
 pub(super) struct Budget {
+    rate: f32,
     allowance: Allowance,
     window_start: Instant,
     tallies: [Tally; BUCKETS],
@@ -42,9 +43,15 @@ pub(super) struct Budget {
 }
 
 impl Budget {
-    pub fn new() -> Self {
+    pub fn new(class: Class) -> Self {
+        let rate = match class {
+            Class::Tcp => TCP_RATE,
+            Class::Other => RATE,
+        };
         Self {
-            allowance: Allowance::new(RATE, BURST),
+            rate: rate as f32,
+            // The burst covers the backlog after a quarter of a second off the processor.
+            allowance: Allowance::new(rate, rate / 4),
             window_start: Instant::default(),
             tallies: [Tally::default(); BUCKETS],
             sampling: [None; BUCKETS],
@@ -100,7 +107,7 @@ impl Budget {
         };
         let cost = |bucket: usize| per_second(bucket, tallies[bucket].units);
 
-        let calm = !self.is_shedding() || (0..BUCKETS).map(cost).sum::<f32>() < RATE as f32 / 2.0;
+        let calm = !self.is_shedding() || (0..BUCKETS).map(cost).sum::<f32>() < self.rate / 2.0;
         self.sampling = [None; BUCKETS];
         if calm && !overspent {
             return self.sampling != before;
@@ -111,7 +118,8 @@ impl Budget {
         let mut whole = 0.0;
         heavy.retain(|&bucket| {
             let trickles = before[bucket].is_none() && tallies[bucket].units < TRICKLE;
-            let light = cost(bucket) <= LIGHT_RATE && whole + cost(bucket) <= WHOLE_RATE;
+            let light =
+                cost(bucket) <= LIGHT_RATE && whole + cost(bucket) <= self.rate * WHOLE_SHARE;
             whole += if light { cost(bucket) } else { 0.0 };
             !(trickles || light)
         });
@@ -141,7 +149,7 @@ mod tests {
         fn new() -> Self {
             let now = Instant::from_origin(millis(9000));
             Self {
-                budget: Budget::new(),
+                budget: Budget::new(Class::Other),
                 now,
                 offered: [0; BUCKETS],
             }

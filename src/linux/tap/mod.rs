@@ -43,7 +43,6 @@ pub(crate) struct Frame {
     pub outgoing: bool,
     /// The station that it came from or went to.
     pub peer: Mac,
-    pub ttl: u8,
     pub packet: Packet,
 }
 
@@ -63,7 +62,7 @@ impl Lane {
         let socket = PacketSocket::open(Type::RAW)?;
         socket.enable(libc::PACKET_VNET_HDR)?;
         setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
-        let budget = Budget::new();
+        let budget = Budget::new(class);
         socket.filter(&filter::program(class, whole, budget.sampling()))?;
         socket.listen(device, BUFFER_BYTES)?;
         Ok(Self {
@@ -119,7 +118,6 @@ impl Lane {
             let frame = Frame {
                 outgoing,
                 peer,
-                ttl: view.ttl(),
                 packet: view.describe(bytes),
             };
             self.head = Some((arrival.stamp, frame));

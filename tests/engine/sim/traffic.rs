@@ -13,6 +13,8 @@ const PAYLOAD: usize = 512;
 pub struct Flow {
     pub source: usize,
     pub sink: usize,
+    pub payload: u32,
+    pub ttl: u8,
     interval: Duration,
     remaining: usize,
     /// For each packet: when it was sent, and whether there was a path then.
@@ -60,11 +62,11 @@ fn hash(value: impl Hash) -> u64 {
     hasher.finish()
 }
 
-/// A packet's bytes are its time to live, its flow and its number.
+/// A packet's bytes are its flow and its number.
 fn read(packet: &Packet) -> (usize, usize) {
     let word =
         |at: usize| u32::from_be_bytes(packet.bytes[at..at + 4].try_into().unwrap()) as usize;
-    (word(1), word(5))
+    (word(0), word(4))
 }
 
 impl Net {
@@ -74,6 +76,8 @@ impl Net {
             source,
             sink,
             interval: Duration::from_secs(1) / rate,
+            payload: PAYLOAD as u32,
+            ttl: 64,
             remaining: count,
             sent: Vec::new(),
             arrived: Vec::new(),
@@ -125,20 +129,18 @@ impl Net {
         flow.remaining -= 1;
         flow.sent.push((self.now, possible));
         flow.seen.push(false);
-        let mut bytes = [
-            &[64][..],
-            &(index as u32).to_be_bytes(),
-            &(number as u32).to_be_bytes(),
-        ]
-        .concat();
+        let mut bytes = [index, number]
+            .map(|word| (word as u32).to_be_bytes())
+            .concat();
         bytes.resize(PAYLOAD, 0);
-        let (payload, fingerprint) = (PAYLOAD as u32, hash((index, number)) as u32);
+        let (payload, ttl, fingerprint) = (flow.payload, flow.ttl, hash((index, number)) as u32);
         self.route(
             source,
             Packet {
                 source: address(source),
                 destination: address(sink),
                 payload,
+                ttl,
                 fingerprint,
                 bytes,
             },
@@ -181,9 +183,9 @@ impl Net {
 
     pub(super) fn arrive(&mut self, node: usize, from: usize, mut packet: Packet) {
         let (index, number) = read(&packet);
-        packet.bytes[0] -= 1;
+        packet.ttl -= 1;
         let is_mine = packet.destination == address(node);
-        let fate = if is_mine || packet.bytes[0] == 0 {
+        let fate = if is_mine || packet.ttl == 0 {
             Fate::Ends
         } else {
             Fate::Transit
