@@ -82,8 +82,8 @@ fn is_routed_around(place: Place, habits: Habits) {
         report.since(report.started + GRACE).delivery() >= 0.99,
         "{summary}"
     );
-    // A plain node is a last resort in any case, so it loses the traffic without being blamed.
-    if !lured.is_empty() && !habits.plain {
+    // A lie that is dropped as soon as the true reply comes leaves no evidence to blame it on.
+    if misled.is_some_and(|misled| misled > Duration::from_millis(300)) {
         let [(LIAR, why)] = &blamed[..] else {
             panic!("the liar alone should be avoided: {summary}");
         };
