@@ -36,6 +36,8 @@ const SILENCE: f64 = 1.0;
 /// On a path that has an excuse: for an audit in which nothing at all arrived, of at least so many
 /// packets, and for one with no answer. Trouble loses some packets; only a liar loses all.
 const NOTHING: (f64, u32) = (1.5, 3);
+/// For one in which something arrived. It is small, since a liar may be slow now and then.
+const TROUBLE: f64 = -0.5;
 const EXCUSED_SILENCE: f64 = 0.4;
 /// One audit is never enough to convict.
 const MOST_AT_ONCE: f64 = 2.0;
@@ -333,7 +335,7 @@ impl Engine {
         }
     }
 
-    fn standing(&self, route: &Route, link: Link) -> Standing {
+    fn standing(&self, route: &Route, link: Link, silent: bool) -> Standing {
         let rated = self
             .rate_paths(route)
             .into_iter()
@@ -352,10 +354,12 @@ impl Engine {
         if confesses || measures.cost.hops() > f64::from(measures.hops) + ADMITTED {
             return Standing::Exempt;
         }
-        let stalled = self
-            .neighbors
-            .get(&link)
-            .is_some_and(|next| next.round.is_some());
+        // A stalled daemon holds up audits, but its kernel loses no data.
+        let stalled = silent
+            && self
+                .neighbors
+                .get(&link)
+                .is_some_and(|next| next.round.is_some());
         match stalled || measures.congested || self.forwarding.is_queueing(self.now) {
             true => Standing::Troubled,
             false => Standing::Answerable,
@@ -374,7 +378,7 @@ impl Engine {
             let standing = if open.aside {
                 Standing::Exempt
             } else {
-                self.standing(route, open.sent_to)
+                self.standing(route, open.sent_to, true)
             };
             let weight = match standing {
                 Standing::Answerable => return vec![(open.sent_to, SILENCE)],
@@ -397,7 +401,7 @@ impl Engine {
                 verdict.accounted |= bits(false) | bits(true);
                 return (link, 0.0);
             }
-            let (sent, standing) = (bits(false), self.standing(route, link));
+            let (sent, standing) = (bits(false), self.standing(route, link, false));
             let (arrived, missing) = (
                 (sent & verdict.accounted).count_ones(),
                 (sent & !verdict.accounted).count_ones(),
@@ -413,7 +417,8 @@ impl Engine {
                 Standing::Troubled if arrived == 0 => {
                     NOTHING.0 * (f64::from(missing) / f64::from(NOTHING.1)).min(1.0)
                 }
-                Standing::Troubled | Standing::Exempt => f64::MIN,
+                Standing::Troubled => TROUBLE,
+                Standing::Exempt => f64::MIN,
             };
             (link, weight)
         };

@@ -306,6 +306,11 @@ impl Engine {
             }
         }
         route.hops = hops.or(route.hops);
+        route.highest = route
+            .paths
+            .kept()
+            .map(|path| path.label().sequence)
+            .fold(route.highest, Ord::max);
         route
             .history
             .restlessness

@@ -29,7 +29,8 @@ const DISPUTE_SPACING: Duration = millis(50);
 #[derive(Debug, Default)]
 pub(super) struct Strangers {
     arrivals: Limit<100, 300>,
-    pub confirmations: Limit<10, 100>,
+    /// Probes that confirm their links.
+    pub probes: Limit<30, 200>,
     /// Answers to their probes.
     pub answers: Limit<20, 150>,
     /// Requests that are sent to them by unicast.

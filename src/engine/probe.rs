@@ -33,7 +33,8 @@ const RETRY_AFTER: Duration = millis(500);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Purpose {
-    Confirm,
+    /// `rationed` if a stranger could have prompted it.
+    Confirm { rationed: bool },
     /// The link is in use and something is overdue.
     Suspect,
     /// The link has been given up; an answer undoes that.
@@ -72,8 +73,8 @@ impl Neighbor {
 
     fn is_exhausted(&self, round: &Round, now: Instant) -> bool {
         let tries = match round.purpose {
-            Purpose::Confirm | Purpose::Suspect if round.age(now) > STALL => return true,
-            Purpose::Confirm => CONFIRM_TRIES,
+            Purpose::Confirm { .. } | Purpose::Suspect if round.age(now) > STALL => return true,
+            Purpose::Confirm { .. } => CONFIRM_TRIES,
             Purpose::Recover => RECOVER_TRIES,
             Purpose::Suspect if self.arrivals.is_flood(now) && round.age(now) < CROWDED_OUT => {
                 return false;
@@ -103,15 +104,15 @@ impl Neighbor {
 impl Engine {
     /// Finds out whether a neighbour hears us, unless that is known or was tried just now.
     pub(super) fn confirm(&mut self, link: Link) {
-        if self.needs_confirming(link) && self.strangers.confirmations.allows(self.now) {
-            self.start_round(link, Purpose::Confirm);
+        if self.needs_confirming(link) {
+            self.start_round(link, Purpose::Confirm { rationed: true });
         }
     }
 
     /// The same for a neighbour that has answered a request, which strangers can't crowd out.
     pub(super) fn confirm_answerer(&mut self, link: Link) {
         if self.needs_confirming(link) {
-            self.start_round(link, Purpose::Confirm);
+            self.start_round(link, Purpose::Confirm { rationed: false });
         }
     }
 
@@ -164,6 +165,10 @@ impl Engine {
         let Some(neighbor) = self.neighbors.get_mut(&link) else {
             return;
         };
+        let rationed = |round: &mut Round| round.purpose == Purpose::Confirm { rationed: true };
+        neighbor
+            .round
+            .take_if(|round| rationed(round) && !self.strangers.probes.allows(self.now));
         let (patience, plain) = (neighbor.patience(), neighbor.is_plain());
         let Some(round) = &mut neighbor.round else {
             return;
@@ -175,13 +180,13 @@ impl Engine {
         // A first answer is usually prompt; after that, find out whether only the daemon is slow.
         if plain
             || round.purpose == Purpose::Suspect
-            || (round.purpose == Purpose::Confirm && round.sent.len() >= 4)
+            || (round.purpose != Purpose::Recover && round.sent.len() >= 4)
         {
             self.out.push(Action::ProbeKernel(link));
         }
         let doublings = match round.purpose {
             Purpose::Suspect => 0,
-            Purpose::Confirm => round.unanswered / 2,
+            Purpose::Confirm { .. } => round.unanswered / 2,
             Purpose::Recover => round.unanswered / 2 + 1,
         };
         if round.sent.len() < 0xff {
@@ -270,7 +275,7 @@ impl Engine {
                     "the link to the next hop went silent",
                 );
             }
-            Purpose::Confirm => {
+            Purpose::Confirm { .. } => {
                 let still_heard = now - neighbor.last_heard < seconds(1);
                 if still_heard && neighbor.state != LinkState::OneWay {
                     self.out.notice(Notice::OneWay(link));

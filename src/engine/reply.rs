@@ -98,7 +98,11 @@ impl Engine {
         {
             return;
         }
-        if let Some(offer) = reply.offer.as_ref().filter(|_| key.is_some()) {
+        if let Some(offer) = reply
+            .offer
+            .as_ref()
+            .filter(|_| key.is_some() && self.is_proven(from))
+        {
             self.disown_forged_number(destination, offer.label.sequence);
         }
         let offer = reply

@@ -30,7 +30,7 @@ const SPILL: Duration = millis(250);
 #[derive(Debug, Default)]
 pub(super) struct Route {
     pub paths: Paths,
-    /// The highest number heard of for the destination.
+    /// The highest number of any path that was kept.
     pub highest: SeqNo,
     /// The length of the last path.
     pub hops: Option<u8>,
@@ -154,13 +154,20 @@ impl Engine {
         let neighbor = self.neighbors.get(&link)?;
         let (node, plain) = (neighbor.node, neighbor.is_plain());
         let leads_back = offer.nodes.contains(&self.address);
-        if offer.label.rank >= Rank::CEILING
-            || !self.is_plausible(destination, node, offer.label.sequence)
-        {
+        // No honest node passes such a label on, so its sender made it up.
+        if offer.label.rank >= Rank::CEILING || offer.label.sequence >= SeqNo::CEILING {
+            let blames = self.settings.audit;
+            self.route_entry(destination)
+                .filter(|_| blames)?
+                .audits
+                .blame(node, now);
+            return None;
+        }
+        if !self.is_plausible(destination, node, offer.label.sequence) {
             return None;
         }
         let route = self.route_entry(destination)?;
-        route.highest = route.highest.max(offer.label.sequence);
+
         let outdone = route
             .paths
             .get(link)

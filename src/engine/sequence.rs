@@ -17,7 +17,6 @@ const RESERVE: u64 = 1 << 16;
 const PLAUSIBLE_JUMP: u64 = 1 << 32;
 /// A reply that falls this far short of the highest number known shows that one to be forged.
 const REFUSED_JUMP: u64 = PLAUSIBLE_JUMP / 4 * 3;
-const CEILING: SeqNo = SeqNo(1 << 63);
 
 #[derive(Debug)]
 pub(super) struct OwnSequence {
@@ -31,7 +30,11 @@ pub(super) struct OwnSequence {
 impl OwnSequence {
     pub fn resume(stored: u64, out: &mut Outbox) -> Self {
         // A damaged file must not leave this node with no numbers.
-        let stored = SeqNo(if stored < CEILING.0 / 2 { stored } else { 0 });
+        let stored = SeqNo(if stored < SeqNo::CEILING.0 / 2 {
+            stored
+        } else {
+            0
+        });
         let (jumps, fresh_starts) = Default::default();
         let mut sequence = Self {
             current: stored,
@@ -73,8 +76,8 @@ impl OwnSequence {
 impl Engine {
     /// Whether the number in an offer from the neighbour `node` can be believed.
     pub(super) fn is_plausible(&self, destination: IpAddr, node: IpAddr, number: SeqNo) -> bool {
-        let Some(route) = self.routes.get(&destination).filter(|_| number < CEILING) else {
-            return number < CEILING;
+        let Some(route) = self.routes.get(&destination) else {
+            return true;
         };
         let jump = number.0.saturating_sub(route.highest.0);
         match route.audits.blames_any(&[node], self.now) {

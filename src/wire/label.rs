@@ -7,6 +7,9 @@ use std::cmp::Reverse;
 pub struct SeqNo(pub u64);
 
 impl SeqNo {
+    /// No offer may reach this.
+    pub const CEILING: Self = Self(1 << 63);
+
     pub fn next(self) -> Self {
         Self(self.0.saturating_add(1))
     }
