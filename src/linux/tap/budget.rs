@@ -24,7 +24,7 @@ const LIGHT_RATE: f32 = 1_500.0;
 /// ...as long as all the whole ones together stay under this share of the rate.
 const WHOLE_SHARE: f32 = 0.25;
 /// The least samples a second of a bucket, when up to `FULL_SHARES` are sampled. More share.
-const SAMPLE_RATE: f32 = 400.0;
+const SAMPLE_RATE: f32 = 100.0;
 const FULL_SHARES: f32 = 4.0;
 const DEEPEST_LEVEL: f32 = 14.0;
 
@@ -191,7 +191,7 @@ mod tests {
         assert_eq!(run.second(&flows)[2], 500);
         let seen = run.second(&flows);
         assert!(
-            seen[..2].iter().all(|seen| (400..1200).contains(seen)),
+            seen[..2].iter().all(|seen| (100..300).contains(seen)),
             "{seen:?}"
         );
         assert_eq!(seen[2], 500);
@@ -205,7 +205,7 @@ mod tests {
         run.second(&[(4000, 1500); BUCKETS]);
         let seen = run.second(&[(4000, 1500); BUCKETS]);
         assert!(
-            seen.iter().sum::<u64>() < 5000 && seen.iter().all(|&seen| seen > 0),
+            seen.iter().sum::<u64>() < 1250 && seen.iter().all(|&seen| seen > 0),
             "{seen:?}"
         );
     }

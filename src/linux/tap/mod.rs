@@ -35,7 +35,8 @@ const BUSY_GAP: Duration = millis(1);
 /// ...this far apart.
 const BATCH_GAP: Duration = millis(3);
 /// While flows are sampled the processor is busy with them, and each wake-up costs throughput.
-const SHEDDING_GAP: Duration = millis(6);
+/// Half a receipt interval is often enough, since timers and messages drain the tap too.
+const SHEDDING_GAP: Duration = millis(20);
 
 /// A data packet that crossed the interface.
 #[derive(Debug)]
