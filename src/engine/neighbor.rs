@@ -32,11 +32,11 @@ pub(super) struct Strangers {
     /// Probes that confirm their links.
     pub probes: Limit<30, 200>,
     /// Answers to their probes.
-    pub answers: Limit<20, 150>,
+    pub answers: Limit<20, 100>,
     /// Requests that are sent to them by unicast.
     pub unicasts: Limit<10, 100>,
     /// Requests that are passed on, and routes that nobody asked for.
-    pub work: Limit<20, 150>,
+    pub work: Limit<15, 100>,
 }
 
 #[derive(Debug)]

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::rate::{Limit, Rate};
+use super::rate::{Fading, Limit};
 use super::timers::Timer;
 use super::{Engine, Link, Packet};
 use crate::time::{Instant, millis, within};
@@ -13,8 +13,8 @@ use crate::wire::{Echo, Message, Receipt};
 const MOST_MARKS: usize = 32;
 /// An answer to a probe names this many packets again, since the receipt for them may be lost.
 const REPEATED_MARKS: usize = 8;
-/// More than a call needs, in packets and in bytes a second: enough to fill a slow link's queue.
-const FLOOD: (f64, f64) = (150.0, 100_000.0);
+/// More than a call needs, in packets and in bytes each 100 ms: enough to fill a slow link's queue.
+const FLOOD: (f64, f64) = (15.0, 10_000.0);
 const FLOOD_PAUSE: Duration = millis(30);
 
 /// What has come from one neighbour.
@@ -28,8 +28,9 @@ pub(super) struct Arrivals {
     unreported: usize,
     latest: Option<Instant>,
     last_receipt: Option<Instant>,
-    packet_rate: Rate,
-    byte_rate: Rate,
+    /// In the last tenth of a second.
+    recent_packets: Fading<100>,
+    recent_bytes: Fading<100>,
     answers: Limit<200, 50>,
 }
 
@@ -41,7 +42,7 @@ impl Arrivals {
     /// Whether so much is arriving that the neighbour's answers may be stuck behind it.
     pub fn is_flood(&self, now: Instant) -> bool {
         within(self.latest, FLOOD_PAUSE, now)
-            && (self.packet_rate.get(now) > FLOOD.0 || self.byte_rate.get(now) > FLOOD.1)
+            && (self.recent_packets.get(now) > FLOOD.0 || self.recent_bytes.get(now) > FLOOD.1)
     }
 }
 
@@ -60,8 +61,8 @@ impl Engine {
         arrivals.marks.push_back(packet.fingerprint as u16);
         arrivals.unreported = (arrivals.unreported + 1).min(MOST_MARKS);
         arrivals.latest = Some(now);
-        arrivals.packet_rate.add(1.0, now);
-        arrivals.byte_rate.add(packet.payload.into(), now);
+        arrivals.recent_packets.add(1.0, now);
+        arrivals.recent_bytes.add(packet.payload.into(), now);
         if neighbor.wants_receipts {
             let due = arrivals
                 .last_receipt

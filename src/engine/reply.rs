@@ -14,6 +14,7 @@ use crate::wire::{Answer, Message, Offer, Reply, ReplyId};
 
 /// Replies that one relay passes on for one request, and that wait at one route.
 const MOST_REPLIES: usize = 16;
+const FAVOURED: usize = 4;
 const MOST_UNACKNOWLEDGED: usize = 512;
 const MOST_BRANCHES: usize = 8;
 /// How long a reply waits for the link that it came by to be confirmed.
@@ -153,7 +154,11 @@ impl Engine {
             route.surrogate.take_if(|_| key.is_some());
         }
         if let Some(key) = key {
-            self.confirm_answerer(from);
+            // Anyone can copy a reply, so only the first few to a search are favoured.
+            let early = |pending: &Pending| !pending.is_check && pending.replies.len() < FAVOURED;
+            if self.requests.pending.get(&key).is_some_and(early) {
+                self.confirm_answerer(from);
+            }
             self.share_blame(key);
             self.owe_reply(key, Some(from), reply.answer);
         }

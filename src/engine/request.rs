@@ -80,7 +80,7 @@ pub(super) struct Requests {
     first_id: u32,
     next_id: u32,
     floods: Limit<200, 400>,
-    pub repeats: Limit<20, 150>,
+    pub repeats: Limit<20, 100>,
     checks: Limit<500, 500>,
 }
 

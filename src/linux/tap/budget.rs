@@ -26,6 +26,8 @@ const WHOLE_SHARE: f32 = 0.25;
 /// The least samples a second of a bucket, when up to `FULL_SHARES` are sampled. More share.
 const SAMPLE_RATE: f32 = 100.0;
 const FULL_SHARES: f32 = 4.0;
+/// With fewer, a window could hold no sample, and the bucket would seem idle.
+const LEAST_SHARE: f32 = 50.0;
 const DEEPEST_LEVEL: f32 = 14.0;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -123,7 +125,8 @@ impl Budget {
             whole += if light { cost(bucket) } else { 0.0 };
             !(trickles || light)
         });
-        let share = SAMPLE_RATE * (FULL_SHARES / heavy.len() as f32).min(1.0);
+        let share =
+            (SAMPLE_RATE * FULL_SHARES / heavy.len() as f32).clamp(LEAST_SHARE, SAMPLE_RATE);
         for bucket in heavy {
             let ideal = (per_second(bucket, tallies[bucket].frames) / share).log2();
             // Each change costs a new filter, so a level stays until it is clearly wrong.
@@ -205,7 +208,7 @@ mod tests {
         run.second(&[(4000, 1500); BUCKETS]);
         let seen = run.second(&[(4000, 1500); BUCKETS]);
         assert!(
-            seen.iter().sum::<u64>() < 1250 && seen.iter().all(|&seen| seen > 0),
+            seen.iter().sum::<u64>() < 5000 && seen.iter().all(|&seen| seen > 0),
             "{seen:?}"
         );
     }
