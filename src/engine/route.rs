@@ -154,16 +154,7 @@ impl Engine {
         let neighbor = self.neighbors.get(&link)?;
         let (node, plain) = (neighbor.node, neighbor.is_plain());
         let leads_back = offer.nodes.contains(&self.address);
-        // No honest node passes such a label on, so its sender made it up.
-        if offer.label.rank >= Rank::CEILING || offer.label.sequence >= SeqNo::CEILING {
-            let blames = self.settings.audit;
-            self.route_entry(destination)
-                .filter(|_| blames)?
-                .audits
-                .blame(node, now);
-            return None;
-        }
-        if !self.is_plausible(destination, node, offer.label.sequence) {
+        if !self.believes(destination, node, &offer) {
             return None;
         }
         let route = self.route_entry(destination)?;

@@ -9,7 +9,7 @@ use std::net::IpAddr;
 use super::outbox::Outbox;
 use super::rate::Limit;
 use super::{Action, Engine};
-use crate::wire::{BootId, SeqNo};
+use crate::wire::{BootId, Label, Offer, Rank, SeqNo};
 
 /// Numbers set aside by one write to storage.
 const RESERVE: u64 = 1 << 16;
@@ -74,21 +74,40 @@ impl OwnSequence {
 }
 
 impl Engine {
-    /// Whether the number in an offer from the neighbour `node` can be believed.
-    pub(super) fn is_plausible(&self, destination: IpAddr, node: IpAddr, number: SeqNo) -> bool {
+    /// Whether the label in an offer from the neighbour `node` can be true. If it must have been
+    /// made up, its author is blamed.
+    pub(super) fn believes(&mut self, destination: IpAddr, node: IpAddr, offer: &Offer) -> bool {
+        let Label { sequence, rank } = offer.label;
+        // No honest node passes such a label on.
+        if rank >= Rank::CEILING || sequence >= SeqNo::CEILING {
+            self.blame_forger(destination, node);
+            return false;
+        }
         let Some(route) = self.routes.get(&destination) else {
             return true;
         };
-        let jump = number.0.saturating_sub(route.highest.0);
-        match route.audits.blames_any(&[node], self.now) {
-            true => {
-                jump == 0
-                    || route
-                        .paths
-                        .kept()
-                        .all(|path| route.audits.blames_any(&path.claim.nodes, self.now))
-            }
-            false => jump <= PLAUSIBLE_JUMP + 1 || !route.paths.is_routed(),
+        let jump = sequence.0.saturating_sub(route.highest.0);
+        let is_blamed = |nodes: &[IpAddr]| route.audits.blames_any(nodes, self.now);
+        if is_blamed(&[node]) {
+            return jump == 0 || route.paths.kept().all(|path| is_blamed(&path.claim.nodes));
+        }
+        let believable = jump <= PLAUSIBLE_JUMP + 1 || !route.paths.is_routed();
+        if !believable
+            && self
+                .neighbors
+                .values()
+                .any(|near| near.node == node && near.is_confirmed())
+        {
+            // The last relay is the one that says it had the number from the destination.
+            self.blame_forger(destination, offer.nodes.last().copied().unwrap_or(node));
+        }
+        believable
+    }
+
+    fn blame_forger(&mut self, destination: IpAddr, node: IpAddr) {
+        let (now, blames) = (self.now, self.settings.audit && node != destination);
+        if let Some(route) = self.route_entry(destination).filter(|_| blames) {
+            route.audits.blame(node, now);
         }
     }
 
@@ -109,12 +128,22 @@ impl Engine {
         if promised && !self.sequence.fresh_starts.allows(self.now) {
             return;
         }
+        let disproved = route
+            .paths
+            .iter()
+            .filter(|path| forged(path.label().sequence));
+        let authors: Vec<_> = disproved
+            .filter_map(|path| path.claim.nodes.last().copied())
+            .collect();
         route.highest = number;
         route.paths.retain(|path| !forged(path.label().sequence));
         if promised {
             route.paths.forget_label();
             self.start_afresh();
         }
+        authors
+            .into_iter()
+            .for_each(|node| self.blame_forger(destination, node));
     }
 
     /// Labels have been forgotten, so the neighbours must treat this node as restarted.

@@ -1,0 +1,79 @@
+//! Hardware addresses, and two nodes with one IP address.
+
+use super::*;
+
+#[test]
+fn traffic_needs_no_arp() {
+    let lab = unstarted(3);
+    for node in lab.nodes() {
+        nft(
+            node,
+            "table arp deaf { chain input { type filter hook input priority 0; policy drop; }; }",
+        );
+        start(node, &Router::manetd());
+    }
+    let call = Call::on(lab);
+    call.relay()
+        .run("ip neighbour replace 10.77.0.3 dev wlan0 nud failed")
+        .unwrap();
+    call.heals("a failed neighbour entry");
+}
+
+#[test]
+fn a_permanent_neighbour_entry_is_left_alone() {
+    let lab = chain(2);
+    let entry = format!("10.77.0.2 dev wlan0 lladdr {}", lab.node(1).mac());
+    lab.node(0)
+        .run(&format!("ip neighbour replace {entry} nud permanent"))
+        .unwrap();
+    lab.node(0).run("ping -c1 -w30 10.77.0.2").unwrap();
+    assert!(
+        lab.node(0)
+            .run("ip neighbour")
+            .unwrap()
+            .contains("PERMANENT")
+    );
+}
+
+fn with_clone(topology: Topology, clone: usize) -> Lab {
+    let lab = Lab::builder(topology).build(Router::manetd()).unwrap();
+    lab.node(clone)
+        .ip_batch("address flush dev wlan0\naddress add 10.77.0.1/16 dev wlan0")
+        .unwrap();
+    lab.nodes()
+        .iter()
+        .for_each(|node| start(node, &Router::manetd()));
+    lab
+}
+
+fn assert_reports_duplicate(node: &Node) {
+    wait_for_log(node, "duplicate address");
+    assert_eq!(
+        status(node)["duplicate_addresses"][0]["address"],
+        "10.77.0.1"
+    );
+    assert!(
+        node.manetctl("status")
+            .unwrap()
+            .contains("duplicate address 10.77.0.1")
+    );
+}
+
+#[test]
+fn two_neighbours_with_one_address_both_report_it() {
+    with_clone(Topology::chain(2), 1)
+        .nodes()
+        .iter()
+        .for_each(assert_reports_duplicate);
+}
+
+#[test]
+fn a_node_between_two_with_one_address_reports_it() {
+    let lab = with_clone(Topology::chain(3), 2);
+    let _flows = [0, 2].map(|twin| {
+        let mut ping = lab.node(twin).command("ping");
+        ping.args(["-i0.2", "-w60", "10.77.0.2"]);
+        lab.node(twin).spawn(ping).unwrap()
+    });
+    assert_reports_duplicate(lab.node(1));
+}
