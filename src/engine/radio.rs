@@ -5,6 +5,8 @@ use crate::time::within;
 
 /// Losses that one side must count, while the other counts none, to contradict it.
 const CONTRADICTION: u32 = 10;
+/// Fewer will do against a driver that counts none, since a link is left after about five.
+const HIDDEN: u32 = 4;
 /// A larger step in a counter is a reset.
 const MOST_STEP: u32 = 1 << 20;
 
@@ -16,6 +18,8 @@ pub(super) struct DriverCounts {
     failures: u32,
     lost: u32,
     delivered: u32,
+    /// Failures from before it that no receipt had shown yet.
+    ahead: u32,
 }
 
 impl DriverCounts {
@@ -33,12 +37,14 @@ impl DriverCounts {
     }
 
     fn is_contradicted(&mut self) -> bool {
-        let hides_loss = self.lost >= CONTRADICTION && self.failures == 0;
+        let hides_loss = self.lost >= HIDDEN.saturating_add(self.ahead) && self.failures == 0;
         let invents_loss =
             self.failures >= CONTRADICTION && self.lost == 0 && self.delivered >= CONTRADICTION;
         // Rare losses above the radio, over a long time, prove nothing.
         if self.lost.min(self.failures) > 0 || self.delivered > 20 * CONTRADICTION {
+            let ahead = self.failures.saturating_sub(self.lost);
             self.forget_comparison();
+            self.ahead = ahead;
         }
         hides_loss || invents_loss
     }
