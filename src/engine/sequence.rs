@@ -8,6 +8,7 @@ use std::net::IpAddr;
 
 use super::outbox::Outbox;
 use super::rate::Limit;
+use super::route::Route;
 use super::{Action, Engine};
 use crate::wire::{BootId, Label, Offer, Rank, SeqNo};
 
@@ -114,11 +115,11 @@ impl Engine {
     /// A reply to a request bears `number`. Drops what was believed if that disproves it.
     pub(super) fn disown_forged_number(&mut self, destination: IpAddr, number: SeqNo) {
         let forged = |known: SeqNo| known.0.saturating_sub(number.0) > REFUSED_JUMP;
-        let Some(route) = self
-            .routes
-            .get_mut(&destination)
-            .filter(|route| forged(route.highest))
-        else {
+        // A path that waits for its link to be confirmed hasn't raised `highest` yet.
+        let is_misled = |route: &&mut Route| {
+            forged(route.highest) || route.paths.iter().any(|it| forged(it.label().sequence))
+        };
+        let Some(route) = self.routes.get_mut(&destination).filter(is_misled) else {
             return;
         };
         let promised = route
@@ -135,7 +136,9 @@ impl Engine {
         let authors: Vec<_> = disproved
             .filter_map(|path| path.claim.nodes.last().copied())
             .collect();
-        route.highest = number;
+        if forged(route.highest) {
+            route.highest = number;
+        }
         route.paths.retain(|path| !forged(path.label().sequence));
         if promised {
             route.paths.forget_label();

@@ -292,3 +292,22 @@ fn a_blamed_relay_that_is_the_only_way_can_still_be_found_through() {
             .is_some()
     );
 }
+
+#[test]
+fn a_forged_number_is_disproved_while_its_link_waits_to_be_confirmed() {
+    let mut net = Net::idle(&meshes()[0], Settings::default(), 1);
+    net.expect_loops = true;
+    net.hosts[2].firewall = 1.0;
+    // Its reply comes first, and it answers no probe.
+    net.tamper = Some(Box::new(|sender, frame| {
+        sender != 2 || (lie(TOP_NUMBER, frame) && !matches!(frame.message, Message::Receipt(_)))
+    }));
+    net.flow(0, 1, 100, 600);
+    let holds_it = |net: &Net| {
+        let routes = net.engine(0).routes(net.now).into_iter();
+        let mut paths = routes.flat_map(|route| route.paths);
+        paths.any(|path| path.next_hop == address(2))
+    };
+    assert!(net.run_until(secs(1), holds_it).is_some());
+    assert!(net.run_until(secs(2), |net| !holds_it(net)).is_some());
+}

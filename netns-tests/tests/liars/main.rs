@@ -61,14 +61,21 @@ fn avoided(lab: &Lab, id: NodeId) -> Vec<(NodeId, String)> {
 
 fn is_routed_around(place: Place, habits: Habits) {
     let (lab, liar) = place.start(habits);
-    let count = (trial_length().as_secs_f64() * RATE) as usize;
-    let flow = lab.flow(FlowSpec::new(SOURCE, SINK, RATE).count(count));
-    let report = flow.unwrap().finish().unwrap();
-    let lured: Vec<_> = liar.lured.try_iter().collect();
-    let misled = lured.last().map(|&last| last - report.started);
+    let flow = lab.flow(FlowSpec::new(SOURCE, SINK, RATE)).unwrap();
+    let mut lured = Vec::new();
+    wait_for("the trial to end", 3 * trial_length(), || {
+        lured.extend(liar.lured.try_iter());
+        let began = lured.first().copied().unwrap_or(flow.report().started);
+        Ok((began.elapsed() >= trial_length()).then_some(()))
+    })
+    .unwrap();
+    let report = flow.finish().unwrap();
+    // A liar that lost the first race may win the traffic later. The clock runs from then.
+    let began = lured.first().copied().unwrap_or(report.started);
+    let misled = lured.last().map(|&last| last - began);
     let blamed = avoided(&lab, place.fork());
     let summary = format!(
-        "{place:?}, {habits:?}: {report}; the liar got {} packets, the last at {misled:.2?}; \
+        "{place:?}, {habits:?}: {report}; the liar got {} packets, over {misled:.2?}; \
          avoided: {blamed:?}",
         lured.len()
     );
@@ -78,10 +85,7 @@ fn is_routed_around(place: Place, habits: Habits) {
     let has_lied = liar.lies.try_recv().is_ok();
     assert!(has_lied || !lured.is_empty(), "no test: {summary}");
     assert!(misled.is_none_or(|misled| misled < GRACE), "{summary}");
-    assert!(
-        report.since(report.started + GRACE).delivery() >= 0.99,
-        "{summary}"
-    );
+    assert!(report.since(began + GRACE).delivery() >= 0.99, "{summary}");
     // A lie that is dropped as soon as the true reply comes leaves no evidence to blame it on.
     if misled.is_some_and(|misled| misled > Duration::from_millis(300)) {
         let [(LIAR, why)] = &blamed[..] else {
