@@ -231,6 +231,7 @@ impl Engine {
             })
         };
         let mut rated: Vec<_> = route.paths.iter().filter_map(rate).collect();
+        self.prefer_cables(&mut rated);
         rated.sort_by(|one, other| one.score.total_cmp(&other.score));
         rated
     }

@@ -66,6 +66,7 @@ impl Engine {
             let measures = self.with_outlook(estimate.measures(now), neighbor);
             NeighborReport {
                 address: link.address,
+                node: neighbor.node,
                 interface: self.interface_name(link),
                 state: neighbor.state,
                 plain_aodv: neighbor.is_plain(),
@@ -135,7 +136,7 @@ impl Engine {
     }
 
     fn interface_name(&self, link: Link) -> String {
-        let interface = self.interfaces.get(usize::from(link.interface.0));
+        let interface = self.interfaces.list.get(usize::from(link.interface.0));
         interface
             .map(|interface| interface.name.clone())
             .unwrap_or_default()

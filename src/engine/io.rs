@@ -29,7 +29,7 @@ pub struct Interface {
     /// Its name, for reports.
     pub name: String,
     /// This node's address on it, with the length of the mesh prefix. Only addresses in the
-    /// prefix of some interface get routes.
+    /// prefix of some interface, or of [`Event::Addresses`], get routes.
     pub network: IpNet,
 }
 
@@ -66,7 +66,7 @@ pub struct Datagram<'a> {
 /// A unicast data packet. Control messages are never data.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Packet {
-    /// The IP source.
+    /// The IP source or, if that is outside the mesh, the node at which the packet entered it.
     pub source: IpAddr,
     /// The IP destination.
     pub destination: IpAddr,
@@ -155,6 +155,15 @@ pub enum Event {
     InterfaceDown(InterfaceId),
     /// An interface carries frames again.
     InterfaceUp(InterfaceId),
+    /// These interfaces are cables, which are preferred to radios. None is until this says so.
+    Cables(Vec<InterfaceId>),
+    /// What belongs to the mesh besides [`Setup::interfaces`]. It replaces the last such event.
+    Addresses {
+        /// More addresses of this node.
+        own: Vec<IpAddr>,
+        /// More prefixes whose addresses get routes.
+        prefixes: Vec<IpNet>,
+    },
     /// The node is about to stop: tell the neighbours and remove every route.
     Shutdown,
 }

@@ -19,6 +19,7 @@ mod geographic;
 mod gpsr;
 mod hello;
 mod inspect;
+mod interfaces;
 mod io;
 mod keep_alive;
 mod ledger;
@@ -64,7 +65,7 @@ use timers::{Timer, Timers};
 #[derive(Debug)]
 pub struct Engine {
     address: IpAddr,
-    interfaces: Vec<Interface>,
+    interfaces: interfaces::Interfaces,
     settings: Settings,
     /// The time of the input being handled.
     now: Instant,
@@ -120,7 +121,7 @@ impl Engine {
             sequence: sequence::OwnSequence::resume(setup.sequence, &mut out),
             requests: request::Requests::new(&mut rng),
             address: setup.address,
-            interfaces: setup.interfaces,
+            interfaces: interfaces::Interfaces::new(setup.interfaces),
             settings: setup.settings,
             now,
             rng,
@@ -212,6 +213,8 @@ impl Engine {
                 self.out.set_up(interface, true);
                 self.announce();
             }
+            Event::Cables(cables) => self.set_cables(cables),
+            Event::Addresses { own, prefixes } => self.interfaces.extend(own, prefixes),
             Event::Shutdown => {
                 self.say_goodbye();
                 self.stopped = true;
@@ -259,25 +262,6 @@ impl Engine {
     fn advance_to(&mut self, now: Instant) {
         self.now = self.now.max(now);
         self.out.now = self.now;
-    }
-
-    fn is_own(&self, address: IpAddr) -> bool {
-        address == self.address
-            || self
-                .interfaces
-                .iter()
-                .any(|own| own.network.addr() == address)
-    }
-
-    /// Whether `address` could be another node of this mesh.
-    fn is_peer(&self, address: IpAddr) -> bool {
-        let is_host = |own: &Interface| {
-            let network = own.network;
-            let has_broadcast = address.is_ipv4() && network.prefix_len() < 31;
-            network.contains(&address)
-                && !(has_broadcast && [network.network(), network.broadcast()].contains(&address))
-        };
-        !self.is_own(address) && self.interfaces.iter().any(is_host)
     }
 
     fn random_up_to(&mut self, most: std::time::Duration) -> std::time::Duration {

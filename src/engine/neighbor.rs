@@ -106,6 +106,10 @@ impl Neighbor {
         self.boot.is_none()
     }
 
+    pub fn is_same_run(&self, other: &Self) -> bool {
+        !self.is_plain() && (self.node, self.boot) == (other.node, other.boot)
+    }
+
     pub fn is_confirmed(&self) -> bool {
         self.state == LinkState::Confirmed
     }
@@ -197,6 +201,7 @@ impl Engine {
             .neighbors
             .entry(link)
             .or_insert_with(|| Neighbor::new(node, boot, now));
+        neighbor.estimate.cable = self.interfaces.is_cable(link.interface);
         let was_away = now - neighbor.last_heard > ABSENCE;
         let is_back = neighbor.state == LinkState::Lost && !sender.is_some_and(|s| s.leaving);
         neighbor.last_heard = now;

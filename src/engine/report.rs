@@ -103,6 +103,8 @@ pub enum LinkState {
 pub struct NeighborReport {
     /// The neighbour's address on the link.
     pub address: IpAddr,
+    /// Its address in the mesh. That is another under IPv6, and on a second interface.
+    pub node: IpAddr,
     /// The interface that hears it.
     pub interface: String,
     /// Whether the link can be used.

@@ -147,6 +147,19 @@ impl Engine {
         &mut self,
         destination: IpAddr,
         link: Link,
+        offer: Offer,
+        kind: PathKind,
+    ) -> Option<&mut Path> {
+        for parallel in self.parallel_links(link) {
+            self.learn_on(destination, parallel, offer.clone(), PathKind::Alternate);
+        }
+        self.learn_on(destination, link, offer, kind)
+    }
+
+    fn learn_on(
+        &mut self,
+        destination: IpAddr,
+        link: Link,
         mut offer: Offer,
         kind: PathKind,
     ) -> Option<&mut Path> {

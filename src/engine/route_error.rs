@@ -139,7 +139,7 @@ impl Engine {
         }
     }
 
-    /// A route error removes the path through its sender, and nothing else.
+    /// A route error removes the paths through its sender, and nothing else.
     pub(super) fn on_route_error(&mut self, from: Link, error: RouteError) {
         self.key_packet();
         let journey = JOURNEY
@@ -147,6 +147,7 @@ impl Engine {
                 .neighbors
                 .get(&from)
                 .map_or(Duration::ZERO, |next| next.patience());
+        let links = [self.parallel_links(from), vec![from]].concat();
         for lost in error.unreachable.iter().filter(|_| !error.no_delete) {
             let since = lost.resend.map(|Resend { fingerprint, age }| {
                 Since::Packet(BreakPoint {
@@ -154,13 +155,14 @@ impl Engine {
                     at: self.now - age - journey,
                 })
             });
-            self.path_broke(
-                lost.destination,
-                from,
-                since,
-                true,
-                "the path broke further on",
-            );
+            // All at once, so that traffic doesn't move from one of its links to the next.
+            if let Some(route) = self.routes.get_mut(&lost.destination) {
+                (route.paths).retain(|path| path.link == from || !links.contains(&path.link));
+            }
+            for &link in links.iter().rev() {
+                let why = "the path broke further on";
+                self.path_broke(lost.destination, link, since, true, why);
+            }
         }
     }
 

@@ -129,6 +129,12 @@ fn footprint(packet: &Packet) -> usize {
 }
 
 impl Engine {
+    /// Since when this node has been searching for `destination`, if it is.
+    pub fn searching_since(&self, destination: IpAddr) -> Option<Instant> {
+        let search = self.searches.running.get(&destination);
+        search.map(|search| search.began)
+    }
+
     pub(super) fn discover(&mut self, destination: IpAddr) {
         if self.has_route(destination) {
             let hops = self.was_reachable(destination).unwrap_or_default();

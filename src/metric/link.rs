@@ -18,10 +18,13 @@ const PRIOR: (f64, f64) = (0.05, 3.0);
 const LOSS_WEIGHT: f64 = 40.0;
 /// A radio at this rate or above makes a clean hop cost 1.
 const REFERENCE_KBPS: f64 = 6000.0;
+/// What a cable costs, as a share of a radio hop. It takes nobody's air, but it is still a hop.
+const CABLE: f64 = 0.25;
 const MOST_LOSS: f64 = 0.97;
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct LinkEstimate {
+    pub cable: bool,
     /// The neighbour's broadcasts.
     inbound: Loss<40>,
     /// Our broadcasts, as the neighbour last reported.
@@ -174,7 +177,11 @@ impl LinkEstimate {
             .bitrate_kbps
             .filter(|_| self.tries.samples(now).1 >= 50.0);
         let slowness = rate.map_or(1.0, |kbps| REFERENCE_KBPS / f64::from(kbps));
-        let airtime = (1.0 + slowness.max(1.0)) / 2.0 / (1.0 - try_loss);
+        let one_try = match self.cable {
+            true => CABLE,
+            false => (1.0 + slowness.max(1.0)) / 2.0,
+        };
+        let airtime = one_try / (1.0 - try_loss);
         let losing = -LOSS_WEIGHT * (1.0 - data_loss.min(MOST_LOSS)).ln();
         let fading = signal.map_or(0.0, |trend| trend.penalty());
         let rssi = match signal {
