@@ -30,7 +30,7 @@ impl Builder {
         self
     }
 
-    /// Leaves IPv6 on. It is otherwise off, except under routers that need it.
+    /// Gives each node its [`Node::address6`]. IPv6 is otherwise off, but for routers that need it.
     pub fn ipv6(mut self) -> Self {
         self.ipv6 = true;
         self
@@ -78,6 +78,9 @@ impl Builder {
             let mut script = format!("link set lo up\nlink set {INTERFACE} up\n");
             if self.addresses {
                 writeln!(script, "address add {}/16 dev {INTERFACE}", node.address())?;
+            }
+            if self.ipv6 {
+                writeln!(script, "address add {}/64 dev {INTERFACE}", node.address6())?;
             }
             node.ip_batch(&script)?;
         }
@@ -274,7 +277,12 @@ impl Lab {
         sink: NodeId,
         bytes_per_second: Option<u32>,
     ) -> Result<Transfer> {
-        Transfer::start(self.node(source), self.node(sink), bytes_per_second)
+        Transfer::start(
+            self.node(source),
+            self.node(sink),
+            self.address(sink).into(),
+            bytes_per_second,
+        )
     }
 
     /// Copies each daemon's log to `folder`, as `ADDRESS.log`.

@@ -20,6 +20,7 @@
 mod air;
 mod battery;
 pub mod bench;
+mod cable;
 mod cleanup;
 mod key_file;
 mod lab;
@@ -38,6 +39,7 @@ mod traffic;
 mod wait;
 
 pub use air::{Forger, RawUdp, Sniffer};
+pub use cable::Cable;
 pub use cleanup::live_labs;
 pub use key_file::KeyFile;
 pub use lab::{Builder, Lab};

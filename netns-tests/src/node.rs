@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 use std::fs;
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, Ipv6Addr};
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus};
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -66,6 +66,13 @@ impl Node {
     /// Its address in 10.77.0.0/16: 10.77.0.1 to 10.77.0.250, then 10.77.1.1 and on.
     pub fn address(&self) -> Ipv4Addr {
         address(self.id)
+    }
+
+    /// Its address in fd77::/64, if the lab has IPv6: fd77::1 to fd77::250, then fd77::1:1 and on.
+    pub fn address6(&self) -> Ipv6Addr {
+        let [.., high, low] = self.address().octets().map(u16::from);
+        let digits = ((low / 100) << 8) | ((low / 10 % 10) << 4) | (low % 10);
+        Ipv6Addr::new(0xfd77, 0, 0, 0, 0, 0, high, digits)
     }
 
     /// The hardware address of its interface.

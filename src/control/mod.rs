@@ -90,6 +90,9 @@ pub(crate) struct Status {
     pub uptime_ms: u64,
     #[serde(flatten)]
     pub engine: engine::Status,
+    /// The node's address in each family.
+    #[serde(default)]
+    pub addresses: Vec<IpAddr>,
     pub interfaces: Vec<InterfaceReport>,
     pub duplicate_addresses: Vec<DuplicateAddress>,
     #[serde(default)]
@@ -105,18 +108,24 @@ pub(crate) struct InterfaceReport {
     pub state: InterfaceState,
     /// Its address and the mesh prefix, as last seen.
     pub address: Option<IpNet>,
+    /// The same for each family.
+    #[serde(default)]
+    pub addresses: Vec<IpNet>,
     pub mac: Option<String>,
     /// There is so much traffic that the heaviest flows are only sampled.
     pub sampling: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// An interface reports the first of these that either family has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum InterfaceState {
     Up,
     /// It is set down, or has no carrier.
     Down,
     NoAddress,
+    /// The kernel has yet to find that no other station has its IPv6 address.
+    Tentative,
     Missing,
 }
 

@@ -5,7 +5,6 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use ipnet::{IpNet, Ipv4Net};
-use netlink_packet_route::AddressFamily;
 use tracing::warn;
 
 use super::error::Error;
@@ -75,7 +74,7 @@ impl OwnAddress {
         let Some(device) = devices.find(|it| it.name == self.interface) else {
             return Ok(());
         };
-        let mut present = netlink.addresses(AddressFamily::Inet).map_err(&failed)?;
+        let mut present = netlink.addresses().map_err(&failed)?;
         present.retain(|it| it.device == device.index && wanted.contains(&it.network.addr()));
         if present.iter().any(|it| it.network == wanted) {
             return Ok(());

@@ -2,13 +2,12 @@
 
 use std::net::IpAddr;
 
-use super::interface::Interface;
 use super::node::Node;
+use crate::control::Request;
 use crate::control::server::{Call, Caller};
-use crate::control::{InterfaceReport, InterfaceState, Request, Status};
-use crate::engine::{Engine, Event, Notice, RouteReport};
+use crate::engine::{Engine, Event, Notice};
 use crate::linux::clock;
-use crate::linux::radio::Watcher;
+use crate::wire::Family;
 
 /// Callers that wait for the end of a search. The control socket bounds their number.
 #[derive(Default)]
@@ -21,7 +20,8 @@ impl Searches {
             return;
         };
         for (_, caller) in self.0.extract_if(.., |(sought, _)| sought == destination) {
-            match routes(engine, Some(*destination)).first() {
+            let routes = engine.routes(clock::now());
+            match routes.iter().find(|it| it.destination == *destination) {
                 Some(route) if matches!(notice, Notice::Found { .. }) => caller.answer(route),
                 _ => caller.refuse(format!(
                     "no route to {destination} was found: check that it is on, runs manetd, and \
@@ -32,22 +32,16 @@ impl Searches {
     }
 }
 
-fn routes(engine: &Engine, only: Option<IpAddr>) -> Vec<RouteReport> {
-    let mut routes = engine.routes(clock::now());
-    routes.retain(|route| only.is_none_or(|only| only == route.destination));
-    routes
-}
-
 impl Node {
     pub fn answer(&mut self, Call { request, caller }: Call) {
-        let Some(engine) = self.running.as_ref().map(|running| &running.engine) else {
+        if self.primary().is_none() {
             let names = self.host.awaited.join(" or ");
             return caller.refuse(format!("manetd is waiting for {names} to have an address"));
-        };
+        }
         match request {
-            Request::Status => caller.answer(&self.status(engine)),
-            Request::Neighbors => caller.answer(&engine.neighbors(clock::now())),
-            Request::Routes { address } => caller.answer(&routes(engine, address)),
+            Request::Status => caller.answer(&self.status()),
+            Request::Neighbors => caller.answer(&self.neighbors()),
+            Request::Routes { address } => caller.answer(&self.routes(address)),
             Request::Discover { address } => self.discover(address, caller),
         }
     }
@@ -70,36 +64,6 @@ impl Node {
         }
         self.searches.0.retain(|(_, caller)| caller.is_waiting());
         self.searches.0.push((address, caller));
-        self.tell(Event::Discover(address));
-    }
-
-    fn status(&self, engine: &Engine) -> Status {
-        let (interfaces, now) = (&self.host.interfaces, clock::now());
-        let awaited = self.host.awaited.iter().map(|name| InterfaceReport {
-            name: name.clone(),
-            state: InterfaceState::Missing,
-            address: None,
-            mac: None,
-            sampling: false,
-        });
-        Status {
-            version: env!("CARGO_PKG_VERSION").to_owned(),
-            profile: self.config.profile.to_string(),
-            uptime_ms: (now - self.started).as_millis() as u64,
-            engine: engine.status(now),
-            interfaces: interfaces
-                .iter()
-                .map(Interface::report)
-                .chain(awaited)
-                .collect(),
-            duplicate_addresses: (interfaces.iter())
-                .flat_map(|interface| interface.duplicates.report(&interface.name, now))
-                .collect(),
-            radios: self.radios.iter().flat_map(Watcher::statuses).collect(),
-            authentication: (self.running.as_ref())
-                .map(|running| running.guard.report(now))
-                .unwrap_or_default(),
-            host_counters: self.counters.clone(),
-        }
+        self.tell(Family::of(address), Event::Discover(address));
     }
 }

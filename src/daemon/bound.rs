@@ -1,7 +1,7 @@
 //! Packets of sockets that are bound to the mesh interface.
 //!
 //! They can't take the trap's routes, which lead to another device. With no host route, the kernel
-//! holds them and asks for their destination by ARP, as if it were in range. `ping -I` does this,
+//! holds them and asks for their destination by ARP or neighbour discovery, as if it were in range. `ping -I` does this,
 //! and so does any server that answers through the interface it was asked on, as wireguard-go does.
 
 use std::net::IpAddr;
@@ -12,6 +12,7 @@ use super::node::Node;
 use crate::engine::{Event, InterfaceId};
 use crate::linux::clock;
 use crate::time::{Instant, seconds};
+use crate::wire::Family;
 
 const MOST_SOUGHT: usize = 64;
 /// The kernel repeats its question each second for as long as it holds packets.
@@ -22,14 +23,14 @@ const HELD_FOR: Duration = seconds(2);
 pub(super) struct Bound(Vec<(IpAddr, InterfaceId, Instant)>);
 
 impl Node {
-    /// This host's kernel has asked for `address` by ARP.
+    /// This host's kernel has asked who has `address`.
     pub fn kernel_seeks(&mut self, address: IpAddr, id: InterfaceId) {
         if self.is_remote(address, id) {
             let (sought, now) = (&mut self.bound.0, clock::now());
             sought.retain(|it| it.0 != address && now - it.2 < HELD_FOR);
             if sought.len() < MOST_SOUGHT {
                 sought.push((address, id, now));
-                self.tell(Event::Discover(address));
+                self.tell(Family::of(address), Event::Discover(address));
             }
         }
     }
@@ -47,7 +48,7 @@ impl Node {
             let (address, id, _) = self.bound.0.swap_remove(at);
             if self.is_remote(address, id)
                 && let Some(interface) = self.host.interface(id)
-                && let Some(device) = interface.usable().map(|it| it.index)
+                && let Some(device) = interface.device_for(address)
                 && let Some(route) = self.host.kernel_route(address)
                 && let Some(hop) = route.hops.iter().find(|hop| hop.device == device)
                 && let Some(mac) = hop.gateway.and_then(|next| interface.neighbors.mac(next))

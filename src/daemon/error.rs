@@ -16,11 +16,14 @@ pub(super) enum Error {
     NoSuchInterface { name: String, others: String },
     #[error("{0} is not an Ethernet-like interface: name a Wi-Fi or Ethernet one")]
     NotEthernet(String),
-    #[error("{0} has no IPv4 address: give it one, as in `ip address add 10.77.0.1/16 dev {0}`")]
+    #[error(
+        "{0} has no IPv4 address and no global IPv6 one: give it one, as in \
+         `ip address add 10.77.0.1/16 dev {0}`"
+    )]
     NoAddress(String),
     #[error(
         "{name} has the address {network}, whose prefix leaves no room for other nodes: \
-         give it the whole mesh's prefix, such as /16"
+         give it the whole mesh's prefix, such as /16, or /64 for IPv6"
     )]
     NoRoom { name: String, network: IpNet },
     #[error(

@@ -7,8 +7,9 @@ use tracing::{debug, info, warn};
 use super::log::shrug;
 use super::node::Node;
 use crate::auth::{self, HANDSHAKE_TTL, Key, Opened, Output};
-use crate::engine::{Datagram, Link};
+use crate::engine::{Datagram, Link, Recipient};
 use crate::linux::{Mac, clock};
+use crate::wire::Family;
 
 /// A message is known by the station that sent it, where its frame was seen.
 pub(super) type Guard = auth::Guard<Option<Mac>>;
@@ -37,16 +38,26 @@ impl Node {
     pub fn set_keys(&mut self, keys: Vec<Key>) {
         if keys != self.config.keys {
             log_keys(&keys);
-            if let Some(running) = &mut self.running {
+            for running in self.running.iter_mut() {
                 running.guard.set_keys(&keys);
             }
             self.config.keys = keys;
         }
     }
 
-    /// Does all that the guard has decided, and what is due by its deadline.
-    pub fn follow_guard(&mut self) {
-        while let Some(running) = &mut self.running {
+    /// Seals a control message, and sends it.
+    pub fn send(&mut self, family: Family, to: Recipient, ttl: u8, bytes: Vec<u8>) {
+        if let Some(running) = &mut self.running[family] {
+            // The seal covers the time to live, and the kernel sends none below 1.
+            let (now, ttl) = (clock::now(), ttl.max(1));
+            let bytes = running.guard.seal(now, to, ttl, bytes);
+            self.host.send(family, to, ttl, &bytes, now);
+        }
+    }
+
+    /// Does all that a guard has decided, and what is due by its deadline.
+    pub fn follow_guard(&mut self, family: Family) {
+        while let Some(running) = &mut self.running[family] {
             let (guard, now) = (&mut running.guard, clock::now());
             if guard.deadline().is_some_and(|due| due <= now) {
                 guard.on_timer(now);
@@ -63,7 +74,8 @@ impl Node {
     fn deliver(&mut self, message: &Opened<Option<Mac>>) {
         let Opened { from, via, ttl, .. } = *message;
         let interface = self.host.interfaces.get_mut(usize::from(from.interface.0));
-        let (Some(running), Some(interface)) = (&mut self.running, interface) else {
+        let running = &mut self.running[Family::of(from.address)];
+        let (Some(running), Some(interface)) = (running, interface) else {
             return;
         };
         let (bytes, now) = (&message.bytes, clock::now());
@@ -81,14 +93,13 @@ impl Node {
     /// ARP request would cost a second.
     fn send_back(&self, to: Link, station: Option<Mac>, message: &[u8]) {
         if let Some(interface) = self.host.interface(to.interface)
-            && let Some(attachment) = interface.usable()
+            && let Some((attachment, own)) = interface.usable(Family::of(to.address))
         {
-            let own = interface.network.addr();
             let result = match station {
                 Some(mac) => {
                     (attachment.witness).tell(own, (mac, to.address), HANDSHAKE_TTL, message)
                 }
-                None => (attachment.port).send(own, Some(to.address), HANDSHAKE_TTL, message),
+                None => attachment.send(own, Some(to.address), HANDSHAKE_TTL, message),
             };
             shrug("send a control message", result);
         }

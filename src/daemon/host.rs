@@ -4,18 +4,18 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-use netlink_packet_route::AddressFamily;
 use tracing::warn;
 
 use super::error::Error;
-use super::interface::{Interface, locate};
+use super::interface::Interface;
 use super::log::shrug;
 use super::reconcile::Schedule;
+use super::side::Tables;
 use crate::engine::{Fate, InterfaceId, Link, NextHop, Packet, Recipient};
 use crate::linux::Mac;
 use crate::linux::allowance::Allowance;
-use crate::linux::ipv4::offload::Offload;
-use crate::linux::ipv4::{View, icmp};
+use crate::linux::ip::offload::Offload;
+use crate::linux::ip::{View, icmp, is_link_local};
 use crate::linux::netlink::Netlink;
 use crate::linux::netlink::monitor::Monitor;
 use crate::linux::netlink::routes::{Hop, Route};
@@ -25,6 +25,7 @@ use crate::linux::stored::{self, Origin};
 use crate::linux::sysctl::Sysctls;
 use crate::linux::trap::Trap;
 use crate::time::Instant;
+use crate::wire::Family;
 
 /// ICMP errors a second, and at once.
 const REFUSAL_RATE: u32 = 100;
@@ -48,7 +49,11 @@ pub(super) struct Addresses {
 impl Addresses {
     /// Whether `address` could be another node of the mesh.
     pub fn is_other_node(&self, address: IpAddr) -> bool {
-        !self.own.contains(&address) && self.meshes.iter().any(|mesh| mesh.contains(&address))
+        self.is_in_mesh(address) && !self.own.contains(&address)
+    }
+
+    pub fn is_in_mesh(&self, address: IpAddr) -> bool {
+        self.meshes.iter().any(|mesh| mesh.contains(&address))
     }
 
     /// A packet for another network ends here as far as the mesh can tell.
@@ -93,9 +98,9 @@ impl Host {
         let ask = Error::trying_to("talk to the kernel over netlink");
         let mut netlink = Netlink::open().map_err(&ask)?;
         let devices = netlink.devices().map_err(&ask)?;
-        let addresses = netlink.addresses(AddressFamily::Inet).map_err(&ask)?;
+        let tables = Tables::new(devices, netlink.addresses().map_err(&ask)?, names);
         for name in names {
-            match locate(name, None, &devices, &addresses) {
+            match tables.check(name) {
                 Err(error) if !(wait && error.is_absence()) => return Err(error),
                 _ => {}
             }
@@ -127,16 +132,15 @@ impl Host {
         self.interfaces.get(usize::from(id.0))
     }
 
-    /// The node's address in the mesh: that of its first interface.
-    pub fn identity(&self) -> Option<IpAddr> {
-        self.interfaces
-            .first()
-            .map(|interface| interface.network.addr())
+    /// The node's address in the mesh of `family`: that of the first interface that has one.
+    pub fn identity(&self, family: Family) -> Option<IpAddr> {
+        let sides = self.interfaces.iter().filter_map(|it| it.sides[family]);
+        (sides.map(|side| side.network.addr())).find(|&address| !is_link_local(address))
     }
 
-    /// The source of this host's own packets. Others can search only for its identity.
-    pub fn source(&self) -> Option<IpAddr> {
-        self.identity()
+    /// The source of this host's own packets. Every node can search for its identity.
+    pub fn source(&self, family: Family) -> Option<IpAddr> {
+        self.identity(family)
             .filter(|identity| self.addresses.own.contains(identity))
     }
 
@@ -146,7 +150,7 @@ impl Host {
         }
     }
 
-    pub fn send(&mut self, to: Recipient, ttl: u8, bytes: &[u8], now: Instant) {
+    pub fn send(&mut self, family: Family, to: Recipient, ttl: u8, bytes: &[u8], now: Instant) {
         let (id, to) = match to {
             Recipient::Broadcast(id) => (id, None),
             Recipient::Neighbor(link) => {
@@ -157,13 +161,10 @@ impl Host {
         let Some(interface) = self.interface(id) else {
             return;
         };
-        let Some(attachment) = interface.usable() else {
+        let Some((attachment, source)) = interface.usable(family) else {
             return;
         };
-        match attachment
-            .port
-            .send(interface.network.addr(), to, ttl, bytes)
-        {
+        match attachment.send(source, to, ttl, bytes) {
             Err(error) if error.raw_os_error() == Some(libc::EPERM) => warn!(
                 "this host's firewall drops control messages on {}: allow UDP port 654 in and out",
                 interface.name
@@ -193,7 +194,9 @@ impl Host {
     /// The route that the kernel should have: the next hops wanted, on interfaces that work.
     pub fn kernel_route(&self, destination: IpAddr) -> Option<Route> {
         let hop = |next: &NextHop| {
-            let device = self.interface(next.link.interface)?.usable()?.index;
+            let device = self
+                .interface(next.link.interface)?
+                .device_for(destination)?;
             Some(Hop {
                 device,
                 gateway: Some(next.link.address),
@@ -211,7 +214,7 @@ impl Host {
             lone.weight = 1;
         }
         (!hops.is_empty()).then(|| Route {
-            source: self.source(),
+            source: self.source(Family::of(destination)),
             hops,
         })
     }
@@ -256,7 +259,7 @@ impl Host {
     }
 
     fn send_again(&self, packet: View<'_>, offload: Offload) {
-        let Some(wanted) = self.routes.get(&packet.destination().into()) else {
+        let Some(wanted) = self.routes.get(&packet.destination()) else {
             return;
         };
         let exits = wanted.next_hops.iter().filter_map(|hop| {
@@ -264,33 +267,35 @@ impl Host {
             Some((
                 hop.weight,
                 (
-                    interface.usable()?,
+                    interface.usable(packet.family())?.0,
                     interface.neighbors.mac(hop.link.address),
                 ),
             ))
         });
         // One flow keeps to one next hop, and so to its order.
-        let flow = crc32fast::hash(&(packet.ports() ^ packet.source().to_bits()).to_be_bytes());
+        let flow = crc32fast::hash(packet.flow().map(u32::to_be_bytes).as_flattened());
         let Some((attachment, mac)) = by_weight(exits, flow) else {
             return;
         };
         for bytes in offload.finish(packet, attachment.mtu as usize) {
             let result = match (mac, View::new(&bytes)) {
-                (Some(mac), _) => self.outlet.hand_to(attachment.index, mac, &bytes),
+                (Some(mac), Some(view)) => self.outlet.hand_to(attachment.index, mac, view),
                 (None, Some(view)) => self.outlet.route(view),
-                (None, None) => continue,
+                (_, None) => continue,
             };
             shrug("send a packet again", result);
         }
     }
 
     pub fn refuse(&mut self, packet: &Packet, now: Instant) {
+        let Some((_, refused)) = stored::unpack(&packet.bytes) else {
+            return;
+        };
         // An error is not worth a search of its own.
-        if self.addresses.is_other_node(packet.source) && !self.is_routed(packet.source) {
+        if self.addresses.is_other_node(refused.source()) && !self.is_routed(refused.source()) {
             return;
         }
-        if let (Some(IpAddr::V4(from)), Some((_, refused))) =
-            (self.source(), stored::unpack(&packet.bytes))
+        if let Some(from) = self.source(refused.family())
             && let Some(error) = icmp::host_unreachable(from, refused)
             && let Some(error) = View::new(&error)
             && self.refusals.take(now)
@@ -306,7 +311,7 @@ impl Drop for Host {
         if self.trap.is_none() {
             return;
         }
-        for (prefix, _) in self.netlink.routes(AddressFamily::Inet).unwrap_or_default() {
+        for (prefix, _) in self.netlink.routes().unwrap_or_default() {
             if let Err(error) = self.netlink.remove_route(prefix) {
                 warn!("can't remove the route to {prefix}: {error}");
             }

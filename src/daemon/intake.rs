@@ -3,11 +3,13 @@
 use tracing::warn;
 
 use super::node::Node;
+use super::running::Running;
 use crate::engine::{Datagram, Event, InterfaceId, Link};
 use crate::linux::allowance::Allowance;
-use crate::linux::ipv4::View;
+use crate::linux::ip::{View, is_link_local};
 use crate::linux::stored::{self, Origin};
 use crate::linux::{clock, tap, trap, witness};
+use crate::wire::{Family, PerFamily};
 
 /// Control messages read from one interface in one turn: about all that its socket holds.
 const MESSAGES_PER_TURN: usize = witness::BACKLOG;
@@ -44,10 +46,10 @@ impl Node {
 
     /// Reports all traffic up to this moment.
     pub fn drain_taps(&mut self) {
-        let Some(running) = &mut self.running else {
-            return;
+        let (running, host, now) = (&mut self.running, &mut self.host, clock::now());
+        let overrun = |running: &mut PerFamily<Running>| {
+            (running.iter_mut()).for_each(|it| it.engine.handle(now, Event::Overrun));
         };
-        let (engine, host, now) = (&mut running.engine, &mut self.host, clock::now());
         let seen = self.counters.packets_seen;
         for (id, interface) in (0..).map(InterfaceId).zip(&mut host.interfaces) {
             let Some(attachment) = &mut interface.attachment else {
@@ -55,13 +57,17 @@ impl Node {
             };
             // Said before the samples as well as after, so that none is taken for the whole.
             if attachment.tap.is_shedding() {
-                engine.handle(now, Event::Overrun);
+                overrun(running);
             }
             let missed = attachment
                 .tap
                 .drain(&mut self.intake.frame, &host.poller, now, |frame| {
+                    let family = Family::of(frame.packet.destination);
+                    let Some(Running { engine, .. }) = &mut running[family] else {
+                        return;
+                    };
                     self.counters.packets_seen += 1;
-                    let peer = interface.neighbors.address(frame.peer);
+                    let peer = interface.neighbors.address(frame.peer, family);
                     let link = peer.map(|address| Link {
                         address,
                         interface: id,
@@ -83,7 +89,7 @@ impl Node {
                 });
             if missed {
                 self.counters.overruns += 1;
-                engine.handle(now, Event::Overrun);
+                overrun(running);
             }
         }
         if let Some(radios) = &self.radios
@@ -99,7 +105,10 @@ impl Node {
         let mut unfinished = false;
         for position in 0..self.host.interfaces.len() {
             let id = InterfaceId(position as u8);
-            let emptied = (0..MESSAGES_PER_TURN).any(|_| !self.read_message(id));
+            let mut emptied = true;
+            for family in Family::ALL {
+                emptied &= (0..MESSAGES_PER_TURN).any(|_| !self.read_message(id, family));
+            }
             unfinished |= !emptied;
 
             let interface = &mut self.host.interfaces[position];
@@ -116,10 +125,13 @@ impl Node {
             let attachment = interface.attachment.as_mut();
             let sought = attachment.map(|it| std::mem::take(&mut it.witness.sought));
             for address in std::mem::take(&mut interface.answered) {
-                self.tell(Event::KernelAnswered(Link {
-                    address,
-                    interface: id,
-                }));
+                self.tell(
+                    Family::of(address),
+                    Event::KernelAnswered(Link {
+                        address,
+                        interface: id,
+                    }),
+                );
             }
             for address in sought.unwrap_or_default() {
                 self.kernel_seeks(address, id);
@@ -129,21 +141,22 @@ impl Node {
     }
 
     /// Returns whether there was one.
-    fn read_message(&mut self, id: InterfaceId) -> bool {
+    fn read_message(&mut self, id: InterfaceId, family: Family) -> bool {
         let position = usize::from(id.0);
-        let Some(attachment) = &self.host.interfaces[position].attachment else {
+        let attachment = self.host.interfaces[position].attachment.as_ref();
+        let port = attachment.and_then(|it| it.ports[family].as_ref());
+        let Some(envelope) = port.and_then(|port| port.receive(&mut self.intake.message)) else {
             return false;
         };
-        let Some(envelope) = attachment.port.receive(&mut self.intake.message) else {
-            return false;
-        };
-        // The kernel hands a host its own broadcasts.
-        if self.host.addresses.own.contains(&envelope.source) {
+        // The kernel hands a host its own broadcasts, and an IPv6 neighbour is link-local.
+        let source = envelope.source;
+        if self.host.addresses.own.contains(&source) || (source.is_ipv6() && !is_link_local(source))
+        {
             return true;
         }
         self.drain_taps();
 
-        let Some(running) = &mut self.running else {
+        let Some(running) = &mut self.running[family] else {
             return true;
         };
         let (interface, now) = (&mut self.host.interfaces[position], clock::now());
@@ -157,7 +170,7 @@ impl Node {
         running
             .guard
             .open(now, Datagram { from, ttl, bytes }, sender);
-        self.follow_guard();
+        self.follow_guard(family);
         true
     }
 
@@ -182,7 +195,9 @@ impl Node {
                     return false;
                 }
             };
-            let Some(view) = View::new(bytes).filter(|view| view.is_whole()) else {
+            // The kernel reports its multicast groups on every device.
+            let is_data = |view: &View<'_>| view.is_whole() && !view.destination().is_multicast();
+            let Some(view) = View::new(bytes).filter(is_data) else {
                 continue;
             };
             let packet = view.describe(stored::pack(Origin::Trap, view));
@@ -194,7 +209,10 @@ impl Node {
                 continue;
             }
             let transit = self.host.addresses.is_other_node(packet.source);
-            self.tell(Event::Unrouted { packet, transit });
+            self.tell(
+                Family::of(packet.destination),
+                Event::Unrouted { packet, transit },
+            );
         }
         true
     }

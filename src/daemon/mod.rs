@@ -14,6 +14,9 @@ mod motion;
 mod node;
 mod radio;
 mod reconcile;
+mod reports;
+mod running;
+mod side;
 mod state;
 
 use std::io::{self, Write};
@@ -98,7 +101,7 @@ async fn serve(arguments: Arguments, config: Config) -> Result<(), Error> {
         }
     }
     info!("stopping");
-    node.stop_engine();
+    node.stop();
     Ok(())
 }
 

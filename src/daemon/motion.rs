@@ -144,10 +144,10 @@ impl Node {
         let fix = fixed.or(fresh.map(|it| it.fix));
         // The same fix at a later time is news too: the engine would have moved on from it.
         if std::mem::replace(&mut self.motion.fix, fix) != fix || expires != expired {
-            self.tell(Event::Position(fix));
+            self.tell_all(Event::Position(fix));
         }
         if std::mem::replace(&mut self.motion.charge, charge) != charge {
-            self.tell(Event::Charge(charge));
+            self.tell_all(Event::Charge(charge));
         }
     }
 

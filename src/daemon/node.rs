@@ -1,41 +1,30 @@
-//! The engine joined to its host.
+//! The engines joined to their host.
 
-use std::hash::{BuildHasher, RandomState};
-
-use ipnet::IpNet;
 use tracing::{info, warn};
 
 use super::address::OwnAddress;
 use super::answers::Searches;
 use super::bound::Bound;
 use super::error::Error;
-use super::gate::{self, Guard};
 use super::host::Host;
 use super::intake::Intake;
 use super::motion::Motion;
-use super::state::StateFile;
-use super::{log, radio};
+use super::running::Running;
+use super::{gate, log, radio};
 use crate::config::Config;
-use crate::control::{HostCounters, InterfaceState};
-use crate::engine::{self, Action, Engine, Event, InterfaceId, Setup};
+use crate::control::HostCounters;
+use crate::engine::{self, Action, Event};
 use crate::linux::clock::{self, Alarm};
 use crate::linux::memory;
 use crate::linux::poller::Source;
 use crate::linux::radio::Watcher;
 use crate::time::Instant;
-
-/// An engine, and what it has been told of the host.
-pub(super) struct Running {
-    pub engine: Engine,
-    pub guard: Guard,
-    state_file: StateFile,
-    interfaces: Vec<(IpNet, InterfaceState)>,
-}
+use crate::wire::{Family, PerFamily};
 
 pub(super) struct Node {
     pub config: Config,
-    /// None until an interface has an address.
-    pub running: Option<Running>,
+    /// A family has none until an interface has an address of it.
+    pub running: PerFamily<Running>,
     pub intake: Intake,
     pub searches: Searches,
     pub bound: Bound,
@@ -64,12 +53,12 @@ impl Node {
         host.poller.watch(&alarm, Source::Alarm).map_err(&timer)?;
         gate::log_keys(&config.keys);
         for name in &host.awaited {
-            info!("waiting for {name} to appear with an IPv4 address");
+            info!("waiting for {name} to appear with an address");
         }
         let mut node = Self {
             motion: Motion::start(&config.sensors),
             config,
-            running: None,
+            running: PerFamily::default(),
             intake: Intake::new(),
             searches: Searches::default(),
             bound: Bound::default(),
@@ -120,8 +109,8 @@ impl Node {
         if timer_due(self) {
             unfinished |= self.read_messages();
             self.drain_taps();
-            self.follow_guard();
-            self.tell(Event::Timer);
+            Family::ALL.into_iter().for_each(|it| self.follow_guard(it));
+            self.tell_all(Event::Timer);
         }
         unfinished
     }
@@ -142,8 +131,9 @@ impl Node {
     }
 
     fn engine_deadline(&self) -> Option<Instant> {
-        let Running { engine, guard, .. } = self.running.as_ref()?;
-        engine.deadline().into_iter().chain(guard.deadline()).min()
+        let each = self.running.iter();
+        let each = each.flat_map(|it| [it.engine.deadline(), it.guard.deadline()]);
+        each.flatten().min()
     }
 
     fn tap_deadline(&self) -> Option<Instant> {
@@ -153,51 +143,59 @@ impl Node {
             .min()
     }
 
-    /// Gives the engine an event, and carries out what follows from it.
-    pub fn tell(&mut self, event: Event) {
-        if let Some(running) = &mut self.running {
+    /// Gives one engine an event, and carries out what follows from it.
+    pub fn tell(&mut self, family: Family, event: Event) {
+        if let Some(running) = &mut self.running[family] {
             running.engine.handle(clock::now(), event);
         }
         self.act();
     }
 
-    /// Carries out the engine's actions, each before the next.
+    /// The same for every engine.
+    pub fn tell_all(&mut self, event: Event) {
+        for running in self.running.iter_mut() {
+            running.engine.handle(clock::now(), event.clone());
+        }
+        self.act();
+    }
+
+    /// Carries out the engines' actions, each before the next.
     pub fn act(&mut self) {
-        let Some(running) = &mut self.running else {
-            return;
-        };
-        let now = clock::now();
-        while let Some(action) = running.engine.poll_action() {
-            match action {
-                Action::Send { to, ttl, bytes } => {
-                    // The seal covers the time to live, and the kernel sends none below 1.
-                    let bytes = running.guard.seal(now, to, ttl.max(1), bytes);
-                    self.host.send(to, ttl, &bytes, now);
-                }
-                Action::ProbeKernel(link) => {
-                    self.host
-                        .interface(link.interface)
-                        .inspect(|it| it.probe(link.address));
-                }
-                Action::SetRoute {
-                    destination,
-                    next_hops,
-                } => {
-                    self.host.set_route(destination, next_hops, now);
-                }
-                Action::Release(packet) => self.host.release(&packet),
-                Action::Refuse(packet) => self.host.refuse(&packet, now),
-                Action::Store(sequence) => running.state_file.store(sequence),
-                Action::Notice(notice) => {
-                    log::notice(&notice);
-                    if let engine::Notice::DuplicateAddress(address) = notice {
-                        self.address.note_twin(address);
-                    }
-                    self.searches.conclude(&notice, &running.engine);
-                }
+        for family in Family::ALL {
+            let next = |running: &mut Running| running.engine.poll_action();
+            while let Some(action) = self.running[family].as_mut().and_then(next) {
+                self.carry_out(family, action);
             }
         }
         self.release_bound();
+    }
+
+    fn carry_out(&mut self, family: Family, action: Action) {
+        let (Some(running), now) = (&mut self.running[family], clock::now()) else {
+            return;
+        };
+        match action {
+            Action::Send { to, ttl, bytes } => self.send(family, to, ttl, bytes),
+            Action::ProbeKernel(link) => {
+                self.host
+                    .interface(link.interface)
+                    .inspect(|it| it.probe(link.address));
+            }
+            Action::SetRoute {
+                destination,
+                next_hops,
+            } => self.host.set_route(destination, next_hops, now),
+            Action::Release(packet) => self.host.release(&packet),
+            Action::Refuse(packet) => self.host.refuse(&packet, now),
+            Action::Store(sequence) => running.state_file.store(sequence),
+            Action::Notice(notice) => {
+                log::notice(&notice);
+                if let engine::Notice::DuplicateAddress(address) = notice {
+                    self.address.note_twin(address);
+                }
+                self.searches.conclude(&notice, &running.engine);
+            }
+        }
     }
 
     fn reconcile(&mut self) {
@@ -210,97 +208,6 @@ impl Node {
         }
         memory::trim();
         self.follow_interfaces();
-    }
-
-    /// Tells the engine what has become of the interfaces. New addresses need a new engine.
-    fn follow_interfaces(&mut self) {
-        let present = self
-            .host
-            .interfaces
-            .iter()
-            .map(|interface| interface.network);
-        let told = self.running.iter().flat_map(|running| &running.interfaces);
-        if !present.eq(told.map(|(network, _)| *network)) {
-            self.stop_engine();
-            self.start_engine();
-            self.sense_afresh();
-        }
-        let Some(running) = &mut self.running else {
-            return;
-        };
-        let pairs = self.host.interfaces.iter().zip(&mut running.interfaces);
-        for (id, (interface, (_, told))) in (0..).map(InterfaceId).zip(pairs) {
-            let (name, was) = (&interface.name, std::mem::replace(told, interface.state));
-            match interface.state {
-                state if state == was => continue,
-                InterfaceState::Up => info!("{name} is back"),
-                InterfaceState::Down => warn!("{name} is down or has no carrier; waiting for it"),
-                InterfaceState::NoAddress => warn!("{name} has lost its address; waiting for it"),
-                InterfaceState::Missing => warn!("{name} is gone; waiting for it"),
-            }
-            if interface.state == InterfaceState::Up {
-                running.engine.handle(clock::now(), Event::InterfaceUp(id));
-            } else if was == InterfaceState::Up {
-                running
-                    .engine
-                    .handle(clock::now(), Event::InterfaceDown(id));
-            }
-        }
-        self.act();
-    }
-
-    fn start_engine(&mut self) {
-        let Some(address) = self.host.identity() else {
-            return;
-        };
-        let interfaces: Vec<_> = (self.host.interfaces.iter())
-            .map(|it| engine::Interface {
-                name: it.name.clone(),
-                network: it.network,
-            })
-            .collect();
-        let names: Vec<_> = interfaces
-            .iter()
-            .map(|it| format!("{} ({})", it.name, it.network))
-            .collect();
-        info!(
-            "routing on {} with the profile {}",
-            names.join(", "),
-            self.config.profile
-        );
-
-        let state_file = StateFile::of(address);
-        let told = interfaces
-            .iter()
-            .map(|it| (it.network, InterfaceState::Up))
-            .collect();
-        let sources = interfaces.iter().map(|it| it.network.addr()).collect();
-        let guard = gate::new_guard(&self.config.keys, sources);
-        let setup = Setup {
-            address,
-            interfaces,
-            settings: self.config.settings.clone(),
-            // The standard library keys its hashers from the kernel's random source.
-            seed: RandomState::new().hash_one(address),
-            sequence: state_file.load(),
-        };
-        let engine = Engine::new(setup, clock::now());
-        self.running = Some(Running {
-            engine,
-            guard,
-            state_file,
-            interfaces: told,
-        });
-    }
-
-    /// Tells the neighbours, and removes every route.
-    pub fn stop_engine(&mut self) {
-        self.tell(Event::Shutdown);
-        self.running = None;
-        self.searches = Searches::default();
-        for destination in std::mem::take(&mut self.host.routes).into_keys() {
-            self.host.install(destination);
-        }
     }
 
     /// Takes on the settings of `config`. Routes and waiting packets stay.
@@ -317,7 +224,7 @@ impl Node {
         self.config.profile = config.profile;
         self.config.settings = config.settings;
         self.host.keep_whole = self.config.settings.data_cache;
-        if let Some(running) = &mut self.running {
+        for running in self.running.iter_mut() {
             running
                 .engine
                 .reconfigure(clock::now(), self.config.settings.clone());

@@ -62,9 +62,6 @@ impl Node {
         }
         // The engine holds the driver's count of frames against its own.
         self.drain_taps();
-        let Some(running) = &mut self.running else {
-            return;
-        };
         for (id, interface) in (0..).map(InterfaceId).zip(&self.host.interfaces) {
             let is_its = |news: &&radio::News| {
                 news.status
@@ -72,14 +69,15 @@ impl Node {
                     .is_some_and(|it| it.interface == interface.name)
             };
             for station in all.iter().filter(is_its).flat_map(|news| &news.stations) {
-                if let Some(address) = interface.neighbors.address(station.mac) {
-                    let link = Link {
-                        address,
-                        interface: id,
-                    };
-                    running
-                        .engine
-                        .handle(clock::now(), Event::Radio(link, station.reading));
+                for running in self.running.iter_mut() {
+                    if let Some(address) = interface.neighbors.address(station.mac, running.family)
+                    {
+                        let link = Link {
+                            address,
+                            interface: id,
+                        };
+                        (running.engine).handle(clock::now(), Event::Radio(link, station.reading));
+                    }
                 }
             }
         }

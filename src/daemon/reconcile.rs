@@ -7,19 +7,20 @@ use std::io;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use netlink_packet_route::AddressFamily;
 use tracing::{debug, info, warn};
 
 use super::error::Error;
 use super::host::{Addresses, Host, open_trap};
-use super::interface::{Attachment, Interface, locate};
+use super::interface::{Attachment, Interface};
+use super::side::{Side, Tables, Wanted, is_mesh};
 use crate::control::InterfaceState;
 use crate::linux::allowance::Allowance;
 use crate::linux::clock;
-use crate::linux::netlink::links::{Address, Device};
+use crate::linux::netlink::links::Device;
 use crate::linux::netlink::routes::{Hop, Route};
 use crate::linux::trap;
 use crate::time::{Instant, millis, seconds};
+use crate::wire::Family;
 
 /// Catches what the kernel sends no event for, such as most sysctls.
 const ROUTINE: Duration = seconds(30);
@@ -97,37 +98,51 @@ impl Host {
         }
         let read = Error::trying_to("read the kernel's tables");
         let devices = self.netlink.devices().map_err(&read)?;
-        let addresses = self.netlink.addresses(AddressFamily::Inet).map_err(&read)?;
+        let addresses = self.netlink.addresses().map_err(&read)?;
+        let names = self.interfaces.iter().map(|it| it.name.clone());
+        let names: Vec<_> = names.chain(self.awaited.clone()).collect();
+        let tables = Tables::new(devices, addresses, &names);
 
-        self.awaited
-            .retain(|name| match locate(name, None, &devices, &addresses) {
-                Ok((_, network)) => {
-                    self.interfaces.push(Interface::new(name.clone(), network));
-                    false
-                }
-                Err(_) => true,
-            });
+        let has_side = |name: &mut String| {
+            let side = |family| tables.side(tables.device(name).ok()?, family, Wanted::default());
+            Family::ALL.into_iter().any(|family| side(family).is_some())
+        };
+        let arrived = self.awaited.extract_if(.., has_side);
+        self.interfaces.extend(arrived.map(Interface::new));
         let mut outcome = Ok(());
         for position in 0..self.interfaces.len() {
-            outcome = outcome.and(self.reconcile_interface(position, &devices, &addresses));
+            outcome = outcome.and(self.reconcile_interface(position, &tables));
         }
+        let usable = tables.addresses.iter().filter(|it| !it.tentative);
         self.addresses = Addresses {
-            own: addresses
-                .iter()
-                .map(|address| address.network.addr())
-                .collect(),
+            own: usable.map(|address| address.network.addr()).collect(),
             stations: self
                 .attachments()
                 .map(|attachment| attachment.mac)
                 .collect(),
-            meshes: self
-                .interfaces
-                .iter()
-                .map(|interface| interface.network)
-                .collect(),
+            meshes: self.meshes(&tables),
         };
         let neighbors = self.reconcile_neighbors().map_err(&read);
-        outcome.and(neighbors).and(self.reconcile_routes(&devices))
+        (outcome.and(neighbors)).and(self.reconcile_routes(&tables.devices))
+    }
+
+    /// Each interface's prefix. IPv6 interfaces commonly have several, and all are routed.
+    fn meshes(&self, tables: &Tables) -> Vec<IpNet> {
+        let mut meshes = Vec::new();
+        for interface in &self.interfaces {
+            meshes.extend(interface.sides.iter().map(|side| side.network));
+            if let (Some(_), Ok(device)) =
+                (interface.sides[Family::V6], tables.device(&interface.name))
+            {
+                let all = tables.on(device).map(|it| it.network);
+                meshes.extend(all.filter(|it| it.addr().is_ipv6()));
+            }
+        }
+        meshes.retain(|&it| is_mesh(it));
+        meshes.iter_mut().for_each(|it| *it = it.trunc());
+        meshes.sort();
+        meshes.dedup();
+        meshes
     }
 
     pub fn attachments(&self) -> impl Iterator<Item = &Attachment> {
@@ -136,15 +151,11 @@ impl Host {
             .filter_map(|interface| interface.attachment.as_ref())
     }
 
-    fn reconcile_interface(
-        &mut self,
-        position: usize,
-        devices: &[Device],
-        addresses: &[Address],
-    ) -> Result<(), Error> {
+    fn reconcile_interface(&mut self, position: usize, tables: &Tables) -> Result<(), Error> {
         let interface = &mut self.interfaces[position];
-        let device = devices.iter().find(|device| device.name == interface.name);
-        let before = std::mem::replace(&mut interface.state, InterfaceState::Missing);
+        let device = tables.devices.iter().find(|it| it.name == interface.name);
+        let before = interface.sides.clone();
+        (interface.sides.iter_mut()).for_each(|side| side.state = InterfaceState::Missing);
         let replaced = (interface.attachment)
             .take_if(|attachment| device.is_none_or(|device| device.index != attachment.index));
         let renewed = interface.attachment.is_none();
@@ -159,26 +170,35 @@ impl Host {
         attachment.mtu = device.mtu;
         attachment.tap.keep_whole(self.keep_whole);
 
-        let last = interface.network;
-        let is_its =
-            |it: &&Address| it.device == device.index && Some(it.network) == self.preferred;
-        let wanted = addresses.iter().find(is_its).map_or(last, |it| it.network);
-        interface.state = match locate(&interface.name, Some(wanted), devices, addresses) {
-            Ok((_, network)) => {
-                interface.network = network;
-                if device.up && device.carrier {
-                    InterfaceState::Up
-                } else {
-                    InterfaceState::Down
-                }
-            }
-            Err(_) => InterfaceState::NoAddress,
-        };
-        if renewed || interface.state != before || interface.network != last {
+        for family in Family::ALL {
+            let last = before[family];
+            let preferred = (self.preferred).filter(|&it| {
+                family.has(it.addr()) && tables.on(device).any(|own| own.network == it)
+            });
+            let wanted = Wanted {
+                network: preferred.or(last.map(|side| side.network)),
+                source: last.map(|side| side.source),
+            };
+            // IPv6 addresses go down with their device.
+            let state = match device.up {
+                true => InterfaceState::NoAddress,
+                false => InterfaceState::Down,
+            };
+            let side = tables.side(device, family, wanted);
+            interface.sides[family] = side.or(last.map(|last| Side { state, ..last }));
+        }
+        if interface.sides[Family::V4].is_some() {
+            self.sysctls.relay_ipv4(&interface.name)?;
+        }
+        if interface.sides[Family::V6].is_some() {
+            attachment.open_port(&interface.name, Family::V6, &self.poller)?;
+            self.sysctls.relay_ipv6(&interface.name)?;
+        }
+        if renewed || interface.sides != before {
             self.schedule.neighbors_stale = true;
             interface.look_for_duplicate();
         }
-        Ok(self.sysctls.relay_ipv4(&interface.name)?)
+        Ok(())
     }
 
     fn reconcile_neighbors(&mut self) -> io::Result<()> {
@@ -198,7 +218,7 @@ impl Host {
     }
 
     fn reconcile_routes(&mut self, devices: &[Device]) -> Result<(), Error> {
-        let present = self.netlink.routes(AddressFamily::Inet);
+        let present = self.netlink.routes();
         let present = present.map_err(Error::trying_to("read the routing table"))?;
         let mut present: BTreeMap<IpNet, Route> = present.into_iter().collect();
 
@@ -245,14 +265,10 @@ impl Host {
             let result = self.netlink.set_up(device.index, mtu, trap::QUEUE_PACKETS);
             result.map_err(Error::trying_to("set the TUN device up"))?;
         }
-        let hops = vec![Hop {
+        let hop = Hop {
             device: device.index,
             gateway: None,
             weight: 1,
-        }];
-        let route = Route {
-            source: self.source(),
-            hops,
         };
         // While an interface is away its prefix stays trapped, and can't leak to a default route.
         let mut halves: Vec<_> = self
@@ -265,6 +281,10 @@ impl Host {
         halves.sort();
         halves.dedup();
         for half in halves {
+            let route = Route {
+                source: self.source(Family::of(half.addr())),
+                hops: vec![hop],
+            };
             if present.remove(&half).as_ref() != Some(&route) {
                 let result = self.netlink.set_route(half, &route);
                 result.map_err(Error::trying_to("route the mesh prefix to the TUN device"))?;

@@ -8,7 +8,6 @@ mod firewall;
 use std::fmt::Write;
 
 use ipnet::{IpNet, Ipv4Net};
-use netlink_packet_route::AddressFamily;
 use serde::Serialize;
 
 use crate::control::Status;
@@ -118,7 +117,7 @@ pub(crate) fn examine(
     daemon: Result<Status, String>,
 ) -> std::io::Result<Report> {
     let mut netlink = Netlink::open()?;
-    let (devices, addresses) = (netlink.devices()?, netlink.addresses(AddressFamily::Inet)?);
+    let (devices, addresses) = (netlink.devices()?, netlink.addresses()?);
     let mut stack = radio::open()?;
     let cards = stack
         .as_mut()
@@ -165,7 +164,7 @@ pub(crate) fn examine(
             .iter()
             .filter(|it| it.device == device.index)
             .map(|it| it.network);
-        let network = match routed.chain(own).next() {
+        let network = match routed.chain(own).find(|it| it.addr().is_ipv4()) {
             Some(IpNet::V4(network)) => network,
             _ => LIKELY_NETWORK,
         };

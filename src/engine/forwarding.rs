@@ -126,6 +126,20 @@ impl Engine {
         }
     }
 
+    /// The neighbour from which `packet` has just arrived, if it has.
+    pub(super) fn previous_hop(&self, packet: &Packet) -> Option<IpAddr> {
+        let mut arrivals = self
+            .routes
+            .get(&packet.destination)?
+            .transit
+            .unpassed
+            .iter();
+        let (link, _) = arrivals.rfind(|(_, arrival)| {
+            arrival.fingerprint == packet.fingerprint && self.now - arrival.at < QUEUE_MEMORY
+        })?;
+        Some(self.neighbors.get(link)?.node)
+    }
+
     pub(super) fn passed_on(&mut self, destination: IpAddr, fingerprint: u32) {
         self.forwarding.last_passed = Some(self.now);
         let Some(route) = self.routes.get_mut(&destination) else {

@@ -45,8 +45,12 @@ impl Engine {
         }
     }
 
-    pub(super) fn on_sent(&mut self, to: Link, packet: Packet) {
+    pub(super) fn on_sent(&mut self, to: Link, mut packet: Packet) {
         let (now, destination) = (self.now, packet.destination);
+        // A gateway can't tell by its address that a packet came in through another gateway.
+        if !self.is_peer(packet.source) {
+            packet.source = self.previous_hop(&packet).unwrap_or(packet.source);
+        }
         let own = !self.is_peer(packet.source);
         self.key_packet();
         self.traffic.rate.add(1.0, now);

@@ -34,6 +34,7 @@ pub(super) enum Op {
     IfEqual(u32, Label),
     UnlessEqual(u32, Label),
     IfAnyBit(u32, Label),
+    IfAbove(u32, Label),
     IfAboveX(Label),
     Goto(Label),
     /// Ends the program, keeping this many bytes of the frame; none drops it.
@@ -72,6 +73,7 @@ pub(super) fn assemble(ops: &[Op]) -> Vec<SockFilter> {
             Op::IfEqual(value, label) => (BPF_JMP | BPF_JEQ, to(label), 0, value),
             Op::UnlessEqual(value, label) => (BPF_JMP | BPF_JEQ, 0, to(label), value),
             Op::IfAnyBit(mask, label) => (BPF_JMP | BPF_JSET, to(label), 0, mask),
+            Op::IfAbove(value, label) => (BPF_JMP | BPF_JGT, to(label), 0, value),
             Op::IfAboveX(label) => (BPF_JMP | BPF_JGT | BPF_X, to(label), 0, 0),
             Op::Goto(label) => (BPF_JMP | BPF_JA, 0, 0, to(label).into()),
             Op::Keep(bytes) => (BPF_RET, 0, 0, bytes),

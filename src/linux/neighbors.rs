@@ -10,6 +10,7 @@ use std::time::Duration;
 use super::Mac;
 use super::netlink::neighbors::State;
 use crate::time::{Instant, seconds, within};
+use crate::wire::Family;
 
 /// Neighbours on one interface. The kernel's own table holds 1,024 by default.
 const CAPACITY: usize = 512;
@@ -27,7 +28,7 @@ struct Neighbor {
 #[derive(Debug, Default)]
 pub(crate) struct Neighbors {
     by_address: BTreeMap<IpAddr, Neighbor>,
-    by_mac: BTreeMap<Mac, IpAddr>,
+    by_mac: BTreeMap<(Mac, Family), IpAddr>,
     /// Entries that an administrator has fixed, and that are never overwritten.
     permanent: BTreeSet<IpAddr>,
 }
@@ -52,15 +53,15 @@ impl Neighbors {
             entered: None,
         };
         self.by_address.entry(address).or_insert(new).heard = now;
-        self.by_mac.insert(mac, address);
+        self.by_mac.insert((mac, Family::of(address)), address);
         before
     }
 
     fn forget(&mut self, address: IpAddr) {
         if let Some(neighbor) = self.by_address.remove(&address)
-            && self.address(neighbor.mac) == Some(address)
+            && self.address(neighbor.mac, Family::of(address)) == Some(address)
         {
-            self.by_mac.remove(&neighbor.mac);
+            self.by_mac.remove(&(neighbor.mac, Family::of(address)));
         }
     }
 
@@ -68,8 +69,8 @@ impl Neighbors {
         self.by_address.get(&address).map(|neighbor| neighbor.mac)
     }
 
-    pub fn address(&self, mac: Mac) -> Option<IpAddr> {
-        self.by_mac.get(&mac).copied()
+    pub fn address(&self, mac: Mac, family: Family) -> Option<IpAddr> {
+        self.by_mac.get(&(mac, family)).copied()
     }
 
     /// The hardware address to enter in the kernel's table now, unless its entry is still good.
@@ -129,7 +130,7 @@ mod tests {
         assert_eq!(table.take_refresh(address, at(11)), Some(mac));
         assert_eq!(table.learn(address, other, at(12)), Some(mac));
         assert_eq!(table.take_refresh(address, at(12)), Some(other));
-        assert_eq!(table.address(mac), None);
+        assert_eq!(table.address(mac, Family::V4), None);
         table.kernel_has(address, State::Permanent);
         assert_eq!(table.take_refresh(address, at(99)), None);
     }

@@ -1,20 +1,22 @@
-//! UDP port 654 on one interface, over IPv4.
+//! UDP port 654 on one interface, for one address family.
 
 use std::io::{self, IoSlice, IoSliceMut};
-use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV4};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use nix::sys::socket::{
-    self, ControlMessage, ControlMessageOwned, MsgFlags, SockaddrIn, setsockopt, sockopt,
+    self, ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, setsockopt, sockopt,
 };
 use socket2::{Domain, Socket, Type};
 
 use super::CONTROL_PRIORITY;
 use super::packet_socket::{reserve_receiving, reserve_sending};
-use crate::wire::PORT;
+use crate::wire::{Family, PORT};
 
 /// DSCP class selector 6, network control.
 const TYPE_OF_SERVICE: u32 = 0xc0;
+/// Every host is in this group already, so no membership reports break the silence.
+const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
 /// Room for about a thousand messages each way.
 pub(super) const BUFFER_BYTES: usize = 512 << 10;
 
@@ -32,50 +34,68 @@ pub(crate) struct Port {
 }
 
 impl Port {
-    pub fn open(device: u32) -> io::Result<Self> {
-        let socket = Socket::new(Domain::IPV4, Type::DGRAM.nonblocking(), None)?;
-        // With only one of these two, unicasts would follow a route or fall into the trap.
+    pub fn open(device: u32, family: Family) -> io::Result<Self> {
+        let (socket, any) = match family {
+            Family::V4 => (open_v4()?, IpAddr::from(Ipv4Addr::UNSPECIFIED)),
+            Family::V6 => (open_v6()?, IpAddr::from(Ipv6Addr::UNSPECIFIED)),
+        };
         socket.bind_device_by_index_v4(device.try_into().ok())?;
-        setsockopt(&socket, sockopt::DontRoute, &true)?;
-        socket.set_broadcast(true)?;
-        setsockopt(&socket, sockopt::Ipv4RecvTtl, &true)?;
-        // In this order: setting the type of service resets the priority.
-        socket.set_tos_v4(TYPE_OF_SERVICE)?;
+        // After the type of service, which resets it.
         socket.set_priority(CONTROL_PRIORITY)?;
         reserve_receiving(&socket, BUFFER_BYTES)?;
         reserve_sending(&socket, BUFFER_BYTES)?;
-        socket.bind(&SocketAddr::from((Ipv4Addr::UNSPECIFIED, PORT)).into())?;
+        socket.bind(&SocketAddr::from((any, PORT)).into())?;
         Ok(Self { socket, device })
     }
 
     /// Sends to a neighbour, or with no `to`, to everyone in range.
     pub fn send(&self, from: IpAddr, to: Option<IpAddr>, ttl: u8, bytes: &[u8]) -> io::Result<()> {
-        let to = to.unwrap_or(Ipv4Addr::BROADCAST.into());
-        let (IpAddr::V4(from), IpAddr::V4(to)) = (from, to) else {
-            return Err(io::ErrorKind::Unsupported.into());
-        };
-        let origin = libc::in_pktinfo {
-            ipi_ifindex: self.device as libc::c_int,
-            ipi_spec_dst: libc::in_addr {
-                s_addr: from.to_bits().to_be(),
-            },
-            ipi_addr: libc::in_addr { s_addr: 0 },
-        };
         let ttl = libc::c_int::from(ttl.max(1));
-        let extras = [
-            ControlMessage::Ipv4PacketInfo(&origin),
-            ControlMessage::Ipv4Ttl(&ttl),
-        ];
-        let to = SockaddrIn::from(SocketAddrV4::new(to, PORT));
-        let parts = [IoSlice::new(bytes)];
-        socket::sendmsg(
-            self.socket.as_raw_fd(),
-            &parts,
-            &extras,
-            MsgFlags::empty(),
-            Some(&to),
-        )?;
-        Ok(())
+        let send = |extras: &[ControlMessage], to: SocketAddr| {
+            let (fd, parts, to) = (
+                self.socket.as_raw_fd(),
+                [IoSlice::new(bytes)],
+                SockaddrStorage::from(to),
+            );
+            socket::sendmsg(fd, &parts, extras, MsgFlags::empty(), Some(&to))?;
+            Ok(())
+        };
+        match (from, to) {
+            (IpAddr::V4(from), None | Some(IpAddr::V4(_))) => {
+                let origin = libc::in_pktinfo {
+                    ipi_ifindex: self.device as libc::c_int,
+                    ipi_spec_dst: libc::in_addr {
+                        s_addr: from.to_bits().to_be(),
+                    },
+                    ipi_addr: libc::in_addr { s_addr: 0 },
+                };
+                let extras = [
+                    ControlMessage::Ipv4PacketInfo(&origin),
+                    ControlMessage::Ipv4Ttl(&ttl),
+                ];
+                send(
+                    &extras,
+                    (to.unwrap_or(Ipv4Addr::BROADCAST.into()), PORT).into(),
+                )
+            }
+            (IpAddr::V6(from), to) => {
+                let IpAddr::V6(to) = to.unwrap_or(ALL_NODES.into()) else {
+                    return Err(io::ErrorKind::InvalidInput.into());
+                };
+                let origin = libc::in6_pktinfo {
+                    ipi6_ifindex: self.device,
+                    ipi6_addr: libc::in6_addr {
+                        s6_addr: from.octets(),
+                    },
+                };
+                let extras = [
+                    ControlMessage::Ipv6PacketInfo(&origin),
+                    ControlMessage::Ipv6HopLimit(&ttl),
+                ];
+                send(&extras, SocketAddrV6::new(to, PORT, 0, self.device).into())
+            }
+            _ => Err(io::ErrorKind::InvalidInput.into()),
+        }
     }
 
     /// The next message, if one waits.
@@ -84,18 +104,40 @@ impl Port {
         let mut space = [0; 64];
         let (fd, flags) = (self.socket.as_raw_fd(), MsgFlags::empty());
         let message =
-            socket::recvmsg::<SockaddrIn>(fd, &mut parts, Some(&mut space), flags).ok()?;
+            socket::recvmsg::<SockaddrStorage>(fd, &mut parts, Some(&mut space), flags).ok()?;
         let ttl = message.cmsgs().ok()?.find_map(|extra| match extra {
-            ControlMessageOwned::Ipv4Ttl(ttl) => u8::try_from(ttl).ok(),
+            ControlMessageOwned::Ipv4Ttl(ttl) | ControlMessageOwned::Ipv6HopLimit(ttl) => {
+                u8::try_from(ttl).ok()
+            }
             _ => None,
         });
-        let source = message.address?.ip().into();
+        let from = message.address?;
+        let v4 = from.as_sockaddr_in().map(|it| it.ip().into());
         Some(Envelope {
-            source,
+            source: v4.or_else(|| from.as_sockaddr_in6().map(|it| it.ip().into()))?,
             ttl: ttl.unwrap_or(1),
             length: message.bytes,
         })
     }
+}
+
+fn open_v4() -> io::Result<Socket> {
+    let socket = Socket::new(Domain::IPV4, Type::DGRAM.nonblocking(), None)?;
+    // Bound to the device alone, unicasts would follow a route or fall into the trap.
+    setsockopt(&socket, sockopt::DontRoute, &true)?;
+    socket.set_broadcast(true)?;
+    setsockopt(&socket, sockopt::Ipv4RecvTtl, &true)?;
+    socket.set_tos_v4(TYPE_OF_SERVICE)?;
+    Ok(socket)
+}
+
+fn open_v6() -> io::Result<Socket> {
+    let socket = Socket::new(Domain::IPV6, Type::DGRAM.nonblocking(), None)?;
+    socket.set_only_v6(true)?;
+    socket.set_multicast_loop_v6(false)?;
+    socket.set_recv_hoplimit_v6(true)?;
+    socket.set_tclass_v6(TYPE_OF_SERVICE)?;
+    Ok(socket)
 }
 
 impl AsFd for Port {

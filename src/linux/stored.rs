@@ -1,7 +1,7 @@
 //! What [`Packet::bytes`](crate::engine::Packet::bytes) holds: a packet, and how to send it later.
 
-use super::ipv4::View;
-use super::ipv4::offload::Offload;
+use super::ip::View;
+use super::ip::offload::Offload;
 
 const HEADER_BYTES: usize = 8;
 
@@ -46,7 +46,7 @@ pub(crate) fn unpack(bytes: &[u8]) -> Option<(Origin, View<'_>)> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::linux::ipv4::tests::udp;
+    use crate::linux::ip::tests::udp;
 
     #[test]
     fn a_packet_comes_back_with_its_origin() {

@@ -101,6 +101,43 @@ impl Sysctls {
         self.ensure(wanted)
     }
 
+    /// The same for IPv6.
+    pub fn relay_ipv6(&mut self, interface: &str) -> Result<(), Refused> {
+        self.forward_ipv6(interface)?;
+        self.ensure(vec![
+            // Relays send redirects, and there is no setting to stop that.
+            (format!("ipv6/conf/{interface}/accept_redirects"), 0),
+            ("ipv6/fib_multipath_hash_policy".to_owned(), 1),
+        ])
+    }
+
+    /// Lets IPv6 packets that arrive on `interface` be forwarded.
+    pub fn forward_ipv6(&mut self, interface: &str) -> Result<(), Refused> {
+        const ALL: &str = "ipv6/conf/all/forwarding";
+        let alone = format!("ipv6/conf/{interface}/force_forwarding");
+        if self.read(&alone).is_some() {
+            return self.ensure(vec![(alone, 1)]);
+        }
+        // Before Linux 6.17 it is all or nothing, and a router drops the default routes that it has
+        // from advertisements unless it is told to keep them.
+        let mut wanted = Vec::new();
+        if self.read(ALL) == Some(0) {
+            let folders = fs::read_dir(self.root.join("ipv6/conf"))
+                .into_iter()
+                .flatten();
+            for name in folders.flatten().map(|folder| folder.file_name()) {
+                let key = |setting| format!("ipv6/conf/{}/{setting}", name.to_string_lossy());
+                if (self.read(&key("accept_ra")), self.read(&key("forwarding")))
+                    == (Some(1), Some(0))
+                {
+                    wanted.push((key("accept_ra"), 2));
+                }
+            }
+        }
+        wanted.push((ALL.to_owned(), 1));
+        self.ensure(wanted)
+    }
+
     fn ensure(&mut self, mut wanted: Vec<(String, i32)>) -> Result<(), Refused> {
         wanted.retain(|(key, set)| match self.read(key) {
             Some(found) if found != *set => {
@@ -225,6 +262,34 @@ mod tests {
             assert_eq!((proc.get(all), proc.get(own)), (before.0, after));
             drop(running);
             assert_eq!((proc.get(all), proc.get(own)), before);
+        }
+    }
+
+    #[test]
+    fn ipv6_is_forwarded_on_one_interface_if_it_can_be_and_keeps_its_advertised_routes() {
+        let keys = [
+            "all/forwarding",
+            "eth0/forwarding",
+            "eth0/accept_ra",
+            "wlan0/force_forwarding",
+        ];
+        let keys = keys.map(|key| format!("ipv6/conf/{key}"));
+        for (before, after) in [
+            (&[0, 0, 1][..], &[1, 0, 2][..]),
+            (&[0, 0, 1, 0], &[0, 0, 1, 1]),
+        ] {
+            let values: Vec<_> = keys
+                .iter()
+                .map(String::as_str)
+                .zip(before.to_vec())
+                .collect();
+            let proc = FakeProc::with(&values);
+            let all = || values.iter().map(|it| proc.get(it.0)).collect::<Vec<_>>();
+            let mut running = proc.start("a");
+            running.relay_ipv6("wlan0").unwrap();
+            assert_eq!(all(), after);
+            drop(running);
+            assert_eq!(all(), before);
         }
     }
 

@@ -36,9 +36,7 @@ impl Trap {
         if unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &raw mut request) } < 0 {
             return Err(io::Error::last_os_error());
         }
-        // With no link-local address the device sends no router solicitations to wake us. The file
-        // is missing on a host without IPv6.
-        let _ = fs::write(format!("/proc/sys/net/ipv6/conf/{NAME}/addr_gen_mode"), "1");
+        allow_ipv6(NAME);
         Ok(Self(file))
     }
 
@@ -55,6 +53,14 @@ impl Trap {
 impl AsFd for Trap {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
+    }
+}
+
+/// Lets IPv6 routes lead to a device of the daemon's own that is not yet up. With no link-local
+/// address it sends no router solicitations. The files are missing on a host without IPv6.
+pub(crate) fn allow_ipv6(device: &str) {
+    for (setting, value) in [("addr_gen_mode", "1"), ("disable_ipv6", "0")] {
+        let _ = fs::write(format!("/proc/sys/net/ipv6/conf/{device}/{setting}"), value);
     }
 }
 

@@ -1,4 +1,4 @@
-//! What a UDP socket can't tell: the frames of control messages, and ARP.
+//! What a UDP socket can't tell: the frames of control messages, ARP and neighbour discovery.
 //!
 //! Messages themselves come from the UDP socket, so that the kernel checks them and the host's
 //! firewall has its say. A message's frame has always passed here first.
@@ -11,23 +11,23 @@ use std::os::fd::{AsFd, BorrowedFd};
 use socket2::Type;
 
 use super::bpf::{self, Op};
-use super::ipv4::{self, arp};
+use super::ip::{self, View, arp, ndp, v4, v6};
 use super::packet_socket::PacketSocket;
 use super::{CONTROL_PRIORITY, Mac, port};
-use crate::wire::PORT;
+use crate::wire::{Family, PORT};
 
 /// Frames remembered while their messages wait in the UDP socket, and frames read in one turn.
 pub(crate) const BACKLOG: usize = 1024;
 /// The bytes of a message by which its frame is recognised.
 const DIGEST_BYTES: usize = 256;
-const KEEP_BYTES: usize = ipv4::LONGEST_HEADER + ipv4::UDP_HEADER + DIGEST_BYTES;
+const KEEP_BYTES: usize = ip::HEAD_BYTES + DIGEST_BYTES;
 
 /// A station has sent a frame in the name of an address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Claim {
     pub address: IpAddr,
     pub mac: Mac,
-    /// It is an ARP reply.
+    /// It is an ARP reply, or a neighbour advertisement.
     pub answer: bool,
 }
 
@@ -51,17 +51,29 @@ impl Witness {
         socket.socket().set_priority(CONTROL_PRIORITY)?;
         socket.filter(&[
             Op::Word(bpf::ETHERTYPE),
+            Op::IfEqual(v6::ETHERTYPE.into(), "v6"),
             Op::IfEqual(arp::ETHERTYPE.into(), "for us?"),
-            Op::UnlessEqual(ipv4::ETHERTYPE.into(), "drop"),
-            Op::Word(bpf::PACKET_TYPE),
-            Op::IfEqual(libc::PACKET_OUTGOING.into(), "drop"),
-            Op::Byte(ipv4::PROTOCOL_AT),
-            Op::UnlessEqual(ipv4::UDP.into(), "drop"),
-            Op::Half(ipv4::FRAGMENT_AT),
-            Op::IfAnyBit(ipv4::OFFSET_MASK.into(), "drop"),
+            Op::UnlessEqual(v4::ETHERTYPE.into(), "drop"),
+            Op::Byte(v4::PROTOCOL_AT),
+            Op::UnlessEqual(ip::UDP.into(), "drop"),
+            Op::Half(v4::FRAGMENT_AT),
+            Op::IfAnyBit(v4::OFFSET_MASK.into(), "drop"),
             Op::HeaderLengthToX(0),
+            Op::Goto("udp"),
+            Op::Mark("v6"),
+            Op::ConstantToX(v6::HEADER as u32),
+            Op::Byte(v6::PROTOCOL_AT),
+            Op::IfEqual(ip::UDP.into(), "udp"),
+            Op::UnlessEqual(v6::ICMP.into(), "drop"),
+            Op::Byte(v6::HEADER as u32),
+            Op::IfEqual(ndp::SOLICITATION.into(), "for us?"),
+            Op::IfEqual(ndp::ADVERTISEMENT.into(), "for us?"),
+            Op::Goto("drop"),
+            Op::Mark("udp"),
             Op::HalfAfterX(2),
             Op::UnlessEqual(PORT.into(), "drop"),
+            Op::Word(bpf::PACKET_TYPE),
+            Op::IfEqual(libc::PACKET_OUTGOING.into(), "drop"),
             Op::Mark("for us?"),
             Op::Word(bpf::PACKET_TYPE),
             Op::IfEqual(libc::PACKET_OTHERHOST.into(), "drop"),
@@ -91,14 +103,11 @@ impl Witness {
                 // The socket says once that its device went down, and works again when it is up.
                 Err(_) => continue,
             };
+            let bytes = buffer.get(..arrival.length).unwrap_or_default();
             if arrival.outgoing {
-                let message = buffer.get(..arrival.length).and_then(arp::parse);
-                let request = message.filter(|it| !it.reply && self.sought.len() < BACKLOG);
-                self.sought
-                    .extend(request.map(|it| IpAddr::from(it.target)));
-            } else if let Some(bytes) = buffer.get(..arrival.length)
-                && arrival.sender.is_unicast()
-            {
+                let has_room = self.sought.len() < BACKLOG;
+                (self.sought).extend(sought(arrival.ethertype, bytes).filter(|_| has_room));
+            } else if arrival.sender.is_unicast() {
                 claims.extend(self.note(arrival.ethertype, arrival.sender, bytes));
             }
         }
@@ -114,9 +123,17 @@ impl Witness {
                 answer: message.reply,
             });
         }
-        let packet = ipv4::View::new(bytes)?;
-        let source = packet.source().into();
-        let digest = digest(packet.body().get(ipv4::UDP_HEADER..)?);
+        let packet = View::new(bytes)?;
+        if packet.protocol() != ip::UDP {
+            let message = ndp::parse(packet).filter(|it| it.reply)?;
+            return Some(Claim {
+                address: message.target.into(),
+                mac,
+                answer: true,
+            });
+        }
+        let source = packet.source();
+        let digest = digest(packet.body().get(ip::UDP_HEADER..)?);
         if self.sightings.len() == BACKLOG {
             self.sightings.pop_front();
         }
@@ -154,26 +171,40 @@ impl Witness {
 
     /// Sends a sealed control message to a station, whatever the kernel holds for its address.
     pub fn tell(&self, own: IpAddr, to: (Mac, IpAddr), ttl: u8, message: &[u8]) -> io::Result<()> {
-        let (IpAddr::V4(own), IpAddr::V4(address)) = (own, to.1) else {
-            return Err(io::ErrorKind::Unsupported.into());
-        };
-        let packet = ipv4::udp::control_packet(own, address, ttl, message);
-        self.socket
-            .send(self.device, to.0, ipv4::ETHERTYPE, &packet)
+        let packet = ip::udp::control_packet(own, to.1, ttl, message);
+        let packet = packet.ok_or(io::ErrorKind::InvalidInput)?;
+        let ethertype = ip::ethertype(Family::of(own));
+        self.socket.send(self.device, to.0, ethertype, &packet)
     }
 
     /// Asks the station `to` whether it has the address `target`, which its kernel answers.
     pub fn ask(&self, own: (Mac, IpAddr), to: Mac, target: IpAddr) -> io::Result<()> {
-        let (IpAddr::V4(sender), IpAddr::V4(target)) = (own.1, target) else {
-            return Err(io::ErrorKind::Unsupported.into());
+        let (ethertype, bytes) = match (own.1, target) {
+            (IpAddr::V4(sender), IpAddr::V4(target)) => {
+                (arp::ETHERTYPE, Some(arp::request(own.0, sender, target)))
+            }
+            (IpAddr::V6(sender), IpAddr::V6(target)) => {
+                (v6::ETHERTYPE, ndp::request(own.0, sender, target))
+            }
+            _ => (0, None),
         };
-        self.socket.send(
-            self.device,
-            to,
-            arp::ETHERTYPE,
-            &arp::request(own.0, sender, target),
-        )
+        let bytes = bytes.ok_or(io::ErrorKind::InvalidInput)?;
+        self.socket.send(self.device, to, ethertype, &bytes)
     }
+}
+
+/// The address that an outgoing frame asks for, on behalf of a socket.
+fn sought(ethertype: u16, bytes: &[u8]) -> Option<IpAddr> {
+    if ethertype == arp::ETHERTYPE {
+        return arp::parse(bytes)
+            .filter(|it| !it.reply)
+            .map(|it| it.target.into());
+    }
+    // With a link-local source it is for a redirect, which IPv6 has no setting to turn off.
+    let packet = View::new(bytes).filter(|it| !ip::is_link_local(it.source()))?;
+    ndp::parse(packet)
+        .filter(|it| !it.reply)
+        .map(|it| it.target.into())
 }
 
 fn digest(message: &[u8]) -> u32 {

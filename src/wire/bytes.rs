@@ -3,34 +3,9 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::Malformed;
+use super::{Family, Malformed};
 
-/// Decides the size of addresses: that of the IP packet which carries the message.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Family {
-    V4,
-    V6,
-}
-
-impl Family {
-    pub fn of(address: IpAddr) -> Self {
-        if address.is_ipv4() {
-            Self::V4
-        } else {
-            Self::V6
-        }
-    }
-
-    /// The most addresses in one list. Longer lists lose their ends.
-    pub fn most_nodes(self) -> usize {
-        match self {
-            Self::V4 => 48,
-            Self::V6 => 12,
-        }
-    }
-}
-
-pub(super) struct Reader<'a> {
+pub(crate) struct Reader<'a> {
     pub rest: &'a [u8],
     pub family: Family,
 }
@@ -101,7 +76,7 @@ impl<'a> Reader<'a> {
 }
 
 #[derive(Default)]
-pub(super) struct Writer(pub Vec<u8>);
+pub(crate) struct Writer(pub Vec<u8>);
 
 impl Writer {
     pub fn bytes(&mut self, bytes: &[u8]) -> &mut Self {

@@ -1,15 +1,17 @@
 //! Bytes to messages and back. `docs/wire.md` gives the formats.
 
-mod bytes;
+pub(crate) mod bytes;
 mod decode;
 mod encode;
+mod family;
 mod label;
 mod message;
 #[cfg(test)]
 mod tests;
 
-pub use bytes::Family;
 pub use decode::Malformed;
+pub use family::Family;
+pub(crate) use family::PerFamily;
 pub use label::{Label, Rank, SeqNo};
 pub use message::*;
 

@@ -4,6 +4,7 @@ mod report;
 mod tcp;
 mod udp;
 
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -18,4 +19,12 @@ const LONGEST: Duration = Duration::from_secs(3600);
 fn join<T>(thread: &mut Option<JoinHandle<Result<T>>>) -> Result<T> {
     let thread = thread.take().context("the traffic has already ended")?;
     thread.join().ok().context("a traffic thread panicked")?
+}
+
+/// The unspecified address of the same family.
+fn any_like(address: IpAddr) -> IpAddr {
+    match address {
+        IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+        IpAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+    }
 }

@@ -1,7 +1,7 @@
 //! One TCP connection that carries a known pattern.
 
 use std::io::{ErrorKind, Read, Write};
-use std::net::{Ipv4Addr, Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::net::{IpAddr, Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -49,11 +49,12 @@ pub struct Transfer {
 }
 
 impl Transfer {
-    pub(crate) fn start(source: &Node, sink: &Node, rate: Option<u32>) -> Result<Self> {
-        let listen = || Ok(TcpListener::bind((Ipv4Addr::UNSPECIFIED, 0))?);
+    /// Connects to `address` on `sink`, and sends `rate` bytes a second or else as fast as it goes.
+    pub fn start(source: &Node, sink: &Node, address: IpAddr, rate: Option<u32>) -> Result<Self> {
+        let listen = || Ok(TcpListener::bind((super::any_like(address), 0))?);
         let listener = sink.netns().enter(listen)?;
         listener.set_nonblocking(true)?;
-        let target = SocketAddr::from((sink.address(), listener.local_addr()?.port()));
+        let target = SocketAddr::from((address, listener.local_addr()?.port()));
         let client = source.netns().enter(|| {
             TcpStream::connect_timeout(&target, PATIENCE)
                 .with_context(|| format!("{source} cannot connect to {sink}"))

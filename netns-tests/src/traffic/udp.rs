@@ -1,7 +1,7 @@
 //! A steady flow of numbered UDP packets.
 
 use std::io::IoSliceMut;
-use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
@@ -28,6 +28,8 @@ pub struct FlowSpec {
     pub source: NodeId,
     /// The receiver.
     pub sink: NodeId,
+    /// The receiver's address, if it isn't [`Node::address`].
+    pub address: Option<IpAddr>,
     /// Packets a second.
     pub rate: f64,
     /// UDP payload, at least 8 bytes.
@@ -46,6 +48,7 @@ impl FlowSpec {
         Self {
             source,
             sink,
+            address: None,
             rate,
             bytes: 512,
             count: None,
@@ -58,6 +61,12 @@ impl FlowSpec {
     pub fn count(self, count: usize) -> Self {
         let count = Some(count);
         Self { count, ..self }
+    }
+
+    /// Sends to another of the sink's addresses.
+    pub fn to(self, address: impl Into<IpAddr>) -> Self {
+        let address = Some(address.into());
+        Self { address, ..self }
     }
 
     /// Starts after `delay`.
@@ -90,14 +99,20 @@ impl Flow {
         ensure!(spec.rate >= 0.001, "a flow needs a rate above zero");
         ensure!(spec.bytes >= 8, "a packet needs 8 bytes for its number");
         // Unconnected, so that an ICMP error can't fail the next packet's send.
-        let open = || Ok(UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))?);
+        let address = spec.address.unwrap_or(sink.address().into());
+        let open = || Ok(UdpSocket::bind((super::any_like(address), 0))?);
         let (sender, receiver) = (source.netns().enter(open)?, sink.netns().enter(open)?);
         sender.set_nonblocking(true)?;
-        sender.set_ttl(TTL.into())?;
         setsockopt(&receiver, sockopt::RcvBufForce, &(8 << 20))?;
         setsockopt(&receiver, sockopt::ReceiveTimestampns, &true)?;
-        setsockopt(&receiver, sockopt::Ipv4RecvTtl, &true)?;
-        let target = SocketAddr::from((sink.address(), receiver.local_addr()?.port()));
+        if address.is_ipv4() {
+            sender.set_ttl(TTL.into())?;
+            setsockopt(&receiver, sockopt::Ipv4RecvTtl, &true)?;
+        } else {
+            setsockopt(&sender, sockopt::Ipv6Ttl, &TTL.into())?;
+            setsockopt(&receiver, sockopt::Ipv6RecvHopLimit, &true)?;
+        }
+        let target = SocketAddr::from((address, receiver.local_addr()?.port()));
         let (started, wall_start) = (Instant::now(), SystemTime::now());
         let packets = Vec::new();
         let state = Arc::new(Mutex::new(State {
@@ -243,7 +258,7 @@ impl Worker {
                     ControlMessageOwned::ScmTimestampns(time) => {
                         arrived = Duration::from(time).saturating_sub(self.wall_start);
                     }
-                    ControlMessageOwned::Ipv4Ttl(ttl) => {
+                    ControlMessageOwned::Ipv4Ttl(ttl) | ControlMessageOwned::Ipv6HopLimit(ttl) => {
                         hops = u8::try_from(i32::from(TTL) + 1 - ttl).ok();
                     }
                     _ => {}

@@ -3,7 +3,6 @@
 use std::io;
 
 use ipnet::IpNet;
-use netlink_packet_route::AddressFamily;
 use netlink_packet_route::address::{AddressAttribute, AddressMessage, AddressScope};
 use netlink_packet_route::link::{LinkFlags, LinkHeader, LinkLayerType};
 use rtnetlink::packet_core::{
@@ -33,6 +32,10 @@ pub(crate) struct Address {
     pub device: u32,
     pub network: IpNet,
     pub global: bool,
+    /// The kernel is still checking that nobody else has it, or has found that somebody does.
+    pub tentative: bool,
+    /// It is a privacy address, or on its way out.
+    pub passing: bool,
 }
 
 /// A link message with raw attributes. The crate's own type would bring in the parsers of every
@@ -70,10 +73,8 @@ impl Netlink {
     }
 
     /// Each device's primary addresses come before its others.
-    pub fn addresses(&mut self, family: AddressFamily) -> io::Result<Vec<Address>> {
-        let mut filter = AddressMessage::default();
-        filter.header.family = family;
-        self.dump(libc::RTM_GETADDR, &filter, parse_address)
+    pub fn addresses(&mut self) -> io::Result<Vec<Address>> {
+        self.dump(libc::RTM_GETADDR, &AddressMessage::default(), parse_address)
     }
 
     pub fn add_address(&mut self, device: u32, network: IpNet) -> io::Result<()> {
@@ -134,7 +135,11 @@ fn parse_address(payload: &[u8]) -> Option<Address> {
             _ => {}
         }
     }
+    let has = |flags: u32| u32::from(message.header.flags.bits()) & flags != 0;
     Some(Address {
+        tentative: has(libc::IFA_F_TENTATIVE | libc::IFA_F_DADFAILED),
+        // In IPv4, the first of these bits marks a secondary address.
+        passing: own?.is_ipv6() && has(libc::IFA_F_TEMPORARY | libc::IFA_F_DEPRECATED),
         device: message.header.index,
         network: IpNet::new(own?, message.header.prefix_len).ok()?,
         global: message.header.scope == AddressScope::Universe,

@@ -10,12 +10,15 @@ use rtnetlink::sys::protocols::NETLINK_ROUTE;
 use super::neighbors::{self, Entry, State};
 use super::{DATAGRAM_BYTES, Netlink, messages, routes};
 
-const GROUPS: [u32; 5] = [
+const GROUPS: [u32; 8] = [
     libc::RTNLGRP_LINK,
     libc::RTNLGRP_NEIGH,
     libc::RTNLGRP_IPV4_IFADDR,
     libc::RTNLGRP_IPV4_ROUTE,
     libc::RTNLGRP_IPV4_NETCONF,
+    libc::RTNLGRP_IPV6_IFADDR,
+    libc::RTNLGRP_IPV6_ROUTE,
+    libc::RTNLGRP_IPV6_NETCONF,
 ];
 /// Datagrams read in one turn.
 const BATCH: usize = 256;

@@ -57,9 +57,8 @@ impl Netlink {
     }
 
     /// The routes that bear our protocol number.
-    pub fn routes(&mut self, family: AddressFamily) -> io::Result<Vec<(IpNet, Route)>> {
+    pub fn routes(&mut self) -> io::Result<Vec<(IpNet, Route)>> {
         let mut filter = RouteMessage::default();
-        filter.header.address_family = family;
         filter.header.protocol = RouteProtocol::from(PROTOCOL);
         self.dump(libc::RTM_GETROUTE, &filter, decode)
     }
@@ -124,7 +123,8 @@ fn decode(payload: &[u8]) -> Option<(IpNet, Route)> {
     };
     let mut destination = match message.header.address_family {
         AddressFamily::Inet => IpAddr::from([0u8; 4]),
-        _ => IpAddr::from([0u8; 16]),
+        AddressFamily::Inet6 => IpAddr::from([0u8; 16]),
+        _ => return None,
     };
     let mut route = Route {
         source: None,

@@ -1,13 +1,13 @@
 //! What the kernel lets through to the tap.
 
 use crate::linux::bpf::{self, Op};
-use crate::linux::ipv4::{self, View};
+use crate::linux::ip::{self, View, ndp, v4, v6};
 use crate::wire::PORT;
 
 pub(super) const ETHERNET_HEADER: usize = 14;
 const IP: u32 = ETHERNET_HEADER as u32;
 /// Enough of a frame for its fingerprint.
-const HEAD_BYTES: u32 = (ETHERNET_HEADER + ipv4::LONGEST_HEADER + ipv4::FINGERPRINT_BYTES) as u32;
+const HEAD_BYTES: u32 = (ETHERNET_HEADER + ip::HEAD_BYTES) as u32;
 /// 2^32 over the golden ratio. Its multiples spread as evenly as any can.
 const GOLDEN: u32 = 0x9e37_79b9;
 
@@ -32,37 +32,37 @@ pub(super) fn bucket(packet: View<'_>, outgoing: bool) -> usize {
     } else {
         libc::PACKET_HOST
     };
-    let words = [
-        packet.ports(),
-        packet.source().into(),
-        packet.destination().into(),
-        direction.into(),
-    ];
-    let hash = words.iter().fold(0u32, |hash, word| {
-        hash.wrapping_add(*word).wrapping_mul(GOLDEN)
+    let words = packet.flow().into_iter().chain([direction.into()]);
+    let hash = words.fold(0u32, |hash, word| {
+        hash.wrapping_add(word).wrapping_mul(GOLDEN)
     });
     (hash >> (32 - BUCKET_BITS)) as usize
 }
 
 /// Passes the unicast data of one class. With `whole`, outgoing frames aren't cut short.
 pub(super) fn program(class: Class, whole: bool, sampling: &Sampling) -> Vec<Op> {
+    let samples = sampling.iter().any(Option::is_some);
     let mut ops = vec![
-        Op::Byte(IP + ipv4::PROTOCOL_AT),
-        match class {
-            Class::Tcp => Op::UnlessEqual(ipv4::TCP.into(), "drop"),
-            Class::Other => Op::IfEqual(ipv4::TCP.into(), "drop"),
-        },
         Op::Half(12),
-        Op::UnlessEqual(ipv4::ETHERTYPE.into(), "drop"),
-        Op::Byte(0),
-        Op::IfAnyBit(1, "drop"),
-        Op::Word(bpf::PACKET_TYPE),
-        Op::IfEqual(libc::PACKET_OTHERHOST.into(), "drop"),
-        Op::Word(bpf::HAS_VLAN_TAG),
-        Op::UnlessEqual(0, "drop"),
+        Op::IfEqual(v6::ETHERTYPE.into(), "v6"),
+        Op::UnlessEqual(v4::ETHERTYPE.into(), "drop"),
     ];
-    ops.extend(load_ports_of_data());
-    if sampling.iter().any(Option::is_some) {
+    ops.extend(unicast_of(class, v4::PROTOCOL_AT));
+    ops.extend([
+        Op::Half(IP + v4::FRAGMENT_AT),
+        Op::IfAnyBit(v4::OFFSET_MASK.into(), "no ports"),
+        Op::HeaderLengthToX(IP),
+    ]);
+    ops.extend(load_ports_of_data(v4::PROTOCOL_AT));
+    ops.extend(hash([v4::SOURCE_AT, v4::DESTINATION_AT]).filter(|_| samples));
+    ops.extend([Op::Goto("hashed"), Op::Mark("v6")]);
+    ops.extend(unicast_of(class, v6::PROTOCOL_AT));
+    ops.extend(beyond_the_link());
+    ops.push(Op::ConstantToX(v6::HEADER as u32));
+    ops.extend(load_ports_of_data(v6::PROTOCOL_AT));
+    ops.extend(hash([v6::SOURCE_AT + 12, v6::DESTINATION_AT + 12]).filter(|_| samples));
+    ops.push(Op::Mark("hashed"));
+    if samples {
         ops.extend(sample(sampling));
     }
     ops.push(Op::Mark("keep"));
@@ -82,15 +82,43 @@ pub(super) fn program(class: Class, whole: bool, sampling: &Sampling) -> Vec<Op>
     ops
 }
 
-/// Drops control messages, and leaves [`View::ports`] in the accumulator.
-fn load_ports_of_data() -> Vec<Op> {
+/// Drops other classes, and what isn't for one station or isn't this interface's.
+fn unicast_of(class: Class, protocol_at: u32) -> [Op; 8] {
+    [
+        Op::Byte(IP + protocol_at),
+        match class {
+            Class::Tcp => Op::UnlessEqual(ip::TCP.into(), "drop"),
+            Class::Other => Op::IfEqual(ip::TCP.into(), "drop"),
+        },
+        Op::Byte(0),
+        Op::IfAnyBit(1, "drop"),
+        Op::Word(bpf::PACKET_TYPE),
+        Op::IfEqual(libc::PACKET_OTHERHOST.into(), "drop"),
+        Op::Word(bpf::HAS_VLAN_TAG),
+        Op::UnlessEqual(0, "drop"),
+    ]
+}
+
+/// Drops IPv6 packets for link-local addresses, and neighbour discovery.
+fn beyond_the_link() -> [Op; 8] {
+    [
+        Op::Half(IP + v6::DESTINATION_AT),
+        Op::IfEqual(0xfe80, "drop"),
+        Op::Byte(IP + v6::PROTOCOL_AT),
+        Op::UnlessEqual(v6::ICMP.into(), "data"),
+        Op::Byte(IP + v6::HEADER as u32),
+        Op::IfAbove((*ndp::TYPES.end()).into(), "data"),
+        Op::IfAbove((ndp::TYPES.start() - 1).into(), "drop"),
+        Op::Mark("data"),
+    ]
+}
+
+/// Drops control messages, and leaves the ports in the accumulator. X is the IP header's length.
+fn load_ports_of_data(protocol_at: u32) -> Vec<Op> {
     vec![
-        Op::Half(IP + ipv4::FRAGMENT_AT),
-        Op::IfAnyBit(ipv4::OFFSET_MASK.into(), "no ports"),
-        Op::HeaderLengthToX(IP),
-        Op::Byte(IP + ipv4::PROTOCOL_AT),
-        Op::IfEqual(ipv4::TCP.into(), "ports"),
-        Op::UnlessEqual(ipv4::UDP.into(), "no ports"),
+        Op::Byte(IP + protocol_at),
+        Op::IfEqual(ip::TCP.into(), "ports"),
+        Op::UnlessEqual(ip::UDP.into(), "no ports"),
         Op::HalfAfterX(IP + 2),
         Op::IfEqual(PORT.into(), "drop"),
         Op::Mark("ports"),
@@ -102,17 +130,19 @@ fn load_ports_of_data() -> Vec<Op> {
     ]
 }
 
-/// Samples by the IP id. Samples are then evenly spaced, and every hop picks the same packets.
+/// Makes the [`bucket`] of the ports in the accumulator and the words at `addresses`.
+fn hash(addresses: [u32; 2]) -> impl Iterator<Item = Op> {
+    let words = [IP + addresses[0], IP + addresses[1], bpf::PACKET_TYPE];
+    let steps = words.map(|word| [Op::CopyToX, Op::Word(word), Op::AddX, Op::Multiply(GOLDEN)]);
+    let all = [Op::Multiply(GOLDEN)]
+        .into_iter()
+        .chain(steps.into_iter().flatten());
+    all.chain([Op::ShiftRight(32 - BUCKET_BITS)])
+}
+
+/// Samples by the IPv4 id. Samples are then evenly spaced, and every hop picks the same packets.
 fn sample(sampling: &Sampling) -> Vec<Op> {
-    let mut ops = vec![Op::Multiply(GOLDEN)];
-    for word in [
-        IP + ipv4::SOURCE_AT,
-        IP + ipv4::DESTINATION_AT,
-        bpf::PACKET_TYPE,
-    ] {
-        ops.extend([Op::CopyToX, Op::Word(word), Op::AddX, Op::Multiply(GOLDEN)]);
-    }
-    ops.push(Op::ShiftRight(32 - BUCKET_BITS));
+    let mut ops = Vec::new();
     for (bucket, level) in (0..).zip(sampling) {
         if let Some(level) = level {
             ops.extend([
@@ -124,9 +154,12 @@ fn sample(sampling: &Sampling) -> Vec<Op> {
     ops.extend([
         Op::Goto("keep"),
         Op::Mark("sample"),
-        Op::Half(IP + ipv4::ID_AT),
+        Op::Half(12),
+        Op::IfEqual(v6::ETHERTYPE.into(), "no id"),
+        Op::Half(IP + v4::ID_AT),
         // Some senders give every packet the id zero.
         Op::UnlessEqual(0, "draw"),
+        Op::Mark("no id"),
         Op::Word(bpf::RANDOM),
         Op::Mark("draw"),
         Op::Multiply(GOLDEN),
@@ -141,7 +174,7 @@ mod tests {
     use std::os::unix::net::UnixDatagram;
 
     use super::*;
-    use crate::linux::ipv4::tests::{packet, tcp, udp};
+    use crate::linux::ip::tests::{as_v6, packet, tcp, udp};
 
     /// The kernel runs a filter on any socket. To it, each frame here is an incoming one.
     struct Bench(UnixDatagram, UnixDatagram);
@@ -158,7 +191,23 @@ mod tests {
         }
 
         fn passes_to(&self, first_byte_of_mac: u8, packet: &[u8]) -> bool {
-            let header = [first_byte_of_mac, 0, 0, 0, 0, 1, 2, 0, 0, 0, 0, 2, 8, 0];
+            let [high, low] = ip::ethertype(View::new(packet).unwrap().family()).to_be_bytes();
+            let header = [
+                first_byte_of_mac,
+                0,
+                0,
+                0,
+                0,
+                1,
+                2,
+                0,
+                0,
+                0,
+                0,
+                2,
+                high,
+                low,
+            ];
             self.0.send(&[&header, packet].concat()).unwrap();
             self.1.recv(&mut [0; 256]).is_ok()
         }
@@ -174,12 +223,18 @@ mod tests {
         let passes = |packet: &[u8]| (tcps.passes(packet), others.passes(packet));
         assert_eq!(passes(&tcp(b"x")), (true, false));
         assert_eq!(passes(&udp(b"x")), (false, true));
-        assert_eq!(passes(&packet(ipv4::ICMP, &[8; 8])), (false, true));
+        assert_eq!(passes(&packet(v4::ICMP, &[8; 8])), (false, true));
         assert!(!others.passes_to(0xff, &udp(b"x")));
 
         let mut control = udp(b"x");
         control[22..24].copy_from_slice(&PORT.to_be_bytes());
         assert_eq!(passes(&control), (false, false));
+        assert_eq!(passes(&as_v6(&control, None)), (false, false));
+        assert_eq!(passes(&as_v6(&tcp(b"x"), None)), (true, false));
+        for (kind, is_data) in [(1, true), (128, true), (135, false), (136, false)] {
+            let icmp = as_v6(&packet(v6::ICMP, &[kind; 8]), None);
+            assert_eq!(passes(&icmp), (false, is_data));
+        }
         control[7] = 1;
         assert_eq!(
             passes(&control),
@@ -204,6 +259,16 @@ mod tests {
         }
         assert!((98..=102).contains(&seen.len()), "{} were seen", seen.len());
         assert!(seen.windows(2).all(|pair| pair[1] - pair[0] <= 34));
+    }
+
+    #[test]
+    fn an_ipv6_flow_is_sampled_in_its_own_bucket() {
+        let bulk = as_v6(&tcp(b"x"), None);
+        let mut sampling = [None; BUCKETS];
+        sampling[bucket(View::new(&bulk).unwrap(), false)] = Some(4);
+        let bench = Bench::new(Class::Tcp, &sampling);
+        let seen = (0..1600).filter(|_| bench.passes(&bulk)).count();
+        assert!((30..200).contains(&seen), "{seen} were seen");
     }
 
     #[test]

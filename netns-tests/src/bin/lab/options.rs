@@ -25,7 +25,7 @@ pub struct UpOptions {
     /// With a movement file, don't have manetd use its position
     #[arg(long)]
     pub no_positions: bool,
-    /// Leave IPv6 on
+    /// Give each node an IPv6 address too
     #[arg(long)]
     pub ipv6: bool,
     /// Stay in the foreground; Ctrl-C ends the lab

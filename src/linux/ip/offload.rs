@@ -1,9 +1,10 @@
 //! Work that the kernel left to the network card, done here for a packet that is sent again.
 
 use super::{
-    ID_AT, SCTP, SOURCE_AT, TCP, TCP_CHECKSUM_AT, TCP_CWR, TCP_FIN_PSH, TCP_FLAGS_AT, UDP,
-    UDP_CHECKSUM_AT, View, checksum, read_u16, read_u32, seal, write_u16,
+    SCTP, TCP, TCP_CHECKSUM_AT, TCP_CWR, TCP_FIN_PSH, TCP_FLAGS_AT, UDP, UDP_CHECKSUM_AT, View,
+    checksum, nonzero, read_u32, seal, v4, write_u16,
 };
+use crate::wire::Family;
 
 /// What remained to be done when the tap saw a packet.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -20,7 +21,7 @@ impl Offload {
     pub fn can_finish(self, packet: View<'_>) -> bool {
         let outermost = self
             .checksum
-            .is_none_or(|(start, _)| usize::from(start) == packet.header_length);
+            .is_none_or(|(start, _)| usize::from(start) == packet.header.length);
         packet.is_whole()
             && match packet.transport() {
                 Some(TCP | UDP) => self.segment == 0 || outermost,
@@ -62,7 +63,7 @@ impl Offload {
 /// Cuts a TCP or UDP packet as the kernel would have.
 fn cut(packet: View<'_>, size: usize) -> Option<Vec<Vec<u8>>> {
     let (headers, payload) = packet.bytes().split_at_checked(packet.headers_length())?;
-    let start = packet.header_length;
+    let start = packet.header.length;
     let is_tcp = packet.protocol() == TCP;
     let checksum_at = if is_tcp {
         TCP_CHECKSUM_AT
@@ -75,9 +76,10 @@ fn cut(packet: View<'_>, size: usize) -> Option<Vec<Vec<u8>>> {
     let count = payload.len().div_ceil(size);
     let segments = payload.chunks(size).enumerate().map(|(number, part)| {
         let mut segment = [headers, part].concat();
-        let id = read_u16(headers, ID_AT as usize).wrapping_add(number as u16);
-        write_u16(&mut segment, ID_AT as usize, id);
-        seal(&mut segment, start);
+        if packet.family() == Family::V4 {
+            let id = packet.header.id.wrapping_add(number as u16);
+            write_u16(&mut segment, v4::ID_AT as usize, id);
+        }
         let body = &mut segment[start..];
         let length = body.len() as u16;
         if is_tcp {
@@ -92,32 +94,15 @@ fn cut(packet: View<'_>, size: usize) -> Option<Vec<Vec<u8>>> {
         } else {
             write_u16(body, 4, length);
         }
-        write_u16(body, checksum_at, 0);
-        let sum = transport_checksum(&segment, start);
-        write_u16(&mut segment, start + checksum_at, nonzero(sum));
-        segment
+        seal(&mut segment, start).map(|()| segment)
     });
-    Some(segments.collect())
-}
-
-fn transport_checksum(packet: &[u8], start: usize) -> u16 {
-    let (addresses, body) = (&packet[SOURCE_AT as usize..][..8], &packet[start..]);
-    checksum(&[
-        addresses,
-        &[0, packet[9]],
-        &(body.len() as u16).to_be_bytes(),
-        body,
-    ])
-}
-
-/// To UDP, zero means that there is no checksum. All ones has the same value.
-fn nonzero(sum: u16) -> u16 {
-    if sum == 0 { 0xffff } else { sum }
+    segments.collect()
 }
 
 #[cfg(test)]
 mod tests {
-    use super::super::tests::{tcp, udp};
+    use super::super::read_u16;
+    use super::super::tests::{as_v6, tcp, udp};
     use super::*;
 
     fn finish(packet: &[u8], checksum_at: u16, segment: u16, mtu: usize) -> Vec<Vec<u8>> {
@@ -127,9 +112,10 @@ mod tests {
         };
         let packets = offload.finish(View::new(packet).unwrap(), mtu);
         for packet in &packets {
-            assert!(View::new(packet).unwrap().is_whole());
+            let view = View::new(packet).unwrap();
+            assert!(view.is_whole());
             assert_eq!(
-                (checksum(&[&packet[..20]]), transport_checksum(packet, 20)),
+                (checksum(&[&packet[..20]]), view.transport_checksum()),
                 (0, 0)
             );
         }
@@ -171,6 +157,20 @@ mod tests {
             finish(&giant, 16, 1400, 1040).iter().map(Vec::len).max(),
             Some(1040)
         );
+    }
+
+    #[test]
+    fn a_giant_ipv6_packet_becomes_its_segments() {
+        let giant = as_v6(&tcp(&[3; 3000]), None);
+        let giant = View::new(&giant).unwrap();
+        let (checksum, segment) = (Some((40, 16)), 1400);
+        let segments = Offload { checksum, segment }.finish(giant, 1500);
+        let views: Vec<_> = segments.iter().map(|it| View::new(it).unwrap()).collect();
+        let checks = views
+            .iter()
+            .map(|it| (it.length(), it.transport_checksum()));
+        assert_eq!(checks.collect::<Vec<_>>(), [(1460, 0), (1460, 0), (260, 0)]);
+        assert_eq!(views[0].fingerprint(), giant.fingerprint());
     }
 
     #[test]

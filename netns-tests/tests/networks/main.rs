@@ -1,0 +1,62 @@
+//! Whole networks: IPv6, several interfaces, subnets and gateways, with real daemons.
+
+mod interfaces;
+mod ipv6;
+
+use std::fmt::Display;
+
+use netns_tests::{Flow, Lab, Node, NodeId, Router, wait_until};
+
+fn ping(node: &Node, address: impl Display) {
+    node.run(&format!("ping -c1 -W30 {address}")).unwrap();
+}
+
+/// Starts a daemon on each of `nodes`, with its arguments parted by spaces.
+fn start(lab: &Lab, nodes: &[(NodeId, &str)]) {
+    for &(id, arguments) in nodes {
+        let router = Router::manetd_with(arguments.split_whitespace());
+        lab.node(id).start_daemon(&router).unwrap();
+    }
+    for &(id, _) in nodes {
+        lab.node(id).wait_for_daemon(lab.router()).unwrap();
+    }
+}
+
+/// What `ip route` shows for exactly this prefix.
+fn route(node: &Node, prefix: impl Display) -> String {
+    let prefix = prefix.to_string();
+    let family = if prefix.contains(':') { "-6" } else { "-4" };
+    node.run(&format!("ip {family} route show {prefix}"))
+        .unwrap()
+}
+
+/// Waits until the route for `prefix` is as `is_wanted` would have it.
+fn wait_for_route(node: &Node, prefix: impl Display, is_wanted: impl Fn(&str) -> bool) {
+    let what = format!("{node}'s route to {prefix} to be as wanted");
+    wait_until(&what, || Ok(is_wanted(&route(node, &prefix)))).unwrap();
+}
+
+fn has_two_next_hops(route: &str) -> bool {
+    route.matches("nexthop").count() == 2
+}
+
+/// Lays `fault` on a flow that is under way.
+fn loses_nothing(flow: Flow, fault: impl FnOnce() -> anyhow::Result<()>) {
+    flow.wait_for_delivery(100).unwrap();
+    fault().unwrap();
+    flow.wait_for_delivery(200).unwrap();
+    let report = flow.finish().unwrap();
+    assert_eq!(report.lost(), 0, "{report:#}");
+}
+
+/// All that the daemon may change on a host, and must put back.
+fn snapshot(node: &Node) -> String {
+    let lines = [
+        "ip -4 route",
+        "ip -6 route",
+        "ip -brief address",
+        "nft list ruleset",
+        "sysctl -a -r net.ipv[46].(conf|fib_multipath_hash_policy|ip_forward)",
+    ];
+    lines.map(|line| node.run(line).unwrap()).concat()
+}
