@@ -15,6 +15,8 @@ mod doctor;
 pub mod engine;
 mod linux;
 pub mod metric;
+#[doc(hidden)]
+pub mod networks;
 pub mod time;
 #[doc(hidden)]
 pub mod wire;

@@ -28,7 +28,7 @@ use self::session::{HORIZON, Sending};
 use crate::engine::{Datagram, Link, Recipient};
 use crate::linux::allowance::Allowance;
 use crate::time::{Instant, seconds, within};
-use crate::wire::{Family, Frame};
+use crate::wire::{self, Family};
 
 const MOST_PEERS: usize = 512;
 const MOST_HELD_BYTES: usize = 256 << 10;
@@ -173,7 +173,7 @@ impl<Via: Copy> Guard<Via> {
 
         // The end of a message can look like a seal by chance; only a true one follows a message.
         let family = Family::of(recipient);
-        let is_message = |it| Handshake::decode(it).is_some() || Frame::decode(it, family).is_ok();
+        let is_message = |it| Handshake::decode(it).is_some() || wire::is_message(it, family);
         let sealed = Sealed::readings(bytes).find(|sealed| is_message(sealed.message));
         let reason = match (self.keys.is_empty(), sealed) {
             (true, None) => {

@@ -112,7 +112,7 @@ fn check(defaults: &Map<String, Value>, key: &str, value: Value) -> Result<Value
     let kind = match example {
         Value::Bool(_) => "true or false, without quotes".to_owned(),
         Value::Number(_) => format!("a number in its range, without quotes, such as {example}"),
-        Value::Array(_) => r#"a list, such as ["wlan0", "eth0"]"#.to_owned(),
+        Value::Array(_) if key == "interfaces" => r#"a list, such as ["wlan0", "eth0"]"#.to_owned(),
         Value::String(text) if text.starts_with(|first: char| first.is_ascii_digit()) => {
             format!("a duration with its unit, in quotes, such as {example}")
         }

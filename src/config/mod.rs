@@ -2,6 +2,7 @@
 
 mod file;
 mod keys;
+mod networks;
 mod radio;
 mod sensors;
 
@@ -52,6 +53,8 @@ pub struct Arguments {
     radio: radio::Options,
     #[command(flatten)]
     sensors: sensors::SensorOptions,
+    #[command(flatten)]
+    networks: networks::NetworkOptions,
 }
 
 /// How much the daemon logs.
@@ -88,6 +91,8 @@ pub(crate) struct Config {
     #[serde(flatten)]
     pub sensors: Sensors,
     #[serde(flatten)]
+    pub networks: networks::Networks,
+    #[serde(flatten)]
     pub settings: Settings,
 }
 
@@ -107,6 +112,8 @@ pub(crate) enum Error {
     TwoPositions,
     #[error("{0}")]
     Radio(String),
+    #[error("{0}")]
+    Networks(String),
     #[error(transparent)]
     Keys(#[from] keys::Error),
 }
@@ -135,6 +142,7 @@ impl Config {
         }
         keys::load(&mut config, arguments)?;
         config.sensors.overlay(&arguments.sensors)?;
+        (config.networks.overlay(&arguments.networks)).map_err(Error::Networks)?;
         config.wait |= arguments.wait;
         arguments.radio.apply(&mut config).map_err(Error::Radio)?;
         config.log_level = arguments.log_level.unwrap_or(config.log_level);

@@ -4,6 +4,7 @@
 
 mod client;
 mod keygen;
+mod networks;
 pub mod render;
 pub(crate) mod server;
 mod table;
@@ -16,6 +17,7 @@ use clap::{Parser, Subcommand};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::networks::{NetworkKind, NetworkReport, NetworkState};
 pub(crate) use self::table::printable;
 use crate::linux::radio::RadioStatus;
 use crate::{auth, doctor, engine};
@@ -61,6 +63,8 @@ pub enum Request {
         /// Explain the paths to this node only
         address: Option<IpAddr>,
     },
+    /// List the subnets and gateways that nodes announce, and which are in use
+    Networks,
     /// Search for a route now, and show it (root only)
     Discover {
         /// The node to search for

@@ -21,6 +21,7 @@ pub fn answer(request: &Request, answer: Value) -> serde_json::Result<String> {
             Some(found) => route(found),
             None => format!("No route to {address}. `manetctl discover {address}` searches.\n"),
         },
+        Request::Networks => super::networks::render(&from_value::<Vec<_>>(answer)?),
         Request::Discover { .. } => route(&from_value(answer)?),
     })
 }
@@ -266,7 +267,7 @@ fn path(path: &PathReport) -> String {
 }
 
 /// A variant as JSON names it, so that tables and JSON use one vocabulary.
-fn word(variant: impl Serialize) -> String {
+pub(super) fn word(variant: impl Serialize) -> String {
     serde_json::json!(variant)
         .as_str()
         .unwrap_or("?")

@@ -42,6 +42,7 @@ impl Node {
             Request::Status => caller.answer(&self.status()),
             Request::Neighbors => caller.answer(&self.neighbors()),
             Request::Routes { address } => caller.answer(&self.routes(address)),
+            Request::Networks => caller.answer(&self.networks.reports),
             Request::Discover { address } => self.discover(address, caller),
         }
     }

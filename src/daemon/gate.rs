@@ -9,7 +9,7 @@ use super::node::Node;
 use crate::auth::{self, HANDSHAKE_TTL, Key, Opened, Output};
 use crate::engine::{Datagram, Link, Recipient};
 use crate::linux::{Mac, clock};
-use crate::wire::Family;
+use crate::wire::{Bulletin, Family};
 
 /// A message is known by the station that sent it, where its frame was seen.
 pub(super) type Guard = auth::Guard<Option<Mac>>;
@@ -73,6 +73,9 @@ impl Node {
 
     fn deliver(&mut self, message: &Opened<Option<Mac>>) {
         let Opened { from, via, ttl, .. } = *message;
+        if Bulletin::is_one(&message.bytes) {
+            return self.hear_bulletin(from, &message.bytes);
+        }
         let interface = self.host.interfaces.get_mut(usize::from(from.interface.0));
         let running = &mut self.running[Family::of(from.address)];
         let (Some(running), Some(interface)) = (running, interface) else {

@@ -11,6 +11,7 @@ use super::interface::Interface;
 use super::log::shrug;
 use super::reconcile::Schedule;
 use super::side::Tables;
+use super::tunnel::Tunnel;
 use crate::engine::{Fate, InterfaceId, Link, NextHop, Packet, Recipient};
 use crate::linux::Mac;
 use crate::linux::allowance::Allowance;
@@ -19,6 +20,7 @@ use crate::linux::ip::{View, icmp, is_link_local};
 use crate::linux::netlink::Netlink;
 use crate::linux::netlink::monitor::Monitor;
 use crate::linux::netlink::routes::{Hop, Route};
+use crate::linux::netlink::tunnel;
 use crate::linux::outlet::Outlet;
 use crate::linux::poller::{Poller, Source};
 use crate::linux::stored::{self, Origin};
@@ -42,6 +44,8 @@ pub(super) struct Wanted {
 #[derive(Default)]
 pub(super) struct Addresses {
     pub own: Vec<IpAddr>,
+    /// The prefixes of those.
+    pub networks: Vec<IpNet>,
     pub stations: Vec<Mac>,
     pub meshes: Vec<IpNet>,
 }
@@ -52,8 +56,19 @@ impl Addresses {
         self.is_in_mesh(address) && !self.own.contains(&address)
     }
 
+    /// Whether `address` is neither this host's nor the mesh's.
+    pub fn is_outside(&self, address: IpAddr) -> bool {
+        !self.is_in_mesh(address) && !self.own.contains(&address)
+    }
+
     pub fn is_in_mesh(&self, address: IpAddr) -> bool {
         self.meshes.iter().any(|mesh| mesh.contains(&address))
+    }
+
+    /// The node at which a packet from `source` entered the mesh, by [`Host::entries`].
+    pub fn entry(&self, source: IpAddr, entries: &[(IpNet, IpAddr)]) -> IpAddr {
+        let mut entries = entries.iter().take_while(|_| !self.is_in_mesh(source));
+        (entries.find(|(prefix, _)| prefix.contains(&source))).map_or(source, |&(_, node)| node)
     }
 
     /// A packet for another network ends here as far as the mesh can tell.
@@ -76,6 +91,9 @@ pub(super) struct Host {
     pub preferred: Option<IpNet>,
     pub addresses: Addresses,
     pub routes: BTreeMap<IpAddr, Wanted>,
+    pub tunnel: Tunnel,
+    /// Networks outside the mesh, the longest prefix first, with the nodes that lead to them.
+    pub entries: Vec<(IpNet, IpAddr)>,
     /// Whether the tap keeps outgoing packets whole, for the data cache.
     pub keep_whole: bool,
     pub schedule: Schedule,
@@ -116,6 +134,8 @@ impl Host {
             preferred: None,
             addresses: Addresses::default(),
             routes: BTreeMap::new(),
+            tunnel: Tunnel::default(),
+            entries: Vec::new(),
             keep_whole,
             schedule: Schedule::new(),
             poller,
@@ -216,6 +236,7 @@ impl Host {
         (!hops.is_empty()).then(|| Route {
             source: self.source(Family::of(destination)),
             hops,
+            wrapping: None,
         })
     }
 
@@ -253,6 +274,10 @@ impl Host {
         match origin {
             // With no route it would only fall back into the trap.
             _ if !self.is_routed(packet.destination) => {}
+            // On its way through this host it may have been translated, which can't be done twice.
+            Origin::Trap if self.addresses.is_outside(view.source()) => {
+                self.send_again(view, Offload::default())
+            }
             Origin::Trap => shrug("release a packet", self.outlet.route(view)),
             Origin::Tap(offload) => self.send_again(view, offload),
         }
@@ -291,6 +316,12 @@ impl Host {
         let Some((_, refused)) = stored::unpack(&packet.bytes) else {
             return;
         };
+        // The sender of a wrapped packet should hear of it, unless another node has taken over.
+        let is_own = self.addresses.own.contains(&refused.source());
+        let refused = match tunnel::unwrap(refused).filter(|_| is_own) {
+            Some(inner) if self.is_exit(packet.destination) => inner,
+            _ => refused,
+        };
         // An error is not worth a search of its own.
         if self.addresses.is_other_node(refused.source()) && !self.is_routed(refused.source()) {
             return;
@@ -311,6 +342,7 @@ impl Drop for Host {
         if self.trap.is_none() {
             return;
         }
+        self.remove_tunnel(self.tunnel_device());
         for (prefix, _) in self.netlink.routes().unwrap_or_default() {
             if let Err(error) = self.netlink.remove_route(prefix) {
                 warn!("can't remove the route to {prefix}: {error}");
@@ -359,7 +391,7 @@ mod tests {
         let addresses = Addresses {
             own: vec![[10, 77, 0, 1].into()],
             meshes: vec!["10.77.0.1/16".parse().unwrap()],
-            stations: Vec::new(),
+            ..Addresses::default()
         };
         assert_eq!(addresses.fate([10, 77, 0, 2].into(), 2), Fate::Transit);
         assert_eq!(addresses.fate([10, 77, 0, 2].into(), 1), Fate::Ends);

@@ -72,7 +72,8 @@ impl Node {
                         address,
                         interface: id,
                     });
-                    let packet = frame.packet;
+                    let mut packet = frame.packet;
+                    packet.source = host.addresses.entry(packet.source, &host.entries);
                     if !frame.outgoing {
                         let fate = host.addresses.fate(packet.destination, packet.ttl);
                         engine.handle(
@@ -200,7 +201,8 @@ impl Node {
             let Some(view) = View::new(bytes).filter(is_data) else {
                 continue;
             };
-            let packet = view.describe(stored::pack(Origin::Trap, view));
+            let mut packet = view.describe(stored::pack(Origin::Trap, view));
+            packet.source = self.host.addresses.entry(packet.source, &self.host.entries);
             if self.host.is_routed(packet.destination) && !self.intake.bounces.take(clock::now()) {
                 warn!(
                     "packets for {} don't take its route: check `ip rule` and `ip route get`",

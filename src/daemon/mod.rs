@@ -2,6 +2,7 @@
 
 mod address;
 mod answers;
+mod border;
 mod bound;
 mod duplicates;
 mod error;
@@ -11,6 +12,7 @@ mod intake;
 mod interface;
 mod log;
 mod motion;
+mod networks;
 mod node;
 mod radio;
 mod reconcile;
@@ -18,6 +20,8 @@ mod reports;
 mod running;
 mod side;
 mod state;
+mod tunnel;
+mod uplink;
 
 use std::io::{self, Write};
 use std::process::ExitCode;

@@ -9,6 +9,7 @@ use super::error::Error;
 use super::host::Host;
 use super::intake::Intake;
 use super::motion::Motion;
+use super::networks::Networks;
 use super::running::Running;
 use super::{gate, log, radio};
 use crate::config::Config;
@@ -28,6 +29,7 @@ pub(super) struct Node {
     pub intake: Intake,
     pub searches: Searches,
     pub bound: Bound,
+    pub networks: Networks,
     pub counters: HostCounters,
     pub started: Instant,
     pub radios: Option<Watcher>,
@@ -62,6 +64,7 @@ impl Node {
             intake: Intake::new(),
             searches: Searches::default(),
             bound: Bound::default(),
+            networks: Networks::new(),
             counters: HostCounters::default(),
             started,
             radios,
@@ -69,7 +72,9 @@ impl Node {
             alarm,
             host,
         };
+        node.check_subnets(&node.config.networks.announce)?;
         node.follow_interfaces();
+        node.plan_networks()?;
         Ok(node)
     }
 
@@ -112,6 +117,9 @@ impl Node {
             Family::ALL.into_iter().for_each(|it| self.follow_guard(it));
             self.tell_all(Event::Timer);
         }
+        if self.tend_networks(clock::now()) {
+            self.host.schedule.soon();
+        }
         unfinished
     }
 
@@ -121,6 +129,7 @@ impl Node {
             self.engine_deadline(),
             self.tap_deadline(),
             self.motion.deadline(),
+            self.networks_deadline(),
         ]
         .into_iter()
         .flatten();
@@ -193,6 +202,11 @@ impl Node {
                 if let engine::Notice::DuplicateAddress(address) = notice {
                     self.address.note_twin(address);
                 }
+                if let engine::Notice::NotFound { destination } = notice
+                    && running.exits.not_found(destination)
+                {
+                    self.host.schedule.soon();
+                }
                 self.searches.conclude(&notice, &running.engine);
             }
         }
@@ -202,16 +216,20 @@ impl Node {
         self.counters.reconciliations += 1;
         self.host.preferred = self.address.network();
         let placed = self.address.place(&mut self.host.netlink);
-        if let Err(error) = self.host.reconcile(clock::now()).and(placed) {
+        let reconciled = self.host.reconcile(clock::now());
+        self.follow_interfaces();
+        if let Err(error) = reconciled.and(placed).and(self.plan_networks()) {
             warn!("{error}");
             self.host.schedule.retry();
         }
         memory::trim();
-        self.follow_interfaces();
     }
 
     /// Takes on the settings of `config`. Routes and waiting packets stay.
     pub fn reconfigure(&mut self, config: Config) {
+        if let Err(error) = self.check_subnets(&config.networks.announce) {
+            return warn!("keeping the old configuration: {error}");
+        }
         let fixed = |config: &Config| (config.interfaces.clone(), config.log_level);
         if fixed(&config) != fixed(&self.config) {
             warn!("`interfaces` and `log_level` change only when manetd is restarted");
@@ -221,6 +239,7 @@ impl Node {
         }
         self.set_keys(config.keys);
         self.change_sensors(config.sensors);
+        self.config.networks = config.networks;
         self.config.profile = config.profile;
         self.config.settings = config.settings;
         self.host.keep_whole = self.config.settings.data_cache;

@@ -116,6 +116,11 @@ impl Host {
         let usable = tables.addresses.iter().filter(|it| !it.tentative);
         self.addresses = Addresses {
             own: usable.map(|address| address.network.addr()).collect(),
+            networks: tables
+                .addresses
+                .iter()
+                .map(|it| it.network.trunc())
+                .collect(),
             stations: self
                 .attachments()
                 .map(|attachment| attachment.mac)
@@ -123,12 +128,13 @@ impl Host {
             meshes: self.meshes(&tables),
         };
         let neighbors = self.reconcile_neighbors().map_err(&read);
-        (outcome.and(neighbors)).and(self.reconcile_routes(&tables.devices))
+        (outcome.and(neighbors)).and(self.reconcile_routes(&tables))
     }
 
-    /// Each interface's prefix. IPv6 interfaces commonly have several, and all are routed.
+    /// Each interface's prefix. IPv6 interfaces commonly have several, and all are routed. So are
+    /// those of other nodes' interfaces.
     fn meshes(&self, tables: &Tables) -> Vec<IpNet> {
-        let mut meshes = Vec::new();
+        let mut meshes = self.tunnel.plan.meshes.clone();
         for interface in &self.interfaces {
             meshes.extend(interface.sides.iter().map(|side| side.network));
             if let (Some(_), Ok(device)) =
@@ -149,6 +155,10 @@ impl Host {
         self.interfaces
             .iter()
             .filter_map(|interface| interface.attachment.as_ref())
+    }
+
+    pub fn least_mtu(&self) -> Option<u32> {
+        (self.attachments().map(|it| it.mtu.min(u16::MAX.into()))).min()
     }
 
     fn reconcile_interface(&mut self, position: usize, tables: &Tables) -> Result<(), Error> {
@@ -217,7 +227,7 @@ impl Host {
         Ok(())
     }
 
-    fn reconcile_routes(&mut self, devices: &[Device]) -> Result<(), Error> {
+    fn reconcile_routes(&mut self, tables: &Tables) -> Result<(), Error> {
         let present = self.netlink.routes();
         let present = present.map_err(Error::trying_to("read the routing table"))?;
         let mut present: BTreeMap<IpNet, Route> = present.into_iter().collect();
@@ -238,7 +248,8 @@ impl Host {
             info!("put back {repaired} of the routes, which something else had changed");
         }
 
-        let trap_routes = self.reconcile_trap(devices, &mut present);
+        let trap_routes = self.reconcile_trap(&tables.devices, &mut present);
+        self.reconcile_tunnel(tables, &mut present);
         for prefix in present.into_keys() {
             self.netlink
                 .remove_route(prefix)
@@ -259,17 +270,11 @@ impl Host {
             return Ok(());
         };
         // Then whatever falls into the trap fits on any interface.
-        let mtu = self.attachments().map(|attachment| attachment.mtu).min();
-        let mtu = mtu.unwrap_or(device.mtu).min(u16::MAX.into());
+        let mtu = self.least_mtu().unwrap_or(device.mtu);
         if !device.up || device.mtu != mtu {
             let result = self.netlink.set_up(device.index, mtu, trap::QUEUE_PACKETS);
             result.map_err(Error::trying_to("set the TUN device up"))?;
         }
-        let hop = Hop {
-            device: device.index,
-            gateway: None,
-            weight: 1,
-        };
         // While an interface is away its prefix stays trapped, and can't leak to a default route.
         let mut halves: Vec<_> = self
             .addresses
@@ -283,7 +288,8 @@ impl Host {
         for half in halves {
             let route = Route {
                 source: self.source(Family::of(half.addr())),
-                hops: vec![hop],
+                hops: vec![Hop::to_device(device.index)],
+                wrapping: None,
             };
             if present.remove(&half).as_ref() != Some(&route) {
                 let result = self.netlink.set_route(half, &route);

@@ -14,6 +14,8 @@ use super::state::StateFile;
 use crate::control::InterfaceState;
 use crate::engine::{self, Engine, Event, InterfaceId, Setup};
 use crate::linux::{cable, clock};
+use crate::networks::exits::Exits;
+use crate::networks::gossip::Gossip;
 use crate::wire::Family;
 
 /// An engine, and what it has been told of the host.
@@ -21,6 +23,8 @@ pub(super) struct Running {
     pub family: Family,
     pub engine: Engine,
     pub guard: Guard,
+    pub gossip: Gossip,
+    pub exits: Exits,
     pub state_file: StateFile,
     /// One for each interface. The engine has those without an address as down.
     sides: Vec<Option<Side>>,
@@ -83,6 +87,7 @@ impl Node {
             }
             if is.state == InterfaceState::Up {
                 running.engine.handle(now, Event::InterfaceUp(id));
+                running.gossip.catch_up(now);
             } else if was == InterfaceState::Up {
                 running.engine.handle(now, Event::InterfaceDown(id));
             }
@@ -115,13 +120,14 @@ impl Node {
             name: name.to_owned(),
             network: side.map_or(IpNet::from(address), |it| it.network),
         });
+        // The standard library keys its hashers from the kernel's random source.
+        let seed = || RandomState::new().hash_one(address);
         let state_file = StateFile::of(address);
         let setup = Setup {
             address,
             interfaces: interfaces.collect(),
             settings: self.config.settings.clone(),
-            // The standard library keys its hashers from the kernel's random source.
-            seed: RandomState::new().hash_one(address),
+            seed: seed(),
             sequence: state_file.load(),
         };
         let (now, ids) = (clock::now(), || (0..).map(InterfaceId));
@@ -142,6 +148,8 @@ impl Node {
             family,
             engine,
             guard: gate::new_guard(&self.config.keys, sources.collect()),
+            gossip: Gossip::new(address, self.networks.tunnel_id, seed(), now),
+            exits: Exits::default(),
             state_file,
             sides: sides.iter().map(as_up).collect(),
         });
@@ -149,8 +157,11 @@ impl Node {
 
     /// Tells the neighbours, and removes every route of the family.
     pub fn stop_engine(&mut self, family: Family) {
-        if self.running[family].is_none() {
+        let Some(running) = &mut self.running[family] else {
             return;
+        };
+        for message in running.gossip.farewell(clock::now()) {
+            self.broadcast_bulletin(family, &message);
         }
         self.tell(family, Event::Shutdown);
         self.running[family] = None;

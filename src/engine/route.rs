@@ -83,7 +83,8 @@ impl Route {
 }
 
 impl Engine {
-    pub(super) fn has_route(&self, destination: IpAddr) -> bool {
+    /// Whether the host has been given a route to `destination`.
+    pub fn has_route(&self, destination: IpAddr) -> bool {
         self.routes
             .get(&destination)
             .is_some_and(|route| route.paths.is_routed())

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use tracing::warn;
 
 use super::files;
+use crate::wire::Family;
 
 const MEMO_VERSION: u32 = 1;
 const MEMO_LIMIT: usize = 1 << 16;
@@ -78,9 +79,9 @@ impl Sysctls {
     /// Makes the host an IPv4 relay on `interface`. Settings that are right already are left alone.
     pub fn relay_ipv4(&mut self, interface: &str) -> Result<(), Refused> {
         let own = |name: &str| format!("ipv4/conf/{interface}/{name}");
-        let mut wanted = vec![
-            // Not `ip_forward`, which would open every other interface too.
-            (own("forwarding"), 1),
+        self.forward(Family::V4, interface)?;
+        self.loosen_reverse_path(interface)?;
+        self.ensure(vec![
             // A relay sends out of the interface that it received on, which looks like a detour.
             // Redirects go out if either value is 1, so other interfaces keep theirs.
             ("ipv4/conf/all/send_redirects".to_owned(), 0),
@@ -89,19 +90,28 @@ impl Sysctls {
             // The route back to a neighbour may lead to the trap, or through another neighbour.
             (own("arp_filter"), 0),
             ("ipv4/fib_multipath_hash_policy".to_owned(), 1),
-        ];
-        // The higher of the two values counts, so loose mode here leaves strict mode elsewhere.
-        if self
-            .read("ipv4/conf/all/rp_filter")
-            .max(self.read(&own("rp_filter")))
-            == Some(1)
-        {
-            wanted.push((own("rp_filter"), 2));
-        }
-        self.ensure(wanted)
+        ])
     }
 
-    /// The same for IPv6.
+    /// The higher of two values counts, so loose mode on `interface` leaves strict mode elsewhere.
+    pub fn loosen_reverse_path(&mut self, interface: &str) -> Result<(), Refused> {
+        let own = format!("ipv4/conf/{interface}/rp_filter");
+        match self.read("ipv4/conf/all/rp_filter").max(self.read(&own)) {
+            Some(1) => self.ensure(vec![(own, 2)]),
+            _ => Ok(()),
+        }
+    }
+
+    /// Lets the packets that arrive on `interface` be forwarded.
+    pub fn forward(&mut self, family: Family, interface: &str) -> Result<(), Refused> {
+        match family {
+            // Not `ip_forward`, which would open every other interface too.
+            Family::V4 => self.ensure(vec![(format!("ipv4/conf/{interface}/forwarding"), 1)]),
+            Family::V6 => self.forward_ipv6(interface),
+        }
+    }
+
+    /// Makes the host an IPv6 relay on `interface`.
     pub fn relay_ipv6(&mut self, interface: &str) -> Result<(), Refused> {
         self.forward_ipv6(interface)?;
         self.ensure(vec![
@@ -111,8 +121,7 @@ impl Sysctls {
         ])
     }
 
-    /// Lets IPv6 packets that arrive on `interface` be forwarded.
-    pub fn forward_ipv6(&mut self, interface: &str) -> Result<(), Refused> {
+    fn forward_ipv6(&mut self, interface: &str) -> Result<(), Refused> {
         const ALL: &str = "ipv6/conf/all/forwarding";
         let alone = format!("ipv6/conf/{interface}/force_forwarding");
         if self.read(&alone).is_some() {

@@ -26,11 +26,7 @@ impl Trap {
             .write(true)
             .custom_flags(libc::O_NONBLOCK)
             .open("/dev/net/tun")?;
-        // SAFETY: `ifreq` is plain data, for which all zeros is a valid value.
-        let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
-        for (slot, byte) in request.ifr_name.iter_mut().zip(NAME.bytes()) {
-            *slot = byte as libc::c_char;
-        }
+        let mut request = request_about(NAME);
         request.ifr_ifru.ifru_flags = (libc::IFF_TUN | libc::IFF_NO_PI | libc::IFF_TUN_EXCL) as _;
         // SAFETY: TUNSETIFF reads and writes one `ifreq`, which outlives the call.
         if unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &raw mut request) } < 0 {
@@ -54,6 +50,16 @@ impl AsFd for Trap {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
     }
+}
+
+/// The argument of an ioctl that names a device.
+pub(super) fn request_about(device: &str) -> libc::ifreq {
+    // SAFETY: `ifreq` is plain data, for which all zeros is a valid value.
+    let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
+    for (slot, byte) in request.ifr_name.iter_mut().zip(device.bytes()) {
+        *slot = byte as libc::c_char;
+    }
+    request
 }
 
 /// Lets IPv6 routes lead to a device of the daemon's own that is not yet up. With no link-local

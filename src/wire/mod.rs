@@ -1,5 +1,6 @@
 //! Bytes to messages and back. `docs/wire.md` gives the formats.
 
+mod announcement;
 pub(crate) mod bytes;
 mod decode;
 mod encode;
@@ -9,6 +10,7 @@ mod message;
 #[cfg(test)]
 mod tests;
 
+pub use announcement::{Announcement, Bulletin, Item};
 pub use decode::Malformed;
 pub use family::Family;
 pub(crate) use family::PerFamily;
@@ -17,6 +19,11 @@ pub use message::*;
 
 /// The UDP port of RFC 3561.
 pub const PORT: u16 = 654;
+
+/// Whether `bytes` are a whole message of any kind but authentication's own.
+pub fn is_message(bytes: &[u8], family: Family) -> bool {
+    Frame::decode(bytes, family).is_ok() || Bulletin::decode(bytes, family).is_ok()
+}
 
 /// Message types. Those from 64 are manetd's.
 mod kind {
@@ -27,6 +34,8 @@ mod kind {
     pub const PROBE: u8 = 64;
     pub const RECEIPT: u8 = 65;
     pub const CHECK: u8 = 66;
+    pub const ANNOUNCEMENTS: u8 = 67;
+    pub const INQUIRY: u8 = 68;
 }
 
 /// Extension types: all below 128, so that other implementations skip them (RFC 3561, 9).

@@ -65,3 +65,17 @@ fn a_cable_joins_two_islands_and_every_address_of_a_node_answers() {
         ping(lab.node(0), address);
     }
 }
+
+#[test]
+fn a_node_joins_two_meshes_that_have_different_prefixes() {
+    let lab = Lab::builder(Topology::new(3, [(0, 1)]));
+    let lab = lab.build(Router::manetd()).unwrap();
+    let ends = [(lab.node(1), "10.66.0.2/24"), (lab.node(2), "10.66.0.3/24")];
+    let _cable = Cable::new("eth0", ends).unwrap();
+    lab.node(2).run("ip address flush dev wlan0").unwrap();
+    start(&lab, &[(0, ""), (1, BOTH), (2, "--wait eth0")]);
+    wait_for_route(lab.node(0), "10.66.0.0/25", crate::exists);
+    wait_for_route(lab.node(2), "10.77.0.0/17", crate::exists);
+    ping(lab.node(0), "10.66.0.3");
+    ping(lab.node(2), "10.77.0.1");
+}

@@ -1,11 +1,13 @@
 //! Whole networks: IPv6, several interfaces, subnets and gateways, with real daemons.
 
+mod gateways;
 mod interfaces;
 mod ipv6;
+mod subnets;
 
 use std::fmt::Display;
 
-use netns_tests::{Flow, Lab, Node, NodeId, Router, wait_until};
+use netns_tests::{Cable, Flow, Lab, Node, NodeId, Router, Topology, wait_until};
 
 fn ping(node: &Node, address: impl Display) {
     node.run(&format!("ping -c1 -W30 {address}")).unwrap();
@@ -59,4 +61,33 @@ fn snapshot(node: &Node) -> String {
         "sysctl -a -r net.ipv[46].(conf|fib_multipath_hash_policy|ip_forward)",
     ];
     lines.map(|line| node.run(line).unwrap()).concat()
+}
+
+/// Puts `host`, which is out of everyone's range, behind `node` in 10.`number`.0.0/24 and
+/// fd`number`::/64.
+fn put_behind(lab: &Lab, node: NodeId, host: NodeId, number: u8) -> Cable {
+    let addresses = |last| format!("10.{number}.0.{last}/24 fd{number}::{last}/64");
+    let ends = [
+        (lab.node(node), &*addresses(1)),
+        (lab.node(host), &addresses(2)),
+    ];
+    let cable = Cable::new("lan0", ends).unwrap();
+    let script = format!(
+        "link set wlan0 down\nroute add default via 10.{number}.0.1\nroute add default via fd{number}::1\n"
+    );
+    lab.node(host).ip_batch(&script).unwrap();
+    cable
+}
+
+fn with_hosts(mesh: Topology, hosts: usize) -> Lab {
+    let links = mesh.links().map(|(from, to, _)| (from, to));
+    let topology = Topology::new(mesh.node_count() + hosts, links.collect::<Vec<_>>());
+    Lab::builder(topology)
+        .ipv6()
+        .build(Router::manetd())
+        .unwrap()
+}
+
+fn exists(route: &str) -> bool {
+    !route.is_empty()
 }

@@ -40,7 +40,7 @@ pub(crate) struct Address {
 
 /// A link message with raw attributes. The crate's own type would bring in the parsers of every
 /// kind of device, any of which could refuse a newer kernel's message.
-struct RawLink(LinkHeader, Vec<DefaultNla>);
+pub(super) struct RawLink(pub LinkHeader, pub Vec<DefaultNla>);
 
 impl Emitable for RawLink {
     fn buffer_len(&self) -> usize {

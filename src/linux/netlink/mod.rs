@@ -4,6 +4,7 @@ pub(crate) mod links;
 pub(crate) mod monitor;
 pub(crate) mod neighbors;
 pub(crate) mod routes;
+pub(crate) mod tunnel;
 
 use std::io;
 
@@ -112,7 +113,7 @@ impl Netlink {
 }
 
 /// The messages of one datagram.
-fn messages(mut rest: &[u8]) -> impl Iterator<Item = NetlinkBuffer<&[u8]>> {
+pub(super) fn messages(mut rest: &[u8]) -> impl Iterator<Item = NetlinkBuffer<&[u8]>> {
     std::iter::from_fn(move || {
         let message = NetlinkBuffer::new_checked(rest).ok()?;
         rest = rest

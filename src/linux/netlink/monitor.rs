@@ -39,6 +39,8 @@ pub(crate) struct News {
 pub(crate) struct Monitor {
     socket: Socket,
     own_port: u32,
+    /// Whether others' routes in the main table are news too.
+    pub watches_all_routes: bool,
     buffer: Vec<u8>,
 }
 
@@ -54,6 +56,7 @@ impl Monitor {
         Ok(Self {
             socket,
             own_port: own.port,
+            watches_all_routes: false,
             buffer: Vec::with_capacity(DATAGRAM_BYTES),
         })
     }
@@ -79,8 +82,13 @@ impl Monitor {
             let payload = message.payload();
             match message.message_type() {
                 libc::RTM_NEWROUTE | libc::RTM_DELROUTE => {
+                    let matters = |route: RouteHeader| {
+                        routes::is_ours(&route)
+                            || (self.watches_all_routes
+                                && route.table == RouteHeader::RT_TABLE_MAIN)
+                    };
                     news.changed |= message.port_number() != self.own_port
-                        && RouteHeader::parse(payload).is_ok_and(|route| routes::is_ours(&route));
+                        && RouteHeader::parse(payload).is_ok_and(matters);
                 }
                 libc::RTM_NEWNEIGH => news.neighbors.extend(neighbors::decode(payload)),
                 libc::RTM_DELNEIGH => {

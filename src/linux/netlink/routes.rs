@@ -1,4 +1,4 @@
-//! The daemon's routes in the main table.
+//! Routes in the main table: the daemon's, and what it must know of the others.
 
 use std::io;
 use std::net::IpAddr;
@@ -6,11 +6,13 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use netlink_packet_route::AddressFamily;
 use netlink_packet_route::route::{
-    RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteProtocol, RouteScope,
+    RouteAddress, RouteAttribute, RouteFlags, RouteHeader, RouteMessage, RouteNextHopFlags,
+    RouteProtocol, RouteScope, RouteType,
 };
-use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_REPLACE, Parseable};
+use rtnetlink::packet_core::{Emitable, NLM_F_CREATE, NLM_F_REPLACE, Parseable};
 use rtnetlink::{RouteMessageBuilder, RouteNextHopBuilder};
 
+use super::tunnel::Wrapping;
 use super::{Netlink, family};
 
 /// Marks a route as ours. `config/rt_protos.conf` gives it the name `manet`.
@@ -18,6 +20,8 @@ pub(crate) const PROTOCOL: u8 = 77;
 /// A replace overwrites any route with the same prefix and metric, whoever made it. With a metric
 /// of our own, an administrator's route is neither lost nor outranked.
 const METRIC: u32 = 654;
+/// Routes into the tunnel yield to any that DHCP, NetworkManager or an administrator makes.
+const TUNNEL_METRIC: u32 = 65400;
 
 /// Where one prefix leads.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -25,6 +29,18 @@ pub(crate) struct Route {
     /// The source address of this host's own packets.
     pub source: Option<IpAddr>,
     pub hops: Vec<Hop>,
+    pub wrapping: Option<Wrapping>,
+}
+
+/// A route that somebody else has made.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Foreign {
+    pub prefix: IpNet,
+    pub metric: u32,
+    pub devices: Vec<u32>,
+    /// It has no gateway.
+    pub is_direct: bool,
+    pub has_carrier: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,6 +53,16 @@ pub(crate) struct Hop {
     pub weight: u8,
 }
 
+impl Hop {
+    pub fn to_device(device: u32) -> Self {
+        Self {
+            device,
+            gateway: None,
+            weight: 1,
+        }
+    }
+}
+
 impl Netlink {
     /// Adds or replaces a route in one step.
     pub fn set_route(&mut self, prefix: IpNet, route: &Route) -> io::Result<()> {
@@ -47,7 +73,7 @@ impl Netlink {
         )
     }
 
-    /// A route that is gone already is no error.
+    /// Removes the one of ours that has the least metric. A route that is gone already is no error.
     pub fn remove_route(&mut self, prefix: IpNet) -> io::Result<()> {
         let message = ours(prefix)?.scope(RouteScope::NoWhere).build();
         match self.change(libc::RTM_DELROUTE, 0, &message) {
@@ -60,7 +86,12 @@ impl Netlink {
     pub fn routes(&mut self) -> io::Result<Vec<(IpNet, Route)>> {
         let mut filter = RouteMessage::default();
         filter.header.protocol = RouteProtocol::from(PROTOCOL);
-        self.dump(libc::RTM_GETROUTE, &filter, decode)
+        self.dump(libc::RTM_GETROUTE, &filter, decode_own)
+    }
+
+    /// The others that lead somewhere.
+    pub fn foreign_routes(&mut self) -> io::Result<Vec<Foreign>> {
+        self.dump(libc::RTM_GETROUTE, &RouteMessage::default(), decode_foreign)
     }
 }
 
@@ -71,13 +102,12 @@ pub(super) fn is_ours(header: &RouteHeader) -> bool {
 fn ours(prefix: IpNet) -> io::Result<RouteMessageBuilder> {
     RouteMessageBuilder::<IpAddr>::new()
         .protocol(RouteProtocol::from(PROTOCOL))
-        .priority(METRIC)
         .destination_prefix(prefix.network(), prefix.prefix_len())
         .map_err(io::Error::other)
 }
 
 fn encode(prefix: IpNet, route: &Route) -> io::Result<RouteMessage> {
-    let mut message = ours(prefix)?;
+    let mut message = ours(prefix)?.priority(route.wrapping.map_or(METRIC, |_| TUNNEL_METRIC));
     if let Some(source) = route.source {
         message = message.pref_source(source).map_err(io::Error::other)?;
     }
@@ -89,10 +119,15 @@ fn encode(prefix: IpNet, route: &Route) -> io::Result<RouteMessage> {
         },
     ] = route.hops[..]
     {
-        return Ok(message
+        let mut message = message
             .output_interface(device)
             .scope(RouteScope::Link)
-            .build());
+            .build();
+        let wrapping = route.wrapping.into_iter().flat_map(Wrapping::encode);
+        message
+            .attributes
+            .extend(wrapping.map(RouteAttribute::Other));
+        return Ok(message);
     }
     let hops = route.hops.iter().map(|hop| {
         let next = RouteNextHopBuilder::new(family(prefix.addr()))
@@ -111,10 +146,44 @@ fn encode(prefix: IpNet, route: &Route) -> io::Result<RouteMessage> {
     Ok(message.multipath(hops.collect::<io::Result<_>>()?).build())
 }
 
-fn decode(payload: &[u8]) -> Option<(IpNet, Route)> {
+fn decode_own(payload: &[u8]) -> Option<(IpNet, Route)> {
     let message = RouteMessage::parse(payload)
         .ok()
-        .filter(|message| is_ours(&message.header))?;
+        .filter(|it| is_ours(&it.header))?;
+    let (prefix, metric, mut route) = decode(&message)?;
+    route.wrapping = Wrapping::decode(payload.get(message.header.buffer_len()..)?);
+    [METRIC, TUNNEL_METRIC]
+        .contains(&metric)
+        .then_some((prefix, route))
+}
+
+fn decode_foreign(payload: &[u8]) -> Option<Foreign> {
+    let is_foreign = |it: &RouteHeader| {
+        it.table == RouteHeader::RT_TABLE_MAIN && it.kind == RouteType::Unicast && !is_ours(it)
+    };
+    RouteHeader::parse(payload).ok().filter(is_foreign)?;
+    let message = RouteMessage::parse(payload).ok()?;
+    let (prefix, metric, route) = decode(&message)?;
+    let has_gateway = |it: &RouteAttribute| matches!(it, RouteAttribute::Via(_));
+    let is_dead = |it: &RouteAttribute| match it {
+        RouteAttribute::MultiPath(hops) => {
+            (hops.iter()).all(|hop| hop.flags.contains(RouteNextHopFlags::Linkdown))
+        }
+        _ => false,
+    };
+    Some(Foreign {
+        prefix,
+        metric,
+        devices: route.hops.iter().map(|hop| hop.device).collect(),
+        is_direct: route.hops.iter().all(|hop| hop.gateway.is_none())
+            && !message.attributes.iter().any(has_gateway),
+        has_carrier: !message.header.flags.contains(RouteFlags::Linkdown)
+            && !message.attributes.iter().any(is_dead),
+    })
+}
+
+/// A route's prefix, its metric and its next hops.
+fn decode(message: &RouteMessage) -> Option<(IpNet, u32, Route)> {
     let gateway = |attributes: &[RouteAttribute]| {
         attributes.iter().find_map(|attribute| match attribute {
             RouteAttribute::Gateway(gateway) => ip(gateway),
@@ -129,6 +198,7 @@ fn decode(payload: &[u8]) -> Option<(IpNet, Route)> {
     let mut route = Route {
         source: None,
         hops: Vec::new(),
+        wrapping: None,
     };
     let mut metric = 0;
     for attribute in &message.attributes {
@@ -152,7 +222,7 @@ fn decode(payload: &[u8]) -> Option<(IpNet, Route)> {
         }
     }
     let prefix = IpNet::new(destination, message.header.destination_prefix_length).ok()?;
-    (metric == METRIC).then_some((prefix, route))
+    Some((prefix, metric, route))
 }
 
 fn ip(address: &RouteAddress) -> Option<IpAddr> {
@@ -165,8 +235,6 @@ fn ip(address: &RouteAddress) -> Option<IpAddr> {
 
 #[cfg(test)]
 mod tests {
-    use rtnetlink::packet_core::Emitable;
-
     use super::*;
 
     #[test]
@@ -181,10 +249,11 @@ mod tests {
         let route = Route {
             source,
             hops: vec![hop(2, 255), hop(5, 1)],
+            wrapping: None,
         };
         let message = encode(prefix, &route).unwrap();
         let mut bytes = vec![0; message.buffer_len()];
         message.emit(&mut bytes);
-        assert_eq!(decode(&bytes), Some((prefix, route)));
+        assert_eq!(decode_own(&bytes), Some((prefix, route)));
     }
 }

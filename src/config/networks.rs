@@ -1,0 +1,233 @@
+//! The settings for subnets and gateways.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
+use crate::networks::policy::{self, Accept};
+
+/// Subnets that one node announces, and addresses in each of the other lists.
+const MOST_SUBNETS: usize = 16;
+const MOST_ADDRESSES: usize = 4;
+
+/// The options that take the place of the file's [`Networks`].
+#[derive(Clone, Debug, Default, clap::Args)]
+#[command(next_help_heading = "Subnets and gateways", about = None, long_about = None)]
+pub(super) struct NetworkOptions {
+    /// Lead the mesh to this network behind the node; may be repeated
+    #[arg(long, value_name = "PREFIX", value_delimiter = ',', value_parser = subnet)]
+    announce: Vec<IpNet>,
+    /// Take only announcements within this prefix, or `default` for gateways; may be repeated
+    #[arg(long, value_name = "PREFIX", value_delimiter = ',')]
+    accept: Vec<Accept>,
+    /// Share this host's uplink with the mesh, for as long as it has a default route
+    #[arg(long)]
+    gateway: bool,
+    /// Share it only while this host beyond it answers pings; may be repeated
+    #[arg(long, value_name = "ADDRESS", value_delimiter = ',', value_parser = far_host)]
+    gateway_check: Vec<IpAddr>,
+    /// Leave the mesh's source addresses as they are on the uplink
+    #[arg(long)]
+    no_masquerade: bool,
+    /// The DNS server for the gateway's users; may be repeated [default: this host's own]
+    #[arg(long, value_name = "ADDRESS", value_delimiter = ',', value_parser = far_host)]
+    dns: Vec<IpAddr>,
+}
+
+/// Each field is a key of the file.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Networks {
+    #[serde(deserialize_with = "subnets")]
+    pub announce: Vec<IpNet>,
+    #[serde(serialize_with = "to_texts", deserialize_with = "accepted")]
+    pub accept: Vec<Accept>,
+    pub gateway: bool,
+    #[serde(deserialize_with = "far_hosts")]
+    pub gateway_check: Vec<IpAddr>,
+    pub masquerade: bool,
+    #[serde(deserialize_with = "far_hosts")]
+    pub dns: Vec<IpAddr>,
+}
+
+impl Default for Networks {
+    fn default() -> Self {
+        let all = [IpNet::V4(Default::default()), IpNet::V6(Default::default())];
+        Self {
+            announce: Vec::new(),
+            accept: all.map(Accept::Within).into(),
+            gateway: false,
+            gateway_check: Vec::new(),
+            masquerade: true,
+            dns: Vec::new(),
+        }
+    }
+}
+
+impl Networks {
+    /// Lays the options over the file's settings, and checks the result.
+    pub(super) fn overlay(&mut self, options: &NetworkOptions) -> Result<(), String> {
+        fn replace<T: Clone>(list: &mut Vec<T>, given: &[T]) {
+            if !given.is_empty() {
+                *list = given.to_vec();
+            }
+        }
+        replace(&mut self.announce, &options.announce);
+        replace(&mut self.accept, &options.accept);
+        replace(&mut self.gateway_check, &options.gateway_check);
+        replace(&mut self.dns, &options.dns);
+        self.gateway |= options.gateway;
+        self.masquerade &= !options.no_masquerade;
+        let for_gateway = !options.gateway_check.is_empty() || !options.dns.is_empty();
+        if (for_gateway || options.no_masquerade) && !self.gateway {
+            return Err(
+                "--gateway-check, --dns and --no-masquerade describe a gateway: add --gateway"
+                    .into(),
+            );
+        }
+        check_subnets(&self.announce)?;
+        [&self.gateway_check, &self.dns]
+            .into_iter()
+            .try_for_each(|it| check_hosts(it))
+    }
+}
+
+fn subnet(text: &str) -> Result<IpNet, String> {
+    let prefix = policy::parse_prefix(text)?;
+    match policy::unfit(prefix) {
+        _ if policy::is_default(prefix) => Err(format!(
+            "the prefix {prefix} is a default route: offer that with --gateway, or `gateway = true`"
+        )),
+        Some(why) => Err(format!("the prefix {prefix} can't be announced: {why}")),
+        None => Ok(prefix),
+    }
+}
+
+fn check_subnets(all: &[IpNet]) -> Result<(), String> {
+    if all.len() > MOST_SUBNETS {
+        return Err(format!(
+            "{} prefixes are announced, and the most is {MOST_SUBNETS}",
+            all.len()
+        ));
+    }
+    for (at, &one) in all.iter().enumerate() {
+        if let Some(other) = all[..at].iter().find(|&&other| policy::overlap(one, other)) {
+            return Err(format!(
+                "the announced prefixes {other} and {one} overlap: keep one of them"
+            ));
+        }
+    }
+    Ok(())
+}
+
+fn far_host(text: &str) -> Result<IpAddr, String> {
+    match text.trim().parse() {
+        Ok(address) if policy::is_routable(address) => Ok(address),
+        Ok(address) => Err(format!("{address} can't be reached from another host")),
+        Err(_) => Err(format!(
+            "`{}` is not an IP address: write one such as 192.0.2.1",
+            text.escape_debug()
+        )),
+    }
+}
+
+fn check_hosts(all: &[IpAddr]) -> Result<(), String> {
+    match all.len() {
+        ..=MOST_ADDRESSES => Ok(()),
+        count => Err(format!(
+            "{count} addresses are listed, and the most is {MOST_ADDRESSES}"
+        )),
+    }
+}
+
+/// A list of texts, or one text whose entries are parted by commas or spaces.
+fn list<'a, D: Deserializer<'a>, T>(
+    from: D,
+    parse: fn(&str) -> Result<T, String>,
+    check: fn(&[T]) -> Result<(), String>,
+) -> Result<Vec<T>, D::Error> {
+    let values = match serde_json::Value::deserialize(from)? {
+        serde_json::Value::Array(values) => values,
+        one => vec![one],
+    };
+    let text = |value: &serde_json::Value| {
+        value
+            .as_str()
+            .map_or_else(|| value.to_string(), str::to_owned)
+    };
+    let texts: Vec<_> = values.iter().map(text).collect();
+    let words = texts.iter().flat_map(|it| it.split([',', ' ']));
+    let all: Result<Vec<_>, _> = words.filter(|word| !word.is_empty()).map(parse).collect();
+    all.and_then(|all| check(&all).map(|()| all))
+        .map_err(de::Error::custom)
+}
+
+fn subnets<'a, D: Deserializer<'a>>(from: D) -> Result<Vec<IpNet>, D::Error> {
+    list(from, subnet, check_subnets)
+}
+
+fn accepted<'a, D: Deserializer<'a>>(from: D) -> Result<Vec<Accept>, D::Error> {
+    list(from, str::parse, |_| Ok(()))
+}
+
+fn far_hosts<'a, D: Deserializer<'a>>(from: D) -> Result<Vec<IpAddr>, D::Error> {
+    list(from, far_host, check_hosts)
+}
+
+fn to_texts<S: Serializer>(all: &[Accept], to: S) -> Result<S::Ok, S::Error> {
+    to.collect_seq(all.iter().map(ToString::to_string))
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser;
+
+    use crate::config::{Arguments, Config};
+
+    fn load(file: &str, options: &str) -> Result<Config, String> {
+        let saved = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&saved, file).unwrap();
+        let start = ["manetd", "--config", saved.path().to_str().unwrap()];
+        let arguments =
+            Arguments::try_parse_from(start.into_iter().chain(options.split_whitespace()));
+        Config::load(&arguments.map_err(|it| it.to_string())?).map_err(|it| it.to_string())
+    }
+
+    #[test]
+    fn prefixes_read_the_same_in_every_form() {
+        let expected = load(
+            "",
+            "--announce 10.78.0.0/24 --announce fd78::/64 --accept default",
+        );
+        for file in [
+            "announce = [\"10.78.0.0/24\", \"FD78::/64\"]\naccept = [\"default\"]",
+            "announce = \"10.78.0.0/24, fd78::/64\"\naccept = \"Default\"",
+            &expected.as_ref().unwrap().to_string(),
+        ] {
+            assert_eq!(load(file, ""), expected);
+        }
+    }
+
+    #[test]
+    fn each_mistake_comes_with_its_cure() {
+        for (file, options, cure) in [
+            ("", "--announce 10.78.0.1/24", "did you mean 10.78.0.0/24?"),
+            ("", "--announce 10.78.0.0", "without a length"),
+            ("", "--announce 10.78.0.0/33", "is not a prefix"),
+            ("", "--announce 0.0.0.0/0", "--gateway"),
+            ("", "--announce 224.0.0.0/24", "multicast"),
+            ("", "--announce 10.78.0.0/16,10.78.1.0/24", "overlap"),
+            ("", "--dns 192.0.2.1", "add --gateway"),
+            ("", "--gateway --dns 127.0.0.53", "from another host"),
+            (
+                "\nannounce = [\"10.78.0.1/24\"]",
+                "",
+                ":2: announce: 10.78.0.1/24 is a host's",
+            ),
+            ("gateway_check = \"example.org\"", "", "not an IP address"),
+        ] {
+            let error = load(file, options).unwrap_err();
+            assert!(error.contains(cure), "{file} {options}: {error}");
+        }
+    }
+}

@@ -1,0 +1,162 @@
+//! The tunnel device, and the part of a route that leads into it.
+//!
+//! It is VXLAN-GPE with the far end in each route. Unlike IPIP it has ports, so flows spread over
+//! the mesh's paths, and one device serves both families.
+
+use std::io;
+use std::net::IpAddr;
+use std::os::fd::AsRawFd;
+use std::os::unix::net::UnixDatagram;
+
+use netlink_packet_route::link::LinkHeader;
+use rtnetlink::packet_core::{
+    DefaultNla, Emitable, NLA_F_NESTED, NLM_F_CREATE, NLM_F_EXCL, NlasIterator,
+};
+
+use super::Netlink;
+use super::links::RawLink;
+use crate::linux::ip::{self, View};
+
+pub(crate) const NAME: &str = "manet-tunnel";
+pub(crate) const PORT: u16 = 4790;
+const VXLAN_HEADER: usize = 8;
+/// Where the network identifier's three bytes are, counted from the UDP header.
+pub(crate) const ID_AT: u32 = 12;
+/// What it adds to a packet, over IPv6.
+pub(crate) const OVERHEAD: u32 = (ip::v6::HEADER + ip::UDP_HEADER + VXLAN_HEADER) as u32;
+
+// From the kernel's if_link.h, lwtunnel.h, if_tunnel.h and ethtool.h.
+const VXLAN_LEARNING: u16 = 7;
+const VXLAN_PORT: u16 = 15;
+const VXLAN_COLLECT_METADATA: u16 = 25;
+const VXLAN_GPE: u16 = 27;
+const ENCAP_TYPE: u16 = 21;
+const ENCAP: u16 = 22;
+const ENCAP_IP: u16 = 2;
+const ENCAP_IP6: u16 = 4;
+const ID: u16 = 1;
+const DESTINATION: u16 = 2;
+const SOURCE: u16 = 3;
+const TTL: u16 = 4;
+const FLAGS: u16 = 6;
+const WITH_CHECKSUM: u16 = 0x0001;
+/// A cached route would pin every flow to one next hop.
+const WITHOUT_CACHE: u16 = 0x2000;
+const ETHTOOL_SET_TX_CHECKSUM: u32 = 0x17;
+
+/// How a route wraps its packets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Wrapping {
+    pub id: u32,
+    pub from: IpAddr,
+    pub to: IpAddr,
+}
+
+impl Wrapping {
+    /// The attributes of a route.
+    pub(super) fn encode(self) -> [DefaultNla; 2] {
+        let octets = |address| match address {
+            IpAddr::V4(it) => it.octets().to_vec(),
+            IpAddr::V6(it) => it.octets().to_vec(),
+        };
+        let (kind, flags) = match self.to {
+            IpAddr::V4(_) => (ENCAP_IP, WITHOUT_CACHE),
+            IpAddr::V6(_) => (ENCAP_IP6, WITHOUT_CACHE | WITH_CHECKSUM),
+        };
+        let parts = [
+            DefaultNla::new(ID, u64::from(self.id).to_be_bytes().into()),
+            DefaultNla::new(DESTINATION, octets(self.to)),
+            DefaultNla::new(SOURCE, octets(self.from)),
+            DefaultNla::new(TTL, vec![64]),
+            DefaultNla::new(FLAGS, flags.to_be_bytes().into()),
+        ];
+        [
+            DefaultNla::new(ENCAP_TYPE, kind.to_ne_bytes().into()),
+            nest(ENCAP, &parts),
+        ]
+    }
+
+    /// Finds it among a route's attributes.
+    pub(super) fn decode(attributes: &[u8]) -> Option<Self> {
+        let find = |bytes: &[u8], kind| {
+            let mut all = NlasIterator::new(bytes).map_while(Result::ok);
+            all.find(|it| it.kind() == kind)
+                .map(|it| it.value().to_vec())
+        };
+        let parts = find(attributes, ENCAP)?;
+        let address = |kind| {
+            let bytes = find(&parts, kind)?;
+            let v4 = <[u8; 4]>::try_from(&bytes[..]).map(IpAddr::from);
+            v4.or(<[u8; 16]>::try_from(&bytes[..]).map(IpAddr::from))
+                .ok()
+        };
+        Some(Self {
+            id: u64::from_be_bytes(find(&parts, ID)?.try_into().ok()?) as u32,
+            from: address(SOURCE)?,
+            to: address(DESTINATION)?,
+        })
+    }
+}
+
+fn nest(kind: u16, parts: &[DefaultNla]) -> DefaultNla {
+    let mut bytes = vec![0; parts.buffer_len()];
+    parts.emit(&mut bytes);
+    DefaultNla::new(kind | NLA_F_NESTED, bytes)
+}
+
+/// The packet inside one of the tunnel's.
+pub(crate) fn unwrap(packet: View<'_>) -> Option<View<'_>> {
+    let is_tunnel = packet.protocol() == ip::UDP && packet.ports() as u16 == PORT;
+    View::new(
+        packet
+            .body()
+            .get(ip::UDP_HEADER + VXLAN_HEADER..)
+            .filter(|_| is_tunnel)?,
+    )
+}
+
+impl Netlink {
+    /// Makes the device, which is down.
+    pub fn add_tunnel(&mut self) -> io::Result<()> {
+        let settings = [
+            DefaultNla::new(VXLAN_LEARNING, vec![0]),
+            DefaultNla::new(VXLAN_PORT, PORT.to_be_bytes().into()),
+            DefaultNla::new(VXLAN_COLLECT_METADATA, vec![1]),
+            DefaultNla::new(VXLAN_GPE, Vec::new()),
+        ];
+        let kind = [
+            DefaultNla::new(libc::IFLA_INFO_KIND, b"vxlan\0".into()),
+            nest(libc::IFLA_INFO_DATA, &settings),
+        ];
+        let attributes = vec![
+            DefaultNla::new(libc::IFLA_IFNAME, [NAME.as_bytes(), &[0]].concat()),
+            nest(libc::IFLA_LINKINFO, &kind),
+        ];
+        let link = RawLink(LinkHeader::default(), attributes);
+        self.change(libc::RTM_NEWLINK, NLM_F_CREATE | NLM_F_EXCL, &link)?;
+        finish_packets_first()
+    }
+
+    /// Its routes go with it.
+    pub fn remove_device(&mut self, index: u32) -> io::Result<()> {
+        let header = LinkHeader {
+            index,
+            ..LinkHeader::default()
+        };
+        self.change(libc::RTM_DELLINK, 0, &RawLink(header, Vec::new()))
+    }
+}
+
+/// Turns the device's offloads off, so that a packet is cut up and has its checksum before it is
+/// wrapped. Otherwise the tap could neither cache it nor name it as the next hop does.
+fn finish_packets_first() -> io::Result<()> {
+    let socket = UnixDatagram::unbound()?;
+    let mut command = [ETHTOOL_SET_TX_CHECKSUM, 0];
+    let mut request = crate::linux::trap::request_about(NAME);
+    request.ifr_ifru.ifru_data = (&raw mut command).cast();
+    // SAFETY: the call reads one `ifreq` and the `ethtool_value` that it points to. Both outlive it.
+    match unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &raw mut request) } {
+        0 => Ok(()),
+        _ => Err(io::Error::last_os_error()),
+    }
+}

@@ -1,0 +1,227 @@
+//! Which node this one uses for a prefix that several announce.
+//!
+//! It takes the nearest and keeps to it, since a change breaks every connection that a gateway
+//! translates. It moves only when that node withdraws or can't be reached.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+use super::policy::is_default;
+use crate::time::{Instant, millis, seconds};
+use crate::wire::Announcement;
+
+/// A search that lasts this long has flooded the mesh four times.
+const PATIENCE: Duration = millis(900);
+/// While announcements come in after a start, a nearer node may still replace one that is unused.
+const SETTLING: Duration = seconds(2);
+
+/// The node at which packets for a prefix leave the mesh.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Exit {
+    pub node: IpAddr,
+    /// The identifier that its tunnel accepts.
+    pub tunnel: u32,
+}
+
+/// What the engine knows of the way to a node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Way {
+    /// Nothing has needed one lately.
+    Unknown,
+    Routed,
+    SoughtSince(Instant),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Doubt {
+    /// A search for it has taken too long.
+    Slow,
+    /// It has failed.
+    Lost,
+}
+
+struct Choice {
+    node: IpAddr,
+    version: u32,
+    /// Until when a nearer node may take its place.
+    open_until: Instant,
+}
+
+/// The choices of one address family.
+#[derive(Default)]
+pub struct Exits {
+    chosen: BTreeMap<IpNet, Choice>,
+    /// Each lasts until the node is routed, or announces a version other than this.
+    doubts: BTreeMap<IpAddr, (Doubt, u32)>,
+}
+
+impl Exits {
+    /// Chooses for each prefix among the announcements that offer it.
+    pub fn choose(
+        &mut self,
+        offers: &[(IpNet, &Announcement)],
+        now: Instant,
+    ) -> BTreeMap<IpNet, Exit> {
+        self.doubts.retain(|&node, &mut (_, version)| {
+            (offers.iter()).any(|(_, it)| (it.origin, it.version) == (node, version))
+        });
+        let mut best = BTreeMap::<IpNet, (_, &Announcement)>::new();
+        for &(prefix, offer) in offers {
+            let doubt = self.doubts.get(&offer.origin).map(|&(doubt, _)| doubt);
+            // A subnet keeps its route, or its packets would leak to the default one.
+            if doubt == Some(Doubt::Lost) && is_default(prefix) {
+                continue;
+            }
+            let current = self
+                .chosen
+                .get(&prefix)
+                .filter(|it| it.node == offer.origin);
+            let is_settled = current.is_some_and(|it| it.open_until <= now);
+            let rank = (
+                doubt,
+                !is_settled,
+                offer.hops,
+                current.is_none(),
+                offer.origin,
+            );
+            if best.get(&prefix).is_none_or(|(other, _)| rank < *other) {
+                best.insert(prefix, (rank, offer));
+            }
+        }
+        let choice = |(&prefix, &(_, offer)): (&IpNet, &(_, &Announcement))| {
+            let (node, version) = (offer.origin, offer.version);
+            let open_until = self
+                .chosen
+                .get(&prefix)
+                .map_or(now + SETTLING, |it| it.open_until);
+            (
+                prefix,
+                Choice {
+                    node,
+                    version,
+                    open_until,
+                },
+            )
+        };
+        self.chosen = best.iter().map(choice).collect();
+        let exit = |offer: &Announcement| Exit {
+            node: offer.origin,
+            tunnel: offer.tunnel,
+        };
+        best.into_iter()
+            .map(|(prefix, (_, it))| (prefix, exit(it)))
+            .collect()
+    }
+
+    /// Looks at the ways to the nodes in use. Returns whether to choose again.
+    pub fn review(&mut self, way_to: impl Fn(IpAddr) -> Way, now: Instant) -> bool {
+        let before = self.doubts.len();
+        self.doubts.retain(|&node, _| way_to(node) != Way::Routed);
+        let mut changed = self.doubts.len() < before;
+        for choice in self.chosen.values_mut() {
+            let way = way_to(choice.node);
+            if way != Way::Unknown {
+                choice.open_until = choice.open_until.min(now);
+            }
+            let is_slow = matches!(way, Way::SoughtSince(since) if now - since >= PATIENCE);
+            if is_slow && !self.doubts.contains_key(&choice.node) {
+                self.doubts
+                    .insert(choice.node, (Doubt::Slow, choice.version));
+                changed = true;
+            }
+        }
+        changed
+    }
+
+    /// When [`Self::review`] is due.
+    pub fn deadline(&self, way_to: impl Fn(IpAddr) -> Way) -> Option<Instant> {
+        let trusted = self
+            .chosen
+            .values()
+            .filter(|it| !self.doubts.contains_key(&it.node));
+        let due = trusted.filter_map(|choice| match way_to(choice.node) {
+            Way::SoughtSince(since) => Some(since + PATIENCE),
+            _ => None,
+        });
+        due.min()
+    }
+
+    /// A search for `node` has failed. Returns whether to choose again.
+    pub fn not_found(&mut self, node: IpAddr) -> bool {
+        let doubt = self.doubts.get_mut(&node).map(|(doubt, _)| doubt);
+        doubt.is_some_and(|doubt| std::mem::replace(doubt, Doubt::Lost) != Doubt::Lost)
+    }
+
+    /// Whether `node` has lately been out of reach.
+    pub fn doubts(&self, node: IpAddr) -> bool {
+        self.doubts.contains_key(&node)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn gateway(number: u8, hops: u8) -> Announcement {
+        Announcement {
+            origin: [10, 77, 0, number].into(),
+            version: 1,
+            lifetime: seconds(28),
+            hops,
+            tunnel: number.into(),
+            items: Vec::new(),
+        }
+    }
+
+    fn at(ms: u64) -> Instant {
+        Instant::from_origin(millis(ms))
+    }
+
+    fn choose(exits: &mut Exits, gateways: &[&Announcement], ms: u64) -> Option<u32> {
+        let offers: Vec<_> = gateways.iter().map(|&it| (IpNet::default(), it)).collect();
+        exits
+            .choose(&offers, at(ms))
+            .into_values()
+            .next()
+            .map(|it| it.tunnel)
+    }
+
+    #[test]
+    fn the_nearest_is_taken_at_first_and_then_kept() {
+        let (far, near, nearer) = (gateway(1, 5), gateway(2, 3), gateway(3, 1));
+        let mut exits = Exits::default();
+        assert_eq!(choose(&mut exits, &[&far], 0), Some(1));
+        assert_eq!(choose(&mut exits, &[&far, &near], 100), Some(2));
+        assert!(!exits.review(|_| Way::Routed, at(200)));
+        assert_eq!(choose(&mut exits, &[&far, &near, &nearer], 300), Some(2));
+        assert_eq!(choose(&mut exits, &[&far, &nearer], 9000), Some(3));
+    }
+
+    #[test]
+    fn one_that_is_out_of_reach_is_left_and_not_returned_to() {
+        let (mut near, far) = (gateway(1, 1), gateway(2, 4));
+        let mut exits = Exits::default();
+        choose(&mut exits, &[&near, &far], 0);
+        let sought = |_| Way::SoughtSince(at(5000));
+        assert_eq!(exits.deadline(sought), Some(at(5900)));
+        assert!(!exits.review(sought, at(5800)) && exits.review(sought, at(5900)));
+        assert_eq!(choose(&mut exits, &[&near, &far], 5900), Some(2));
+        near.version += 1;
+        assert_eq!(choose(&mut exits, &[&near, &far], 9000), Some(2));
+    }
+
+    #[test]
+    fn the_last_gateway_goes_when_the_search_fails_and_returns_with_its_next_announcement() {
+        let (mut only, mut exits) = (gateway(1, 1), Exits::default());
+        choose(&mut exits, &[&only], 0);
+        exits.review(|_| Way::SoughtSince(at(0)), at(900));
+        assert_eq!(choose(&mut exits, &[&only], 900), Some(1));
+        assert!(exits.not_found(only.origin));
+        assert_eq!(choose(&mut exits, &[&only], 3500), None);
+        only.version += 1;
+        assert_eq!(choose(&mut exits, &[&only], 8000), Some(1));
+    }
+}

@@ -1,0 +1,172 @@
+//! Announcements: what lies behind a node. They share the port with the engine's messages.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+use super::bytes::{Reader, Writer};
+use super::{Family, Malformed, kind};
+
+const TENTH: Duration = Duration::from_millis(100);
+
+/// One thing that a node announces.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Item {
+    /// A node passes on the kinds that it doesn't know.
+    pub kind: u8,
+    pub prefix: IpNet,
+}
+
+impl Item {
+    /// A network that the node's tunnel leads to. With a length of zero, the node is a gateway.
+    pub const NETWORK: u8 = 0;
+    /// A prefix whose addresses are nodes of the mesh.
+    pub const MESH: u8 = 1;
+    /// A DNS server for the gateway's users.
+    pub const DNS: u8 = 2;
+}
+
+/// All that one node announces. With no items, it withdraws the last.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Announcement {
+    pub origin: IpAddr,
+    /// One more each time, and compared as in RFC 1982.
+    pub version: u32,
+    /// What is left of it.
+    pub lifetime: Duration,
+    /// From the origin to the sender.
+    pub hops: u8,
+    /// The VXLAN network identifier that the origin accepts: 24 bits.
+    pub tunnel: u32,
+    pub items: Vec<Item>,
+}
+
+/// A message about announcements.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Bulletin {
+    Announcements(Vec<Announcement>),
+    /// Asks neighbours whose announcements have another digest to send them.
+    Inquiry(u32),
+}
+
+impl Announcement {
+    /// So that one fits in a datagram on any link.
+    pub const MOST_ITEMS: usize = 48;
+
+    /// The prefixes of one kind.
+    pub fn prefixes(&self, kind: u8) -> impl Iterator<Item = IpNet> {
+        let items = self.items.iter().filter(move |item| item.kind == kind);
+        items.map(|item| item.prefix)
+    }
+
+    /// On the wire.
+    pub fn size(&self) -> usize {
+        let address = if self.origin.is_ipv4() { 4 } else { 16 };
+        address + 11 + self.items.len() * (address + 2)
+    }
+
+    fn write(&self, out: &mut Writer) {
+        let tenths = self.lifetime.as_millis() / TENTH.as_millis();
+        (out.address(self.origin).u32(self.version))
+            .u16(tenths.try_into().unwrap_or(u16::MAX))
+            .u32(u32::from(self.hops) << 24 | self.tunnel & 0xff_ffff)
+            .list(&self.items, Self::MOST_ITEMS, |out, item| {
+                (out.u8(item.kind).u8(item.prefix.prefix_len())).address(item.prefix.addr());
+            });
+    }
+
+    fn read(from: &mut Reader<'_>) -> Result<Self, Malformed> {
+        let (origin, version, tenths, word) =
+            (from.address()?, from.u32()?, from.u16()?, from.u32()?);
+        let items = from.list(|from| Ok((from.u8()?, from.u8()?, from.address()?)))?;
+        // An item whose length is too great for its family is no prefix, and is left out.
+        let item = |(kind, length, address)| {
+            let prefix = IpNet::new(address, length).ok()?.trunc();
+            Some(Item { kind, prefix })
+        };
+        Ok(Self {
+            origin,
+            version,
+            lifetime: TENTH * tenths.into(),
+            hops: (word >> 24) as u8,
+            tunnel: word & 0xff_ffff,
+            items: (items.into_iter().filter_map(item))
+                .take(Self::MOST_ITEMS)
+                .collect(),
+        })
+    }
+}
+
+impl Bulletin {
+    /// Whether a datagram has one of these types.
+    pub fn is_one(bytes: &[u8]) -> bool {
+        matches!(bytes, [kind::ANNOUNCEMENTS | kind::INQUIRY, ..])
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let mut out = Writer::default();
+        match self {
+            Self::Inquiry(digest) => drop(out.u8(kind::INQUIRY).u8(0).u32(*digest)),
+            Self::Announcements(all) => {
+                (out.u8(kind::ANNOUNCEMENTS).u8(0))
+                    .list(all, usize::MAX, |out, each| each.write(out))
+            }
+        }
+        out.0
+    }
+
+    /// Bytes after the known fields are left for later versions.
+    pub fn decode(bytes: &[u8], family: Family) -> Result<Self, Malformed> {
+        let mut from = Reader {
+            rest: bytes,
+            family,
+        };
+        match (from.u8()?, from.u8()?) {
+            (kind::INQUIRY, _) => from.u32().map(Self::Inquiry),
+            (kind::ANNOUNCEMENTS, _) => from.list(Announcement::read).map(Self::Announcements),
+            (other, _) => Err(Malformed::UnknownType(other)),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_gateway_s_announcement_has_the_documented_bytes() {
+        let item = |kind, prefix: &str| Item {
+            kind,
+            prefix: prefix.parse().unwrap(),
+        };
+        let announcement = Announcement {
+            origin: [10, 77, 0, 9].into(),
+            version: 7,
+            lifetime: Duration::from_secs(28),
+            hops: 2,
+            tunnel: 0xab_cdef,
+            items: vec![
+                item(Item::NETWORK, "0.0.0.0/0"),
+                item(Item::DNS, "192.0.2.53/32"),
+            ],
+        };
+        let bytes = [
+            &[
+                67, 0, 1, 10, 77, 0, 9, 0, 0, 0, 7, 1, 24, 2, 0xab, 0xcd, 0xef, 2,
+            ][..],
+            &[0, 0, 0, 0, 0, 0, 2, 32, 192, 0, 2, 53],
+        ]
+        .concat();
+        assert_eq!(announcement.size(), bytes.len() - 3);
+        for (message, bytes) in [
+            (Bulletin::Announcements(vec![announcement]), bytes),
+            (Bulletin::Inquiry(0x0102_0304), vec![68, 0, 1, 2, 3, 4]),
+        ] {
+            assert_eq!(message.encode(), bytes);
+            assert_eq!(Bulletin::decode(&bytes, Family::V4), Ok(message));
+            let cut = |length| Bulletin::decode(&bytes[..length], Family::V4);
+            assert!((0..bytes.len()).all(|length| cut(length).is_err()));
+        }
+    }
+}
