@@ -3,7 +3,7 @@
 #![no_main]
 
 use libfuzzer_sys::fuzz_target;
-use manetd::wire::{Family, Frame};
+use manetd::wire::{Bulletin, Family, Frame};
 
 fuzz_target!(|bytes: &[u8]| {
     for family in [Family::V4, Family::V6] {
@@ -12,6 +12,9 @@ fuzz_target!(|bytes: &[u8]| {
             let written = frame.encode();
             let again = Frame::decode(&written, family).expect("what is written can be read");
             assert_eq!(again.encode(), written, "{frame:?}");
+        }
+        if let Ok(bulletin) = Bulletin::decode(bytes, family) {
+            assert_eq!(Bulletin::decode(&bulletin.encode(), family), Ok(bulletin));
         }
     }
 });

@@ -2,12 +2,18 @@
 
 use std::fmt::Write;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 use crate::netns::Netns;
 use crate::node::Node;
 use crate::process::{run, run_with_input};
 use crate::wait::wait_until;
+
+const TALLY: &str = "
+table bridge tally {
+    counter control {}
+    chain sent { type filter hook prerouting priority 0; udp dport 654 counter name control; }
+}";
 
 /// Two nodes joined through a switch of their own. Dropping it removes their interfaces.
 #[derive(Debug)]
@@ -23,6 +29,7 @@ impl Cable {
             ("net/bridge/bridge-nf-call-ip6tables", "0"),
         ])?;
         cable.ip("link add switch up type bridge mcast_snooping 0")?;
+        run_with_input(cable.0.command("nft").args(["-f", "-"]), TALLY)?;
         for (port, (node, addresses)) in ends.into_iter().enumerate() {
             let (index, netns) = (1000 + port, node.netns().path());
             cable.ip(&format!(
@@ -55,6 +62,16 @@ impl Cable {
     /// Undoes both.
     pub fn mend(&self) -> Result<()> {
         self.ip("link set p0 up master switch")
+    }
+
+    /// The bytes of the control messages that both nodes have sent into it.
+    pub fn control_bytes(&self) -> Result<u64> {
+        let list = ["list", "counter", "bridge", "tally", "control"];
+        let listing = run(self.0.command("nft").args(list))?;
+        let mut words = listing
+            .split_whitespace()
+            .skip_while(|&word| word != "bytes");
+        Ok(words.nth(1).context("nft listed no bytes")?.parse()?)
     }
 
     fn ip(&self, line: &str) -> Result<()> {

@@ -11,8 +11,8 @@ use crate::wire::Family;
 
 type Rule = Vec<Step>;
 
-/// Bits of a connection's state and status.
-const NEW: u32 = 1 << 3;
+/// Bits of a connection's state (invalid, new and untracked), and of its status.
+const NO_ANSWER: u32 = 1 | 1 << 3 | 1 << 6;
 const PORT_FORWARDED: u32 = 1 << 5;
 const TCP_HEADER: u32 = 20;
 
@@ -89,7 +89,7 @@ impl Border<'_> {
             ));
             for inner in self.inside().chain(self.trap) {
                 rules.push(rule(
-                    [from(uplink), to(inner), has(libc::NFT_CT_STATE, NEW)],
+                    [from(uplink), to(inner), has(libc::NFT_CT_STATE, NO_ANSWER)],
                     Step::Drop,
                 ));
             }

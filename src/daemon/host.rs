@@ -48,6 +48,8 @@ pub(super) struct Addresses {
     pub networks: Vec<IpNet>,
     pub stations: Vec<Mac>,
     pub meshes: Vec<IpNet>,
+    /// Those of them that are on this host's interfaces.
+    pub own_meshes: Vec<IpNet>,
 }
 
 impl Addresses {

@@ -21,7 +21,6 @@ mod running;
 mod side;
 mod state;
 mod tunnel;
-mod uplink;
 
 use std::io::{self, Write};
 use std::process::ExitCode;

@@ -114,6 +114,7 @@ impl Host {
             outcome = outcome.and(self.reconcile_interface(position, &tables));
         }
         let usable = tables.addresses.iter().filter(|it| !it.tentative);
+        let own_meshes = self.own_meshes(&tables);
         self.addresses = Addresses {
             own: usable.map(|address| address.network.addr()).collect(),
             networks: tables
@@ -125,16 +126,16 @@ impl Host {
                 .attachments()
                 .map(|attachment| attachment.mac)
                 .collect(),
-            meshes: self.meshes(&tables),
+            meshes: [&own_meshes[..], &self.tunnel.plan.meshes].concat(),
+            own_meshes,
         };
         let neighbors = self.reconcile_neighbors().map_err(&read);
         (outcome.and(neighbors)).and(self.reconcile_routes(&tables))
     }
 
-    /// Each interface's prefix. IPv6 interfaces commonly have several, and all are routed. So are
-    /// those of other nodes' interfaces.
-    fn meshes(&self, tables: &Tables) -> Vec<IpNet> {
-        let mut meshes = self.tunnel.plan.meshes.clone();
+    /// Each interface's prefix. IPv6 interfaces commonly have several, and all are routed.
+    fn own_meshes(&self, tables: &Tables) -> Vec<IpNet> {
+        let mut meshes = Vec::new();
         for interface in &self.interfaces {
             meshes.extend(interface.sides.iter().map(|side| side.network));
             if let (Some(_), Ok(device)) =

@@ -49,7 +49,16 @@ impl Trial<'_> {
         let lab = self
             .lab(topology, self.router)?
             .build(self.router.clone())?;
-        let outcome = work(self, &lab);
+        self.watch(&lab, work)
+    }
+
+    /// The same in a lab that the scenario has built.
+    pub fn watch(
+        &mut self,
+        lab: &Lab,
+        work: impl FnOnce(&mut Self, &Lab) -> Result<()>,
+    ) -> Result<()> {
+        let outcome = work(self, lab);
         if let Some(folder) = &self.folder {
             lab.save_logs(folder)?;
         }

@@ -46,7 +46,10 @@ fn relay(trial: &mut Trial) -> usize {
 }
 
 pub(super) fn steady_flow(lab: &Lab) -> Result<Flow> {
-    let flow = lab.flow(FlowSpec::new(0, 5, 100.0))?;
+    steady(lab.flow(FlowSpec::new(0, 5, 100.0))?)
+}
+
+pub(super) fn steady(flow: Flow) -> Result<Flow> {
     flow.wait_for_delivery(100)?;
     pause(2);
     Ok(flow)
@@ -60,11 +63,27 @@ pub(super) fn strike(
     limit: u64,
     fault: impl FnOnce(&[NodeId]) -> Result<()>,
 ) -> Result<()> {
+    let mut path = Vec::new();
+    strike_at(trial, lab, flow, limit, || {
+        path = lab.data_path(0, 5)?;
+        fault(&path)
+    })?;
+    trial.note(format_args!("the path was {}", show_path(lab, &path)));
+    Ok(())
+}
+
+/// The same for any fault, at a random moment.
+pub(super) fn strike_at(
+    trial: &mut Trial,
+    lab: &Lab,
+    flow: Flow,
+    limit: u64,
+    fault: impl FnOnce() -> Result<()>,
+) -> Result<()> {
     let from = Instant::now();
     std::thread::sleep(Duration::from_millis(200) + trial.jitter(4.0));
-    let path = lab.data_path(0, 5)?;
     let before = Instant::now();
-    fault(&path)?;
+    fault()?;
     let struck = Instant::now();
     let waited = wait_for("the flow to recover", Duration::from_secs(limit), || {
         let report = flow.report().since(struck);
@@ -78,8 +97,7 @@ pub(super) fn strike(
     trial.record_bound("lost", report.lost() as f64, cut_short);
     trial.record("duplicates", report.duplicates() as f64);
     trial.note(format_args!(
-        "struck the path {} between {} and {}, {:.3} s into the flow",
-        show_path(lab, &path),
+        "struck between {} and {}, {:.3} s into the flow",
         clock(before),
         clock(struck),
         (before - report.started).as_secs_f64(),

@@ -4,6 +4,7 @@ mod calm;
 mod crowds;
 mod faults;
 mod lossy;
+mod networks;
 mod radio;
 
 use std::time::{Duration, Instant};
@@ -29,6 +30,14 @@ const fn delivery(label: &'static str, limit: f64) -> Figure {
 }
 
 const LOST: Figure = Figure::worst("lost", "packets lost", Count, AtMost(0.0));
+const DUPLICATES: Figure = Figure::worst("duplicates", "duplicates", Count, AtMost(10.0));
+/// A cut with longer addresses, or more interfaces, may cost twice the control bytes.
+const WIDER_CUT: &[Figure] = &[
+    gap(0.1),
+    LOST,
+    DUPLICATES,
+    Figure::median("control", CONTROL, Count, AtMost(2600.0)),
+];
 const CONTROL: &str = "control bytes/s per node";
 
 /// Every scenario, in the order of the table.
@@ -96,7 +105,7 @@ pub static SCENARIOS: &[Scenario] = &[
         figures: &[
             gap(0.1),
             LOST,
-            Figure::worst("duplicates", "duplicates", Count, AtMost(10.0)),
+            DUPLICATES,
             Figure::median("control", CONTROL, Count, AtMost(1300.0)),
         ],
         run: faults::cut,
@@ -161,6 +170,49 @@ pub static SCENARIOS: &[Scenario] = &[
         ],
         run: crowds::one_room,
     },
+    Scenario {
+        name: "cut-ipv6",
+        title: "Cut over IPv6",
+        load: Load::Light,
+        figures: WIDER_CUT,
+        run: networks::cut_ipv6,
+    },
+    Scenario {
+        name: "cut-cable",
+        title: "Cut across two interfaces",
+        load: Load::Light,
+        figures: WIDER_CUT,
+        run: networks::cut_cable,
+    },
+    Scenario {
+        name: "cut-gateway",
+        title: "Cut towards a gateway",
+        load: Load::Light,
+        figures: WIDER_CUT,
+        run: networks::cut_gateway,
+    },
+    Scenario {
+        name: "lost-gateway",
+        title: "Lost gateway",
+        load: Load::Light,
+        figures: &[Figure::worst("gap", "longest gap", Seconds, AtMost(2.0))],
+        run: networks::lost_gateway,
+    },
+    Scenario {
+        name: "late-node",
+        title: "Late node",
+        load: Load::Light,
+        figures: &[
+            Figure::worst("time", "time to a default route", Seconds, AtMost(2.0)),
+            Figure::median(
+                "control",
+                "idle control bytes/s per node",
+                Count,
+                AtMost(73.0),
+            ),
+        ],
+        run: networks::late_node,
+    },
 ];
 
 /// Records the mean of the nodes' control bytes a second over the next `seconds`.
@@ -168,7 +220,11 @@ fn record_control(trial: &mut Trial, lab: &Lab, seconds: u64) -> Result<()> {
     let (before, started) = (lab.counters()?, Instant::now());
     std::thread::sleep(Duration::from_secs(seconds));
     let counted = lab.counters()?.since(&before);
-    let node_seconds = started.elapsed().as_secs_f64() * lab.nodes().len() as f64;
+    let nodes = lab
+        .nodes()
+        .iter()
+        .filter(|it| it.daemon_id().is_some() || !trial.router.is_manetd());
+    let node_seconds = started.elapsed().as_secs_f64() * nodes.count() as f64;
     trial.record("control", counted.control().bytes as f64 / node_seconds);
     let kind = |pick: fn(&Sent) -> crate::medium::Count| {
         let sum = counted

@@ -1,0 +1,179 @@
+//! What this node makes of the others' announcements.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
+use super::{MOST_DNS_SERVERS, Outcome, kind_of};
+use crate::control::{NetworkReport, NetworkState};
+use crate::daemon::node::Node;
+use crate::daemon::running::Running;
+use crate::daemon::side::is_mesh;
+use crate::linux::clock;
+use crate::linux::netlink::routes::Foreign;
+use crate::networks::policy::{self, Policy, is_default};
+use crate::wire::{Announcement, Family, Item};
+
+/// Of one family: mesh prefixes that are taken from others, and offers of one kind that are weighed.
+const MOST_MESHES: usize = 16;
+const MOST_OFFERS: usize = 512;
+
+impl Node {
+    /// `routes` are the host's own, of this family.
+    pub(super) fn take_offers(
+        &mut self,
+        family: Family,
+        routes: &[Foreign],
+        outcome: &mut Outcome,
+    ) {
+        let Some(identity) = self.host.identity(family) else {
+            return;
+        };
+        let direct = routes
+            .iter()
+            .filter(|it| it.is_direct && policy::unfit(it.prefix).is_none());
+        let mut own: Vec<_> = direct.map(|it| it.prefix).collect();
+        own.extend(
+            self.host
+                .addresses
+                .networks
+                .iter()
+                .filter(|it| family.has(it.addr())),
+        );
+        outcome.entries.extend(own.iter().map(|&it| (it, identity)));
+        own.extend(&self.config.networks.announce);
+        own.extend(
+            routes
+                .iter()
+                .map(|it| it.prefix)
+                .filter(|&it| is_default(it)),
+        );
+        let meshes = self.take_meshes(family, &own, outcome);
+        own.extend(&meshes);
+        self.take_networks(family, &own, &meshes, outcome);
+    }
+
+    /// Returns all of the mesh's prefixes.
+    fn take_meshes(&self, family: Family, own: &[IpNet], outcome: &mut Outcome) -> Vec<IpNet> {
+        let mut meshes = self.host.addresses.own_meshes.clone();
+        meshes.retain(|it| family.has(it.addr()));
+        let (known, accept) = (meshes.len(), &self.config.networks.accept);
+        let others = self.running[family]
+            .iter()
+            .flat_map(|it| it.gossip.others());
+        for (mesh, from) in offers(others, Item::MESH) {
+            if meshes.iter().any(|it| it.contains(&mesh)) {
+                continue;
+            }
+            // The halves of a mesh prefix could outrank a network that lies within it.
+            let is_in_mesh = |network| meshes.iter().any(|it| it.contains(network));
+            let is_wider = own.iter().any(|it| mesh.contains(it) && !is_in_mesh(it));
+            let is_full = meshes.len() >= known + MOST_MESHES;
+            let refusal = (Policy { accept, own }.refusal(mesh))
+                .or(policy::unfit(mesh))
+                .or(is_wider.then_some("this host is on a network within it"))
+                .or((!is_mesh(mesh) || is_full).then_some("there is no room for it"));
+            if refusal.is_none() {
+                meshes.push(mesh);
+                outcome.plan.meshes.push(mesh);
+            }
+            outcome.note(Item::MESH, mesh, from, refusal.map_or(IN_USE, refused));
+        }
+        meshes
+    }
+
+    fn take_networks(
+        &mut self,
+        family: Family,
+        own: &[IpNet],
+        meshes: &[IpNet],
+        outcome: &mut Outcome,
+    ) {
+        let Some(Running { gossip, exits, .. }) = &mut self.running[family] else {
+            return;
+        };
+        let accept = &self.config.networks.accept;
+        let refusal = |prefix, from: &Announcement| {
+            let is_node = meshes.iter().any(|it| it.contains(&from.origin));
+            (Policy { accept, own }.refusal(prefix))
+                .or((!is_node).then_some("that node is outside the mesh's prefix"))
+        };
+        let all = offers(gossip.others(), Item::NETWORK);
+        let mut accepted = all.clone();
+        accepted.retain(|&(prefix, from)| refusal(prefix, from).is_none());
+        let chosen = exits.choose(&accepted, clock::now());
+        outcome
+            .entries
+            .extend(chosen.iter().map(|(&prefix, exit)| (prefix, exit.node)));
+        for (prefix, from) in all {
+            let is_chosen = chosen.get(&prefix).is_some_and(|it| it.node == from.origin);
+            let verdict = match refusal(prefix, from) {
+                Some(why) => refused(why),
+                None if is_chosen => IN_USE,
+                None if exits.doubts(from.origin) => {
+                    (NetworkState::Unreachable, "a search didn't find it")
+                }
+                None => (NetworkState::Standby, "another node is in use"),
+            };
+            if is_chosen && is_default(prefix) {
+                outcome.dns.extend(dns_of(from));
+            }
+            outcome.entries.push((prefix, from.origin));
+            outcome.note(Item::NETWORK, prefix, from, verdict);
+        }
+        outcome.plan.exits.extend(chosen);
+    }
+}
+
+type Verdict = (NetworkState, &'static str);
+
+const IN_USE: Verdict = (NetworkState::InUse, "it has a route here");
+
+fn refused(why: &'static str) -> Verdict {
+    (NetworkState::Refused, why)
+}
+
+impl Outcome {
+    /// Reports and logs what has become of another node's offer.
+    fn note(&mut self, kind: u8, prefix: IpNet, from: &Announcement, (state, why): Verdict) {
+        let report = NetworkReport {
+            prefix,
+            kind: kind_of(kind, prefix),
+            node: from.origin,
+            hops: from.hops,
+            state,
+            reason: why.to_owned(),
+            dns: dns_of(from).filter(|_| is_default(prefix)).collect(),
+        };
+        let (name, node) = (report.name(), report.node);
+        self.lines.extend(match state {
+            NetworkState::InUse if kind == Item::MESH => {
+                Some((format!("{name} is part of the mesh too"), false))
+            }
+            NetworkState::InUse => Some((format!("{name} is reached through {node}"), false)),
+            NetworkState::Refused => Some((format!("not taking {name} from {node}: {why}"), false)),
+            _ => None,
+        });
+        self.reports.push(report);
+    }
+}
+
+fn offers<'a>(
+    all: impl Iterator<Item = &'a Announcement>,
+    kind: u8,
+) -> Vec<(IpNet, &'a Announcement)> {
+    let each = all.flat_map(|from| from.prefixes(kind).map(move |it| (it, from)));
+    let mut offers: Vec<_> = each.collect();
+    // Gateways come first, and so are never among those left out.
+    offers.sort_by_key(|&(prefix, from)| (prefix.prefix_len(), prefix, from.origin));
+    offers.dedup_by_key(|&mut (prefix, from)| (prefix, from.origin));
+    offers.truncate(MOST_OFFERS);
+    offers
+}
+
+fn dns_of(gateway: &Announcement) -> impl Iterator<Item = IpAddr> {
+    let servers = gateway.prefixes(Item::DNS).map(|it| it.addr());
+    servers
+        .filter(|&it| policy::is_routable(it))
+        .take(MOST_DNS_SERVERS)
+}
