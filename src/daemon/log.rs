@@ -1,10 +1,13 @@
 //! The log: one line to an event on standard error, and a rate limit for each kind of line.
+//! The latest lines are also kept for `manetctl`.
 
-use std::collections::HashMap;
-use std::fmt;
-use std::sync::{Mutex, PoisonError};
+use std::collections::{HashMap, VecDeque};
+use std::fmt::{self, Write};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 use tracing::callsite::Identifier;
+use tracing::field::Field;
 use tracing::{Event, Level, Subscriber, debug, info, warn};
 use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::fmt::time::{FormatTime, SystemTime};
@@ -12,14 +15,26 @@ use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::registry::LookupSpan;
 
 use crate::config::LogLevel;
+use crate::control::events::{EventReport, Events};
+use crate::control::printable;
 use crate::engine::{Notice, Severity};
 use crate::linux::allowance::Allowance;
 use crate::linux::clock;
-use crate::time::Instant;
+use crate::time::{Instant, seconds};
 
 /// Lines of one kind: this many a second, after a burst of `BURST`.
 const RATE: u32 = 1;
 const BURST: u32 = 30;
+/// A trouble that goes on is named again after this long.
+const REMINDER: Duration = seconds(600);
+const MOST_TROUBLES: usize = 64;
+
+static EVENTS: Mutex<Events> = Mutex::new(Events::new());
+static TROUBLES: Mutex<Troubles> = Mutex::new(Troubles(VecDeque::new()));
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 pub(super) fn start(level: LogLevel) {
     let level = match level {
@@ -27,14 +42,14 @@ pub(super) fn start(level: LogLevel) {
         LogLevel::Info => Level::INFO,
         LogLevel::Debug => Level::DEBUG,
     };
-    // The journal stamps lines itself.
-    let stamped = std::env::var_os("JOURNAL_STREAM").is_none();
     let format = Lines {
-        stamped,
+        level,
+        to_journal: goes_to_journal(),
         limits: Mutex::default(),
     };
     let subscriber = tracing_subscriber::fmt()
-        .with_max_level(level)
+        // Events are kept even where they aren't written.
+        .with_max_level(level.max(Level::INFO))
         .with_writer(std::io::stderr);
     // Reporting a closed standard error on standard error would be a panic.
     let _ = subscriber
@@ -43,21 +58,69 @@ pub(super) fn start(level: LogLevel) {
         .try_init();
 }
 
+/// A desktop's terminals inherit the variable too, so it must name our own standard error.
+fn goes_to_journal() -> bool {
+    let named = std::env::var("JOURNAL_STREAM").ok();
+    nix::sys::stat::fstat(std::io::stderr())
+        .is_ok_and(|it| named == Some(format!("{}:{}", it.st_dev, it.st_ino)))
+}
+
+pub(super) fn events() -> Vec<EventReport> {
+    lock(&EVENTS).report(clock::now())
+}
+
 /// Each call below is a kind of its own, so that a scan's failed searches can't hide a lost link.
 pub(super) fn notice(notice: &Notice) {
-    match notice {
+    match *notice {
         _ if notice.severity() == Severity::Warning => warn!("{notice}"),
-        Notice::Found { .. } => info!("{notice}"),
+        Notice::Found { destination, .. } => {
+            lock(&TROUBLES).end(&Notice::NotFound { destination }.to_string());
+            info!("{notice}");
+        }
+        Notice::NotFound { .. } | Notice::OneWay(_) if !is_news(&notice.to_string()) => {}
         Notice::NotFound { .. } => info!("{notice}"),
         Notice::Rerouted { .. } => info!("{notice}"),
         _ => info!("{notice}"),
     }
 }
 
+/// Warns of a trouble that is met again at every try, for as long as it lasts.
+pub(super) fn lasting(trouble: impl fmt::Display) {
+    let line = trouble.to_string();
+    if is_news(&line) {
+        warn!("{line}");
+    }
+}
+
+fn is_news(line: &str) -> bool {
+    lock(&TROUBLES).is_news(line, clock::now())
+}
+
 /// For failures that the protocol copes with, such as a full queue.
 pub(super) fn shrug(what: &str, result: std::io::Result<()>) {
     if let Err(error) = result {
         debug!("can't {what}: {error}");
+    }
+}
+
+/// The lines about lasting troubles that were written lately, oldest first.
+struct Troubles(VecDeque<(Instant, String)>);
+
+impl Troubles {
+    fn is_news(&mut self, line: &str, now: Instant) -> bool {
+        self.0.retain(|(written, _)| now - *written < REMINDER);
+        if self.0.iter().any(|(_, known)| known == line) {
+            return false;
+        }
+        if self.0.len() == MOST_TROUBLES {
+            self.0.pop_front();
+        }
+        self.0.push_back((now, line.to_owned()));
+        true
+    }
+
+    fn end(&mut self, line: &str) {
+        self.0.retain(|(_, known)| known != line);
     }
 }
 
@@ -85,7 +148,8 @@ impl Limit {
 }
 
 struct Lines {
-    stamped: bool,
+    level: Level,
+    to_journal: bool,
     limits: Mutex<HashMap<Identifier, Limit>>,
 }
 
@@ -96,34 +160,64 @@ where
 {
     fn format_event(
         &self,
-        context: &FmtContext<'_, S, N>,
+        _: &FmtContext<'_, S, N>,
         mut line: Writer<'_>,
         event: &Event<'_>,
     ) -> fmt::Result {
-        let mut limits = self.limits.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut limits = lock(&self.limits);
         let limit = limits
             .entry(event.metadata().callsite())
             .or_insert_with(Limit::new);
         let Some(left_out) = limit.admit(clock::now()) else {
             return Ok(());
         };
-        if self.stamped {
+        let mut text = String::new();
+        event.record(&mut |_: &Field, value: &dyn fmt::Debug| {
+            let _ = write!(text, "{value:?}");
+        });
+        if left_out > 0 {
+            write!(text, " ({left_out} more like this were left out)")?;
+        }
+        let (text, level) = (printable(&text), *event.metadata().level());
+        // The priorities are syslog's.
+        let (severity, priority) = match level {
+            Level::ERROR | Level::WARN => (Some(Severity::Warning), 4),
+            Level::INFO => (Some(Severity::Info), 6),
+            _ => (None, 7),
+        };
+        if let Some(severity) = severity {
+            lock(&EVENTS).record(clock::now(), severity, &text);
+        }
+        if level > self.level {
+            return Ok(());
+        }
+        // The journal stamps lines itself.
+        if self.to_journal {
+            write!(line, "<{priority}>")?;
+        } else {
             SystemTime.format_time(&mut line)?;
             line.write_char(' ')?;
         }
-        write!(line, "{:5} ", event.metadata().level())?;
-        context.format_fields(line.by_ref(), event)?;
-        if left_out > 0 {
-            write!(line, " ({left_out} more like this were left out)")?;
-        }
-        writeln!(line)
+        writeln!(line, "{level:5} {text}")
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::time::seconds;
+
+    #[test]
+    fn a_lasting_trouble_is_named_once_in_ten_minutes_unless_it_ends_between() {
+        let (mut troubles, at) = (Troubles(VecDeque::new()), |it| {
+            Instant::from_origin(seconds(it))
+        });
+        let named = (0..1500).filter(|&time| troubles.is_news("a", at(time)));
+        assert_eq!(named.collect::<Vec<_>>(), [0, 600, 1200]);
+        troubles.end("a");
+        assert!(troubles.is_news("a", at(1500)));
+        assert!((0..1000).all(|other| troubles.is_news(&other.to_string(), at(1500))));
+        assert_eq!(troubles.0.len(), MOST_TROUBLES);
+    }
 
     #[test]
     fn lines_beyond_the_limit_are_counted() {

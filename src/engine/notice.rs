@@ -112,6 +112,13 @@ impl fmt::Display for Notice {
                 destination,
                 via,
                 why,
+            } if via[..] == [*destination] => {
+                write!(f, "traffic to {destination} now goes there directly: {why}")
+            }
+            Self::Rerouted {
+                destination,
+                via,
+                why,
             } => {
                 let via: Vec<_> = via.iter().map(IpAddr::to_string).collect();
                 write!(
