@@ -5,15 +5,21 @@ use std::net::IpAddr;
 use serde::Serialize;
 use serde_json::{Value, from_value};
 
+use super::events::EventReport;
 use super::table::{Table, printable};
-use super::{Request, Status};
+use super::{InterfaceState, Request, Status};
 use crate::auth;
 use crate::engine::{NeighborReport, PathReport, RouteReport};
+
+pub(super) const NO_NEIGHBORS: &str =
+    "No neighbors are known. An idle mesh is silent: send some traffic.";
+pub(super) const NO_ROUTES: &str = "No routes. They are found when traffic needs them.";
 
 pub fn answer(request: &Request, answer: Value) -> serde_json::Result<String> {
     Ok(match request {
         Request::Status => status(&from_value(answer)?),
         Request::Neighbors => neighbors(&from_value::<Vec<_>>(answer)?),
+        Request::Events => events(&from_value::<Vec<_>>(answer)?),
         Request::Routes { address: None } => routes(&from_value::<Vec<_>>(answer)?),
         Request::Routes {
             address: Some(address),
@@ -54,10 +60,8 @@ fn status(status: &Status) -> String {
         let driver = it.driver.as_ref().map(|name| format!(" ({name})"));
         let name = format!("{}{}", it.interface, driver.unwrap_or_default());
         table.row(["radio", &format!("{name}: {}", it.reports)]);
-        match (&it.problem, &it.cell) {
-            (Some(problem), _) => table.row(["WARNING", problem]),
-            (None, Some(cell)) => table.row(["cell", cell]),
-            (None, None) => {}
+        if let (None, Some(cell)) = (&it.problem, &it.cell) {
+            table.row(["cell", cell]);
         }
     }
     keys(&mut table, &status.authentication);
@@ -77,45 +81,70 @@ fn status(status: &Status) -> String {
     table.row(["routes", &engine.routes.to_string()]);
     table.row(["waiting", &format!("{} packets", engine.waiting_packets)]);
     table.row(["cached", &format!("{} bytes", engine.cached_bytes)]);
+    for warning in warnings(status) {
+        table.row(["WARNING", &warning]);
+    }
+
+    let mut totals = Table::titled("COUNTER,TOTAL");
+    for (name, total) in counters(status) {
+        totals.row([name.replace('_', " "), total.to_string()]);
+    }
+    format!("{}\n{}", table.render(), totals.render())
+}
+
+/// What somebody should look at now.
+pub(super) fn warnings(status: &Status) -> Vec<String> {
+    let engine = &status.engine;
+    let mut warnings = Vec::new();
+    for it in &status.interfaces {
+        if it.state != InterfaceState::Up {
+            let (name, state) = (&it.name, word(it.state));
+            warnings.push(format!("{name} can't carry the mesh: its state is {state}"));
+        }
+    }
+    warnings.extend(status.radios.iter().filter_map(|it| it.problem.clone()));
     if !engine.forwarding {
-        table.row([
-            "WARNING",
-            "this host drops what it should forward: check its firewall",
-        ]);
+        warnings.push("this host drops what it should forward: check its firewall".into());
     }
     if !engine.driver_trusted {
-        table.row([
-            "WARNING",
-            "the radio's counters disagree with receipts, and are ignored",
-        ]);
+        warnings.push("the radio's counters disagree with receipts, and are ignored".into());
     }
     if engine.address_contested {
-        table.row([
-            "WARNING",
-            "another node in the mesh uses this node's address",
-        ]);
+        warnings.push("another node in the mesh uses this node's address".into());
     }
     for it in &status.duplicate_addresses {
         let (macs, ago) = (it.macs.join(" and "), span(it.last_seen_ms));
         let (address, interface) = (it.address, &it.interface);
-        let text = format!("duplicate address {address} on {interface}: {macs}, {ago} ago");
-        table.row(["WARNING", &text]);
+        warnings.push(format!(
+            "duplicate address {address} on {interface}: {macs}, {ago} ago"
+        ));
     }
     for it in &status.authentication.refused {
         let (address, reason, ago) = (it.address, it.reason, span(it.last_seen_ms));
-        table.row(["WARNING", &format!("{address} {reason} ({ago} ago)")]);
+        warnings.push(format!("{address} {reason} ({ago} ago)"));
     }
+    warnings
+}
 
-    let mut counters = Table::titled("COUNTER,TOTAL");
+/// Every total, by its JSON key.
+pub(super) fn counters(status: &Status) -> Vec<(String, u64)> {
     let groups = [
-        serde_json::json!(engine.counters),
+        serde_json::json!(status.engine.counters),
         serde_json::json!(status.authentication.counters),
         serde_json::json!(status.host_counters),
     ];
-    for (name, total) in groups.iter().filter_map(Value::as_object).flatten() {
-        counters.row([name.replace('_', " "), total.to_string()]);
+    let totals = groups.iter().filter_map(Value::as_object).flatten();
+    totals
+        .filter_map(|(key, total)| Some((key.clone(), total.as_u64()?)))
+        .collect()
+}
+
+fn events(events: &[EventReport]) -> String {
+    let mut table = Table::titled("AGO,LEVEL,EVENT");
+    for it in events {
+        table.row([span(it.age_ms), word(it.level), it.text.clone()]);
     }
-    format!("{}\n{}", table.render(), counters.render())
+    table.render()
 }
 
 fn keys(table: &mut Table, report: &auth::Report) {
@@ -135,8 +164,12 @@ fn keys(table: &mut Table, report: &auth::Report) {
 
 fn neighbors(neighbors: &[NeighborReport]) -> String {
     if neighbors.is_empty() {
-        return "No neighbors are known. An idle mesh is silent: send some traffic.\n".to_owned();
+        return format!("{NO_NEIGHBORS}\n");
     }
+    neighbor_table(neighbors).render()
+}
+
+pub(super) fn neighbor_table(neighbors: &[NeighborReport]) -> Table {
     let mut table = Table::titled(
         "ADDRESS,IFACE,STATE,SIGNAL,LOSS IN/OUT/DATA,RTT,COST,DISTANCE,LIFETIME,CHARGE,HEARD,EVIDENCE",
     );
@@ -164,10 +197,18 @@ fn neighbors(neighbors: &[NeighborReport]) -> String {
             notes.trim_start_matches("; ").to_owned(),
         ]);
     }
-    table.without_empty(&["DISTANCE", "LIFETIME"]).render()
+    table.without_empty(&["DISTANCE", "LIFETIME"])
 }
 
 fn routes(routes: &[RouteReport]) -> String {
+    if routes.iter().all(|route| route.paths.is_empty()) {
+        return format!("{NO_ROUTES}\n");
+    }
+    route_table(routes).render()
+}
+
+/// A row for each path.
+pub(super) fn route_table(routes: &[RouteReport]) -> Table {
     let mut table =
         Table::titled("DESTINATION,VIA,IFACE,STATE,WEIGHT,HOPS,COST,LIFETIME,KIND,REASON");
     for route in routes {
@@ -190,10 +231,7 @@ fn routes(routes: &[RouteReport]) -> String {
             ]);
         }
     }
-    if routes.iter().all(|route| route.paths.is_empty()) {
-        return "No routes. They are found when traffic needs them.\n".to_owned();
-    }
-    table.without_empty(&["LIFETIME"]).render()
+    table.without_empty(&["LIFETIME"])
 }
 
 /// One destination in full.
@@ -210,16 +248,32 @@ fn route(route: &RouteReport) -> String {
     if let (Some(ago), Some(why)) = (route.changed_ms, &route.change_reason) {
         text += &format!("last changed {} ago: {}\n", span(ago), printable(why));
     }
+    for relay in &route.avoided {
+        text += &format!("avoiding {relay}: packets vanished at or after it\n");
+    }
     if route.paths.is_empty() {
         text += "no path is known\n";
     }
     route
         .paths
         .iter()
-        .fold(text, |text, it| text + "\n" + &path(it))
+        .fold(text, |text, it| text + "\n" + &path(route, it))
 }
 
-fn path(path: &PathReport) -> String {
+/// How a path compares with the best of those that carry the traffic.
+fn standing(route: &RouteReport, path: &PathReport) -> String {
+    let active = route.paths.iter().filter(|it| it.weight.is_some());
+    let best = active.map(|it| it.score).reduce(f32::min);
+    let comparison = match best.map(|best| path.score / best) {
+        Some(ratio @ 2.0..) => format!(", {ratio:.1} times that of the best in use"),
+        Some(ratio @ 1.005..) => format!(", {} worse than the best in use", percent(ratio - 1.0)),
+        Some(ratio @ ..0.995) => format!(", {} better than the best in use", percent(1.0 - ratio)),
+        _ => String::new(),
+    };
+    format!("{:.2} by {}{comparison}", path.score, word(route.metric))
+}
+
+fn path(route: &RouteReport, path: &PathReport) -> String {
     let relays = |nodes: &[IpAddr]| {
         nodes
             .iter()
@@ -227,9 +281,11 @@ fn path(path: &PathReport) -> String {
             .collect::<Vec<_>>()
             .join(" > ")
     };
+    let weights = route.paths.iter().filter_map(|it| it.weight);
+    let total: u32 = weights.map(u32::from).sum();
     let weight = path
         .weight
-        .map(|weight| format!(", weight {weight}"))
+        .map(|weight| format!(", weight {weight} of {total}"))
         .unwrap_or_default();
     let mut table = Table::default();
     table.row(["via", &format!("{} on {}", path.next_hop, path.interface)]);
@@ -237,6 +293,7 @@ fn path(path: &PathReport) -> String {
         "  state",
         &format!("{}{weight}: {}", word(path.state), path.reason),
     ]);
+    table.row(["  score", &standing(route, path)]);
     table.row(["  kind", &word(path.kind)]);
     table.row(["  hops", &path.hops.to_string()]);
     if !path.nodes.is_empty() {
@@ -290,7 +347,7 @@ fn lifetime(seconds: impl Into<f64>) -> String {
     span((seconds.into() * 1000.0) as u64)
 }
 
-fn span(millis: u64) -> String {
+pub(super) fn span(millis: u64) -> String {
     let seconds = millis / 1000;
     match seconds {
         0 => format!("{millis}ms"),
@@ -303,9 +360,31 @@ fn span(millis: u64) -> String {
 
 #[cfg(test)]
 mod tests {
+    use super::*;
+    use crate::control::Snapshot;
+
+    #[test]
+    fn a_route_says_how_its_paths_compare_and_whom_it_avoids() {
+        let mut routes = Snapshot::example().routes.into_iter();
+        let mut found = routes.find(|it| it.in_use).unwrap();
+        found.avoided = vec![[10, 77, 0, 9].into()];
+        (found.paths[0].score, found.paths[0].weight) = (4.0, Some(1));
+        for (score, expected) in [
+            (4.0, "4.00 by airtime\n"),
+            (5.0, "5.00 by airtime, 25% worse than the best in use"),
+            (3.0, "3.00 by airtime, 25% better than the best in use"),
+            (10.0, "10.00 by airtime, 2.5 times that of the best in use"),
+        ] {
+            (found.paths[1].score, found.paths[1].weight) = (score, None);
+            let text = path(&found, &found.paths[1]);
+            assert!(text.contains(expected), "{text}");
+        }
+        assert!(route(&found).contains("\navoiding 10.77.0.9: "));
+    }
+
     #[test]
     fn spans_read_as_people_write_them() {
-        let spans = [40, 1250, 61_000, 3_720_000, 90_000_000].map(super::span);
+        let spans = [40, 1250, 61_000, 3_720_000, 90_000_000].map(span);
         assert_eq!(spans, ["40ms", "1.2s", "1m 1s", "1h 2m", "1d 1h"]);
     }
 }

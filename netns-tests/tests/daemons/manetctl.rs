@@ -53,6 +53,9 @@ fn neighbours_and_both_paths_are_shown() {
     for word in ["10.77.0.6", relays[0], relays[1], "primary"] {
         assert!(table.contains(word), "{table}");
     }
+    let story = node.manetctl("routes 10.77.0.6").unwrap();
+    assert!(story.contains("\nlast changed "), "{story}");
+    assert_eq!(story.matches(" by airtime").count(), 2, "{story}");
 }
 
 #[test]

@@ -1,0 +1,95 @@
+//! `manetctl watch`: the node, again and again.
+
+mod screen;
+mod terminal;
+
+use std::io::{self, IsTerminal, Write};
+use std::num::NonZeroU64;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use humantime_serde::re::humantime;
+use serde::Serialize;
+
+use self::screen::View;
+use super::events::EventReport;
+use super::snapshot::fetch;
+use super::{Request, Snapshot};
+use crate::time::{millis, seconds};
+
+#[derive(Clone, Copy, Debug, clap::Args)]
+pub(super) struct Options {
+    /// The time between two looks, from 100ms to 1h
+    #[arg(long, value_name = "DURATION", default_value = "1s", value_parser = parse_interval)]
+    interval: Duration,
+    /// Print this many looks one after another, and exit
+    #[arg(long, value_name = "NUMBER")]
+    count: Option<NonZeroU64>,
+}
+
+fn parse_interval(text: &str) -> Result<Duration, &'static str> {
+    let interval = humantime::parse_duration(text).ok();
+    interval
+        .filter(|it| (millis(100)..=seconds(3600)).contains(it))
+        .ok_or("give a duration from 100ms to 1h, with its unit")
+}
+
+/// What one round of questions to the daemon gave. Field names are the JSON keys.
+#[derive(Clone, Debug, Default, Serialize)]
+struct Look {
+    /// Why there is no snapshot.
+    error: Option<String>,
+    #[serde(flatten)]
+    snapshot: Option<Snapshot>,
+    /// While the daemon is away, the last that it told.
+    events: Vec<EventReport>,
+}
+
+/// Looks at the daemon once in each interval, whether it is there or not.
+fn looks(interval: Duration) -> impl Iterator<Item = Look> {
+    let mut told = (Instant::now(), Vec::new());
+    let mut due = Instant::now();
+    std::iter::repeat_with(move || {
+        sleep(due.saturating_duration_since(Instant::now()));
+        due = Instant::now() + interval;
+        let snapshot = fetch::<Vec<EventReport>>(&Request::Events).and_then(|events| {
+            told = (Instant::now(), events);
+            Snapshot::fetch()
+        });
+        let (since, mut events) = (told.0.elapsed().as_millis() as u64, told.1.clone());
+        for event in &mut events {
+            event.age_ms = event.age_ms.saturating_add(since);
+        }
+        Look {
+            error: snapshot.as_ref().err().map(ToString::to_string),
+            snapshot: snapshot.ok(),
+            events,
+        }
+    })
+}
+
+pub(super) fn run(options: Options, json: bool) -> Result<(), String> {
+    let is_dumb = std::env::var_os("TERM").is_some_and(|name| name == "dumb");
+    let has_terminal = io::stdin().is_terminal() && io::stdout().is_terminal() && !is_dumb;
+    if has_terminal && !json && options.count.is_none() {
+        let shown = terminal::show(looks(options.interval));
+        return shown.map_err(|error| format!("can't use the terminal: {error}"));
+    }
+    let mut last_error = None;
+    // The range comes first, so that the last look isn't followed by a wait.
+    let numbers = 0..options.count.map_or(u64::MAX, NonZeroU64::get);
+    for (_, look) in numbers.zip(looks(options.interval)) {
+        let text = if json {
+            serde_json::json!(look).to_string()
+        } else {
+            let lines = View::default().draw(&look, None).into_iter();
+            lines.map(|line| line.text + "\n").collect()
+        };
+        match writeln!(io::stdout(), "{text}") {
+            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => return Ok(()),
+            written => written.map_err(|error| format!("can't write: {error}"))?,
+        }
+        last_error = look.error;
+    }
+    last_error.map_or(Ok(()), Err)
+}

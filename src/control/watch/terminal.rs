@@ -1,0 +1,157 @@
+//! The terminal under `watch`: its modes, its keys and its colours.
+
+use std::io::{self, Write};
+use std::sync::mpsc::{self, SyncSender};
+use std::thread;
+
+use crossterm::event::{self, Event, KeyCode, KeyEvent, KeyModifiers};
+use crossterm::style::{PrintStyledContent, Stylize};
+use crossterm::terminal::{self, Clear, ClearType};
+use crossterm::{cursor, execute, queue};
+use signal_hook::consts::{SIGINT, SIGQUIT, SIGSTOP, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use super::Look;
+use super::screen::{Line, Size, Tone, View};
+
+/// For a terminal that doesn't know its own, as on a serial line.
+const USUAL_SIZE: (u16, u16) = (80, 24);
+
+enum Input {
+    Look(Box<Look>),
+    Terminal(io::Result<Event>),
+    Signal,
+}
+
+/// Shows the latest of `looks` until the user quits.
+pub(super) fn show(looks: impl Iterator<Item = Look> + Send + 'static) -> io::Result<()> {
+    let mut signals = Signals::new([SIGINT, SIGQUIT, SIGTERM])?;
+    let mut modes = Modes::take()?;
+    // Each source has a thread, so that a daemon which doesn't answer can't hold up a key.
+    let (sender, inputs) = mpsc::sync_channel(0);
+    feed(&sender, looks.map(Box::new).map(Input::Look));
+    feed(
+        &sender,
+        std::iter::repeat_with(event::read).map(Input::Terminal),
+    );
+    thread::spawn(move || {
+        signals
+            .forever()
+            .try_for_each(|_| sender.send(Input::Signal))
+    });
+
+    let (mut view, mut look, mut painted) = (View::default(), Look::default(), Vec::new());
+    loop {
+        let size = size();
+        let lines = view.draw(&look, Some(size));
+        paint(&lines, &painted)?;
+        painted = lines;
+        let (code, modifiers) = match inputs.recv() {
+            Ok(Input::Look(latest)) => {
+                look = *latest;
+                continue;
+            }
+            Ok(Input::Terminal(event)) => {
+                painted.clear();
+                let Event::Key(KeyEvent {
+                    code, modifiers, ..
+                }) = event?
+                else {
+                    continue;
+                };
+                (code, modifiers)
+            }
+            Ok(Input::Signal) | Err(_) => return Ok(()),
+        };
+        let control = modifiers.contains(KeyModifiers::CONTROL);
+        let page = (size.height / 2).max(1) as isize;
+        match code {
+            KeyCode::Char('c' | 'd') if control => return Ok(()),
+            KeyCode::Char('z') if control => {
+                drop(modes);
+                signal_hook::low_level::raise(SIGSTOP)?;
+                modes = Modes::take()?;
+            }
+            KeyCode::Char('q' | 'Q') | KeyCode::Esc => return Ok(()),
+            KeyCode::Tab => view.turn(1),
+            KeyCode::BackTab => view.turn(-1),
+            KeyCode::Down | KeyCode::Char('j') => view.scroll(1),
+            KeyCode::Up | KeyCode::Char('k') => view.scroll(-1),
+            KeyCode::PageDown | KeyCode::Char(' ') => view.scroll(page),
+            KeyCode::PageUp => view.scroll(-page),
+            KeyCode::End => view.scroll(isize::MAX),
+            KeyCode::Home => view.scroll(isize::MIN),
+            _ => {}
+        }
+    }
+}
+
+fn feed(sender: &SyncSender<Input>, mut inputs: impl Iterator<Item = Input> + Send + 'static) {
+    let sender = sender.clone();
+    thread::spawn(move || inputs.try_for_each(|input| sender.send(input)));
+}
+
+fn size() -> Size {
+    let known = terminal::window_size().map(|it| (it.columns, it.rows));
+    let known = known
+        .ok()
+        .filter(|&(width, height)| width > 0 && height > 0);
+    let (width, height) = known.unwrap_or(USUAL_SIZE);
+    Size {
+        width: width.into(),
+        height: height.into(),
+    }
+}
+
+/// Writes only the lines that changed: the terminal may be at the far end of the mesh.
+fn paint(lines: &[Line], painted: &[Line]) -> io::Result<()> {
+    let mut bytes = Vec::new();
+    for (row, line) in (0..).zip(lines) {
+        if painted.get(usize::from(row)) == Some(line) {
+            continue;
+        }
+        let text = line.text.as_str();
+        let styled = match line.tone {
+            Tone::Plain => text.stylize(),
+            Tone::Bar => text.reverse(),
+            Tone::Heading => text.bold(),
+            Tone::Faint => text.dim(),
+            Tone::Good => text.dark_green(),
+            Tone::Warning => text.dark_yellow(),
+            Tone::Bad => text.dark_red(),
+        };
+        let (start, clear) = (cursor::MoveTo(0, row), Clear(ClearType::CurrentLine));
+        queue!(bytes, start, clear, PrintStyledContent(styled))?;
+    }
+    let mut out = io::stdout();
+    out.write_all(&bytes).and_then(|()| out.flush())
+}
+
+/// The terminal is ours for as long as this lives.
+struct Modes;
+
+impl Modes {
+    fn take() -> io::Result<Self> {
+        terminal::enable_raw_mode()?;
+        let modes = Self;
+        execute!(
+            io::stdout(),
+            terminal::EnterAlternateScreen,
+            terminal::DisableLineWrap,
+            cursor::Hide
+        )?;
+        Ok(modes)
+    }
+}
+
+impl Drop for Modes {
+    fn drop(&mut self) {
+        let _ = execute!(
+            io::stdout(),
+            cursor::Show,
+            terminal::EnableLineWrap,
+            terminal::LeaveAlternateScreen
+        );
+        let _ = terminal::disable_raw_mode();
+    }
+}
