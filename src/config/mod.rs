@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use self::sensors::Sensors;
 use crate::auth::Key;
+use crate::control::metrics::http::ListenAddress;
 use crate::engine::{Profile, Settings};
 use crate::linux::radio::Mode;
 
@@ -49,6 +50,9 @@ pub struct Arguments {
     /// How much to log [default: info]
     #[arg(long, value_name = "LEVEL", ignore_case = true)]
     pub log_level: Option<LogLevel>,
+    /// Serve Prometheus metrics over HTTP, to anyone who can reach this address
+    #[arg(long, value_name = "ADDRESS:PORT")]
+    pub metrics_listen: Option<ListenAddress>,
     #[command(flatten)]
     radio: radio::Options,
     #[command(flatten)]
@@ -79,6 +83,7 @@ pub(crate) struct Config {
     pub interfaces: Vec<String>,
     pub wait: bool,
     pub log_level: LogLevel,
+    pub metrics_listen: Option<ListenAddress>,
     pub join: Option<String>,
     pub freq: Option<u32>,
     pub width: Option<u32>,
@@ -146,6 +151,7 @@ impl Config {
         config.wait |= arguments.wait;
         arguments.radio.apply(&mut config).map_err(Error::Radio)?;
         config.log_level = arguments.log_level.unwrap_or(config.log_level);
+        config.metrics_listen = arguments.metrics_listen.or(config.metrics_listen);
         Ok(config)
     }
 

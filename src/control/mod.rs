@@ -3,11 +3,15 @@
 //! A client sends one line of JSON, a `Request`, and reads one `Reply` up to the end of the stream.
 
 mod client;
+pub(crate) mod events;
 mod keygen;
+pub(crate) mod metrics;
 mod networks;
 pub mod render;
 pub(crate) mod server;
+mod snapshot;
 mod table;
+mod watch;
 
 use std::io::{self, Write};
 use std::net::IpAddr;
@@ -18,6 +22,7 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::networks::{NetworkKind, NetworkReport, NetworkState};
+pub(crate) use self::snapshot::Snapshot;
 pub(crate) use self::table::printable;
 use crate::linux::radio::RadioStatus;
 use crate::{auth, doctor, engine};
@@ -40,6 +45,10 @@ pub struct Arguments {
 enum Command {
     #[command(flatten)]
     Ask(Request),
+    /// Show neighbours, paths and events as they change
+    Watch(watch::Options),
+    /// Print metrics for Prometheus
+    Metrics,
     /// Find what keeps this host out of the mesh, and say how to cure it; needs no daemon
     Doctor {
         /// The interface to examine [default: the daemon's, or every Wi-Fi card]
@@ -55,6 +64,8 @@ enum Command {
 pub enum Request {
     /// Show the node, its interfaces and its counters
     Status,
+    /// List the daemon's latest log lines
+    Events,
     /// List the nodes in range, and how good each link is
     #[command(alias = "neighbours")]
     Neighbors,
@@ -158,6 +169,10 @@ pub(crate) struct HostCounters {
 pub fn main(arguments: &Arguments) -> ExitCode {
     let outcome = match &arguments.command {
         Command::Ask(request) => ask(request, arguments.json).map_err(|error| error.to_string()),
+        Command::Watch(options) => {
+            watch::run(*options, arguments.json).map(|()| (String::new(), ExitCode::SUCCESS))
+        }
+        Command::Metrics => metrics::print(arguments.json).map(|text| (text, ExitCode::SUCCESS)),
         Command::Doctor { interface } => examine(interface.as_deref(), arguments.json),
         Command::Keygen => keygen::new_key(arguments.json).map(|key| (key, ExitCode::SUCCESS)),
     };

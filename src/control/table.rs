@@ -24,13 +24,31 @@ impl Table {
     /// Leaves out those of the columns named in `titles` that have only dashes.
     pub fn without_empty(mut self, titles: &[&str]) -> Self {
         for title in titles {
-            let column = self.0.iter().flatten().position(|cell| cell == title);
             let is_empty = |&column: &usize| self.0[1..].iter().all(|row| row[column] == "-");
-            if let Some(column) = column.filter(is_empty) {
-                self.0.iter_mut().for_each(|row| drop(row.remove(column)));
-            }
+            self.remove(self.column(title).filter(is_empty));
         }
         self
+    }
+
+    /// Leaves out the columns named in `titles`, one by one, until the lines fit in `width`.
+    pub fn narrowed(mut self, width: usize, titles: &[&str]) -> Self {
+        for title in titles {
+            if (self.render().lines()).all(|line| line.chars().count() <= width) {
+                break;
+            }
+            self.remove(self.column(title));
+        }
+        self
+    }
+
+    fn column(&self, title: &str) -> Option<usize> {
+        self.0.first()?.iter().position(|cell| cell == title)
+    }
+
+    fn remove(&mut self, column: Option<usize>) {
+        if let Some(column) = column {
+            self.0.iter_mut().for_each(|row| drop(row.remove(column)));
+        }
     }
 
     pub fn render(&self) -> String {

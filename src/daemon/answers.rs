@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use super::log;
 use super::node::Node;
 use crate::control::Request;
 use crate::control::server::{Call, Caller};
@@ -34,12 +35,13 @@ impl Searches {
 
 impl Node {
     pub fn answer(&mut self, Call { request, caller }: Call) {
-        if self.primary().is_none() {
+        if self.primary().is_none() && request != Request::Events {
             let names = self.host.awaited.join(" or ");
             return caller.refuse(format!("manetd is waiting for {names} to have an address"));
         }
         match request {
             Request::Status => caller.answer(&self.status()),
+            Request::Events => caller.answer(&log::events()),
             Request::Neighbors => caller.answer(&self.neighbors()),
             Request::Routes { address } => caller.answer(&self.routes(address)),
             Request::Networks => caller.answer(&self.networks.reports),

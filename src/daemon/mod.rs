@@ -32,6 +32,7 @@ use tracing::{info, warn};
 use self::error::Error;
 use self::node::Node;
 use crate::config::{Arguments, Config};
+use crate::control::metrics::http::Exporter;
 use crate::control::server;
 use crate::linux::{clock, priority};
 use crate::time::millis;
@@ -78,6 +79,7 @@ async fn serve(arguments: Arguments, config: Config) -> Result<(), Error> {
 
     let mut node = start(config).await?;
     let mut calls = server::listen().map_err(Error::trying_to("open the control socket"))?;
+    let mut exporter = Exporter::start(node.config.metrics_listen);
     let poller = node
         .host
         .poller
@@ -94,9 +96,13 @@ async fn serve(arguments: Arguments, config: Config) -> Result<(), Error> {
                 }
             }
             Some(call) = calls.recv() => node.answer(call),
+            Some(scrape) = exporter.next() => scrape.answer(node.snapshot()),
             () = node.motion.changed() => node.sense(),
             _ = hang_up.recv() => match Config::load(&arguments) {
-                Ok(config) => node.reconfigure(config),
+                Ok(config) => {
+                    exporter.move_to(config.metrics_listen);
+                    node.reconfigure(config);
+                }
                 Err(error) => warn!("keeping the old configuration: {error}"),
             },
             _ = terminate.recv() => break,

@@ -8,12 +8,20 @@ use serde_json::Value;
 
 use super::interface::Interface;
 use super::node::Node;
-use crate::control::{InterfaceReport, InterfaceState, Status};
+use crate::control::{InterfaceReport, InterfaceState, Snapshot, Status};
 use crate::engine::{Engine, NeighborReport, RouteReport};
 use crate::linux::clock;
 use crate::linux::radio::Watcher;
 
 impl Node {
+    pub fn snapshot(&self) -> Option<Snapshot> {
+        Some(Snapshot {
+            status: self.status()?,
+            neighbors: self.neighbors(),
+            routes: self.routes(None),
+        })
+    }
+
     fn engines(&self) -> impl Iterator<Item = &Engine> {
         self.running.iter().map(|running| &running.engine)
     }

@@ -4,8 +4,11 @@ mod capture;
 mod failover;
 mod false_alarms;
 mod host;
+mod log;
 mod manetctl;
+mod metrics;
 mod routing;
+mod watch;
 
 use netns_tests::{Flow, FlowSpec, Lab, NodeId, Router, Topology, wait_until};
 
