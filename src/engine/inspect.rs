@@ -111,6 +111,7 @@ impl Engine {
                 changed_ms: route.history.last_change.map(|(at, _)| ms(now - at)),
                 avoided: route.audits.blamed(now).collect(),
                 change_reason: route.history.last_change.map(|(_, why)| why.to_owned()),
+                metric: self.settings.metric,
                 paths,
             }
         };
@@ -163,6 +164,7 @@ impl Engine {
             hops: measures.hops,
             nodes: path.claim.nodes.clone(),
             branches: path.branches.iter().map(branch).collect(),
+            score: round(one.score),
             cost: round(measures.cost.hops()),
             ber: measures.ber(),
             latency_ms: round(measures.latency().as_secs_f64() * 1e3),

@@ -159,6 +159,8 @@ pub struct RouteReport {
     pub change_reason: Option<String>,
     /// Relays that are avoided because packets vanished at or after them.
     pub avoided: Vec<IpAddr>,
+    /// What the paths are compared by.
+    pub metric: Metric,
     /// Every known path, best first.
     pub paths: Vec<PathReport>,
 }
@@ -198,6 +200,8 @@ pub struct PathReport {
     pub nodes: Vec<IpAddr>,
     /// Other paths that the destination labelled, and that part from this one after the next hop.
     pub branches: Vec<BranchReport>,
+    /// What the route's metric makes of it, doubts included. Lower is better.
+    pub score: f32,
     /// Expected airtime and penalties, in clean hops.
     pub cost: f32,
     /// The sum of its links' bit error rates.
