@@ -8,7 +8,7 @@ use tracing::warn;
 
 use super::error::Error;
 use super::interface::Interface;
-use super::log::shrug;
+use super::log::{lasting, shrug};
 use super::reconcile::Schedule;
 use super::side::Tables;
 use super::tunnel::Tunnel;
@@ -187,10 +187,10 @@ impl Host {
             return;
         };
         match attachment.send(source, to, ttl, bytes) {
-            Err(error) if error.raw_os_error() == Some(libc::EPERM) => warn!(
+            Err(error) if error.raw_os_error() == Some(libc::EPERM) => lasting(format_args!(
                 "this host's firewall drops control messages on {}: allow UDP port 654 in and out",
                 interface.name
-            ),
+            )),
             result => shrug("send a control message", result),
         }
     }

@@ -2,6 +2,7 @@
 
 use tracing::warn;
 
+use super::log::lasting;
 use super::node::Node;
 use super::running::Running;
 use crate::engine::{Datagram, Event, InterfaceId, Link};
@@ -204,10 +205,10 @@ impl Node {
             let mut packet = view.describe(stored::pack(Origin::Trap, view));
             packet.source = self.host.addresses.entry(packet.source, &self.host.entries);
             if self.host.is_routed(packet.destination) && !self.intake.bounces.take(clock::now()) {
-                warn!(
+                lasting(format_args!(
                     "packets for {} don't take its route: check `ip rule` and `ip route get`",
                     packet.destination
-                );
+                ));
                 continue;
             }
             let transit = self.host.addresses.is_other_node(packet.source);

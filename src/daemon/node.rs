@@ -219,7 +219,7 @@ impl Node {
         let reconciled = self.host.reconcile(clock::now());
         self.follow_interfaces();
         if let Err(error) = reconciled.and(placed).and(self.plan_networks()) {
-            warn!("{error}");
+            log::lasting(error);
             self.host.schedule.retry();
         }
         memory::trim();

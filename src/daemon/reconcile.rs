@@ -7,11 +7,12 @@ use std::io;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use tracing::{debug, info, warn};
+use tracing::{debug, info};
 
 use super::error::Error;
 use super::host::{Addresses, Host, open_trap};
 use super::interface::{Attachment, Interface};
+use super::log::lasting;
 use super::side::{Side, Tables, Wanted, is_mesh};
 use crate::control::InterfaceState;
 use crate::linux::allowance::Allowance;
@@ -64,7 +65,7 @@ impl Schedule {
         match error.raw_os_error() {
             // The news that explains it is on its way.
             Some(libc::ENETDOWN | libc::ENODEV) => debug!("can't {what}: {error}"),
-            _ => warn!("can't {what}: {error}"),
+            _ => lasting(format_args!("can't {what}: {error}")),
         }
         self.retry();
     }

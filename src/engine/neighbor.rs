@@ -49,6 +49,8 @@ pub(super) struct Neighbor {
     pub last_heard: Instant,
     /// When probes last went unanswered.
     pub failed: Option<Instant>,
+    /// The log has called the link lost, and owes the news of its return.
+    pub reported_lost: bool,
     pub false_alarms: u8,
     pub wants_receipts: bool,
     /// When a message in its name last bore another boot id.
@@ -82,6 +84,7 @@ impl Neighbor {
             state: LinkState::Heard,
             last_heard: now,
             failed: None,
+            reported_lost: false,
             false_alarms: 0,
             wants_receipts: false,
             disputed: None,

@@ -256,7 +256,7 @@ impl Engine {
         };
         match round.purpose {
             Purpose::Suspect => {
-                neighbor.failed = Some(now);
+                (neighbor.failed, neighbor.reported_lost) = (Some(now), true);
                 // The same nonces, so that a late answer still wins the link back.
                 let next = now + SPACING * 2;
                 neighbor.round = Some(Round {
@@ -363,6 +363,8 @@ impl Engine {
             let hasty = within(neighbor.failed, HASTY, self.now);
             neighbor.false_alarms =
                 (neighbor.false_alarms + u8::from(hasty)).min(MOST_FALSE_ALARMS);
+        }
+        if std::mem::take(&mut neighbor.reported_lost) {
             self.out.notice(Notice::LinkBack(link));
         }
         self.replay_held_request(link);
