@@ -1,16 +1,14 @@
 //! What goes on the wire, as tshark reads it.
 
-use std::process::Command;
+use std::path::PathBuf;
 
-use netns_tests::{Lab, Node, Router, Signal, Topology, run, wait_until};
+use netns_tests::{KeyFile, Lab, Node, Router, Signal, Topology, run, wait_until};
 
-use crate::{SINK, SOURCE, call};
+use crate::{SINK, SOURCE, call, dissector};
 
-#[test]
-fn tshark_decodes_a_discovery_and_a_break_as_aodv() {
-    let lab = Lab::builder(Topology::ladder())
-        .build(Router::manetd())
-        .unwrap();
+/// Captures a discovery and a break at the relay before the break. The file lasts as long as the lab.
+fn discovery_and_break(router: Router) -> (Lab, PathBuf) {
+    let lab = Lab::builder(Topology::ladder()).build(router).unwrap();
     let file = |node: &Node| node.folder().join("aodv.pcap");
     let capture = |node: &Node| {
         let mut tcpdump = node.command("tcpdump");
@@ -35,10 +33,37 @@ fn tshark_decodes_a_discovery_and_a_break_as_aodv() {
     for mut tcpdump in captures {
         tcpdump.stop(Signal::SIGINT).unwrap();
     }
+    let capture = file(lab.node(path[1]));
+    (lab, capture)
+}
 
+#[test]
+fn the_dissector_leaves_nothing_of_a_keyed_mesh_undecoded() {
+    let key = KeyFile::generate().unwrap();
+    let (_lab, capture) = discovery_and_break(key.router());
+    let summaries = run(&mut dissector::tshark(&capture)).unwrap();
+    for words in [
+        "Hello from 10.77.0.",
+        " of 10.77.0.1 for 10.77.0.6",
+        "Reply to 10.77.0.1 for 10.77.0.6",
+        "Route error for 10.77.0.",
+        "Probe",
+        "Receipt: ",
+        "Challenge",
+        "Answer to a challenge",
+    ] {
+        assert!(summaries.contains(words), "no {words} in:\n{summaries}");
+    }
+    let faulty = "!manetd.seal.tag || manetd.undecoded || manetd.truncated || _ws.lua.error";
+    let faults = run(dissector::tshark(&capture).args(["-V", "-Y", faulty]));
+    assert_eq!(faults.unwrap(), "");
+}
+
+#[test]
+fn tshark_decodes_a_discovery_and_a_break_as_aodv() {
+    let (_lab, capture) = discovery_and_break(Router::manetd());
     let tshark = |filter: &str, fields: &[&str]| {
-        let mut tshark = Command::new("tshark");
-        tshark.arg("-nr").arg(file(lab.node(path[1])));
+        let mut tshark = dissector::plain_tshark(&capture);
         tshark.args(["-Y", filter, "-T", "fields"]);
         run(tshark.args(fields.iter().flat_map(|field| ["-e", field]))).unwrap()
     };
