@@ -14,7 +14,7 @@ LAB_PACKAGES := gcc libc6-dev iproute2 iputils-ping nftables
 BENCH_PACKAGES := $(LAB_PACKAGES) babeld bird2
 RADIO_PACKAGES := $(BENCH_PACKAGES) busybox-static iw kmod qemu-system-x86 wireless-regdb wpasupplicant
 TEST_PACKAGES := $(RADIO_PACKAGES) curl gpsd iptables procps prometheus tcpdump tmux tshark util-linux
-LINT_PACKAGES := gcc libc6-dev shellcheck
+LINT_PACKAGES := gcc libc6-dev lua-check shellcheck
 
 INSTALL_PACKAGES := scripts/install-packages
 AS_ROOT := $(CURDIR)/scripts/as-root
@@ -80,6 +80,7 @@ lint: fuzz/Cargo.lock ## Check formatting, and run clippy and shellcheck
 	$(CARGO) fmt --manifest-path fuzz/Cargo.toml --check
 	$(CARGO) clippy --manifest-path fuzz/Cargo.toml --target-dir $(CARGO_TARGET_DIR) --no-default-features -- -D warnings
 	shellcheck $(SHELL_SCRIPTS)
+	wireshark/lint $(CARGO_TARGET_DIR)
 
 deps: ## Install every Debian package that the other targets use
 	@$(INSTALL_PACKAGES) $(sort $(TEST_PACKAGES) $(LINT_PACKAGES))

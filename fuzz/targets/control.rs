@@ -18,6 +18,7 @@ fuzz_target!(|bytes: &[u8]| {
     let address = Some([10, 77, 0, 1].into());
     for request in [
         Request::Status,
+        Request::Events,
         Request::Neighbors,
         Request::Routes { address: None },
         Request::Routes { address },

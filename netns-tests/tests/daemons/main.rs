@@ -1,6 +1,7 @@
 //! manetd as a user sees it: real daemons, real packets, the kernel's tables and the logs.
 
 mod capture;
+mod dissector;
 mod failover;
 mod false_alarms;
 mod host;
