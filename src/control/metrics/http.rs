@@ -2,8 +2,10 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::str::FromStr;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpListener;
 use tokio::sync::{mpsc, oneshot};
@@ -25,6 +27,28 @@ const STAYING: Duration = seconds(10);
 const PACE: Duration = millis(100);
 const RETRY: Duration = seconds(2);
 
+/// Where to listen, as the user gives it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct ListenAddress(SocketAddr);
+
+impl FromStr for ListenAddress {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let cure = "give a numeric address and a port, such as 127.0.0.1:9654 or [::]:9654";
+        text.parse().map(Self).map_err(|_| cure)
+    }
+}
+
+impl TryFrom<String> for ListenAddress {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        text.parse()
+    }
+}
+
 /// A client that waits for the daemon.
 pub(crate) struct Scrape(oneshot::Sender<Option<String>>);
 
@@ -37,17 +61,17 @@ impl Scrape {
 
 /// Listens until it is dropped.
 pub(crate) struct Exporter {
-    address: Option<SocketAddr>,
+    address: Option<ListenAddress>,
     scrapes: mpsc::Receiver<Scrape>,
     _task: JoinSet<()>,
 }
 
 impl Exporter {
     /// With no address it does nothing.
-    pub fn start(address: Option<SocketAddr>) -> Self {
+    pub fn start(address: Option<ListenAddress>) -> Self {
         let (sender, scrapes) = mpsc::channel(1);
         let mut task = JoinSet::new();
-        if let Some(address) = address {
+        if let Some(ListenAddress(address)) = address {
             task.spawn(async move { accept(bind(address).await, sender).await });
         }
         Self {
@@ -57,7 +81,7 @@ impl Exporter {
         }
     }
 
-    pub fn move_to(&mut self, address: Option<SocketAddr>) {
+    pub fn move_to(&mut self, address: Option<ListenAddress>) {
         if address != self.address {
             *self = Self::start(address);
         }

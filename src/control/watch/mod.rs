@@ -4,7 +4,6 @@ mod screen;
 mod terminal;
 
 use std::io::{self, IsTerminal, Write};
-use std::num::NonZeroU64;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -23,8 +22,8 @@ pub(super) struct Options {
     #[arg(long, value_name = "DURATION", default_value = "1s", value_parser = parse_interval)]
     interval: Duration,
     /// Print this many looks one after another, and exit
-    #[arg(long, value_name = "NUMBER")]
-    count: Option<NonZeroU64>,
+    #[arg(long, value_name = "NUMBER", value_parser = clap::value_parser!(u64).range(1..))]
+    count: Option<u64>,
 }
 
 fn parse_interval(text: &str) -> Result<Duration, &'static str> {
@@ -77,7 +76,7 @@ pub(super) fn run(options: Options, json: bool) -> Result<(), String> {
     }
     let mut last_error = None;
     // The range comes first, so that the last look isn't followed by a wait.
-    let numbers = 0..options.count.map_or(u64::MAX, NonZeroU64::get);
+    let numbers = 0..options.count.unwrap_or(u64::MAX);
     for (_, look) in numbers.zip(looks(options.interval)) {
         let text = if json {
             serde_json::json!(look).to_string()
