@@ -5,6 +5,7 @@
 
 local PORT = 654
 local FIRST_MANDATORY_EXTENSION = 128
+local UNKNOWN_SIGNAL = -128
 
 local manetd = Proto("manetd", "manetd mesh routing")
 
@@ -132,16 +133,54 @@ local function bytes(size, name, label)
     end
 end
 
----An address of the packet's family. The name of an IPv6 field ends in 6.
+---All that is left, as it is.
 ---@param name string
 ---@param label string
 ---@return Reader
-local function address(name, label)
+local function payload(name, label)
+    local it = field(name, ProtoField.bytes, label)
+    return function(input, tree)
+        tree:add(it, take(input, input.stop - input.at))
+    end
+end
+
+---All that is left, as text. Whatever isn't printable ASCII becomes a question mark.
+---@param name string
+---@param label string
+---@return Reader
+local function text(name, label)
+    local it = field(name, ProtoField.string, label)
+    return function(input, tree)
+        local range = take(input, input.stop - input.at)
+        local printable = (range:len() > 0 and range:raw() or ""):gsub("[^ -~]", "?")
+        tree:add(it, range, printable)
+    end
+end
+
+---@param name string
+---@return Reader
+local function signal(name)
+    local it = field(name, ProtoField.int8, "Signal (dBm)")
+    return function(input, tree)
+        local range = take(input, 1)
+        if range:int() ~= UNKNOWN_SIGNAL then
+            tree:add(it, range)
+        end
+    end
+end
+
+---An address of the packet's family, or of the other. The name of an IPv6 field ends in 6.
+---@param name string
+---@param label string
+---@param other? "other"
+---@return Reader
+local function address(name, label, other)
     local v4, v6 = field(name, ProtoField.ipv4, label), field(name .. "6", ProtoField.ipv6, label)
     return function(input, tree)
-        local range = take(input, input.ipv6 and 16 or 4)
-        tree:add(input.ipv6 and v6 or v4, range)
-        input.seen[name] = tostring(input.ipv6 and range:ipv6() or range:ipv4())
+        local ipv6 = input.ipv6 == (other == nil)
+        local range = take(input, ipv6 and 16 or 4)
+        tree:add(ipv6 and v6 or v4, range)
+        input.seen[name] = tostring(ipv6 and range:ipv6() or range:ipv4())
     end
 end
 
@@ -213,13 +252,80 @@ local function repeated(read)
     end
 end
 
----- Formats ---------------------------------------------------------------------------------------
+local undecoded = field("undecoded", ProtoField.bytes, "Undecoded")
 
+---Shows the rest of the input as bytes: a later version may have added them.
+---@type Reader
+local function rest(input, tree)
+    if input.at < input.stop then
+        tree:add(undecoded, take(input, input.stop - input.at)):add_proto_expert_info(experts.unknown)
+    end
+end
+
+---Runs `read`, and marks the tree if the input runs out.
+---@param read Reader
+---@param input Input
+---@param tree TreeItem
+---@return boolean whole
+local function attempt(read, input, tree)
+    local whole, failure = pcall(read, input, tree)
+    if not whole and failure ~= TRUNCATED then
+        error(failure, 0)
+    elseif not whole and input.tvb:len() < input.tvb:reported_len() then
+        tree:append_text(" [cut short by the capture]")
+    elseif not whole then
+        tree:add_proto_expert_info(experts.truncated)
+    end
+    return whole
+end
+
+---The number of bytes that the field `name` gave. A fault in them doesn't hide what follows.
+---@param name string
+---@param readers Reader[]
+---@return Reader
+local function sized(name, readers)
+    local read = sequence { sequence(readers), rest }
+    return function(input, tree)
+        local start, length = input.at, input.seen[name] --[[@as integer]]
+        take(input, length)
+        attempt(read, { tvb = input.tvb, at = start, stop = input.at, ipv6 = input.ipv6, seen = {} }, tree)
+    end
+end
+
+---A message or an extension.
 ---@class Format
 ---@field name string
 ---@field summary? string For the Info column, with the names of fields in braces.
 ---@field [integer] Reader
 
+---@param formats table<integer, Format>
+---@return table<integer, string>
+local function names_of(formats)
+    local names = {}
+    for kind, format in pairs(formats) do
+        names[kind] = format.name
+    end
+    return names
+end
+
+---Extensions, up to the end of the input.
+---@param formats table<integer, Format>
+---@return Reader
+local function extensions(formats)
+    local head = sequence { number(1, "extension", "Type", base.DEC, names_of(formats)), number(1, "length", "Length") }
+    return repeated(function(input, tree)
+        local kind = input.tvb(input.at, 1):uint()
+        local format = formats[kind] or { name = "Unknown extension " .. kind }
+        group(format.name, { head, sized("length", format) })(input, tree)
+        if not formats[kind] and kind >= FIRST_MANDATORY_EXTENSION then
+            tree:add_proto_expert_info(experts.mandatory)
+        end
+    end)
+end
+
+---- Formats ---------------------------------------------------------------------------------------
+
+local OUTCOMES = { [0] = "Answered", "Silent", "No route", "Loop" }
 local PATH_KINDS = { [0] = "Primary", "Alternate", "Node-disjoint", "Fail-safe" }
 local HELLO = "Hello from {destination}"
 
@@ -296,6 +402,13 @@ local request = sequence {
     number(4, "origin_sequence", "Origin's sequence number"),
 }
 
+---@param name string
+---@param label string
+---@return Reader
+local function delivery(name, label)
+    return sequence { number(1, name .. "_arrived", label .. " arrived"), number(1, name .. "_sent", label .. " sent") }
+end
+
 ---The counter's top bit tells a broadcast.
 local seal_broadcast = field("seal.broadcast", ProtoField.bool, "Broadcast", 8, nil, 0x80)
 local seal_counter = field("seal.counter", ProtoField.uint32, "Counter", base.DEC, nil, 0x7fffffff)
@@ -305,53 +418,6 @@ local function stamp(input, tree)
     tree:add(seal_broadcast, range:range(0, 1))
     tree:add(seal_counter, range)
 end
-
----@type table<integer, Format>
-local MESSAGES = {
-    [1] = { name = "Request", summary = "Request {request_id} of {origin} for {destination}", request },
-    [2] = {
-        name = "Reply",
-        summary = "Reply to {origin} for {destination}, hop count {hops}",
-        flags { { 0x40, "ack_required", "Acknowledgement required" } },
-        reserved,
-        hops,
-        destination,
-        destination_sequence,
-        origin,
-        millis(4, "lifetime", "Lifetime"),
-    },
-    [3] = {
-        name = "Route error",
-        summary = "Route error for {destination}",
-        flags { { 0x80, "no_delete", "No delete" } },
-        reserved,
-        list("Unreachable", { destination, destination_sequence }),
-    },
-    [4] = { name = "Acknowledgement", reserved },
-    [64] = { name = "Probe", reserved, nonce },
-    [65] = {
-        name = "Receipt",
-        summary = "Receipt: {receipt.packets} packets, {receipt.passed} of {receipt.transit} passed on",
-        flags { { 0x01, "receipt.inexact", "Inexact" } },
-        millis(1, "receipt.held", "Since the newest packet"),
-        millis(1, "receipt.interval", "Least time to the next receipt"),
-        number(2, "receipt.packets", "Packets"),
-        number(4, "receipt.bytes", "Payload bytes"),
-        number(2, "receipt.transit", "Packets to be passed on"),
-        number(2, "receipt.passed", "Packets passed on"),
-        marks,
-    },
-    [66] = { name = "Check", summary = "Check {request_id} of {origin} for {destination}", request },
-    [96] = { name = "Challenge", reserved, challenge, millis(2, "challenge.horizon", "Horizon") },
-    [97] = {
-        name = "Answer to a challenge",
-        reserved,
-        challenge,
-        number(4, "challenge.fresh_unicast", "First fresh unicast counter"),
-        number(4, "challenge.fresh_broadcast", "First fresh broadcast counter"),
-    },
-    [98] = { name = "Refusal", reserved },
-}
 
 ---@type table<integer, Format>
 local EXTENSIONS = {
@@ -435,76 +501,173 @@ local EXTENSIONS = {
         hex(2, "verdict.accounted", "Marks accounted for"),
         when("verdict.blamed", { address("verdict.relay", "Blamed relay") }),
     },
+    [85] = { name = "Name", text("card.name", "Name") },
+    [86] = { name = "Other address", address("card.other_address", "Address in the other family", "other") },
+    [87] = {
+        name = "Links",
+        list("Heard", {
+            address("link.sender", "Sender"),
+            delivery("link.broadcasts", "Broadcasts"),
+            signal("link.signal"),
+        }),
+    },
+    [88] = {
+        name = "Hop",
+        flags { { 0x01, "hop.routed", "A route takes it now" } },
+        number(1, "hop.outcome", "Outcome", base.DEC, OUTCOMES),
+        delivery("hop.broadcasts", "Broadcasts"),
+        delivery("hop.round_trips", "Round trips"),
+        scaled(4, "hop.round_trip", "Round trip (ms)", 1000),
+        signal("hop.signal"),
+    },
     [96] = { name = "Seal", bytes(6, "seal.session", "Session"), stamp, repeated(bytes(10, "seal.tag", "Tag")) },
+}
+
+local inquiry = sequence { hex(4, "inquiry", "Survey or trace"), origin }
+local ping_number = number(1, "ping.number", "Number")
+local batch = sequence {
+    flags { { 0x01, "report.joining", "Joining" } },
+    inquiry,
+    number(1, "report.number", "Serial, or hops if joining"),
+}
+local cards = list("Cards", { group("Card", {
+    number(2, "card.length", "Length"),
+    sized("card.length", {
+        flags { { 0x01, "card.measured", "Has measured its links" }, { 0x02, "card.drops", "Drops transit" } },
+        number(1, "card.hops", "Hops"),
+        address("card.address", "Address"),
+        extensions(EXTENSIONS),
+    }),
+}) })
+
+local multicast_broadcast = { 0x01, "multicast.broadcast", "Broadcast" }
+local multicast_head = sequence {
+    number(2, "multicast.number", "Broadcast's number"),
+    hex(4, "multicast.sender", "Sender"),
+}
+local stream = hex(4, "multicast.origin", "Origin")
+local claim = sequence {
+    stream,
+    number(4, "multicast.newest", "Newest piece"),
+    number(2, "multicast.behind", "Earlier pieces held"),
+    scaled(2, "multicast.cost", "Cost (clean hops)", 16),
+    number(1, "multicast.followers", "Followers"),
+}
+
+---@type table<integer, Format>
+local MESSAGES = {
+    [1] = { name = "Request", summary = "Request {request_id} of {origin} for {destination}", request },
+    [2] = {
+        name = "Reply",
+        summary = "Reply to {origin} for {destination}, hop count {hops}",
+        flags { { 0x40, "ack_required", "Acknowledgement required" } },
+        reserved,
+        hops,
+        destination,
+        destination_sequence,
+        origin,
+        millis(4, "lifetime", "Lifetime"),
+    },
+    [3] = {
+        name = "Route error",
+        summary = "Route error for {destination}",
+        flags { { 0x80, "no_delete", "No delete" } },
+        reserved,
+        list("Unreachable", { destination, destination_sequence }),
+    },
+    [4] = { name = "Acknowledgement", reserved },
+    [64] = { name = "Probe", reserved, nonce },
+    [65] = {
+        name = "Receipt",
+        summary = "Receipt: {receipt.packets} packets, {receipt.passed} of {receipt.transit} passed on",
+        flags { { 0x01, "receipt.inexact", "Inexact" } },
+        millis(1, "receipt.held", "Since the newest packet"),
+        millis(1, "receipt.interval", "Least time to the next receipt"),
+        number(2, "receipt.packets", "Packets"),
+        number(4, "receipt.bytes", "Payload bytes"),
+        number(2, "receipt.transit", "Packets to be passed on"),
+        number(2, "receipt.passed", "Packets passed on"),
+        marks,
+    },
+    [66] = { name = "Check", summary = "Check {request_id} of {origin} for {destination}", request },
+    [72] = {
+        name = "Query",
+        summary = "Query of {origin}, hop count {hops}",
+        flags { { 0x01, "query.wants_links", "Wants links" } },
+        inquiry,
+        address("query.sender", "Sender"),
+        hops,
+        number(1, "query.copy", "Copy"),
+        cards,
+    },
+    [73] = { name = "Report", summary = "Report to {origin}", batch, cards },
+    [74] = { name = "Report taken", summary = "Report to {origin} taken", batch },
+    [75] = {
+        name = "Ping",
+        summary = "Ping {ping.number} of hop {ping.hop} from {origin} to {destination}",
+        flags { { 0x01, "ping.broadcast", "Broadcast" } },
+        inquiry,
+        destination,
+        number(1, "ping.hop", "Hop"),
+        ping_number,
+    },
+    [76] = {
+        name = "Pong",
+        summary = "Pong {ping.number} for {origin}",
+        flags { { 0x01, "pong.loop", "The trace has been here before" } },
+        inquiry,
+        ping_number,
+        hex(4, "pong.heard", "Broadcast pings heard"),
+        signal("pong.signal"),
+        cards,
+    },
+    [80] = {
+        name = "Multicast data",
+        summary = "Multicast data {multicast.newest}",
+        flags { multicast_broadcast },
+        multicast_head,
+        claim,
+        millis(2, "multicast.age", "Age"),
+        number(1, "multicast.part", "Part"),
+        number(1, "multicast.parts", "Parts"),
+        number(2, "multicast.length", "Length"),
+        sized("multicast.length", { payload("multicast.piece", "Piece") }),
+    },
+    [81] = {
+        name = "Multicast summary",
+        flags { multicast_broadcast },
+        multicast_head,
+        list("Streams", { claim, hex(4, "multicast.follows", "Wanted as its relay") }),
+    },
+    [82] = {
+        name = "Multicast ask",
+        flags {
+            multicast_broadcast,
+            { 0x02, "multicast.follow", "Relay the stream from now on" },
+            { 0x04, "multicast.direct", "Answer by unicast" },
+        },
+        multicast_head,
+        stream,
+        list("Missing", { number(4, "multicast.first", "First"), number(1, "multicast.more", "Further pieces") }),
+    },
+    [96] = { name = "Challenge", reserved, challenge, millis(2, "challenge.horizon", "Horizon") },
+    [97] = {
+        name = "Answer to a challenge",
+        reserved,
+        challenge,
+        number(4, "challenge.fresh_unicast", "First fresh unicast counter"),
+        number(4, "challenge.fresh_broadcast", "First fresh broadcast counter"),
+    },
+    [98] = { name = "Refusal", reserved },
 }
 
 ---- Packets ---------------------------------------------------------------------------------------
 
----@param formats table<integer, Format>
----@return table<integer, string>
-local function names_of(formats)
-    local names = {}
-    for kind, format in pairs(formats) do
-        names[kind] = format.name
-    end
-    return names
-end
-
 local message_type = number(1, "type", "Type", base.DEC, names_of(MESSAGES))
-local extension_head = sequence {
-    number(1, "extension", "Type", base.DEC, names_of(EXTENSIONS)),
-    number(1, "length", "Length"),
-}
+local message_extensions = extensions(EXTENSIONS)
 local hello = field("hello", ProtoField.bool, "Hello")
-local undecoded = field("undecoded", ProtoField.bytes, "Undecoded")
 
 manetd.fields = fields
-
----Shows the rest of the input as bytes: a later version may have added them.
----@type Reader
-local function rest(input, tree)
-    if input.at < input.stop then
-        tree:add(undecoded, take(input, input.stop - input.at)):add_proto_expert_info(experts.unknown)
-    end
-end
-
----Runs `read`, and marks the tree if the input runs out.
----@param read Reader
----@param input Input
----@param tree TreeItem
----@return boolean whole
-local function attempt(read, input, tree)
-    local whole, failure = pcall(read, input, tree)
-    if not whole and failure ~= TRUNCATED then
-        error(failure, 0)
-    elseif not whole and input.tvb:len() < input.tvb:reported_len() then
-        tree:append_text(" [cut short by the capture]")
-    elseif not whole then
-        tree:add_proto_expert_info(experts.truncated)
-    end
-    return whole
-end
-
----@type Reader
-local function extension(input, tree)
-    local start = input.at
-    local kind = take(input, 2):range(0, 1):uint()
-    input.at = start
-    local format = EXTENSIONS[kind] or { name = "Unknown extension " .. kind }
-    local branch = tree:add(input.tvb(start, 2), format.name)
-    extension_head(input, branch)
-    local value = { tvb = input.tvb, at = input.at, ipv6 = input.ipv6, seen = {} }
-    local length = input.seen.length --[[@as integer]]
-    value.stop = input.at + length
-    if length > 0 then
-        take(input, length)
-    end
-    branch:set_len(2 + length)
-    if not EXTENSIONS[kind] and kind >= FIRST_MANDATORY_EXTENSION then
-        branch:add_proto_expert_info(experts.mandatory)
-    end
-    attempt(sequence { sequence(format), rest }, value, branch)
-end
 
 ---RFC 3561 has no type for a hello. It is a reply with no hops, from its destination or from nobody.
 ---@param seen table<string, integer|string|boolean>
@@ -537,7 +700,7 @@ function manetd.dissector(tvb, pinfo, root)
             summary = HELLO
             tree:add(hello, tvb(0, 1), true):set_generated()
         end
-        repeated(extension)(input, tree)
+        message_extensions(input, tree)
     end, input, tree)
     summary = summary:gsub("{(.-)}", function(name)
         return tostring(input.seen[name] or "nobody")

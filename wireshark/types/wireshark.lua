@@ -17,6 +17,8 @@
 
 ---@class TvbRange
 ---@field range fun(self: TvbRange, offset: integer, length: integer): TvbRange
+---@field len fun(self: TvbRange): integer
+---@field raw fun(self: TvbRange): string
 ---@field uint fun(self: TvbRange): integer
 ---@field int fun(self: TvbRange): integer
 ---@field ipv4 fun(self: TvbRange): Address

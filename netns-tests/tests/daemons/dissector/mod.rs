@@ -11,8 +11,6 @@ use netns_tests::{run, run_with_input};
 
 use self::samples::{OTHERS, ROUTING};
 
-const FAMILIES: [Family; 2] = [Family::V4, Family::V6];
-
 /// tshark as it comes, reading `capture`: a dissector that the user has installed is out of sight.
 pub fn plain_tshark(capture: &Path) -> Command {
     let mut tshark = Command::new("tshark");
@@ -28,25 +26,30 @@ pub fn tshark(capture: &Path) -> Command {
     tshark
 }
 
-fn host(family: Family, number: &str) -> IpAddr {
-    let number: u8 = number.parse().unwrap();
-    match family {
-        Family::V4 => [10, 0, 0, number].into(),
-        Family::V6 => Ipv6Addr::new(0xfd00, 0, 0, 0, 0, 0, 0, number.into()).into(),
-    }
+/// The address that a sample's word stands for, if it stands for one.
+fn host(word: &str, family: Family) -> Option<IpAddr> {
+    let number: u8 = word.strip_prefix(['@', '~'])?.parse().unwrap();
+    Some(if word.starts_with('@') == (family == Family::V4) {
+        [10, 0, 0, number].into()
+    } else {
+        Ipv6Addr::new(0xfd00, 0, 0, 0, 0, 0, 0, number.into()).into()
+    })
 }
 
 fn packet(sample: &str, family: Family) -> Vec<u8> {
-    let (mut bytes, mut value) = (Vec::new(), 0);
+    let (mut bytes, mut opened) = (Vec::new(), Vec::new());
     for word in sample.split_whitespace() {
-        match (word, word.strip_prefix('@').map(|it| host(family, it))) {
+        match (word, host(word, family)) {
             (_, Some(IpAddr::V4(address))) => bytes.extend(address.octets()),
             (_, Some(IpAddr::V6(address))) => bytes.extend(address.octets()),
-            ("[", _) => {
-                bytes.push(0);
-                value = bytes.len();
+            ("[" | "{", _) => {
+                bytes.extend(if word == "[" { &[0][..] } else { &[0, 0] });
+                opened.push(bytes.len());
             }
-            ("]", _) => bytes[value - 1] = (bytes.len() - value).try_into().unwrap(),
+            ("]" | "}", _) => {
+                let start = opened.pop().unwrap();
+                bytes[start - 1] = (bytes.len() - start).try_into().unwrap();
+            }
             _ => bytes.extend(
                 (0..word.len() / 2).map(|at| u8::from_str_radix(&word[2 * at..][..2], 16).unwrap()),
             ),
@@ -80,7 +83,7 @@ fn fields(pdml: &str) -> Vec<String> {
         let (name, value) = (attribute("<field name=\"manetd.")?, attribute(" show=\""));
         let shown = attribute(" showname=\"")?;
         match value {
-            _ if name == "length" || shown.ends_with(": False") => None,
+            _ if name.ends_with("length") || shown.ends_with(": False") => None,
             Some(value) if !value.is_empty() && !shown.ends_with(": True") => {
                 Some(format!("{name}={value}"))
             }
@@ -92,16 +95,19 @@ fn fields(pdml: &str) -> Vec<String> {
 
 #[test]
 fn every_field_of_every_message_is_found_in_both_families() {
-    for family in FAMILIES {
+    for family in Family::ALL {
         let samples = [ROUTING, OTHERS].concat();
         let packets: Vec<_> = samples.iter().map(|it| packet(it.0, family)).collect();
         let pdml = dissect(&packets, family, &["-T", "pdml"]);
         let found: Vec<_> = pdml.split("<packet>").skip(1).map(fields).collect();
         assert_eq!(found.len(), samples.len());
-        let suffix = if family == Family::V6 { "6" } else { "" };
-        let spell = |field: &str| match field.split_once("=@") {
-            Some((name, number)) => format!("{name}{suffix}={}", host(family, number)),
-            None => field.to_owned(),
+        let spell = |field: &str| {
+            let (name, value) = field.split_once('=').unwrap_or_default();
+            match host(value, family) {
+                Some(IpAddr::V4(address)) => format!("{name}={address}"),
+                Some(IpAddr::V6(address)) => format!("{name}6={address}"),
+                None => field.to_owned(),
+            }
         };
         for (found, (_, expected)) in found.into_iter().zip(samples) {
             assert_eq!(
@@ -114,7 +120,7 @@ fn every_field_of_every_message_is_found_in_both_families() {
 
 #[test]
 fn the_samples_are_what_the_daemon_writes() {
-    for family in FAMILIES {
+    for family in Family::ALL {
         for (sample, _) in ROUTING {
             let bytes = packet(sample, family);
             let frame = Frame::decode(&bytes, family).unwrap();
@@ -125,7 +131,7 @@ fn the_samples_are_what_the_daemon_writes() {
 
 #[test]
 fn a_packet_that_is_cut_short_is_malformed_just_when_the_daemon_thinks_so() {
-    for family in FAMILIES {
+    for family in Family::ALL {
         let whole = ROUTING.iter().map(|it| packet(it.0, family));
         let cuts: Vec<_> = whole
             .flat_map(|it| (1..it.len()).map(move |length| it[..length].to_vec()))
@@ -146,9 +152,9 @@ fn a_packet_that_is_cut_short_is_malformed_just_when_the_daemon_thinks_so() {
 #[test]
 fn no_damage_makes_the_script_fail() {
     let mut random = fastrand::Rng::with_seed(654);
-    for family in FAMILIES {
+    for family in Family::ALL {
         let mut damaged = Vec::new();
-        for (sample, _) in [ROUTING, OTHERS].concat().repeat(100) {
+        for (sample, _) in [ROUTING, OTHERS].concat().repeat(50) {
             let mut bytes = packet(sample, family);
             for _ in 0..3 {
                 let at = random.usize(..bytes.len());

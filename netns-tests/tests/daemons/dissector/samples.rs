@@ -1,7 +1,8 @@
 //! Packets of every kind, and every field that the dissector must find in each.
 //!
-//! A packet is in hexadecimal. `@9` is host 9 of the family under test, and brackets put the length
-//! before an extension's value. Flags that are clear, and lengths, aren't listed among the fields.
+//! A packet is in hexadecimal. `@9` is host 9 of the family under test, and `~9` of the other.
+//! Brackets put a length of one byte before what they hold, and braces one of two. Lengths, and
+//! flags that are clear, aren't listed among the fields.
 
 /// What the engine itself reads and writes.
 pub const ROUTING: &[(&str, &str)] = &[
@@ -92,6 +93,58 @@ pub const OTHERS: &[(&str, &str)] = &[
         "62 00 60 [ a0a1a2a3a4a5 80000007 00112233445566778899 99887766554433221100 ]",
         "type=98 extension=96 seal.session=a0:a1:a2:a3:a4:a5 seal.broadcast seal.counter=7
          seal.tag=00:11:22:33:44:55:66:77:88:99 seal.tag=99:88:77:66:55:44:33:22:11:00",
+    ),
+    (
+        "48 01 00000007 @1 @2 01 09 01 { 00 00 @1 55 [ 611b5b324a0aff ] 55 [ ] }",
+        "type=72 query.wants_links inquiry=0x00000007 origin=@1 query.sender=@2 hops=1 query.copy=9
+         card.hops=0 card.address=@1 extension=85 card.name=a?[2J?? extension=85 card.name",
+    ),
+    (
+        "49 00 00000007 @1 04 02
+         { 03 02 @3 55 [ 706933 ] 56 [ ~3 ] 4c [ 32 ] 57 [ 02 @4 10 20 80 @5 01 02 c4 ]
+           58 [ 01 03 0102 0304 000001f4 ff ] }
+         { 00 01 @2 } 4c [ 40 ]",
+        "type=73 inquiry=0x00000007 origin=@1 report.number=4
+         card.measured card.drops card.hops=2 card.address=@3 extension=85 card.name=pi3
+         extension=86 card.other_address=~3 extension=76 charge=50
+         extension=87 link.sender=@4 link.broadcasts_arrived=16 link.broadcasts_sent=32
+         link.sender=@5 link.broadcasts_arrived=1 link.broadcasts_sent=2 link.signal=-60
+         extension=88 hop.routed hop.outcome=3 hop.broadcasts_arrived=1 hop.broadcasts_sent=2
+         hop.round_trips_arrived=3 hop.round_trips_sent=4 hop.round_trip=0.5 hop.signal=-1
+         card.hops=1 card.address=@2 extension=76 charge=64",
+    ),
+    (
+        "4a 01 00000007 @1 02",
+        "type=74 report.joining inquiry=0x00000007 origin=@1 report.number=2",
+    ),
+    (
+        "4b 01 00000007 @1 @9 02 03",
+        "type=75 ping.broadcast inquiry=0x00000007 origin=@1 destination=@9 ping.hop=2
+         ping.number=3",
+    ),
+    (
+        "4c 01 00000007 @1 03 00000005 c4 01 { 00 00 @2 }",
+        "type=76 pong.loop inquiry=0x00000007 origin=@1 ping.number=3 pong.heard=0x00000005
+         pong.signal=-60 card.hops=0 card.address=@2",
+    ),
+    (
+        "50 01 0007 b1b2b3b4 a1a2a3a4 00000102 0005 0020 01 0003 01 02 { eeff }",
+        "type=80 multicast.broadcast multicast.number=7 multicast.sender=0xb1b2b3b4
+         multicast.origin=0xa1a2a3a4 multicast.newest=258 multicast.behind=5 multicast.cost=2
+         multicast.followers=1 multicast.age=3 multicast.part=1 multicast.parts=2
+         multicast.piece=ee:ff",
+    ),
+    (
+        "51 01 0008 b1b2b3b4 01 a1a2a3a4 00000102 0005 0020 01 00000009",
+        "type=81 multicast.broadcast multicast.number=8 multicast.sender=0xb1b2b3b4
+         multicast.origin=0xa1a2a3a4 multicast.newest=258 multicast.behind=5 multicast.cost=2
+         multicast.followers=1 multicast.follows=0x00000009",
+    ),
+    (
+        "52 06 0000 b1b2b3b4 a1a2a3a4 02 00000004 00 00000100 ff",
+        "type=82 multicast.follow multicast.direct multicast.number=0 multicast.sender=0xb1b2b3b4
+         multicast.origin=0xa1a2a3a4 multicast.first=4 multicast.more=0 multicast.first=256
+         multicast.more=255",
     ),
     ("ee 1234", "type=238 undecoded=12:34 unknown"),
     (
