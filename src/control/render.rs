@@ -35,7 +35,7 @@ pub fn answer(request: &Request, answer: Value) -> serde_json::Result<String> {
 fn status(status: &Status) -> String {
     let engine = &status.engine;
     let mut table = Table::default();
-    table.row(["address", &engine.address.to_string()]);
+    table.row(["address", &addresses(status)]);
     table.row([
         "version",
         &format!("{}, up {}", status.version, span(status.uptime_ms)),
@@ -50,7 +50,8 @@ fn status(status: &Status) -> String {
         } else {
             ""
         };
-        let (address, state) = (or_dash(it.address), word(it.state));
+        let address = joined(&it.addresses).unwrap_or_else(|| or_dash(it.address));
+        let state = word(it.state);
         table.row([
             "interface",
             &format!("{} {address} {state}{sampling}", it.name),
@@ -90,6 +91,16 @@ fn status(status: &Status) -> String {
         totals.row([name.replace('_', " "), total.to_string()]);
     }
     format!("{}\n{}", table.render(), totals.render())
+}
+
+/// The node's address in each family.
+pub(super) fn addresses(status: &Status) -> String {
+    joined(&status.addresses).unwrap_or_else(|| status.engine.address.to_string())
+}
+
+fn joined(items: &[impl ToString]) -> Option<String> {
+    let items = items.iter().map(ToString::to_string);
+    items.reduce(|all, item| all + " " + &item)
 }
 
 /// What somebody should look at now.

@@ -6,6 +6,7 @@ use super::{Family, Labels, Sample};
 use crate::control::render::{counters, warnings, word};
 use crate::control::{InterfaceState, Snapshot, Status};
 use crate::engine::{LinkState, NeighborReport, PathReport, PathState, RouteReport};
+use crate::wire;
 
 /// Destinations that get series of their own. It bounds a scrape, and what Prometheus must store.
 const MOST_ROUTES: usize = 256;
@@ -168,8 +169,10 @@ fn counter(key: &str, total: u64) -> Family {
 }
 
 fn family(address: IpAddr) -> (&'static str, String) {
-    let name = if address.is_ipv4() { "ipv4" } else { "ipv6" };
-    ("family", name.to_owned())
+    (
+        "family",
+        wire::Family::of(address).to_string().to_lowercase(),
+    )
 }
 
 fn paths(route: &RouteReport, state: PathState) -> impl Iterator<Item = &PathReport> {

@@ -122,10 +122,10 @@ fn title(look: &Look) -> String {
     let Some(status) = look.snapshot.as_ref().map(|it| &it.status) else {
         return "waiting for manetd".to_owned();
     };
-    let (engine, totals) = (&status.engine, &status.engine.counters);
+    let totals = &status.engine.counters;
     format!(
         "{}  up {}  profile {}  links lost {}  packets resent {}, dropped {}",
-        engine.address,
+        render::addresses(status),
         span(status.uptime_ms),
         status.profile,
         totals.links_lost,
