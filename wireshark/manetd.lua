@@ -74,7 +74,10 @@ local function reserved(input)
     take(input, 1)
 end
 
-local UNSIGNED = { [1] = ProtoField.uint8, [2] = ProtoField.uint16, [4] = ProtoField.uint32, [8] = ProtoField.uint64 }
+local UNSIGNED = {
+    [1] = ProtoField.uint8, [2] = ProtoField.uint16, [3] = ProtoField.uint24, [4] = ProtoField.uint32,
+    [8] = ProtoField.uint64,
+}
 
 ---@param size integer
 ---@param name string
@@ -325,6 +328,7 @@ end
 
 ---- Formats ---------------------------------------------------------------------------------------
 
+local ITEM_KINDS = { [0] = "Network", "Mesh", "DNS server" }
 local OUTCOMES = { [0] = "Answered", "Silent", "No route", "Loop" }
 local PATH_KINDS = { [0] = "Primary", "Alternate", "Node-disjoint", "Fail-safe" }
 local HELLO = "Hello from {destination}"
@@ -523,11 +527,11 @@ local EXTENSIONS = {
     [96] = { name = "Seal", bytes(6, "seal.session", "Session"), stamp, repeated(bytes(10, "seal.tag", "Tag")) },
 }
 
-local inquiry = sequence { hex(4, "inquiry", "Survey or trace"), origin }
+local survey = sequence { hex(4, "survey", "Survey or trace"), origin }
 local ping_number = number(1, "ping.number", "Number")
 local batch = sequence {
     flags { { 0x01, "report.joining", "Joining" } },
-    inquiry,
+    survey,
     number(1, "report.number", "Serial, or hops if joining"),
 }
 local cards = list("Cards", { group("Card", {
@@ -590,11 +594,28 @@ local MESSAGES = {
         marks,
     },
     [66] = { name = "Check", summary = "Check {request_id} of {origin} for {destination}", request },
+    [67] = {
+        name = "Announcements",
+        reserved,
+        list("Announcements", { group("Announcement", {
+            origin,
+            number(4, "announcement.version", "Version"),
+            scaled(2, "announcement.lifetime", "Lifetime (s)", 10),
+            hops,
+            hex(3, "announcement.tunnel", "Tunnel's VXLAN id"),
+            list("Items", {
+                number(1, "item.kind", "Kind", base.DEC, ITEM_KINDS),
+                number(1, "item.bits", "Prefix length"),
+                address("item.prefix", "Prefix"),
+            }),
+        }) }),
+    },
+    [68] = { name = "Inquiry about announcements", reserved, hex(4, "announcement.digest", "Digest") },
     [72] = {
         name = "Query",
         summary = "Query of {origin}, hop count {hops}",
         flags { { 0x01, "query.wants_links", "Wants links" } },
-        inquiry,
+        survey,
         address("query.sender", "Sender"),
         hops,
         number(1, "query.copy", "Copy"),
@@ -606,7 +627,7 @@ local MESSAGES = {
         name = "Ping",
         summary = "Ping {ping.number} of hop {ping.hop} from {origin} to {destination}",
         flags { { 0x01, "ping.broadcast", "Broadcast" } },
-        inquiry,
+        survey,
         destination,
         number(1, "ping.hop", "Hop"),
         ping_number,
@@ -615,7 +636,7 @@ local MESSAGES = {
         name = "Pong",
         summary = "Pong {ping.number} for {origin}",
         flags { { 0x01, "pong.loop", "The trace has been here before" } },
-        inquiry,
+        survey,
         ping_number,
         hex(4, "pong.heard", "Broadcast pings heard"),
         signal("pong.signal"),

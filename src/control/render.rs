@@ -182,7 +182,7 @@ fn neighbors(neighbors: &[NeighborReport]) -> String {
 
 pub(super) fn neighbor_table(neighbors: &[NeighborReport]) -> Table {
     let mut table = Table::titled(
-        "ADDRESS,IFACE,STATE,SIGNAL,LOSS IN/OUT/DATA,RTT,COST,DISTANCE,LIFETIME,CHARGE,HEARD,EVIDENCE",
+        "ADDRESS,NODE,IFACE,STATE,SIGNAL,LOSS IN/OUT/DATA,RTT,COST,DISTANCE,LIFETIME,CHARGE,HEARD,EVIDENCE",
     );
     for it in neighbors {
         let mut notes = it.evidence.join(",");
@@ -195,6 +195,7 @@ pub(super) fn neighbor_table(neighbors: &[NeighborReport]) -> Table {
         let losses = [it.loss_in, it.loss_out, it.data_loss];
         table.row([
             it.address.to_string(),
+            or_dash((it.node != it.address).then_some(it.node)),
             it.interface.clone(),
             word(it.state),
             or_dash(it.signal_dbm.map(|signal| format!("{signal} dBm"))),
@@ -208,7 +209,7 @@ pub(super) fn neighbor_table(neighbors: &[NeighborReport]) -> Table {
             notes.trim_start_matches("; ").to_owned(),
         ]);
     }
-    table.without_empty(&["DISTANCE", "LIFETIME"])
+    table.without_empty(&["NODE", "DISTANCE", "LIFETIME"])
 }
 
 fn routes(routes: &[RouteReport]) -> String {

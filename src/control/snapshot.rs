@@ -4,7 +4,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::client::{self, Error};
-use super::{Request, Status};
+use super::{NetworkReport, Request, Status};
 use crate::engine::{NeighborReport, RouteReport};
 
 /// Field names are the JSON keys.
@@ -13,6 +13,7 @@ pub(crate) struct Snapshot {
     pub status: Status,
     pub neighbors: Vec<NeighborReport>,
     pub routes: Vec<RouteReport>,
+    pub networks: Vec<NetworkReport>,
 }
 
 impl Snapshot {
@@ -21,10 +22,11 @@ impl Snapshot {
             status: fetch(&Request::Status)?,
             neighbors: fetch(&Request::Neighbors)?,
             routes: fetch(&Request::Routes { address: None })?,
+            networks: fetch(&Request::Networks)?,
         })
     }
 
-    /// The first node of a ladder, during a call.
+    /// The first node of a ladder, during a call, with a gateway in reach.
     #[cfg(test)]
     pub fn example() -> Self {
         let [status, neighbors, routes] = [
@@ -36,6 +38,15 @@ impl Snapshot {
             status: serde_json::from_str(status).unwrap(),
             neighbors: serde_json::from_str(neighbors).unwrap(),
             routes: serde_json::from_str(routes).unwrap(),
+            networks: vec![NetworkReport {
+                prefix: "0.0.0.0/0".parse().unwrap(),
+                kind: super::NetworkKind::Gateway,
+                node: [10, 77, 0, 9].into(),
+                hops: 2,
+                state: super::NetworkState::InUse,
+                reason: "the nearest".into(),
+                dns: Vec::new(),
+            }],
         }
     }
 }

@@ -2,26 +2,32 @@
 
 use std::path::PathBuf;
 
-use netns_tests::{KeyFile, Lab, Node, Router, Signal, Topology, run, wait_until};
+use netns_tests::{KeyFile, Lab, Node, Process, Router, Signal, Topology, run, wait_until};
 
 use crate::{SINK, SOURCE, call, dissector};
 
-/// Captures a discovery and a break at the relay before the break. The file lasts as long as the lab.
+const UNDECODED: &str = "!manetd || manetd.undecoded || manetd.truncated || _ws.lua.error";
+
+fn file(node: &Node) -> PathBuf {
+    node.folder().join("aodv.pcap")
+}
+
+fn capture(node: &Node) -> Process {
+    let mut tcpdump = node.command("tcpdump");
+    // Some systems confine tcpdump to files named *.pcap.
+    tcpdump.args(["-i", "wlan0", "-Z", "root", "--immediate-mode", "-Uw"]);
+    tcpdump.arg(file(node)).arg("udp port 654");
+    let tcpdump = node.spawn(tcpdump).unwrap();
+    wait_until("tcpdump to listen", || {
+        Ok(tcpdump.log().contains("listening"))
+    })
+    .unwrap();
+    tcpdump
+}
+
+/// What the relay before the break saw. The file lasts as long as the lab.
 fn discovery_and_break(router: Router) -> (Lab, PathBuf) {
     let lab = Lab::builder(Topology::ladder()).build(router).unwrap();
-    let file = |node: &Node| node.folder().join("aodv.pcap");
-    let capture = |node: &Node| {
-        let mut tcpdump = node.command("tcpdump");
-        // Some systems confine tcpdump to files named *.pcap.
-        tcpdump.args(["-i", "wlan0", "-Z", "root", "--immediate-mode", "-w"]);
-        tcpdump.arg(file(node)).arg("udp port 654");
-        let tcpdump = node.spawn(tcpdump).unwrap();
-        wait_until("tcpdump to listen", || {
-            Ok(tcpdump.log().contains("listening"))
-        })
-        .unwrap();
-        tcpdump
-    };
     let relays = [lab.node(1), lab.node(3)];
     let captures = relays.map(capture);
     lab.start_routers().unwrap();
@@ -54,9 +60,43 @@ fn the_dissector_leaves_nothing_of_a_keyed_mesh_undecoded() {
     ] {
         assert!(summaries.contains(words), "no {words} in:\n{summaries}");
     }
-    let faulty = "!manetd.seal.tag || manetd.undecoded || manetd.truncated || _ws.lua.error";
-    let faults = run(dissector::tshark(&capture).args(["-V", "-Y", faulty]));
+    let faulty = format!("!manetd.seal.tag || {UNDECODED}");
+    let faults = run(dissector::tshark(&capture).args(["-V", "-Y", &faulty]));
     assert_eq!(faults.unwrap(), "");
+}
+
+#[test]
+fn the_dissector_reads_ipv6_and_announcements() {
+    let lab = Lab::builder(Topology::chain(3)).ipv6().without_addresses();
+    let lab = lab.build(Router::manetd()).unwrap();
+    let mut tcpdump = capture(lab.node(1));
+    let announcer = Router::manetd_with(["--announce", "fd00:5::/64"]);
+    for (node, router) in lab
+        .nodes()
+        .iter()
+        .zip([lab.router(), lab.router(), &announcer])
+    {
+        node.start_daemon(router).unwrap();
+    }
+    lab.wait_for_routers().unwrap();
+    let source = lab.node(0);
+    wait_until("the announcement", || {
+        Ok(source.manetctl("networks")?.contains("fd00:5::"))
+    })
+    .unwrap();
+    source.run("ping -c1 -W30 fd77::3").unwrap();
+    let matching = |filter| run(dissector::tshark(&file(lab.node(1))).args(["-Y", filter]));
+    for filter in [
+        "manetd.type == 2 && manetd.hops == 1 && manetd.offer.rank && manetd.node6 == fd77::2",
+        "manetd.origin6 == fd77::3 && manetd.item.prefix6 == fd00:5:: && manetd.item.bits == 64",
+    ] {
+        wait_until(filter, || {
+            Ok(matching(filter).is_ok_and(|it| !it.is_empty()))
+        })
+        .unwrap();
+    }
+    tcpdump.stop(Signal::SIGINT).unwrap();
+    assert_eq!(matching(UNDECODED).unwrap(), "");
 }
 
 #[test]

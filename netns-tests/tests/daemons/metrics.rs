@@ -29,7 +29,7 @@ fn promtool_accepts_both_sources_during_a_call() {
         run_with_input(Command::new("promtool").args(["check", "metrics"]), &text).unwrap();
         for start in [
             r#"manetd_route_hops{destination="10.77.0.6",family="ipv4"} 3"#,
-            r#"manetd_neighbor_cost{neighbor="10.77.0.4",interface="wlan0",family="ipv4"} "#,
+            r#"manetd_neighbor_cost{neighbor="10.77.0.4",node="10.77.0.4",interface="wlan0","#,
             "manetd_searches_total ",
         ] {
             assert!(text.lines().any(|it| it.starts_with(start)), "{text}");

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use super::{Family, Labels, Sample};
 use crate::control::render::{counters, warnings, word};
-use crate::control::{InterfaceState, Snapshot, Status};
+use crate::control::{InterfaceState, NetworkKind, NetworkReport, NetworkState, Snapshot, Status};
 use crate::engine::{LinkState, NeighborReport, PathReport, PathState, RouteReport};
 use crate::wire;
 
@@ -53,6 +53,12 @@ const ROUTE: &[Gauge<RouteReport>] = &[
     ("route_cost", "The cost of the best active path, in clean hops.", |it| scaled(best(it)?.cost, 0)),
     ("route_round_trip_seconds", "The round trip of the best active path.", |it| scaled(best(it)?.latency_ms, -3)),
     ("route_unchanged_seconds", "Time since the next hops last changed.", |it| seconds(it.changed_ms?)),
+];
+
+#[rustfmt::skip]
+const NETWORKS: &[Gauge<Vec<NetworkState>>] = &[
+    ("networks", "Prefixes that nodes announce, this one included.", |it| count(it.len())),
+    ("networks_in_use", "Those that this node routes to.", |it| count(it.iter().filter(|&&it| it == NetworkState::InUse).count())),
 ];
 
 /// By the keys of `manetctl status`. Every counter there is a metric, with or without a line here.
@@ -110,15 +116,21 @@ pub(super) fn each_family(snapshot: &Snapshot, take: &mut dyn FnMut(Family)) {
     let link = |it: &NeighborReport| {
         vec![
             ("neighbor", it.address.to_string()),
+            ("node", it.node.to_string()),
             ("interface", it.interface.clone()),
-            family(it.address),
+            family(wire::Family::of(it.address)),
         ]
     };
     let links: Vec<_> = snapshot.neighbors.iter().map(|it| (link(it), it)).collect();
     gauges(NEIGHBOR, &links, take);
 
     let (busy, idle): (Vec<_>, Vec<_>) = snapshot.routes.iter().partition(|it| it.in_use);
-    let route = |to: IpAddr| vec![("destination", to.to_string()), family(to)];
+    let route = |to: IpAddr| {
+        vec![
+            ("destination", to.to_string()),
+            family(wire::Family::of(to)),
+        ]
+    };
     let routes: Vec<_> = (busy.into_iter().chain(idle).take(MOST_ROUTES))
         .map(|it| (route(it.destination), it))
         .collect();
@@ -129,6 +141,27 @@ pub(super) fn each_family(snapshot: &Snapshot, take: &mut dyn FnMut(Family)) {
         |it| count(it.routes.len().saturating_sub(MOST_ROUTES)),
     );
     gauges(&[omitted], &[(Labels::new(), snapshot)], take);
+
+    for_networks(&snapshot.networks, take);
+}
+
+/// Counts rather than a series each: a gateway that is gone must read as 0, not vanish.
+fn for_networks(networks: &[NetworkReport], take: &mut dyn FnMut(Family)) {
+    let mut groups = Vec::new();
+    for of in wire::Family::ALL {
+        for kind in [NetworkKind::Gateway, NetworkKind::Subnet, NetworkKind::Mesh] {
+            let members = networks
+                .iter()
+                .filter(|it| it.kind == kind && of.has(it.node));
+            let states: Vec<_> = members.map(|it| it.state).collect();
+            groups.push((vec![("kind", word(kind)), family(of)], states));
+        }
+    }
+    let groups: Vec<_> = groups
+        .iter()
+        .map(|(labels, it)| (labels.clone(), it))
+        .collect();
+    gauges(NETWORKS, &groups, take);
 }
 
 fn gauges<T>(gauges: &[Gauge<T>], subjects: &[(Labels, &T)], take: &mut dyn FnMut(Family)) {
@@ -168,11 +201,8 @@ fn counter(key: &str, total: u64) -> Family {
     }
 }
 
-fn family(address: IpAddr) -> (&'static str, String) {
-    (
-        "family",
-        wire::Family::of(address).to_string().to_lowercase(),
-    )
+fn family(family: wire::Family) -> (&'static str, String) {
+    ("family", family.to_string().to_lowercase())
 }
 
 fn paths(route: &RouteReport, state: PathState) -> impl Iterator<Item = &PathReport> {

@@ -91,9 +91,11 @@ mod tests {
         let link = &mut snapshot.neighbors[0];
         (link.rtt_ms, link.signal_dbm, link.loss_in) = (Some(2.5), Some(-71), 0.1);
         let text = text(&snapshot);
-        let link = r#"{neighbor="10.77.0.2",interface="wlan0",family="ipv4"}"#;
+        let link = r#"{neighbor="10.77.0.2",node="10.77.0.2",interface="wlan0",family="ipv4"}"#;
         for line in [
             "manetd_uptime_seconds 1.5".to_owned(),
+            r#"manetd_networks_in_use{kind="gateway",family="ipv4"} 1"#.to_owned(),
+            r#"manetd_networks_in_use{kind="gateway",family="ipv6"} 0"#.to_owned(),
             "manetd_control_sent_bytes_total 12345678901".to_owned(),
             format!("manetd_neighbor_round_trip_seconds{link} 0.0025"),
             format!("manetd_neighbor_signal_dbm{link} -71"),
@@ -110,12 +112,14 @@ mod tests {
         let mut link = snapshot.neighbors[0].clone();
         link.interface = "wlan1".into();
         snapshot.neighbors.push(link.clone());
-        link.address = "fe80::2".parse().unwrap();
+        (link.address, link.node) = ("fe80::2".parse().unwrap(), "fd77::2".parse().unwrap());
         snapshot.neighbors.push(link);
         let text = text(&snapshot);
         let all = series(&text);
         assert_eq!(all.len(), BTreeSet::from_iter(&all).len());
-        assert!(text.contains(r#"{neighbor="fe80::2",interface="wlan1",family="ipv6"}"#));
+        assert!(
+            text.contains(r#"{neighbor="fe80::2",node="fd77::2",interface="wlan1",family="ipv6"}"#)
+        );
     }
 
     #[test]

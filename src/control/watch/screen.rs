@@ -4,16 +4,18 @@ use super::Look;
 use crate::control::events::{EventReport, Level};
 use crate::control::render::{self, span};
 use crate::control::table::{Table, printable};
+use crate::control::{NetworkReport, NetworkState, networks};
 use crate::engine::{LinkState, NeighborReport, PathState, RouteReport};
 
 /// The columns that a narrow screen does without, in the order in which they go.
 const SPARE_OF_NEIGHBORS: &[&str] = &[
-    "EVIDENCE", "CHARGE", "DISTANCE", "LIFETIME", "HEARD", "COST", "RTT", "IFACE", "STATE",
+    "EVIDENCE", "CHARGE", "DISTANCE", "LIFETIME", "HEARD", "COST", "RTT", "IFACE", "NODE", "STATE",
 ];
 const SPARE_OF_ROUTES: &[&str] = &[
     "KIND", "LIFETIME", "WEIGHT", "IFACE", "REASON", "COST", "HOPS", "STATE",
 ];
-const PANES: [&str; 4] = ["all", "neighbors", "routes", "events"];
+const SPARE_OF_NETWORKS: &[&str] = &["DNS", "KIND", "WHY", "HOPS", "STATE"];
+const PANES: [&str; 5] = ["all", "neighbors", "routes", "networks", "events"];
 /// The events that end each look when there is no screen to fill.
 const PRINTED_EVENTS: usize = 10;
 
@@ -71,8 +73,12 @@ impl View {
         let mut lines = vec![line(Tone::Bar, title(look))];
         let mut alarms = alarms(look, width);
         let mut panes = match &look.snapshot {
-            Some(it) => vec![neighbors(&it.neighbors, width), routes(&it.routes, width)],
-            None => vec![Vec::new(); 2],
+            Some(it) => vec![
+                neighbors(&it.neighbors, width),
+                routes(&it.routes, width),
+                networks(&it.networks, width),
+            ],
+            None => vec![Vec::new(); 3],
         };
         let Some(Size { height, .. }) = size else {
             let latest = look.events.len().saturating_sub(PRINTED_EVENTS);
@@ -90,7 +96,9 @@ impl View {
             let mut pane = panes.swap_remove(alone);
             let hidden = (pane.len() + 1).saturating_sub(room);
             self.skipped = self.skipped.min(hidden).min(pane.len().saturating_sub(1));
-            if self.skipped > 0 {
+            if pane.is_empty() {
+                pane.push(line(Tone::Faint, "None are known."));
+            } else if self.skipped > 0 {
                 pane.drain(1..=self.skipped);
             }
             panes = vec![pane];
@@ -170,6 +178,20 @@ fn routes(routes: &[RouteReport], width: usize) -> Vec<Line> {
     });
     let table = render::route_table(&routes);
     toned(table.narrowed(width, SPARE_OF_ROUTES), tones)
+}
+
+/// Most meshes have none, and then it takes no room.
+fn networks(networks: &[NetworkReport], width: usize) -> Vec<Line> {
+    if networks.is_empty() {
+        return Vec::new();
+    }
+    let tones = networks.iter().map(|it| match it.state {
+        NetworkState::InUse => Tone::Good,
+        NetworkState::Unreachable | NetworkState::Refused => Tone::Warning,
+        NetworkState::Offered | NetworkState::Standby => Tone::Plain,
+    });
+    let table = networks::table(networks);
+    toned(table.narrowed(width, SPARE_OF_NETWORKS), tones)
 }
 
 fn toned(table: Table, rows: impl Iterator<Item = Tone>) -> Vec<Line> {
@@ -313,7 +335,14 @@ mod tests {
     fn a_narrow_screen_keeps_what_matters_most() {
         let wide = shown(&mut View::default(), &look(), 160, 24);
         let narrow = shown(&mut View::default(), &look(), 40, 24);
-        for kept in ["-71 dBm", "2%/2%/0%", "10.77.0.6", "active", "event 50"] {
+        for kept in [
+            "-71 dBm",
+            "2%/2%/0%",
+            "10.77.0.6",
+            "active",
+            "0.0.0.0/0",
+            "event 50",
+        ] {
             assert!(narrow.contains(kept), "{kept} in\n{narrow}");
         }
         for spare in ["EVIDENCE", "REASON", "packets resent"] {

@@ -95,8 +95,15 @@ pub const OTHERS: &[(&str, &str)] = &[
          seal.tag=00:11:22:33:44:55:66:77:88:99 seal.tag=99:88:77:66:55:44:33:22:11:00",
     ),
     (
+        "43 00 01 @9 00000007 0118 02 abcdef 02 00 18 @5 02 20 @6",
+        "type=67 origin=@9 announcement.version=7 announcement.lifetime=28 hops=2
+         announcement.tunnel=0xabcdef item.kind=0 item.bits=24 item.prefix=@5
+         item.kind=2 item.bits=32 item.prefix=@6",
+    ),
+    ("44 00 01020304", "type=68 announcement.digest=0x01020304"),
+    (
         "48 01 00000007 @1 @2 01 09 01 { 00 00 @1 55 [ 611b5b324a0aff ] 55 [ ] }",
-        "type=72 query.wants_links inquiry=0x00000007 origin=@1 query.sender=@2 hops=1 query.copy=9
+        "type=72 query.wants_links survey=0x00000007 origin=@1 query.sender=@2 hops=1 query.copy=9
          card.hops=0 card.address=@1 extension=85 card.name=a?[2J?? extension=85 card.name",
     ),
     (
@@ -104,7 +111,7 @@ pub const OTHERS: &[(&str, &str)] = &[
          { 03 02 @3 55 [ 706933 ] 56 [ ~3 ] 4c [ 32 ] 57 [ 02 @4 10 20 80 @5 01 02 c4 ]
            58 [ 01 03 0102 0304 000001f4 ff ] }
          { 00 01 @2 } 4c [ 40 ]",
-        "type=73 inquiry=0x00000007 origin=@1 report.number=4
+        "type=73 survey=0x00000007 origin=@1 report.number=4
          card.measured card.drops card.hops=2 card.address=@3 extension=85 card.name=pi3
          extension=86 card.other_address=~3 extension=76 charge=50
          extension=87 link.sender=@4 link.broadcasts_arrived=16 link.broadcasts_sent=32
@@ -115,16 +122,16 @@ pub const OTHERS: &[(&str, &str)] = &[
     ),
     (
         "4a 01 00000007 @1 02",
-        "type=74 report.joining inquiry=0x00000007 origin=@1 report.number=2",
+        "type=74 report.joining survey=0x00000007 origin=@1 report.number=2",
     ),
     (
         "4b 01 00000007 @1 @9 02 03",
-        "type=75 ping.broadcast inquiry=0x00000007 origin=@1 destination=@9 ping.hop=2
+        "type=75 ping.broadcast survey=0x00000007 origin=@1 destination=@9 ping.hop=2
          ping.number=3",
     ),
     (
         "4c 01 00000007 @1 03 00000005 c4 01 { 00 00 @2 }",
-        "type=76 pong.loop inquiry=0x00000007 origin=@1 ping.number=3 pong.heard=0x00000005
+        "type=76 pong.loop survey=0x00000007 origin=@1 ping.number=3 pong.heard=0x00000005
          pong.signal=-60 card.hops=0 card.address=@2",
     ),
     (
