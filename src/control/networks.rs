@@ -56,6 +56,10 @@ pub(super) fn render(networks: &[NetworkReport]) -> String {
     if networks.is_empty() {
         return "No node announces a subnet or offers a gateway.\n".to_owned();
     }
+    table(networks).render()
+}
+
+pub(super) fn table(networks: &[NetworkReport]) -> Table {
     let mut table = Table::titled("PREFIX,KIND,NODE,HOPS,DNS,STATE,WHY");
     for it in networks {
         let dns: Vec<_> = it.dns.iter().map(ToString::to_string).collect();
@@ -73,5 +77,5 @@ pub(super) fn render(networks: &[NetworkReport]) -> String {
             it.reason.clone(),
         ]);
     }
-    table.without_empty(&["DNS"]).render()
+    table.without_empty(&["DNS"])
 }

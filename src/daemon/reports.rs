@@ -19,6 +19,7 @@ impl Node {
             status: self.status()?,
             neighbors: self.neighbors(),
             routes: self.routes(None),
+            networks: self.networks.reports.clone(),
         })
     }
 
