@@ -1,0 +1,72 @@
+//! What a node knows of one origin's packets.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::relays::Relays;
+use super::repair::Asking;
+use super::store::LIFETIME;
+use super::window::Window;
+use crate::time::{Instant, millis, seconds, within};
+use crate::wire::multicast::NodeId;
+
+const MOST_STREAMS: usize = 256;
+/// A stream may make room for another once no copy of its pieces can be left anywhere.
+const EVICTABLE_AFTER: Duration = seconds(3 * LIFETIME.as_secs());
+/// Bounds on the silence that means that a stream has ended, or that its way here has broken.
+const SHORTEST_STALL: Duration = millis(60);
+const LONGEST_STALL: Duration = seconds(1);
+
+#[derive(Default)]
+pub(super) struct Stream {
+    pub window: Window,
+    pub relays: Relays,
+    pub asking: Asking,
+    /// When it last had a new piece, or was first heard of.
+    active: Instant,
+    /// The usual time between its pieces.
+    pace: Duration,
+    /// When its silence will call for a summary.
+    pub stalls: Option<Instant>,
+}
+
+impl Stream {
+    /// Notes a new piece. Returns whether it ends a long silence.
+    pub fn advance(&mut self, is_first: bool, now: Instant) -> bool {
+        let silence = now - std::mem::replace(&mut self.active, now);
+        let woke = is_first || silence >= 2 * LONGEST_STALL;
+        self.pace = match woke {
+            true => Duration::ZERO,
+            false => (self.pace * 3 + silence) / 4,
+        };
+        let patience = (self.pace * 5 / 2).max(SHORTEST_STALL);
+        self.stalls = (!woke && patience < LONGEST_STALL).then_some(now + patience);
+        woke
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Streams(pub BTreeMap<NodeId, Box<Stream>>);
+
+impl Streams {
+    pub fn get_mut(&mut self, origin: NodeId) -> Option<&mut Stream> {
+        self.0.get_mut(&origin).map(Box::as_mut)
+    }
+
+    /// None if the stream is new, and there is no room. There always is for the node's `own`.
+    pub fn admit(&mut self, origin: NodeId, own: bool, now: Instant) -> Option<&mut Stream> {
+        if self.0.len() >= MOST_STREAMS && !self.0.contains_key(&origin) {
+            let (&oldest, stream) = self.0.iter().min_by_key(|(_, it)| it.active)?;
+            if !within(Some(stream.active), EVICTABLE_AFTER, now) {
+                self.0.remove(&oldest);
+            } else if !own {
+                return None;
+            }
+        }
+        let new = || Stream {
+            active: now,
+            ..Stream::default()
+        };
+        Some(self.0.entry(origin).or_insert_with(|| Box::new(new())))
+    }
+}
