@@ -3,8 +3,6 @@
 //! An owned table ends with its socket, so not even `kill -9` leaves it behind. Nobody else can
 //! change it, and `nft flush ruleset` passes it over.
 
-#![allow(dead_code)]
-
 use std::io;
 
 use nix::sys::socket::{setsockopt, sockopt};

@@ -1,0 +1,74 @@
+//! Which multicast groups are carried.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Deserializer, Serialize, de};
+
+use crate::multicast::{DEFAULT_RATE, Group};
+
+const MOST_GROUPS: usize = 32;
+const HIGHEST_RATE: u32 = 5000;
+
+/// The options that take the place of the file's [`Multicast`].
+#[derive(Clone, Debug, Default, clap::Args)]
+#[command(about = None, long_about = None)]
+pub(super) struct MulticastOptions {
+    /// Carry this multicast group across the mesh, such as 224.0.0.251 for mDNS; may be repeated
+    #[arg(long, value_name = "GROUP", value_delimiter = ',')]
+    multicast: Vec<Group>,
+}
+
+/// Each field is a key of the file.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Multicast {
+    #[serde(rename = "multicast", deserialize_with = "groups")]
+    pub groups: BTreeSet<Group>,
+    #[serde(rename = "multicast_rate", deserialize_with = "rate")]
+    pub rate: u32,
+}
+
+impl Default for Multicast {
+    fn default() -> Self {
+        Self {
+            groups: BTreeSet::new(),
+            rate: DEFAULT_RATE,
+        }
+    }
+}
+
+impl Multicast {
+    /// Groups on the command line replace the file's.
+    pub(super) fn overlay(&mut self, options: &MulticastOptions) -> Result<(), String> {
+        if !options.multicast.is_empty() {
+            self.groups = options.multicast.iter().copied().collect();
+        }
+        match self.groups.len() {
+            ..=MOST_GROUPS => Ok(()),
+            count => Err(format!(
+                "{count} multicast groups are named, and the most is {MOST_GROUPS}"
+            )),
+        }
+    }
+}
+
+/// A list, or one group by itself.
+fn groups<'a, D: Deserializer<'a>>(from: D) -> Result<BTreeSet<Group>, D::Error> {
+    let items = match serde_json::Value::deserialize(from)? {
+        serde_json::Value::Array(items) => items,
+        one => vec![one],
+    };
+    let group = |item: serde_json::Value| match item.as_str() {
+        Some(text) => text.parse().map_err(de::Error::custom),
+        None => Err(de::Error::custom(format!(
+            r#"give a list of groups, such as ["224.0.0.251", "ff02::fb"], not {item}"#
+        ))),
+    };
+    items.into_iter().map(group).collect()
+}
+
+fn rate<'a, D: Deserializer<'a>>(from: D) -> Result<u32, D::Error> {
+    match u32::deserialize(from)? {
+        rate @ 1..=HIGHEST_RATE => Ok(rate),
+        _ => Err(de::Error::custom("out of range")),
+    }
+}

@@ -1,0 +1,214 @@
+//! Multicast between this host, its subnets and the daemon. It needs no multicast routing in the
+//! kernel: nftables turns a group's frames into TUN devices, and raw sockets bring packets back.
+
+mod inlet;
+mod members;
+mod packet;
+mod rules;
+
+use std::io;
+use std::net::IpAddr;
+
+use socket2::Socket;
+use tracing::{debug, warn};
+
+use self::inlet::Inlet;
+use self::members::Members;
+pub(crate) use self::packet::Packet;
+use super::Mac;
+use super::netlink::Netlink;
+use super::netlink::links::Device;
+use super::nftables::{Family, Table};
+use super::poller::{Poller, Source};
+use super::trap::Trap;
+use crate::time::Instant;
+
+const TABLE: &str = "manetd-multicast";
+const QUEUE_PACKETS: u32 = 1024;
+const ETHERNET_HEADER: usize = 14;
+
+/// What is to be carried, and between which devices.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Plan {
+    pub groups: Vec<IpAddr>,
+    pub meshes: Vec<Device>,
+    pub subnets: Vec<Device>,
+    /// The mesh has a key.
+    pub closed: bool,
+}
+
+/// Where a packet has come from. A subnet is given by its place in the plan.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Side {
+    Mesh,
+    /// A program on this host, which sent it to the mesh or else to this subnet.
+    Host(Option<usize>),
+    Subnet(usize),
+}
+
+/// A TUN device. The first takes what is sent to the mesh, and each further one a subnet's frames.
+struct Funnel {
+    device: Trap,
+    index: u32,
+}
+
+impl Funnel {
+    fn open(number: usize, netlink: &mut Netlink, poller: &Poller) -> io::Result<Self> {
+        let name = format!("manetcast{number}");
+        let device = Trap::named(&name)?;
+        // Otherwise it would get a route to all groups. The file is missing without IPv6.
+        let _ = std::fs::write(format!("/proc/sys/net/ipv6/conf/{name}/disable_ipv6"), "1");
+        let index = nix::net::if_::if_nametoindex(&*name)?;
+        netlink.set_up(index, u16::MAX.into(), QUEUE_PACKETS)?;
+        poller.watch(&device, Source::Multicast)?;
+        Ok(Self { device, index })
+    }
+}
+
+/// All of it ends with this value, or with the process.
+pub(crate) struct Junction {
+    /// What the kernel has been set up for.
+    plan: Plan,
+    table: Table,
+    funnels: Vec<Funnel>,
+    /// The daemon's own memberships, by group and device.
+    joined: Vec<((IpAddr, u32), Socket)>,
+    members: Members,
+    inlet: Inlet,
+}
+
+impl Junction {
+    pub fn open() -> io::Result<Self> {
+        Ok(Self {
+            plan: Plan::default(),
+            table: Table::open(Family::Netdev, TABLE)?,
+            funnels: Vec::new(),
+            joined: Vec::new(),
+            members: Members::default(),
+            inlet: Inlet::open()?,
+        })
+    }
+
+    /// Sets the kernel up for `plan`, unless it is so already. `devices` are all that exist.
+    pub fn follow(
+        &mut self,
+        plan: &Plan,
+        devices: &[Device],
+        netlink: &mut Netlink,
+        poller: &Poller,
+    ) -> io::Result<()> {
+        let works = |it: &Funnel| {
+            devices
+                .iter()
+                .any(|device| device.index == it.index && device.up)
+        };
+        let working = self.funnels.iter().take_while(|it| works(it)).count();
+        let needed = 1 + plan.subnets.len();
+        if *plan == self.plan && working == needed {
+            return Ok(());
+        }
+        // Until all has gone well, nothing is carried and the next call starts again.
+        self.plan = Plan::default();
+        self.funnels.truncate(working.min(needed));
+        for number in self.funnels.len()..needed {
+            self.funnels.push(Funnel::open(number, netlink, poller)?);
+        }
+        let (groups, first) = (&plan.groups, self.funnels[0].index);
+        let meshes =
+            (plan.meshes.iter()).map(|it| rules::mesh(&it.name, groups, first, plan.closed));
+        let subnets = plan.subnets.iter().zip(&self.funnels[1..]);
+        let subnets = subnets.map(|(it, funnel)| rules::subnet(&it.name, groups, funnel.index));
+        let chains: Vec<_> = meshes.chain(subnets).flatten().collect();
+        self.table.set(&chains)?;
+
+        // The new ones come first, so that the subnets hear of no leaving.
+        let mut joined = Vec::new();
+        for (device, &group) in
+            (plan.subnets.iter()).flat_map(|it| groups.iter().map(move |group| (it, group)))
+        {
+            match members::join(group, device.index) {
+                Ok(socket) => joined.push(((group, device.index), socket)),
+                Err(error) => warn!("can't join {group} on {}: {error}", device.name),
+            }
+        }
+        (self.joined, self.members) = (joined, Members::default());
+        self.plan.clone_from(plan);
+        Ok(())
+    }
+
+    pub fn funnels(&self) -> usize {
+        self.funnels.len()
+    }
+
+    /// The next frame in a funnel, if one waits. An error means that
+    /// someone has deleted the device.
+    pub fn read<'a>(&self, funnel: usize, buffer: &'a mut [u8]) -> io::Result<Option<&'a [u8]>> {
+        self.funnels[funnel].device.read(buffer)
+    }
+
+    /// The packet in a frame from a funnel, with its side and its sender, if it is to be carried.
+    pub fn classify<'a>(&self, funnel: usize, frame: &'a [u8]) -> Option<(Side, Mac, Packet<'a>)> {
+        let packet = self.accept(frame.get(ETHERNET_HEADER..)?)?;
+        let sender = Mac::read(&frame[6..12])?;
+        let Some(subnet) = funnel.checked_sub(1) else {
+            return Some((Side::Host(None), sender, packet));
+        };
+        let mut own = self.plan.meshes.iter().chain(&self.plan.subnets);
+        if self.plan.subnets.get(subnet)?.mac == Some(sender) {
+            Some((Side::Host(Some(subnet)), sender, packet))
+        } else {
+            // Two of this host's devices may be on one switch.
+            let is_own = own.any(|it| it.mac == Some(sender));
+            (!is_own).then_some((Side::Subnet(subnet), sender, packet))
+        }
+    }
+
+    /// The packet in `bytes`, if it is sound and for one of the groups.
+    pub fn accept<'a>(&self, bytes: &'a [u8]) -> Option<Packet<'a>> {
+        Packet::new(bytes).filter(|packet| self.plan.groups.contains(&packet.group))
+    }
+
+    /// Sends a packet on every subnet but the one that it is from.
+    pub fn to_subnets(&self, from: Side, packet: Packet<'_>) {
+        for (place, device) in self.plan.subnets.iter().enumerate() {
+            if ![Side::Subnet(place), Side::Host(Some(place))].contains(&from)
+                && let Err(error) = self.inlet.to_subnet(packet, device)
+            {
+                debug!("can't send multicast on {}: {error}", device.name);
+            }
+        }
+    }
+
+    /// Hands a packet to this host's members. It arrives on one device only, since an ordinary
+    /// socket gets what arrives on any: the first that has members, its own subnet before the mesh.
+    pub fn to_host(&mut self, from: Side, packet: Packet<'_>, now: Instant) {
+        let Plan {
+            meshes, subnets, ..
+        } = &self.plan;
+        let home = match from {
+            // The kernel has seen to it.
+            Side::Host(_) => return,
+            Side::Subnet(place) => subnets.get(place),
+            Side::Mesh => None,
+        };
+        let mut devices = home.into_iter().chain(meshes).chain(subnets);
+        let own = |device: &Device| {
+            let key = (packet.group, device.index);
+            self.joined.iter().filter(|it| it.0 == key).count()
+        };
+        let chosen = match meshes.len() + subnets.len() {
+            1 => None,
+            _ => self.members.first(packet.group, devices.clone(), own, now),
+        };
+        if let Some(device) = chosen.or(devices.next()) {
+            match self.inlet.to_host(packet, device) {
+                Err(error) if error.raw_os_error() == Some(libc::EPERM) => warn!(
+                    "this host's firewall drops multicast for {} on {}: allow it in and out",
+                    packet.group, device.name
+                ),
+                Err(error) => debug!("can't deliver multicast on {}: {error}", device.name),
+                Ok(()) => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! The nftables chains that hand a group's frames to the daemon.
+
+use std::net::IpAddr;
+
+use super::inlet::{LOCAL_MARK, SUBNET_MARK};
+use super::packet::{HOP_BY_HOP, IGMP};
+use crate::linux::ip::ethertype;
+use crate::linux::nftables::{Chain, Header, Hook, Step};
+use crate::wire::Family;
+
+fn marked(mark: u32, verdict: Step) -> Vec<Step> {
+    let mark = mark.to_ne_bytes().into();
+    vec![Step::Meta(libc::NFT_META_MARK), Step::Is(mark), verdict]
+}
+
+/// A rule for each group. Reports of membership are left alone.
+fn each(groups: &[IpAddr], verdict: &Step) -> Vec<Vec<Step>> {
+    let rule = |&group: &IpAddr| {
+        let (at, address, protocol_at, reports) = match group {
+            IpAddr::V4(it) => (16, it.octets().to_vec(), 9, IGMP),
+            IpAddr::V6(it) => (24, it.octets().to_vec(), 6, HOP_BY_HOP),
+        };
+        vec![
+            // Read from the frame, this also passes over those of a VLAN, and the copies that the
+            // kernel loops back to its own sockets, which have no Ethernet header.
+            Step::Load(Header::Link, 12, 2),
+            Step::Is(ethertype(Family::of(group)).to_be_bytes().into()),
+            Step::Load(Header::Network, at, address.len() as u32),
+            Step::Is(address),
+            Step::Load(Header::Network, protocol_at, 1),
+            Step::IsNot(vec![reports]),
+            verdict.clone(),
+        ]
+    };
+    groups.iter().map(rule).collect()
+}
+
+fn chains(device: &str, arriving: Vec<Vec<Step>>, leaving: Vec<Vec<Step>>) -> [Chain; 2] {
+    let chain = |name: &str, hook, first, rest| Chain {
+        name: format!("{name}-{device}"),
+        hook,
+        rules: [first, rest].concat(),
+    };
+    let own_in = vec![marked(LOCAL_MARK, Step::Accept)];
+    let own_out = vec![
+        marked(LOCAL_MARK, Step::Drop),
+        marked(SUBNET_MARK, Step::Accept),
+    ];
+    [
+        chain("from", Hook::Ingress(device.into()), own_in, arriving),
+        chain("to", Hook::Egress(device.into()), own_out, leaving),
+    ]
+}
+
+/// What this host sends goes to `funnel` in place of the air, so no neighbour hears it twice. In a
+/// `closed` mesh, a bare frame can only be from outside it.
+pub(super) fn mesh(device: &str, groups: &[IpAddr], funnel: u32, closed: bool) -> [Chain; 2] {
+    let refused = each(if closed { groups } else { &[] }, &Step::Drop);
+    chains(device, refused, each(groups, &Step::DivertTo(funnel)))
+}
+
+/// What arrives goes to `funnel`, and the daemon hands it to this host's members wherever they
+/// have joined. What this host sends is copied there.
+pub(super) fn subnet(device: &str, groups: &[IpAddr], funnel: u32) -> [Chain; 2] {
+    let (arriving, leaving) = (Step::DivertTo(funnel), Step::CopyTo(funnel));
+    chains(device, each(groups, &arriving), each(groups, &leaving))
+}

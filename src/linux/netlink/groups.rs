@@ -1,0 +1,72 @@
+//! Routes to multicast groups, for programs that name no interface.
+//!
+//! They are in the local table. IPv6 has a route to all groups there for each device, which would
+//! hide any in the main table.
+
+use std::io;
+use std::net::IpAddr;
+
+use netlink_packet_route::AddressFamily;
+use netlink_packet_route::route::{RouteAttribute, RouteMessage, RouteProtocol, RouteType};
+use rtnetlink::RouteMessageBuilder;
+use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_REPLACE, Parseable};
+
+use super::Netlink;
+use super::routes::{PROTOCOL, ip};
+
+/// A group, and the index of its device.
+pub(crate) type GroupRoute = (IpAddr, u32);
+
+impl Netlink {
+    pub fn add_group_route(&mut self, route: GroupRoute) -> io::Result<()> {
+        let flags = NLM_F_CREATE | NLM_F_REPLACE;
+        self.change(libc::RTM_NEWROUTE, flags, &encode(route)?)
+    }
+
+    pub fn remove_group_route(&mut self, route: GroupRoute) -> io::Result<()> {
+        self.change(libc::RTM_DELROUTE, 0, &encode(route)?)
+    }
+
+    /// Those of both families that bear our protocol number.
+    pub fn group_routes(&mut self) -> io::Result<Vec<GroupRoute>> {
+        let mut routes = Vec::new();
+        for family in [AddressFamily::Inet, AddressFamily::Inet6] {
+            let mut filter = RouteMessage::default();
+            filter.header.address_family = family;
+            filter.header.protocol = RouteProtocol::from(PROTOCOL);
+            filter.header.kind = RouteType::Multicast;
+            routes.extend(self.dump(libc::RTM_GETROUTE, &filter, decode)?);
+        }
+        // A kernel without IPv6 answers for it with all its other routes.
+        routes.sort_unstable();
+        routes.dedup();
+        Ok(routes)
+    }
+}
+
+fn encode((group, device): GroupRoute) -> io::Result<RouteMessage> {
+    let length = if group.is_ipv4() { 32 } else { 128 };
+    let message = RouteMessageBuilder::<IpAddr>::new()
+        .protocol(RouteProtocol::from(PROTOCOL))
+        .table_id(libc::RT_TABLE_LOCAL.into())
+        .kind(RouteType::Multicast)
+        .output_interface(device)
+        .destination_prefix(group, length);
+    Ok(message.map_err(io::Error::other)?.build())
+}
+
+fn decode(payload: &[u8]) -> Option<GroupRoute> {
+    let RouteMessage {
+        header, attributes, ..
+    } = RouteMessage::parse(payload).ok()?;
+    let (mut group, mut device) = (None, None);
+    for attribute in &attributes {
+        match attribute {
+            RouteAttribute::Destination(address) => group = ip(address),
+            &RouteAttribute::Oif(index) => device = Some(index),
+            _ => {}
+        }
+    }
+    let is_ours = u8::from(header.protocol) == PROTOCOL && header.table == libc::RT_TABLE_LOCAL;
+    group.filter(|it| is_ours && it.is_multicast()).zip(device)
+}
