@@ -16,6 +16,8 @@ pub mod engine;
 mod linux;
 pub mod metric;
 #[doc(hidden)]
+pub mod multicast;
+#[doc(hidden)]
 pub mod networks;
 pub mod time;
 #[doc(hidden)]

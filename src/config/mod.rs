@@ -2,6 +2,7 @@
 
 mod file;
 mod keys;
+mod multicast;
 mod networks;
 mod radio;
 mod sensors;
@@ -58,6 +59,8 @@ pub struct Arguments {
     #[command(flatten)]
     sensors: sensors::SensorOptions,
     #[command(flatten)]
+    multicast: multicast::MulticastOptions,
+    #[command(flatten)]
     networks: networks::NetworkOptions,
 }
 
@@ -96,6 +99,8 @@ pub(crate) struct Config {
     #[serde(flatten)]
     pub sensors: Sensors,
     #[serde(flatten)]
+    pub multicast: multicast::Multicast,
+    #[serde(flatten)]
     pub networks: networks::Networks,
     #[serde(flatten)]
     pub settings: Settings,
@@ -117,6 +122,8 @@ pub(crate) enum Error {
     TwoPositions,
     #[error("{0}")]
     Radio(String),
+    #[error("{0}")]
+    Multicast(String),
     #[error("{0}")]
     Networks(String),
     #[error(transparent)]
@@ -147,6 +154,7 @@ impl Config {
         }
         keys::load(&mut config, arguments)?;
         config.sensors.overlay(&arguments.sensors)?;
+        (config.multicast.overlay(&arguments.multicast)).map_err(Error::Multicast)?;
         (config.networks.overlay(&arguments.networks)).map_err(Error::Networks)?;
         config.wait |= arguments.wait;
         arguments.radio.apply(&mut config).map_err(Error::Radio)?;

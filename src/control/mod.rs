@@ -114,6 +114,8 @@ pub(crate) struct Status {
     pub radios: Vec<RadioStatus>,
     #[serde(default)]
     pub authentication: auth::Report,
+    #[serde(default)]
+    pub multicast: crate::multicast::Report,
     pub host_counters: HostCounters,
 }
 

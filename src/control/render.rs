@@ -66,6 +66,9 @@ fn status(status: &Status) -> String {
         }
     }
     keys(&mut table, &status.authentication);
+    for group in &status.multicast.groups {
+        table.row(["multicast", &group.to_string()]);
+    }
     let place = engine
         .position
         .map(|(latitude, longitude)| format!("{latitude:.6},{longitude:.6}"));

@@ -9,6 +9,7 @@ use super::node::Node;
 use crate::auth::{self, HANDSHAKE_TTL, Key, Opened, Output};
 use crate::engine::{Datagram, Link, Recipient};
 use crate::linux::{Mac, clock};
+use crate::wire::multicast::Message;
 use crate::wire::{Bulletin, Family};
 
 /// A message is known by the station that sent it, where its frame was seen.
@@ -73,6 +74,9 @@ impl Node {
 
     fn deliver(&mut self, message: &Opened<Option<Mac>>) {
         let Opened { from, via, ttl, .. } = *message;
+        if Message::has_type(&message.bytes) {
+            return self.receive_multicast(from, via, &message.bytes);
+        }
         if Bulletin::is_one(&message.bytes) {
             return self.hear_bulletin(from, &message.bytes);
         }

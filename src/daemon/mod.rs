@@ -12,6 +12,7 @@ mod intake;
 mod interface;
 mod log;
 mod motion;
+mod multicast;
 mod networks;
 mod node;
 mod radio;

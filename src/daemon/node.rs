@@ -9,6 +9,7 @@ use super::error::Error;
 use super::host::Host;
 use super::intake::Intake;
 use super::motion::Motion;
+use super::multicast::Multicast;
 use super::networks::Networks;
 use super::running::Running;
 use super::{gate, log, radio};
@@ -35,6 +36,7 @@ pub(super) struct Node {
     pub radios: Option<Watcher>,
     pub address: OwnAddress,
     pub motion: Motion,
+    pub multicast: Multicast,
     alarm: Alarm,
     pub host: Host,
 }
@@ -57,7 +59,10 @@ impl Node {
         for name in &host.awaited {
             info!("waiting for {name} to appear with an address");
         }
+        let mut multicast = Multicast::new();
+        multicast.reconcile(&config, &mut host)?;
         let mut node = Self {
+            multicast,
             motion: Motion::start(&config.sensors),
             config,
             running: PerFamily::default(),
@@ -102,6 +107,17 @@ impl Node {
         if ready.has(Source::Trap) {
             unfinished |= self.read_trap();
         }
+        if ready.has(Source::Multicast) {
+            unfinished |= self.read_multicast();
+        }
+        if self
+            .multicast
+            .caster
+            .deadline()
+            .is_some_and(|due| due <= now)
+        {
+            unfinished |= self.multicast_timer();
+        }
         if ready.has(Source::Radio) {
             self.read_radios();
         }
@@ -129,6 +145,7 @@ impl Node {
             self.engine_deadline(),
             self.tap_deadline(),
             self.motion.deadline(),
+            self.multicast.caster.deadline(),
             self.networks_deadline(),
         ]
         .into_iter()
@@ -218,7 +235,12 @@ impl Node {
         let placed = self.address.place(&mut self.host.netlink);
         let reconciled = self.host.reconcile(clock::now());
         self.follow_interfaces();
-        if let Err(error) = reconciled.and(placed).and(self.plan_networks()) {
+        let carried = self.multicast.reconcile(&self.config, &mut self.host);
+        if let Err(error) = reconciled
+            .and(placed)
+            .and(self.plan_networks())
+            .and(carried)
+        {
             log::lasting(error);
             self.host.schedule.retry();
         }
@@ -239,6 +261,7 @@ impl Node {
         }
         self.set_keys(config.keys);
         self.change_sensors(config.sensors);
+        self.config.multicast = config.multicast;
         self.config.networks = config.networks;
         self.config.profile = config.profile;
         self.config.settings = config.settings;

@@ -82,6 +82,7 @@ impl Node {
                 .collect(),
             radios: self.radios.iter().flat_map(Watcher::statuses).collect(),
             authentication,
+            multicast: self.multicast.report(&self.config),
             host_counters: self.counters.clone(),
         })
     }

@@ -14,6 +14,7 @@ pub(crate) mod gpsd;
 pub(crate) mod ip;
 mod mac;
 pub(crate) mod memory;
+pub(crate) mod multicast;
 pub(crate) mod neighbors;
 pub(crate) mod netlink;
 pub(crate) mod nftables;

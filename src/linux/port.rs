@@ -98,6 +98,16 @@ impl Port {
         }
     }
 
+    /// Sets whether what is sent goes before other traffic, as it does at first.
+    pub fn set_urgent(&self, family: Family, urgent: bool) -> io::Result<()> {
+        let class = if urgent { TYPE_OF_SERVICE } else { 0 };
+        match family {
+            Family::V4 => self.socket.set_tos_v4(class)?,
+            Family::V6 => self.socket.set_tclass_v6(class)?,
+        }
+        (self.socket).set_priority(if urgent { CONTROL_PRIORITY } else { 0 })
+    }
+
     /// The next message, if one waits.
     pub fn receive(&self, buffer: &mut [u8]) -> Option<Envelope> {
         let mut parts = [IoSliceMut::new(buffer)];

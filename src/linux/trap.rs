@@ -20,19 +20,23 @@ pub(crate) struct Trap(File);
 impl Trap {
     /// Fails with EBUSY if the device exists.
     pub fn open() -> io::Result<Self> {
+        Self::named(NAME).inspect(|_| allow_ipv6(NAME))
+    }
+
+    /// Another device of the same kind.
+    pub fn named(name: &str) -> io::Result<Self> {
         let mut options = File::options();
         let file = options
             .read(true)
             .write(true)
             .custom_flags(libc::O_NONBLOCK)
             .open("/dev/net/tun")?;
-        let mut request = request_about(NAME);
+        let mut request = request_about(name);
         request.ifr_ifru.ifru_flags = (libc::IFF_TUN | libc::IFF_NO_PI | libc::IFF_TUN_EXCL) as _;
         // SAFETY: TUNSETIFF reads and writes one `ifreq`, which outlives the call.
         if unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &raw mut request) } < 0 {
             return Err(io::Error::last_os_error());
         }
-        allow_ipv6(NAME);
         Ok(Self(file))
     }
 

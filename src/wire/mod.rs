@@ -7,6 +7,7 @@ mod encode;
 mod family;
 mod label;
 mod message;
+pub mod multicast;
 #[cfg(test)]
 mod tests;
 
@@ -22,7 +23,9 @@ pub const PORT: u16 = 654;
 
 /// Whether `bytes` are a whole message of any kind but authentication's own.
 pub fn is_message(bytes: &[u8], family: Family) -> bool {
-    Frame::decode(bytes, family).is_ok() || Bulletin::decode(bytes, family).is_ok()
+    Frame::decode(bytes, family).is_ok()
+        || Bulletin::decode(bytes, family).is_ok()
+        || multicast::Message::decode(bytes).is_ok()
 }
 
 /// Message types. Those from 64 are manetd's.

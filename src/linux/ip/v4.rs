@@ -43,7 +43,7 @@ pub(super) fn header(from: Ipv4Addr, to: Ipv4Addr, protocol: u8, ttl: u8) -> Vec
 }
 
 /// Fills in the total length and the header's checksum.
-pub(super) fn seal(packet: &mut [u8], header_length: usize) {
+pub(crate) fn seal(packet: &mut [u8], header_length: usize) {
     write_u16(packet, 2, packet.len() as u16);
     write_u16(packet, 10, 0);
     write_u16(packet, 10, checksum(&[&packet[..header_length]]));

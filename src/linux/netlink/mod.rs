@@ -1,5 +1,6 @@
 //! rtnetlink, spoken synchronously: the kernel has done a request's work when `send` returns.
 
+pub(crate) mod groups;
 pub(crate) mod links;
 pub(crate) mod monitor;
 pub(crate) mod neighbors;

@@ -225,7 +225,7 @@ fn decode(message: &RouteMessage) -> Option<(IpNet, u32, Route)> {
     Some((prefix, metric, route))
 }
 
-fn ip(address: &RouteAddress) -> Option<IpAddr> {
+pub(super) fn ip(address: &RouteAddress) -> Option<IpAddr> {
     match address {
         RouteAddress::Inet(address) => Some((*address).into()),
         RouteAddress::Inet6(address) => Some((*address).into()),
