@@ -244,7 +244,7 @@ impl Node {
             ),
             Admission::Echo => return true,
         }
-        junction.to_host(side, packet, now);
+        junction.deliver(side, packet, now);
         self.follow_caster();
         true
     }
@@ -288,7 +288,7 @@ impl Node {
                     if let Some(junction) = &mut self.multicast.junction
                         && let Some(packet) = junction.accept(&bytes)
                     {
-                        junction.to_host(Side::Mesh, packet, clock::now());
+                        junction.deliver(Side::Mesh, packet, clock::now());
                         junction.to_subnets(Side::Mesh, packet);
                     }
                 }

@@ -10,7 +10,7 @@ use std::time::Duration;
 use crate::time::{Instant, seconds};
 use crate::wire::multicast::NodeId;
 
-const MOST_DIGESTS: usize = 2048;
+const MOST_DIGESTS: usize = 1024;
 const REMEMBERED_FOR: Duration = seconds(2);
 
 /// How a packet has come.
@@ -25,19 +25,19 @@ pub(super) enum Way {
 pub(super) struct Echoes(BTreeMap<u32, (Way, Instant)>);
 
 impl Echoes {
-    /// Whether this packet has lately come by another way. If not, it is remembered.
-    pub fn is_echo(&mut self, packet: &[u8], way: Way, now: Instant) -> bool {
-        let digest = crc32fast::hash(packet);
-        let known = self.0.get(&digest);
-        if known.is_some_and(|&(first, at)| first != way && now - at < REMEMBERED_FOR) {
-            return true;
-        }
+    /// Whether this packet has lately come by another way.
+    pub fn is_echo(&self, packet: &[u8], way: Way, now: Instant) -> bool {
+        let known = self.0.get(&crc32fast::hash(packet));
+        known.is_some_and(|&(first, at)| first != way && now - at < REMEMBERED_FOR)
+    }
+
+    /// For packets that are taken, so that a flood over the limit pushes nothing out.
+    pub fn remember(&mut self, packet: &[u8], way: Way, now: Instant) {
         let mut span = REMEMBERED_FOR;
         while self.0.len() >= MOST_DIGESTS {
-            span /= 2;
             self.0.retain(|_, &mut (_, at)| now - at < span);
+            span /= 2;
         }
-        self.0.insert(digest, (way, now));
-        false
+        self.0.insert(crc32fast::hash(packet), (way, now));
     }
 }

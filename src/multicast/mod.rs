@@ -191,6 +191,7 @@ impl Caster {
         if self.next_number.checked_add(parts.into()).is_none() {
             (self.id, self.next_number) = (self.random.u32(1..), 0);
         }
+        self.echoes.remember(packet, Way::Station(station), now);
         self.totals.sent += 1;
         for (part, bytes) in (0..parts).zip(packet.chunks(self.piece_bytes)) {
             let piece = Piece::new(part, parts, bytes.to_vec(), now);
@@ -288,6 +289,7 @@ impl Caster {
         if self.echoes.is_echo(&packet, Way::Mesh(origin), now) {
             self.totals.duplicates += 1;
         } else {
+            self.echoes.remember(&packet, Way::Mesh(origin), now);
             self.totals.received += 1;
             self.outputs.push_back(Output::Deliver(packet));
         }

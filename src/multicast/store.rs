@@ -10,7 +10,7 @@ use crate::wire::multicast::NodeId;
 
 /// A piece is passed on only until it is this old.
 pub(super) const LIFETIME: Duration = seconds(4);
-const MOST_BYTES: usize = 384 << 10;
+const MOST_BYTES: usize = 256 << 10;
 /// What a piece takes besides its bytes.
 const OVERHEAD: usize = 256;
 

@@ -148,6 +148,20 @@ fn the_death_of_a_relay_loses_nothing() {
 }
 
 #[test]
+fn the_relays_follow_nodes_that_move() {
+    let (least, ..) = measure("25 nodes, two change places every 0.5 s", |seed| {
+        let mut mesh = Mesh::field(5, 1.5, 0.1, seed);
+        for _ in 0..20 {
+            mesh.talk(0, 10, 100);
+            let (a, b) = (mesh.random.usize(..25), mesh.random.usize(..25));
+            mesh.swap_places(a, b);
+        }
+        mesh
+    });
+    assert!(least >= 0.99);
+}
+
+#[test]
 fn a_bad_short_cut_is_not_relied_on() {
     for (there, back) in [(0.8, 0.8), (0.3, 1.0)] {
         let (least, ..) = measure(&format!("short cut, loss {there} and {back}"), |seed| {

@@ -108,6 +108,17 @@ impl Mesh {
         self.links.retain(|key, _| key.0 != node && key.2 != node);
     }
 
+    pub fn swap_places(&mut self, a: usize, b: usize) {
+        let moved = |node| match node {
+            _ if node == a => b,
+            _ if node == b => a,
+            _ => node,
+        };
+        let links = self.links.iter();
+        let links = links.map(|(&(from, on, to), &loss)| ((moved(from), on, moved(to)), loss));
+        self.links = links.collect();
+    }
+
     /// Returns whether the node took the packet.
     pub fn send_bytes(&mut self, node: usize, packet: &[u8]) -> bool {
         let flow = (address(node), [239, 1, 1, 1].into());

@@ -181,7 +181,7 @@ impl Junction {
 
     /// Hands a packet to this host's members. It arrives on one device only, since an ordinary
     /// socket gets what arrives on any: the first that has members, its own subnet before the mesh.
-    pub fn to_host(&mut self, from: Side, packet: Packet<'_>, now: Instant) {
+    pub fn deliver(&mut self, from: Side, packet: Packet<'_>, now: Instant) {
         let Plan {
             meshes, subnets, ..
         } = &self.plan;
