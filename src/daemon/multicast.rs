@@ -9,7 +9,7 @@ use tracing::{debug, info, warn};
 
 use super::error::Error;
 use super::host::Host;
-use super::log::shrug;
+use super::log::{lasting, shrug};
 use super::node::Node;
 use crate::config::Config;
 use crate::engine::{self, InterfaceId, Link};
@@ -237,11 +237,11 @@ impl Node {
         }
         match caster.originate(now, (source, group), station.0, packet.bytes) {
             Admission::Taken => junction.to_subnets(side, packet),
-            Admission::Limited => warn!(
+            Admission::Limited => lasting(format_args!(
                 "dropping multicast from {source} to {group}: it exceeds multicast_rate, {} \
                  packets a second",
                 self.config.multicast.rate
-            ),
+            )),
             Admission::Echo => return true,
         }
         junction.deliver(side, packet, now);
