@@ -3,9 +3,14 @@
 #![no_main]
 
 use libfuzzer_sys::fuzz_target;
-use manetd::wire::{Bulletin, Family, Frame};
+use manetd::wire::{Bulletin, Family, Frame, multicast};
 
 fuzz_target!(|bytes: &[u8]| {
+    if let Ok(message) = multicast::Message::decode(bytes) {
+        let written = message.encode();
+        let again = multicast::Message::decode(&written).expect("what is written can be read");
+        assert_eq!(again.encode(), written, "{message:?}");
+    }
     for family in [Family::V4, Family::V6] {
         if let Ok(frame) = Frame::decode(bytes, family) {
             // The first writing may shorten a list or round a value. After that nothing changes.

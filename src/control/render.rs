@@ -148,8 +148,11 @@ pub(super) fn counters(status: &Status) -> Vec<(String, u64)> {
         serde_json::json!(status.host_counters),
     ];
     let totals = groups.iter().filter_map(Value::as_object).flatten();
-    totals
-        .filter_map(|(key, total)| Some((key.clone(), total.as_u64()?)))
+    let multicast = serde_json::json!(status.multicast.counters);
+    let multicast = multicast.as_object().into_iter().flatten();
+    (totals.map(|(key, total)| (key.clone(), total)))
+        .chain(multicast.map(|(key, total)| (format!("multicast_{key}"), total)))
+        .filter_map(|(key, total)| Some((key, total.as_u64()?)))
         .collect()
 }
 
