@@ -172,7 +172,7 @@ mod tests {
         for whole in both(ip::UDP, &body) {
             assert_eq!(Packet::new(&whole).unwrap().fitted(1500), [&whole[..]]);
             let halves = Packet::new(&whole).unwrap().fitted(1280);
-            let mut joined = Vec::new();
+            let mut joined = Vec::<u8>::new();
             for bytes in halves
                 .iter()
                 .flat_map(|it| Packet::new(it).unwrap().fitted(600))
