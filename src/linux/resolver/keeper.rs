@@ -1,0 +1,249 @@
+//! Pointing the host at the stub, by whichever way it has, and keeping it so.
+//!
+//! | The host | What is changed |
+//! |---|---|
+//! | Runs systemd-resolved | A mesh interface's DNS settings |
+//! | Has a resolv.conf that doesn't lead to systemd-resolved | Lines at the top of that |
+//! | Can be given neither | Lines at the top of /etc/hosts, for the names that are known |
+
+use std::fs;
+use std::net::IpAddr;
+use std::path::Path;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use tokio::runtime::Handle;
+use tokio::sync::mpsc;
+use tracing::{info, warn};
+
+use super::ownership::is_ours;
+use super::stub::Stub;
+use super::{Board, Need, STUB, block, resolved};
+use crate::time::seconds;
+use crate::wire::DOMAIN;
+
+const RESOLV_CONF: &str = "/etc/resolv.conf";
+const HOSTS: &str = "/etc/hosts";
+/// DHCP clients write resolv.conf anew whenever they like.
+const CHECK_EVERY: Duration = seconds(5);
+/// Each check of systemd-resolved starts a program or two.
+const ASK_RESOLVED_EVERY: Duration = seconds(30);
+
+pub(super) struct Keeper {
+    interfaces: Vec<String>,
+    board: Board,
+    needs: mpsc::Sender<Need>,
+    stub: Stub,
+    /// When systemd-resolved was last found in order, and whether with upstream servers.
+    attached: Option<(Instant, bool)>,
+    /// The last line of the log, which is not repeated.
+    said: String,
+}
+
+impl Keeper {
+    pub fn new(
+        interfaces: &[String],
+        board: Board,
+        needs: mpsc::Sender<Need>,
+        runtime: Handle,
+    ) -> Self {
+        Self {
+            interfaces: interfaces.to_vec(),
+            stub: Stub::new(board.clone(), needs.clone(), runtime),
+            board,
+            needs,
+            attached: None,
+            said: String::new(),
+        }
+    }
+
+    pub fn run(mut self, enabled: bool) {
+        // Nothing else would remove the names that a killed daemon listed.
+        let _ = edit(HOSTS, "");
+        while enabled && !self.board.lock().is_stopping {
+            self.check();
+            thread::park_timeout(CHECK_EVERY);
+        }
+        let files = [RESOLV_CONF, HOSTS].into_iter();
+        let files = files.filter(|path| is_ours(Path::new(path)));
+        let mut outcomes: Vec<_> = files.map(|path| edit(path, "")).collect();
+        outcomes.extend(resolved::is_here().then(|| resolved::detach(&self.interfaces)));
+        for why in outcomes.into_iter().filter_map(Result::err) {
+            warn!("can't put the host's resolver back: {why}");
+        }
+    }
+
+    fn check(&mut self) {
+        let upstream = self.board.lock().upstream.clone();
+        let outcome = self.lead_to_stub(&upstream);
+        let was_listing = self.board.lock().is_listing;
+        let is_listing = outcome.is_err() && is_ours(Path::new(HOSTS));
+        self.board.lock().is_listing = is_listing;
+        if is_listing && !was_listing {
+            let _ = self.needs.try_send(Need::AllNames);
+        }
+        let listed = match (is_listing, was_listing) {
+            (true, _) => edit(HOSTS, &self.host_lines()),
+            (false, true) => edit(HOSTS, ""),
+            (false, false) => Ok(()),
+        };
+        let is_fault = outcome.is_err() && is_listing;
+        let line = match (outcome, listed) {
+            (Ok(way), _) => format!("names under .{DOMAIN} resolve through {way}"),
+            (Err(why), Ok(())) if is_listing => format!(
+                "names under .{DOMAIN} resolve only once they are known, through {HOSTS}: {why}"
+            ),
+            (Err(why), Ok(())) => format!("names under .{DOMAIN} work only in manetctl: {why}"),
+            (Err(why), Err(also)) => {
+                format!("names under .{DOMAIN} work only in manetctl: {why}, and {also}")
+            }
+        };
+        match std::mem::replace(&mut self.said, line) == self.said {
+            true => {}
+            false if is_fault => warn!("{}", self.said),
+            false => info!("{}", self.said),
+        }
+    }
+
+    /// Returns the way by which programs reach the stub, or why they don't.
+    fn lead_to_stub(&mut self, upstream: &[IpAddr]) -> Result<&'static str, String> {
+        let theirs = block::theirs(Path::new(RESOLV_CONF));
+        let servers = name_servers(&theirs);
+        let switch = fs::read_to_string("/etc/nsswitch.conf").unwrap_or_default();
+        let bypasses_file = asks_resolved(&switch) && Path::new(resolved::SOCKET).exists();
+        let is_here = resolved::is_here();
+        let attached = if is_here {
+            self.attach(upstream)
+        } else {
+            self.attached = None;
+            Err("systemd-resolved belongs to another network namespace".to_owned())
+        };
+        let is_generated =
+            fs::canonicalize(RESOLV_CONF).is_ok_and(|it| it.starts_with(resolved::FOLDER));
+        let leads_to_resolved = servers.first() == Some(&resolved::ADDRESS);
+        if is_here && (is_generated || leads_to_resolved && attached.is_ok()) {
+            self.board.lock().onward = upstream.to_vec();
+            let _ = edit(RESOLV_CONF, "");
+            attached?;
+            return (leads_to_resolved || bypasses_file)
+                .then_some("systemd-resolved")
+                .ok_or_else(|| format!("{RESOLV_CONF} goes round systemd-resolved"));
+        }
+
+        // A server on this host may itself read resolv.conf, and send the question back.
+        let own = servers.first().and_then(|it| it.parse::<IpAddr>().ok());
+        self.board.lock().onward = match upstream {
+            [] => own.filter(|it| !it.is_loopback()).into_iter().collect(),
+            _ => upstream.to_vec(),
+        };
+        let edited = ensure_ours(RESOLV_CONF).and_then(|()| {
+            let listening = self.stub.listen(false);
+            let lines = server_lines(listening.is_ok(), upstream, !servers.is_empty());
+            edit(RESOLV_CONF, &lines).and(listening)
+        });
+        if bypasses_file {
+            attached.map(|()| "systemd-resolved")
+        } else {
+            edited.map(|()| RESOLV_CONF)
+        }
+    }
+
+    fn attach(&mut self, upstream: &[IpAddr]) -> Result<(), String> {
+        let everything = !upstream.is_empty();
+        let is_recent = |&mut (at, was): &mut (Instant, bool)| {
+            was == everything && at.elapsed() < ASK_RESOLVED_EVERY
+        };
+        self.attached.take_if(|it| !is_recent(it));
+        if self.attached.is_none() {
+            self.stub.listen(true)?;
+            if everything {
+                self.board.lock().onward = upstream.to_vec();
+            }
+            resolved::attach(&self.interfaces, everything)?;
+            self.attached = Some((Instant::now(), everything));
+        }
+        Ok(())
+    }
+
+    fn host_lines(&self) -> String {
+        let entries = self.board.lock().entries.clone();
+        let lines = entries.iter();
+        lines
+            .map(|(name, address)| format!("{address} {}\n", name.in_full()))
+            .collect()
+    }
+}
+
+fn ensure_ours(path: &str) -> Result<(), String> {
+    is_ours(Path::new(path)).then_some(()).ok_or_else(|| {
+        format!(
+            "{path} is the machine's, not this network namespace's; `ip netns exec NAME` mounts \
+             /etc/netns/NAME/resolv.conf in its place"
+        )
+    })
+}
+
+/// The only way by which a file is changed.
+fn edit(path: &str, lines: &str) -> Result<(), String> {
+    ensure_ours(path)?;
+    block::set(Path::new(path), lines).map_err(|error| format!("can't write {path}: {error}"))
+}
+
+fn name_servers(resolv_conf: &str) -> Vec<&str> {
+    let settings = resolv_conf.lines();
+    settings
+        .filter_map(|line| line.strip_prefix("nameserver")?.split_whitespace().next())
+        .collect()
+}
+
+/// Whether the C library asks systemd-resolved directly, whatever resolv.conf says.
+fn asks_resolved(nsswitch_conf: &str) -> bool {
+    let hosts = nsswitch_conf
+        .lines()
+        .filter_map(|line| line.strip_prefix("hosts:"));
+    hosts
+        .flat_map(str::split_whitespace)
+        .any(|it| it == "resolve")
+}
+
+/// The C library reads three servers, and the host's first must stay among them.
+fn server_lines(with_stub: bool, upstream: &[IpAddr], has_own: bool) -> String {
+    let mut servers: Vec<IpAddr> = with_stub.then_some(STUB.into()).into_iter().collect();
+    servers.extend(upstream);
+    if has_own {
+        servers.truncate(2);
+    } else if servers == [STUB] {
+        // This is what a file with no server means.
+        servers.push([127, 0, 0, 1].into());
+    }
+    let lines = servers.iter();
+    lines.map(|it| format!("nameserver {it}\n")).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_host_s_own_server_is_never_crowded_out() {
+        let upstream = [[192, 0, 2, 1].into(), [192, 0, 2, 2].into()];
+        for (with_stub, upstream, has_own, expected) in [
+            (true, &[][..], true, "127.0.6.54"),
+            (true, &[], false, "127.0.6.54 127.0.0.1"),
+            (true, &upstream, true, "127.0.6.54 192.0.2.1"),
+            (true, &upstream, false, "127.0.6.54 192.0.2.1 192.0.2.2"),
+            (false, &upstream, true, "192.0.2.1 192.0.2.2"),
+            (false, &[], false, ""),
+        ] {
+            let lines = server_lines(with_stub, upstream, has_own);
+            assert_eq!(name_servers(&lines).join(" "), expected);
+        }
+    }
+
+    #[test]
+    fn comments_are_not_settings() {
+        assert!(name_servers("#nameserver 192.0.2.1\nsearch lan\n").is_empty());
+        assert!(asks_resolved("hosts: files resolve [!UNAVAIL=return] dns"));
+        assert!(!asks_resolved("# hosts: resolve\nhosts: files dns"));
+    }
+}

@@ -1,0 +1,121 @@
+//! The host's resolver: names under `.mesh`, and the DNS servers that a gateway names.
+//!
+//! A small DNS server on a loopback address asks the daemon for each name, so the mesh is asked
+//! only when a program wants to know. The keeper points the host at that server, and undoes it.
+
+mod block;
+mod keeper;
+mod ownership;
+mod resolved;
+mod stub;
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread::{self, JoinHandle};
+
+use tokio::runtime::Handle;
+use tokio::sync::{mpsc, oneshot};
+
+use self::keeper::Keeper;
+use crate::wire::Name;
+
+/// Where the DNS server listens. Each network namespace has a loopback network of its own.
+const STUB: Ipv4Addr = Ipv4Addr::new(127, 0, 6, 54);
+/// The C library reads three servers, and one is the stub.
+const MOST_UPSTREAM: usize = 2;
+
+/// Names, each with one of its addresses.
+pub(crate) type Entries = Vec<(Name, IpAddr)>;
+
+/// What the resolver needs of the daemon.
+#[derive(Debug)]
+pub(crate) enum Need {
+    /// The addresses of a name; none if no node has it.
+    Addresses(Name, oneshot::Sender<Vec<IpAddr>>),
+    /// The name of an address, if it is known without asking the mesh.
+    NameOf(IpAddr, oneshot::Sender<Option<Name>>),
+    /// Programs can't reach the stub, and see only what [`Resolver::set_entries`] gives.
+    AllNames,
+}
+
+#[derive(Default)]
+struct Shared {
+    upstream: Vec<IpAddr>,
+    entries: Entries,
+    /// The entries are being written to /etc/hosts.
+    is_listing: bool,
+    /// Where the stub passes on questions about other names.
+    onward: Vec<IpAddr>,
+    is_stopping: bool,
+}
+
+#[derive(Clone, Default)]
+struct Board(Arc<Mutex<Shared>>);
+
+impl Board {
+    fn lock(&self) -> MutexGuard<'_, Shared> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// Dropping it leaves the host's resolver as it was found.
+pub(crate) struct Resolver {
+    board: Board,
+    needs: mpsc::Receiver<Need>,
+    keeper: Option<JoinHandle<()>>,
+}
+
+impl Resolver {
+    /// Starts within a Tokio runtime, and undoes whatever a killed daemon left. `interfaces` are
+    /// the mesh's. If not `enabled`, it does nothing else.
+    pub fn start(interfaces: &[String], enabled: bool) -> io::Result<Self> {
+        let (board, (sender, needs)) = (Board::default(), mpsc::channel(8));
+        let keeper = Keeper::new(interfaces, board.clone(), sender, Handle::current());
+        // Files and `resolvectl` can be slow, and routing must not wait for them.
+        let thread = thread::Builder::new().name("resolver".into());
+        let keeper = Some(thread.spawn(move || keeper.run(enabled))?);
+        Ok(Self {
+            board,
+            needs,
+            keeper,
+        })
+    }
+
+    /// Has the host ask `servers` about names outside the mesh, before any servers of its own.
+    /// With none, it asks only its own again. Repeating a call costs nothing.
+    #[allow(dead_code, reason = "for gateways")]
+    pub fn set_upstream(&self, servers: &[IpAddr]) {
+        let is_remote = |it: &IpAddr| !(it.is_loopback() || it.is_unspecified());
+        let servers = servers.iter().copied().filter(is_remote);
+        let servers: Vec<_> = servers.take(MOST_UPSTREAM).collect();
+        if std::mem::replace(&mut self.board.lock().upstream, servers.clone()) != servers {
+            self.wake();
+        }
+    }
+
+    /// Takes all the names that are known, for a host that can only look them up in a file.
+    pub fn set_entries(&self, entries: impl FnOnce() -> Entries) {
+        let mut shared = self.board.lock();
+        if shared.is_listing {
+            shared.entries = entries();
+            self.wake();
+        }
+    }
+
+    pub async fn next_need(&mut self) -> Option<Need> {
+        self.needs.recv().await
+    }
+
+    fn wake(&self) {
+        self.keeper.iter().for_each(|it| it.thread().unpark());
+    }
+}
+
+impl Drop for Resolver {
+    fn drop(&mut self) {
+        self.board.lock().is_stopping = true;
+        self.wake();
+        let _ = self.keeper.take().map(JoinHandle::join);
+    }
+}
