@@ -19,6 +19,7 @@ pub mod metric;
 pub mod multicast;
 #[doc(hidden)]
 pub mod networks;
+pub mod team;
 pub mod time;
 #[doc(hidden)]
 pub mod wire;

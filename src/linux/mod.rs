@@ -25,6 +25,7 @@ pub(crate) mod poller;
 pub(crate) mod port;
 pub(crate) mod priority;
 pub(crate) mod radio;
+pub(crate) mod resolver;
 pub(crate) mod stored;
 pub(crate) mod sysctl;
 pub(crate) mod tap;

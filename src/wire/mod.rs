@@ -8,6 +8,8 @@ mod family;
 mod label;
 mod message;
 pub mod multicast;
+mod name;
+pub mod team;
 #[cfg(test)]
 mod tests;
 
@@ -17,6 +19,7 @@ pub use family::Family;
 pub(crate) use family::PerFamily;
 pub use label::{Label, Rank, SeqNo};
 pub use message::*;
+pub use name::{BadName, DOMAIN, Name};
 
 /// The UDP port of RFC 3561.
 pub const PORT: u16 = 654;
