@@ -59,6 +59,8 @@ pub struct Local {
 #[derive(Clone, Debug)]
 pub struct Side {
     pub address: IpAddr,
+    /// Any further addresses at which the mesh reaches it.
+    pub aliases: Vec<IpAddr>,
     /// The prefixes in which other nodes have their addresses.
     pub meshes: Vec<IpNet>,
     pub interfaces: Vec<InterfaceId>,
@@ -214,19 +216,16 @@ impl<Asker> Team<Asker> {
             card.other_address.take_if(|it| {
                 !local.is_other_node(*it) && local.side(*it).is_none_or(|own| own.address != *it)
             });
-            if card.hop.is_none()
-                && local.is_other_node(card.address)
-                && self.roster.learn(&card, now)
-            {
-                has_changed = true;
-                let namesake = self.roster.namesake(&card, local, now);
-                let names = card.name.clone().zip(namesake);
-                let pair = names.map(|(name, it)| Output::Namesakes(name, [it, card.address]));
-                self.outputs.extend(pair);
+            if card.hop.is_none() && local.is_other_node(card.address) {
+                has_changed |= self.roster.learn(&card, now);
             }
             self.questions.take_card(inquiry, card, now);
         }
-        if self.serve() || has_changed {
+        // Until a roll call ends, a name may still be listed under an address that it has left.
+        if self.serve() || has_changed && !self.questions.is_calling_roll() {
+            let pairs = self.roster.new_namesakes(&self.out.local, self.out.now);
+            let pairs = pairs.into_iter();
+            (self.outputs).extend(pairs.map(|(name, pair)| Output::Namesakes(name, pair)));
             self.outputs.push_back(Output::NamesChanged);
         }
     }

@@ -112,6 +112,10 @@ impl<Asker> Questions<Asker> {
         traces.chain(map).chain(roll_call).min()
     }
 
+    pub fn is_calling_roll(&self) -> bool {
+        self.roll_call.is_some()
+    }
+
     pub fn note_route(&mut self, destination: IpAddr, now: Instant) {
         for trace in &mut self.traces {
             if trace.ends.1 == destination && trace.inquiry.is_none() {

@@ -1,6 +1,6 @@
 //! The nodes that have been seen since the daemon started, and who has which name.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -58,6 +58,8 @@ pub(super) struct Roster {
     entries: BTreeMap<IpAddr, Entry>,
     /// When the last finished survey began. Whoever hasn't been seen since is missing.
     surveyed: Instant,
+    /// The names that are known to be used twice.
+    shared: BTreeSet<Name>,
 }
 
 /// IPv4 first.
@@ -126,7 +128,7 @@ impl Roster {
                 let holder = Holder {
                     addresses: addresses(&entry.card),
                     is_reachable,
-                    is_fresh: is_reachable && now - entry.seen < FRESH_FOR,
+                    is_fresh: self.is_fresh(entry, now),
                     seen: entry.seen,
                 };
                 others.insert((!is_reachable, entry.named, key), holder);
@@ -142,11 +144,26 @@ impl Roster {
         own.into_iter().chain(others.into_values()).collect()
     }
 
-    /// Another node that has lately had the name on `card`.
-    pub fn namesake(&self, card: &Card, local: &Local, now: Instant) -> Option<IpAddr> {
-        let holders = self.holders(card.name.as_ref()?, local, now).into_iter();
-        let mut keys = holders.filter(|it| it.is_fresh).map(|it| it.addresses[0]);
-        keys.find(|&it| it != key(card))
+    /// The names that two nodes have lately had and didn't at the last call, with those two.
+    pub fn new_namesakes(&mut self, local: &Local, now: Instant) -> Vec<(Name, [IpAddr; 2])> {
+        let (mut firsts, mut shared, mut news) = (BTreeMap::new(), BTreeSet::new(), Vec::new());
+        let own = own_card(local);
+        let fresh = self.entries.values().filter(|it| self.is_fresh(it, now));
+        for card in own.iter().chain(fresh.map(|entry| &entry.card)) {
+            if let Some(name) = &card.name
+                && let Some(first) = firsts.insert(name, key(card))
+                && shared.insert(name.clone())
+                && !self.shared.contains(name)
+            {
+                news.push((name.clone(), [first, key(card)]));
+            }
+        }
+        self.shared = shared;
+        news
+    }
+
+    fn is_fresh(&self, entry: &Entry, now: Instant) -> bool {
+        entry.seen >= self.surveyed && now - entry.seen < FRESH_FOR
     }
 
     fn resolve(&self, name: &Name, local: &Local) -> Vec<IpAddr> {

@@ -47,6 +47,16 @@ struct Gauge {
     latest: Option<(Pong, u8)>,
 }
 
+/// A node with several addresses goes by the one that is being traced.
+fn own_card(target: IpAddr, hops: u8, out: &Outbox) -> Option<Card> {
+    let side = out.local.side(target)?;
+    let mut card = out.local.card(side, hops);
+    if side.aliases.contains(&target) {
+        card.address = target;
+    }
+    Some(card)
+}
+
 impl Trace {
     pub fn new(
         inquiry: Inquiry,
@@ -57,7 +67,7 @@ impl Trace {
     ) -> Self {
         previous.inspect(|&link| uplink.set_parent(link));
         let mut gauge = None;
-        if let Some(mut card) = out.card(target, hops + 1).filter(|it| it.address != target) {
+        if let Some(mut card) = own_card(target, hops + 1, out).filter(|it| it.address != target) {
             gauge = out.ways.to(target).map(|way| Gauge {
                 way,
                 number: OPENING,
@@ -91,7 +101,7 @@ impl Trace {
             self.heard |= u32::from(!is_loop)
                 .checked_shl(ping.number.into())
                 .unwrap_or(0);
-        } else if let Some(card) = out.card(self.target, ping.hop) {
+        } else if let Some(card) = own_card(self.target, ping.hop, out) {
             let pong = Pong {
                 is_loop,
                 number: ping.number,
