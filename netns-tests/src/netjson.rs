@@ -1,9 +1,11 @@
 //! Topologies from NetJSON NetworkGraph files.
 
 use std::collections::{HashMap, HashSet};
+use std::net::IpAddr;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use manetd::wire::Name;
 use serde::Deserialize;
 
 use crate::topology::{Change, Link, Topology};
@@ -17,6 +19,7 @@ struct Graph {
 #[derive(Deserialize)]
 struct GraphNode {
     id: String,
+    label: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -30,6 +33,24 @@ struct GraphLink {
 struct Properties {
     delivery: Option<f64>,
     reverse_delivery: Option<f64>,
+}
+
+/// `manetctl topology` has addresses for ids, which the lab gives out anew, and names for labels.
+fn names(nodes: &[GraphNode]) -> Vec<String> {
+    let is_free = |label: &&String| {
+        let mut users = nodes
+            .iter()
+            .filter(|it| [Some(&it.id), it.label.as_ref()].contains(&Some(label)));
+        users.nth(1).is_none() && label.parse::<Name>().is_ok()
+    };
+    let name = |node: &GraphNode| {
+        let label = node
+            .label
+            .as_ref()
+            .filter(|_| node.id.parse::<IpAddr>().is_ok());
+        label.filter(is_free).unwrap_or(&node.id).clone()
+    };
+    nodes.iter().map(name).collect()
 }
 
 impl Topology {
@@ -53,13 +74,13 @@ impl Topology {
         );
         let graph: Graph = serde_json::from_str(text)?;
         let mut ids = HashMap::new();
-        for (index, GraphNode { id }) in graph.nodes.iter().enumerate() {
+        for (index, GraphNode { id, .. }) in graph.nodes.iter().enumerate() {
             ensure!(
                 ids.insert(id, index).is_none(),
                 "two nodes have the id {id:?}"
             );
         }
-        let mut topology = Self::named(graph.nodes.iter().map(|n| n.id.clone()).collect());
+        let mut topology = Self::named(names(&graph.nodes));
         let mut stated = HashSet::new();
         for link in &graph.links {
             let name = format!("the link from {:?} to {:?}", link.source, link.target);
@@ -115,6 +136,15 @@ mod tests {
         }
         let bare = graph(r#"{"source": "a", "target": "b", "cost": 1}"#).unwrap();
         assert_eq!(bare.link(1, 0), Some(Link::CLEAN));
+    }
+
+    #[test]
+    fn a_node_whose_id_is_an_address_goes_by_its_label_unless_another_has_that() {
+        let text = r#"{"type": "NetworkGraph", "links": [], "nodes": [
+            {"id": "10.0.0.1", "label": "van"}, {"id": "roof", "label": "mast"},
+            {"id": "10.0.0.3", "label": "pi"}, {"id": "10.0.0.4", "label": "pi"}]}"#;
+        let topology = Topology::from_netjson(text).unwrap();
+        assert_eq!(topology.names(), ["van", "roof", "10.0.0.3", "10.0.0.4"]);
     }
 
     #[test]

@@ -36,7 +36,7 @@ pub(super) enum Error {
 
 pub(super) fn call(request: &Request) -> Result<Value, Error> {
     let mut stream = find_daemon()?;
-    let patience = if request.needs_root() {
+    let patience = if asks_the_mesh(request) {
         LONGEST_ANSWER + PATIENCE
     } else {
         PATIENCE
@@ -54,6 +54,10 @@ pub(super) fn call(request: &Request) -> Result<Value, Error> {
             Reply::Error(why) => Err(Error::Refused(why)),
         },
     }
+}
+
+fn asks_the_mesh(request: &Request) -> bool {
+    request.target().is_some() || matches!(request, Request::Nodes | Request::Topology { .. })
 }
 
 /// If another program has the usual name, the daemon has one that starts with it.

@@ -6,6 +6,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
+use super::Request;
 use crate::wire::Name;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -13,6 +14,17 @@ use crate::wire::Name;
 pub enum Target {
     Address(IpAddr),
     Name(Name),
+}
+
+impl Request {
+    /// The node that it is about.
+    pub(crate) fn target(&self) -> Option<&Target> {
+        match self {
+            Self::Routes { address } => address.as_ref(),
+            Self::Discover { address } | Self::Trace { address } => Some(address),
+            _ => None,
+        }
+    }
 }
 
 impl FromStr for Target {

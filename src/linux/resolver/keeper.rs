@@ -108,7 +108,10 @@ impl Keeper {
     /// Returns the way by which programs reach the stub, or why they don't.
     fn lead_to_stub(&mut self, upstream: &[IpAddr]) -> Result<&'static str, String> {
         let theirs = block::theirs(Path::new(RESOLV_CONF));
-        let servers = name_servers(&theirs);
+        let mut servers = name_servers(&theirs);
+        // For a daemon that may not write the file, its administrator can add the line.
+        let names_stub = servers.first() == Some(&&*STUB.to_string());
+        servers.drain(..usize::from(names_stub));
         let switch = fs::read_to_string("/etc/nsswitch.conf").unwrap_or_default();
         let bypasses_file = asks_resolved(&switch) && Path::new(resolved::SOCKET).exists();
         let is_here = resolved::is_here();
@@ -120,7 +123,7 @@ impl Keeper {
         };
         let is_generated =
             fs::canonicalize(RESOLV_CONF).is_ok_and(|it| it.starts_with(resolved::FOLDER));
-        let leads_to_resolved = servers.first() == Some(&resolved::ADDRESS);
+        let leads_to_resolved = !names_stub && servers.first() == Some(&resolved::ADDRESS);
         if is_here && (is_generated || leads_to_resolved && attached.is_ok()) {
             self.board.lock().onward = upstream.to_vec();
             let _ = edit(RESOLV_CONF, "");
@@ -136,11 +139,16 @@ impl Keeper {
             [] => own.filter(|it| !it.is_loopback()).into_iter().collect(),
             _ => upstream.to_vec(),
         };
-        let edited = ensure_ours(RESOLV_CONF).and_then(|()| {
-            let listening = self.stub.listen(false);
-            let lines = server_lines(listening.is_ok(), upstream, !servers.is_empty());
-            edit(RESOLV_CONF, &lines).and(listening)
-        });
+        let edited = if names_stub {
+            // With no server after it, long answers come through the stub as well.
+            self.stub.listen(servers.is_empty())
+        } else {
+            ensure_ours(RESOLV_CONF).and_then(|()| {
+                let listening = self.stub.listen(false);
+                let lines = server_lines(listening.is_ok(), upstream, !servers.is_empty());
+                edit(RESOLV_CONF, &lines).and(listening)
+            })
+        };
         if bypasses_file {
             attached.map(|()| "systemd-resolved")
         } else {
