@@ -19,6 +19,7 @@ pub mod metric;
 pub mod multicast;
 #[doc(hidden)]
 pub mod networks;
+#[doc(hidden)]
 pub mod team;
 pub mod time;
 #[doc(hidden)]

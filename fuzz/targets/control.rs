@@ -4,7 +4,7 @@
 #![no_main]
 
 use libfuzzer_sys::fuzz_target;
-use manetd::control::{Request, render};
+use manetd::control::{Request, Target, render};
 use serde_json::Value;
 
 fuzz_target!(|bytes: &[u8]| {
@@ -15,13 +15,17 @@ fuzz_target!(|bytes: &[u8]| {
     let Ok(answer) = serde_json::from_slice::<Value>(bytes) else {
         return;
     };
-    let address = Some([10, 77, 0, 1].into());
+    let (node, format) = (Target::Address([10, 77, 0, 1].into()), render::Format::Svg);
+    let address = Some(node.clone());
     for request in [
         Request::Status,
         Request::Events,
         Request::Neighbors,
         Request::Routes { address: None },
         Request::Routes { address },
+        Request::Nodes,
+        Request::Topology { format },
+        Request::Trace { address: node },
     ] {
         if let Ok(text) = render::answer(&request, answer.clone()) {
             assert!(

@@ -18,6 +18,7 @@ use crate::auth::Key;
 use crate::control::metrics::http::ListenAddress;
 use crate::engine::{Profile, Settings};
 use crate::linux::radio::Mode;
+use crate::wire::Name;
 
 /// The most interfaces that one daemon routes on.
 const MOST_INTERFACES: usize = 16;
@@ -45,6 +46,12 @@ pub struct Arguments {
     /// Authenticate control messages with the keys in this file; see `manetctl keygen`
     #[arg(long, value_name = "FILE")]
     pub key_file: Option<PathBuf>,
+    /// What others call this node, as in `ssh NAME.mesh` [default: the host's name]
+    #[arg(long)]
+    pub name: Option<Name>,
+    /// Leave the host's resolver alone; names then work only in manetctl
+    #[arg(long)]
+    pub no_resolver: bool,
     /// Wait for interfaces that are missing or have no address, rather than fail
     #[arg(long)]
     pub wait: bool,
@@ -84,6 +91,8 @@ pub(crate) struct Config {
     #[serde(with = "by_name")]
     pub profile: Profile,
     pub interfaces: Vec<String>,
+    pub name: Option<Name>,
+    pub no_resolver: bool,
     pub wait: bool,
     pub log_level: LogLevel,
     pub metrics_listen: Option<ListenAddress>,
@@ -156,6 +165,8 @@ impl Config {
         config.sensors.overlay(&arguments.sensors)?;
         (config.multicast.overlay(&arguments.multicast)).map_err(Error::Multicast)?;
         (config.networks.overlay(&arguments.networks)).map_err(Error::Networks)?;
+        config.name = arguments.name.clone().or(config.name);
+        config.no_resolver |= arguments.no_resolver;
         config.wait |= arguments.wait;
         arguments.radio.apply(&mut config).map_err(Error::Radio)?;
         config.log_level = arguments.log_level.unwrap_or(config.log_level);

@@ -11,6 +11,7 @@ pub mod render;
 pub(crate) mod server;
 mod snapshot;
 mod table;
+mod target;
 mod watch;
 
 use std::io::{self, Write};
@@ -24,7 +25,9 @@ use serde::{Deserialize, Serialize};
 pub(crate) use self::networks::{NetworkKind, NetworkReport, NetworkState};
 pub(crate) use self::snapshot::Snapshot;
 pub(crate) use self::table::printable;
+pub use self::target::Target;
 use crate::linux::radio::RadioStatus;
+use crate::wire::Name;
 use crate::{auth, doctor, engine};
 
 /// The socket's abstract name. Each network namespace has its own set of such names.
@@ -71,15 +74,32 @@ pub enum Request {
     Neighbors,
     /// List every path, its measures, and why it is or isn't in use
     Routes {
-        /// Explain the paths to this node only
-        address: Option<IpAddr>,
+        /// Explain the paths to this node only, given by its name or address
+        #[arg(value_name = "NODE")]
+        address: Option<Target>,
     },
     /// List the subnets and gateways that nodes announce, and which are in use
     Networks,
     /// Search for a route now, and show it (root only)
     Discover {
-        /// The node to search for
-        address: IpAddr,
+        /// The name or address to search for
+        #[arg(value_name = "NODE")]
+        address: Target,
+    },
+    /// Ask the mesh who is here
+    Nodes,
+    /// Measure every link of the mesh, and list or draw them
+    Topology {
+        /// What to print; --json overrides it
+        #[arg(short, long, value_enum, default_value_t)]
+        #[serde(skip)]
+        format: render::Format,
+    },
+    /// Measure each hop of the path to a node, and show where a broken one ends
+    Trace {
+        /// Its name or address
+        #[arg(value_name = "NODE")]
+        address: Target,
     },
 }
 
@@ -101,6 +121,8 @@ enum Reply<T> {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Status {
     pub version: String,
+    #[serde(default)]
+    pub name: Option<Name>,
     pub profile: String,
     pub uptime_ms: u64,
     #[serde(flatten)]
@@ -189,12 +211,13 @@ pub fn main(arguments: &Arguments) -> ExitCode {
 
 fn ask(request: &Request, json: bool) -> Result<(String, ExitCode), client::Error> {
     let answer = client::call(request)?;
+    let is_broken = matches!(request, Request::Trace { .. }) && answer["reached"] == false;
     let text = if json {
         format!("{answer:#}\n")
     } else {
         render::answer(request, answer).map_err(client::Error::Garbled)?
     };
-    Ok((text, ExitCode::SUCCESS))
+    Ok((text, u8::from(is_broken).into()))
 }
 
 fn examine(interface: Option<&str>, json: bool) -> Result<(String, ExitCode), String> {

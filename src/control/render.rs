@@ -1,10 +1,13 @@
 //! The daemon's answers as tables.
 
+mod team;
+
 use std::net::IpAddr;
 
 use serde::Serialize;
 use serde_json::{Value, from_value};
 
+pub use self::team::Format;
 use super::events::EventReport;
 use super::table::{Table, printable};
 use super::{InterfaceState, Request, Status};
@@ -23,18 +26,22 @@ pub fn answer(request: &Request, answer: Value) -> serde_json::Result<String> {
         Request::Routes { address: None } => routes(&from_value::<Vec<_>>(answer)?),
         Request::Routes {
             address: Some(address),
-        } => match from_value::<Vec<_>>(answer)?.first() {
-            Some(found) => route(found),
-            None => format!("No route to {address}. `manetctl discover {address}` searches.\n"),
+        } => match from_value::<Vec<_>>(answer)?.as_slice() {
+            found @ [_, ..] => found.iter().map(route).collect::<Vec<_>>().join("\n"),
+            [] => format!("No route to {address}. `manetctl discover {address}` searches.\n"),
         },
         Request::Networks => super::networks::render(&from_value::<Vec<_>>(answer)?),
         Request::Discover { .. } => route(&from_value(answer)?),
+        Request::Nodes => team::nodes(&from_value::<Vec<_>>(answer)?),
+        Request::Topology { format } => team::topology(&from_value(answer)?, *format),
+        Request::Trace { .. } => team::trace(&from_value(answer)?),
     })
 }
 
 fn status(status: &Status) -> String {
     let engine = &status.engine;
     let mut table = Table::default();
+    table.row(["name", &or_dash(status.name.as_ref())]);
     table.row(["address", &addresses(status)]);
     table.row([
         "version",

@@ -32,9 +32,9 @@ impl FromStr for Target {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let address = text.parse().map(Self::Address);
-        address.or_else(|_| text.parse().map(Self::Name)).map_err(|_| {
-            "give a node's address, such as 10.77.0.9, or its name, such as pi3 or pi3.mesh"
-        })
+        address.or_else(|_| text.parse().map(Self::Name)).map_err(
+            |_| "give a node's address, such as 10.77.0.9, or its name, such as pi3 or pi3.mesh",
+        )
     }
 }
 

@@ -21,6 +21,7 @@ mod reports;
 mod running;
 mod side;
 mod state;
+mod team;
 mod tunnel;
 
 use std::io::{self, Write};
@@ -98,6 +99,7 @@ async fn serve(arguments: Arguments, config: Config) -> Result<(), Error> {
             }
             Some(call) = calls.recv() => node.answer(call),
             Some(scrape) = exporter.next() => scrape.answer(node.snapshot()),
+            Some(need) = node.team.resolver.next_need() => node.serve_resolver(need),
             () = node.motion.changed() => node.sense(),
             _ = hang_up.recv() => match Config::load(&arguments) {
                 Ok(config) => {

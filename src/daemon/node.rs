@@ -12,6 +12,7 @@ use super::motion::Motion;
 use super::multicast::Multicast;
 use super::networks::Networks;
 use super::running::Running;
+use super::team::Team;
 use super::{gate, log, radio};
 use crate::config::Config;
 use crate::control::HostCounters;
@@ -37,6 +38,7 @@ pub(super) struct Node {
     pub address: OwnAddress,
     pub motion: Motion,
     pub multicast: Multicast,
+    pub team: Team,
     alarm: Alarm,
     pub host: Host,
 }
@@ -64,6 +66,7 @@ impl Node {
         let mut node = Self {
             multicast,
             motion: Motion::start(&config.sensors),
+            team: Team::start(&config)?,
             config,
             running: PerFamily::default(),
             intake: Intake::new(),
@@ -80,6 +83,7 @@ impl Node {
         node.check_subnets(&node.config.networks.announce)?;
         node.follow_interfaces();
         node.plan_networks()?;
+        node.describe_afresh();
         Ok(node)
     }
 
@@ -136,6 +140,7 @@ impl Node {
         if self.tend_networks(clock::now()) {
             self.host.schedule.soon();
         }
+        self.follow_team();
         unfinished
     }
 
@@ -147,6 +152,7 @@ impl Node {
             self.motion.deadline(),
             self.multicast.caster.deadline(),
             self.networks_deadline(),
+            self.team.protocol.deadline(),
         ]
         .into_iter()
         .flatten();
@@ -210,7 +216,10 @@ impl Node {
             Action::SetRoute {
                 destination,
                 next_hops,
-            } => self.host.set_route(destination, next_hops, now),
+            } => {
+                self.team.protocol.note_route(now, destination, &next_hops);
+                self.host.set_route(destination, next_hops, now);
+            }
             Action::Release(packet) => self.host.release(&packet),
             Action::Refuse(packet) => self.host.refuse(&packet, now),
             Action::Store(sequence) => running.state_file.store(sequence),
@@ -245,6 +254,7 @@ impl Node {
             self.host.schedule.retry();
         }
         memory::trim();
+        self.describe_afresh();
     }
 
     /// Takes on the settings of `config`. Routes and waiting packets stay.
@@ -252,9 +262,17 @@ impl Node {
         if let Err(error) = self.check_subnets(&config.networks.announce) {
             return warn!("keeping the old configuration: {error}");
         }
-        let fixed = |config: &Config| (config.interfaces.clone(), config.log_level);
+        let fixed = |config: &Config| {
+            (
+                config.interfaces.clone(),
+                config.log_level,
+                config.no_resolver,
+            )
+        };
         if fixed(&config) != fixed(&self.config) {
-            warn!("`interfaces` and `log_level` change only when manetd is restarted");
+            warn!(
+                "`interfaces`, `log_level` and `no_resolver` change only when manetd is restarted"
+            );
         }
         if (config.cell(), config.address) != (self.config.cell(), self.config.address) {
             warn!("the cell and the address change only when manetd is restarted");
@@ -263,6 +281,7 @@ impl Node {
         self.change_sensors(config.sensors);
         self.config.multicast = config.multicast;
         self.config.networks = config.networks;
+        self.config.name = config.name;
         self.config.profile = config.profile;
         self.config.settings = config.settings;
         self.host.keep_whole = self.config.settings.data_cache;

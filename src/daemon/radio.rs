@@ -77,6 +77,9 @@ impl Node {
                             interface: id,
                         };
                         (running.engine).handle(clock::now(), Event::Radio(link, station.reading));
+                        if let Some(signal) = station.reading.signal {
+                            self.team.protocol.note_signal(clock::now(), link, signal.0);
+                        }
                     }
                 }
             }

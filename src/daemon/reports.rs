@@ -70,6 +70,7 @@ impl Node {
         });
         Some(Status {
             version: env!("CARGO_PKG_VERSION").to_owned(),
+            name: self.name(),
             profile: self.config.profile.to_string(),
             uptime_ms: (now - self.started).as_millis() as u64,
             engine,

@@ -29,6 +29,7 @@ pub fn is_message(bytes: &[u8], family: Family) -> bool {
     Frame::decode(bytes, family).is_ok()
         || Bulletin::decode(bytes, family).is_ok()
         || multicast::Message::decode(bytes).is_ok()
+        || team::Message::decode(bytes, family).is_ok()
 }
 
 /// Message types. Those from 64 are manetd's.

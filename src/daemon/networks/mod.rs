@@ -186,6 +186,7 @@ impl Node {
             .entries
             .sort_by_key(|(prefix, _)| std::cmp::Reverse(prefix.prefix_len()));
         self.host.entries = outcome.entries;
+        self.team.resolver.set_upstream(&outcome.dns);
         let networks = &mut self.networks;
         (networks.dns, networks.reports, networks.said) =
             (outcome.dns, outcome.reports, outcome.lines);

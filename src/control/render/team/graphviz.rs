@@ -6,7 +6,8 @@ pub(super) fn draw(sketch: &Sketch<'_>) -> String {
     let mut lines = vec![
         "graph mesh {".to_owned(),
         "  graph [layout=neato, overlap=false, sep=\"+10\", outputorder=edgesfirst];".to_owned(),
-        "  node [shape=box, style=\"rounded,filled\", fontname=\"sans-serif\", height=0.3];".to_owned(),
+        "  node [shape=box, style=\"rounded,filled\", fontname=\"sans-serif\", height=0.3];"
+            .to_owned(),
         "  edge [fontname=\"sans-serif\", fontsize=11, len=2];".to_owned(),
     ];
     for (number, node) in sketch.nodes.iter().enumerate() {
@@ -26,7 +27,11 @@ pub(super) fn draw(sketch: &Sketch<'_>) -> String {
         ];
         looks.extend(grade.is_dashed.then(|| "style=dashed".to_owned()));
         looks.extend(edge.is_one_way().then(|| "dir=forward".to_owned()));
-        looks.extend(sketch.is_small().then(|| format!("label=\"{}\"", edge.figure())));
+        looks.extend(
+            sketch
+                .is_small()
+                .then(|| format!("label=\"{}\"", edge.figure())),
+        );
         let (from, to, looks) = (edge.link.source, edge.link.target, looks.join(", "));
         lines.push(format!("  \"{from}\" -- \"{to}\" [{looks}];"));
     }

@@ -98,7 +98,9 @@ fn relax(points: &mut [Point], distances: &[Vec<f32>]) {
 fn stress(points: &[Point], distances: &[Vec<f32>]) -> f32 {
     let of_node = |(&own, wanted): (&Point, &Vec<f32>)| -> f32 {
         let others = points.iter().zip(wanted).filter(|it| *it.1 > 0.0);
-        others.map(|(&other, wanted)| (apart(own, other) / wanted - 1.0).powi(2)).sum()
+        others
+            .map(|(&other, wanted)| (apart(own, other) / wanted - 1.0).powi(2))
+            .sum()
     };
     points.iter().zip(distances).map(of_node).sum()
 }
@@ -147,11 +149,18 @@ mod tests {
     fn no_two_boxes_overlap_whatever_the_shape() {
         let room: Vec<_> = (0..30).flat_map(|a| (0..a).map(move |b| [a, b])).collect();
         let star: Vec<_> = (1..30).map(|leaf| [0, leaf]).collect();
-        for (count, edges) in [(0, &[][..]), (1, &[]), (5, &[[1, 1]]), (30, &room), (30, &star)] {
+        for (count, edges) in [
+            (0, &[][..]),
+            (1, &[]),
+            (5, &[[1, 1]]),
+            (30, &room),
+            (30, &star),
+        ] {
             let points = place(&vec![[120.0, 30.0]; count], edges, 80.0);
             assert_eq!(points.len(), count);
             for (number, a) in points.iter().enumerate() {
-                let is_clear = |b: &Point| (a[0] - b[0]).abs() > 120.0 || (a[1] - b[1]).abs() > 30.0;
+                let is_clear =
+                    |b: &Point| (a[0] - b[0]).abs() > 120.0 || (a[1] - b[1]).abs() > 30.0;
                 assert!(points[..number].iter().all(is_clear), "{edges:?}");
             }
         }
@@ -160,6 +169,9 @@ mod tests {
     #[test]
     fn a_chain_lies_straight_across_the_page() {
         let points = place(&[[10.0; 2]; 4], &[[0, 1], [1, 2], [2, 3]], 100.0);
-        assert!(((points[0][0] - points[3][0]).abs() - 300.0).abs() < 5.0, "{points:?}");
+        assert!(
+            ((points[0][0] - points[3][0]).abs() - 300.0).abs() < 5.0,
+            "{points:?}"
+        );
     }
 }

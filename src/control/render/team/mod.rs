@@ -50,7 +50,10 @@ pub(super) fn nodes(nodes: &[NodeReport]) -> String {
             addresses.join(" "),
             it.hops.to_string(),
             or_dash(it.charge.map(percent)),
-            or_dash(it.position.map(|(north, east)| format!("{north:.6},{east:.6}"))),
+            or_dash(
+                it.position
+                    .map(|(north, east)| format!("{north:.6},{east:.6}")),
+            ),
             state,
         ]);
     }
@@ -90,7 +93,10 @@ pub(super) fn trace(trace: &TraceReport) -> String {
     let target = called(trace.name.as_ref(), trace.destination);
     let mut hops = trace.hops.iter().map(|it| (it.address, it.name.as_ref()));
     let last = hops.clone().next_back().map(|(at, name)| called(name, at));
-    let (last, end) = (last.unwrap_or_default(), hops.find(|it| it.0 == trace.ends_at));
+    let (last, end) = (
+        last.unwrap_or_default(),
+        hops.find(|it| it.0 == trace.ends_at),
+    );
     let end = end.map_or("this node".to_owned(), |(at, name)| called(name, at));
     let why = match trace.end {
         TraceEnd::Reached => None,
@@ -156,7 +162,11 @@ mod tests {
             json!({"name": name, "address": address, "addresses": [address], "hops": number - 1,
                    "reachable": reachable, "last_seen_ms": 61_000, "duplicate_name": reachable})
         };
-        let list = json!([node("pi", 1, true), node("pi", 2, true), node("van", 3, false)]);
+        let list = json!([
+            node("pi", 1, true),
+            node("pi", 2, true),
+            node("van", 3, false)
+        ]);
         let expected = "\
 NAME  ADDRESS    HOPS  STATE
 pi    10.77.0.1  0     this node

@@ -19,10 +19,15 @@ text { font: 13px sans-serif; fill: #1c2128 }
 .link text { text-anchor: middle; paint-order: stroke; stroke: #fff; stroke-width: 7px; stroke-linejoin: round }";
 
 pub(super) fn draw(sketch: &Sketch<'_>) -> String {
-    let captions: Vec<_> = (0..sketch.nodes.len()).map(|it| sketch.caption(it)).collect();
+    let captions: Vec<_> = (0..sketch.nodes.len())
+        .map(|it| sketch.caption(it))
+        .collect();
     let size = |lines: &Vec<String>| {
         let letters = lines.iter().map(String::len).max().unwrap_or(0);
-        [letters as f32 * LETTER[0] + 14.0, lines.len() as f32 * LETTER[1] + 8.0]
+        [
+            letters as f32 * LETTER[0] + 14.0,
+            lines.len() as f32 * LETTER[1] + 8.0,
+        ]
     };
     let sizes: Vec<Point> = captions.iter().map(size).collect();
     let width = sizes.iter().map(|it| it[0]).sum::<f32>() / sizes.len().max(1) as f32;
@@ -78,9 +83,13 @@ fn fit(points: &mut [Point], sizes: &[Point]) -> Point {
 
 fn head(sketch: &Sketch<'_>) -> String {
     let text = |x: f32, y: f32, words: &str| format!(r#"<text x="{x}" y="{y}">{words}</text>"#);
-    let hint = "Share of frames that cross a link in its worse direction. Point at anything for more.";
+    let hint =
+        "Share of frames that cross a link in its worse direction. Point at anything for more.";
     let mut parts = vec![
-        format!(r#"<text class="title" x="{MARGIN}" y="34">{}</text>"#, sketch.size()),
+        format!(
+            r#"<text class="title" x="{MARGIN}" y="34">{}</text>"#,
+            sketch.size()
+        ),
         text(MARGIN, 56.0, hint),
     ];
     let mut x = MARGIN;

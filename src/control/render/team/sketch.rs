@@ -93,7 +93,10 @@ impl<'a> Sketch<'a> {
         facts.extend(node.local_addresses.iter().map(ToString::to_string));
         facts.push(format!("hops {}", it.hops));
         facts.extend(it.charge.map(|share| format!("charge {}", percent(share))));
-        facts.extend(it.position.map(|(north, east)| format!("at {north:.6},{east:.6}")));
+        facts.extend(
+            it.position
+                .map(|(north, east)| format!("at {north:.6},{east:.6}")),
+        );
         facts.extend((!it.measured).then(|| "its own measurements are missing".to_owned()));
         facts.join(", ")
     }
