@@ -15,7 +15,10 @@ use nix::mount::{MsFlags, mount};
 const FILES: [(&str, &str); 3] = [
     ("resolv.conf", ""),
     ("hosts", "127.0.0.1 localhost\n::1 localhost\n"),
-    ("nsswitch.conf", "passwd: files\ngroup: files\nhosts: files dns\n"),
+    (
+        "nsswitch.conf",
+        "passwd: files\ngroup: files\nhosts: files dns\n",
+    ),
 ];
 
 pub(crate) fn make(folder: &Path) -> Result<()> {

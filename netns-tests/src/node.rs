@@ -12,6 +12,7 @@ use anyhow::{Context, Result, bail, ensure};
 use serde_json::Value;
 
 use crate::cleanup::Folder;
+use crate::etc;
 use crate::netns::Netns;
 use crate::process::{Process, Signal, read_log, run, run_with_input};
 use crate::router::{Router, program};
@@ -47,6 +48,7 @@ impl Node {
             spawned: AtomicU32::new(0),
         };
         fs::create_dir(&node.folder)?;
+        etc::make(&node.folder)?;
         for (_, folder) in node.environment() {
             fs::create_dir(folder)?;
         }
@@ -107,6 +109,7 @@ impl Node {
     /// A command that runs on this node.
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = self.netns.command_with_sysfs(program);
+        etc::mount_etc(&mut command, &self.folder);
         command.envs(self.environment());
         command
     }

@@ -128,6 +128,11 @@ impl Router {
                 if !arguments.iter().any(|it| it.starts_with("--power-supply")) {
                     command.arg("--power-supply").arg(node.power_supply()?);
                 }
+                let is_named = arguments.iter().any(|it| it.starts_with("--name"))
+                    || config.as_ref().is_some_and(|it| it.contains("name ="));
+                if !is_named && node.name().parse::<manetd::wire::Name>().is_ok() {
+                    command.args(["--name", node.name()]);
+                }
                 command.args(arguments).arg(INTERFACE);
             }
             Self::Babeld | Self::TunedBabeld => {

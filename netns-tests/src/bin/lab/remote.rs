@@ -6,7 +6,7 @@ use std::os::unix::process::CommandExt;
 use std::process::{Command, ExitCode, Stdio};
 
 use anyhow::{Context, Result, anyhow};
-use netns_tests::{Netns, program};
+use netns_tests::{Netns, mount_etc, program};
 use serde::de::DeserializeOwned;
 
 use crate::holder::{Location, Request, find_socket};
@@ -97,6 +97,7 @@ pub fn exec(lab: &str, node: &str, words: &[String]) -> Result<ExitCode> {
 fn on_node(lab: &str, node: &str, name: &str) -> Result<Command> {
     let location: Location = ask(lab, &Request::Locate(node.to_owned()))?;
     let mut command = Netns::open(&location.netns)?.command_with_sysfs(name);
+    mount_etc(&mut command, location.log.parent().context("no folder")?);
     command.envs(location.environment).env("LAB", lab);
     if let Ok(mut folder) = program("manetctl") {
         folder.pop();
