@@ -47,8 +47,9 @@ fn distances(count: usize, edges: &[[usize; 2]], length: f32) -> Vec<Vec<f32>> {
         let crowd = neighbors[a].len().min(neighbors[b].len());
         (length * (crowd as f32 / 2.0).sqrt().max(1.0)) as u32
     };
-    let from = |source| {
-        let (mut found, mut queue) = (vec![None; count], BinaryHeap::from([Reverse((0, source))]));
+    let from = |source: usize| {
+        let mut found: Vec<Option<f32>> = vec![None; count];
+        let mut queue = BinaryHeap::from([Reverse((0, source))]);
         while let Some(Reverse((so_far, node))) = queue.pop() {
             if found[node].is_none() {
                 found[node] = Some(so_far as f32);
