@@ -219,7 +219,8 @@ impl<Asker> Team<Asker> {
             if card.hop.is_none() && local.is_other_node(card.address) {
                 has_changed |= self.roster.learn(&card, now);
             }
-            self.questions.take_card(inquiry, card, now);
+            self.questions
+                .take_card(inquiry, card, self.roster.count(), now);
         }
         // Until a roll call ends, a name may still be listed under an address that it has left.
         if self.serve() || has_changed && !self.questions.is_calling_roll() {

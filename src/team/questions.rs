@@ -19,6 +19,8 @@ const MOST_WAITING: usize = 128;
 /// A roll call lasts this long, and then for as long as cards keep coming, up to the limit.
 const ROLL_CALL: Duration = millis(1500);
 const ROLL_CALL_QUIET: Duration = millis(250);
+/// A larger mesh has longer gaps.
+const QUIET_PER_NODE: Duration = millis(8);
 const LONGEST_ROLL_CALL: Duration = seconds(4);
 /// From the start of one to the start of the next.
 const ROLL_CALL_EVERY: Duration = seconds(2);
@@ -31,7 +33,7 @@ const LOOKUP_EVERY_SECONDS: u32 = 10;
 const TRACE_LIMIT: (u32, u32) = (1, 5);
 /// How long a trace waits for a route, and then for each further report.
 const SEARCH_PATIENCE: Duration = seconds(3);
-const TRACE_PATIENCE: Duration = seconds(4);
+const TRACE_PATIENCE: Duration = seconds(5);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Question {
@@ -124,12 +126,14 @@ impl<Asker> Questions<Asker> {
         }
     }
 
-    pub fn take_card(&mut self, inquiry: Inquiry, card: Card, now: Instant) {
+    /// `known` is the number of nodes in the roster.
+    pub fn take_card(&mut self, inquiry: Inquiry, card: Card, known: usize, now: Instant) {
         self.has_news = true;
         let is_its = |round: &Round| round.inquiries.contains(&inquiry);
         if let Some(round) = self.roll_call.as_mut().filter(|it| is_its(it)) {
             let latest = round.began + LONGEST_ROLL_CALL;
-            round.ends = (now + ROLL_CALL_QUIET).clamp(round.ends, latest);
+            let quiet = ROLL_CALL_QUIET.max(QUIET_PER_NODE * known as u32);
+            round.ends = (now + quiet).clamp(round.ends, latest);
         } else if let Some((_, map)) = self.map.as_mut().filter(|it| is_its(&it.0)) {
             map.add(card);
         } else if let Some(trace) = (self.traces.iter_mut()).find(|it| it.inquiry == Some(inquiry))

@@ -114,6 +114,10 @@ impl Roster {
         is_news
     }
 
+    pub fn count(&self) -> usize {
+        self.entries.len()
+    }
+
     pub fn close_survey(&mut self, began: Instant) {
         self.surveyed = began;
     }

@@ -4,7 +4,8 @@ use std::fs;
 use std::net::UdpSocket;
 use std::process::Command;
 
-use netns_tests::{Lab, Node, PATIENCE, Router, Signal, Topology, program, wait_until};
+use manetd::wire::team;
+use netns_tests::{Lab, Node, PATIENCE, Router, Signal, Sniffer, Topology, program, wait_until};
 
 use crate::{list, mesh, resolves, restart, start, wait_for_log};
 
@@ -19,22 +20,26 @@ fn wait_for_stub(node: &Node) {
     wait_until("the stub to be in resolv.conf", has_stub).unwrap();
 }
 
-fn control_packets(lab: &Lab) -> u64 {
-    let counters = lab.counters().unwrap();
-    counters.sent.iter().map(|it| it.routing.packets).sum()
+fn has_heard_an_inquiry(sniffer: &Sniffer) -> bool {
+    let mut packets = std::iter::from_fn(|| sniffer.receive().unwrap());
+    packets.any(|(_, it)| it.is_control() && team::is_ours(it.payload()))
 }
 
 #[test]
 fn a_name_resolves_on_a_silent_mesh_that_has_never_been_asked() {
-    let lab = mesh(Topology::chain(4));
-    let node = lab.node(0);
+    let lab = Lab::builder(Topology::chain(4))
+        .build(Router::manetd())
+        .unwrap();
+    let (node, sniffer) = (lab.node(0), Sniffer::open(lab.node(1)).unwrap());
+    lab.nodes().iter().for_each(|node| start(node, ""));
     lab.nodes().iter().for_each(wait_for_stub);
     resolves(node, "n1.mesh", node.address());
     node.run("getent ahosts n4").unwrap_err();
     node.run("getent ahosts n4.mesh.example").unwrap_err();
-    assert_eq!(control_packets(&lab), 0);
+    assert!(!has_heard_an_inquiry(&sniffer));
 
     resolves(node, "n4.mesh", lab.address(3));
+    assert!(has_heard_an_inquiry(&sniffer));
     node.run("ping -c1 -W30 n4.mesh").unwrap();
     let name = node.run("getent hosts 10.77.0.4").unwrap();
     assert!(name.contains("n4.mesh"), "{name}");

@@ -29,13 +29,21 @@ const CHECK_EVERY: Duration = seconds(5);
 /// Each check of systemd-resolved starts a program or two.
 const ASK_RESOLVED_EVERY: Duration = seconds(30);
 
+/// The last try at setting up systemd-resolved, whose outcome stands for a while.
+struct Attempt {
+    at: Instant,
+    pause: Duration,
+    /// There were upstream servers.
+    everything: bool,
+    outcome: Result<(), String>,
+}
+
 pub(super) struct Keeper {
     interfaces: Vec<String>,
     board: Board,
     needs: mpsc::Sender<Need>,
     stub: Stub,
-    /// When systemd-resolved was last found in order, and whether with upstream servers.
-    attached: Option<(Instant, bool)>,
+    attempt: Option<Attempt>,
     /// The last line of the log, which is not repeated.
     said: String,
 }
@@ -52,7 +60,7 @@ impl Keeper {
             stub: Stub::new(board.clone(), needs.clone(), runtime),
             board,
             needs,
-            attached: None,
+            attempt: None,
             said: String::new(),
         }
     }
@@ -118,7 +126,7 @@ impl Keeper {
         let attached = if is_here {
             self.attach(upstream)
         } else {
-            self.attached = None;
+            self.attempt = None;
             Err("systemd-resolved belongs to another network namespace".to_owned())
         };
         let is_generated =
@@ -158,19 +166,30 @@ impl Keeper {
 
     fn attach(&mut self, upstream: &[IpAddr]) -> Result<(), String> {
         let everything = !upstream.is_empty();
-        let is_recent = |&mut (at, was): &mut (Instant, bool)| {
-            was == everything && at.elapsed() < ASK_RESOLVED_EVERY
-        };
-        self.attached.take_if(|it| !is_recent(it));
-        if self.attached.is_none() {
-            self.stub.listen(true)?;
-            if everything {
-                self.board.lock().onward = upstream.to_vec();
-            }
-            resolved::attach(&self.interfaces, everything)?;
-            self.attached = Some((Instant::now(), everything));
+        let last = self
+            .attempt
+            .as_ref()
+            .filter(|it| it.everything == everything);
+        if let Some(last) = last.filter(|it| it.at.elapsed() < it.pause) {
+            return last.outcome.clone();
         }
-        Ok(())
+        if everything {
+            self.board.lock().onward = upstream.to_vec();
+        }
+        let listening = self.stub.listen(true);
+        let outcome = listening.and_then(|()| resolved::attach(&self.interfaces, everything));
+        let pause = match (&outcome, last.filter(|it| it.outcome.is_err())) {
+            (Ok(()), _) => ASK_RESOLVED_EVERY,
+            (Err(_), None) => CHECK_EVERY,
+            (Err(_), Some(last)) => ASK_RESOLVED_EVERY.min(last.pause * 2),
+        };
+        self.attempt = Some(Attempt {
+            at: Instant::now(),
+            pause,
+            everything,
+            outcome: outcome.clone(),
+        });
+        outcome
     }
 
     fn host_lines(&self) -> String {

@@ -97,8 +97,10 @@ impl Resolver {
     /// Takes all the names that are known, for a host that can only look them up in a file.
     pub fn set_entries(&self, entries: impl FnOnce() -> Entries) {
         let mut shared = self.board.lock();
-        if shared.is_listing {
-            shared.entries = entries();
+        if let Some(entries) = shared.is_listing.then(entries)
+            && entries != shared.entries
+        {
+            shared.entries = entries;
             self.wake();
         }
     }

@@ -5,7 +5,7 @@ use super::sketch::Sketch;
 pub(super) fn draw(sketch: &Sketch<'_>) -> String {
     let mut lines = vec![
         "graph mesh {".to_owned(),
-        "  graph [layout=neato, overlap=false, sep=\"+10\", outputorder=edgesfirst];".to_owned(),
+        "  graph [layout=neato, overlap=scale, sep=\"+4\", outputorder=edgesfirst];".to_owned(),
         "  node [shape=box, style=\"rounded,filled\", fontname=\"sans-serif\", height=0.3];"
             .to_owned(),
         "  edge [fontname=\"sans-serif\", fontsize=11, len=2];".to_owned(),

@@ -10,6 +10,7 @@ pub(super) type Point = [f32; 2];
 const EFFORT: usize = 20_000_000;
 const MOST_ROUNDS: usize = 200;
 const MOST_STARTS: usize = 8;
+const CLEARING_ROUNDS: usize = 40;
 /// The least room between two boxes.
 const GAP: f32 = 10.0;
 
@@ -29,6 +30,10 @@ pub(super) fn place(sizes: &[Point], edges: &[[usize; 2]], length: f32) -> Vec<P
     let best = tries.min_by(|a, b| a.0.total_cmp(&b.0));
     let mut points = best.map(|it| it.1).unwrap_or_default();
     turn_to_landscape(&mut points);
+    for _ in 0..(EFFORT / (sizes.len() * edges.len()).max(1)).min(CLEARING_ROUNDS) {
+        clear_links(&mut points, sizes, edges);
+        separate(&mut points, sizes);
+    }
     while separate(&mut points, sizes) {
         // A crowd that pushing can't clear gets more room.
         points.iter_mut().flatten().for_each(|it| *it *= 1.01);
@@ -119,6 +124,25 @@ fn turn_to_landscape(points: &mut [Point]) {
     for point in points {
         let [x, y] = offset(*point);
         *point = [x * cos + y * sin, y * cos - x * sin];
+    }
+}
+
+/// Nudges each box off the links that pass behind it, which would look like its own.
+fn clear_links(points: &mut [Point], sizes: &[Point], edges: &[[usize; 2]]) {
+    for (node, size) in sizes.iter().enumerate() {
+        for &[a, b] in edges.iter().filter(|ends| !ends.contains(&node)) {
+            let length = apart(points[a], points[b]).max(1.0);
+            let [x, y] = [0, 1].map(|axis| (points[b][axis] - points[a][axis]) / length);
+            let offset = [0, 1].map(|axis| points[node][axis] - points[a][axis]);
+            let (along, aside) = (offset[0] * x + offset[1] * y, offset[1] * x - offset[0] * y);
+            let needed = (size[0] * y.abs() + size[1] * x.abs() + GAP) / 2.0;
+            if (0.0..length).contains(&along) && aside.abs() < needed {
+                let push = ((needed - aside.abs()) / 8.0).copysign(aside);
+                for (moved, share) in [(node, push), (a, -push / 2.0), (b, -push / 2.0)] {
+                    points[moved] = [points[moved][0] - y * share, points[moved][1] + x * share];
+                }
+            }
+        }
     }
 }
 
