@@ -3,6 +3,7 @@
 mod commands;
 mod resolved;
 mod resolver;
+mod upstream;
 
 use netns_tests::{Lab, Node, PATIENCE, Router, Signal, Topology, wait_for, wait_until};
 use serde_json::Value;

@@ -30,7 +30,7 @@ fn unpack() -> PathBuf {
 }
 
 /// A node that runs systemd-resolved.
-struct Host<'a> {
+pub struct Host<'a> {
     node: &'a Node,
     root: PathBuf,
     resolved: Process,
@@ -49,7 +49,7 @@ fn with_packages(mut command: Command, root: &Path) -> Command {
 }
 
 impl<'a> Host<'a> {
-    fn start(node: &'a Node) -> Self {
+    pub fn start(node: &'a Node) -> Self {
         let root = unpack();
         let mut command = with_packages(node.command("sh"), &root);
         command.args(["-c", include_str!("resolved.sh"), "resolved.sh"]);
@@ -68,7 +68,7 @@ impl<'a> Host<'a> {
         host
     }
 
-    fn wait_until(&self, what: &str, condition: impl Fn() -> bool) {
+    pub fn wait_until(&self, what: &str, condition: impl Fn() -> bool) {
         let outcome = wait_until(what, || Ok(condition()));
         outcome.unwrap_or_else(|error| panic!("{error}:\n{}", self.resolved.log()));
     }
@@ -81,11 +81,11 @@ impl<'a> Host<'a> {
         command
     }
 
-    fn run(&self, line: &str) -> anyhow::Result<String> {
+    pub fn run(&self, line: &str) -> anyhow::Result<String> {
         run(self.command(self.node, "sh").args(["-c", line]))
     }
 
-    fn daemon(&self, node: &Node, arguments: &str) -> Process {
+    pub fn daemon(&self, node: &Node, arguments: &str) -> Process {
         let mut command = self.command(node, program("manetd").unwrap());
         command.args(arguments.split(' '));
         node.spawn(command).unwrap()

@@ -84,7 +84,6 @@ impl Resolver {
 
     /// Has the host ask `servers` about names outside the mesh, before any servers of its own.
     /// With none, it asks only its own again. Repeating a call costs nothing.
-    #[allow(dead_code, reason = "for gateways")]
     pub fn set_upstream(&self, servers: &[IpAddr]) {
         let is_remote = |it: &IpAddr| !(it.is_loopback() || it.is_unspecified());
         let servers = servers.iter().copied().filter(is_remote);
