@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use netns_tests::{Cable, KeyFile, Lab, Link, Router, Signal, Topology, run_with_input};
+use netns_tests::{Cable, FlowSpec, KeyFile, Lab, Link, Router, Signal, Topology, run_with_input};
 use serde_json::{Value, json};
 
 use crate::{ask_until, list, mesh, resolves, restart, rows, start, wait_for_log};
@@ -70,11 +70,8 @@ fn commands_take_names_and_refuse_one_that_two_nodes_have() {
     ask_until(node, "discover n4.mesh", |it| {
         it["destination"] == "10.77.0.4"
     });
-    node.run("ping -c1 -W30 10.77.0.4").unwrap();
-    assert_eq!(
-        node.manetctl_json("routes N4").unwrap()[0]["destination"],
-        "10.77.0.4"
-    );
+    let _flow = lab.flow(FlowSpec::new(0, 3, 10.0)).unwrap();
+    ask_until(node, "routes N4", |it| it[0]["destination"] == "10.77.0.4");
     let error = |line| node.manetctl(line).unwrap_err().to_string();
     assert!(error("trace nobody").contains("no node is called nobody"));
     assert!(error("trace n1").contains("is this host"));

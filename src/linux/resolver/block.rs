@@ -74,7 +74,10 @@ fn overwrite(path: &Path, old_length: usize, new: &[u8]) -> io::Result<()> {
     let mut padded = new.to_vec();
     padded.resize(new.len().max(old_length), b'\n');
     file.write_all_at(&padded, 0)?;
-    file.set_len(new.len() as u64)
+    if new.len() < old_length {
+        file.set_len(new.len() as u64)?;
+    }
+    Ok(())
 }
 
 #[cfg(test)]

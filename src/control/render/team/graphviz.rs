@@ -3,18 +3,19 @@
 use super::sketch::Sketch;
 
 pub(super) fn draw(sketch: &Sketch<'_>) -> String {
-    let mut lines = vec![
-        "graph mesh {".to_owned(),
-        "  graph [layout=neato, overlap=scale, sep=\"+4\", outputorder=edgesfirst];".to_owned(),
-        "  node [shape=box, style=\"rounded,filled\", fontname=\"sans-serif\", height=0.3];"
-            .to_owned(),
-        "  edge [fontname=\"sans-serif\", fontsize=11, len=2];".to_owned(),
-    ];
-    for (number, node) in sketch.nodes.iter().enumerate() {
+    let head = r#"graph mesh {
+  graph [layout=neato, inputscale=72, outputorder=edgesfirst];
+  node [shape=box, style="rounded,filled", fontname=monospace, fontsize=12, width=0, height=0, margin=0.06];
+  edge [fontname="sans-serif", fontsize=11];"#;
+    let mut lines = vec![head.to_owned()];
+    // Left to itself, neato puts boxes on links and crosses links that need not cross.
+    let (points, _) = sketch.lay_out();
+    for (number, (node, [x, y])) in sketch.nodes.iter().zip(points).enumerate() {
         lines.push(format!(
-            "  \"{}\" [label=\"{}\", fillcolor=\"{}\", tooltip=\"{}\"];",
+            r#"  "{}" [label="{}", pos="{x:.0},{:.0}!", fillcolor="{}", tooltip="{}"];"#,
             node.id,
             sketch.caption(number).join("\\n"),
+            -y,
             sketch.fill(number),
             sketch.about_node(number),
         ));

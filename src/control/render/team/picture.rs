@@ -1,13 +1,11 @@
 //! The mesh as one SVG file, with no script and no reference to anything outside it.
 
-use super::layout::{self, Point};
-use super::sketch::{Edge, FILLS, GRADES, Grade, Sketch};
+use super::layout::Point;
+use super::sketch::{Edge, FILLS, GRADES, Grade, LETTER, Sketch};
 
 const MARGIN: f32 = 24.0;
 /// The title and the legend, above the graph.
 const HEAD: Point = [640.0, 84.0];
-/// Of a letter in a fixed-width font of 13 px, with a little to spare.
-const LETTER: Point = [8.0, 16.0];
 const STYLE: &str = "\
 text { font: 13px sans-serif; fill: #1c2128 }
 .title { font-size: 18px; font-weight: bold }
@@ -19,26 +17,12 @@ text { font: 13px sans-serif; fill: #1c2128 }
 .link text { text-anchor: middle; paint-order: stroke; stroke: #fff; stroke-width: 7px; stroke-linejoin: round }";
 
 pub(super) fn draw(sketch: &Sketch<'_>) -> String {
-    let captions: Vec<_> = (0..sketch.nodes.len())
-        .map(|it| sketch.caption(it))
-        .collect();
-    let size = |lines: &Vec<String>| {
-        let letters = lines.iter().map(String::len).max().unwrap_or(0);
-        [
-            letters as f32 * LETTER[0] + 14.0,
-            lines.len() as f32 * LETTER[1] + 8.0,
-        ]
-    };
-    let sizes: Vec<Point> = captions.iter().map(size).collect();
-    let width = sizes.iter().map(|it| it[0]).sum::<f32>() / sizes.len().max(1) as f32;
-    let length = width + if sketch.is_small() { 110.0 } else { 30.0 };
-    let ends: Vec<_> = sketch.edges.iter().map(|edge| edge.ends).collect();
-    let mut points = layout::place(&sizes, &ends, length);
+    let (mut points, sizes) = sketch.lay_out();
     let [width, height] = fit(&mut points, &sizes);
 
     let mut parts = vec![
         format!(
-            r#"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width:.0} {height:.0}" style="background: #fff; max-width: {:.0}px">"#,
+            r#"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width:.0} {height:.0}" preserveAspectRatio="xMidYMin" style="margin: auto; background: #fff; max-width: {:.0}px">"#,
             width * 1.5
         ),
         format!("<title>The mesh</title>\n<style>\n{STYLE}\n</style>"),
@@ -55,7 +39,7 @@ pub(super) fn draw(sketch: &Sketch<'_>) -> String {
         parts.push(format!(
             r#"<g class="node"><title>{about}</title><rect x="{left:.1}" y="{top:.1}" width="{width}" height="{height}" rx="7" fill="{fill}"/>"#
         ));
-        for (row, line) in (1u8..).zip(&captions[number]) {
+        for (row, line) in (1u8..).zip(sketch.caption(number)) {
             let y = top + f32::from(row) * LETTER[1];
             parts.push(format!(r#"<text x="{x:.1}" y="{y:.1}">{line}</text>"#));
         }

@@ -2,8 +2,12 @@
 
 use std::collections::BTreeMap;
 
+use super::layout::{self, Point};
 use super::{called, or_dash, percent};
 use crate::team::{Graph, GraphLink, GraphNode};
+
+/// The room for a letter in a fixed-width font of 13 px.
+pub(super) const LETTER: Point = [8.0, 16.0];
 
 /// A graph whose links know their nodes by number.
 pub(super) struct Sketch<'a> {
@@ -70,6 +74,23 @@ impl<'a> Sketch<'a> {
     /// A larger mesh leaves addresses and figures to its tooltips.
     pub fn is_small(&self) -> bool {
         self.nodes.len() <= 20 && self.edges.len() <= 2 * self.nodes.len()
+    }
+
+    /// The centre and the size of each node's box.
+    pub fn lay_out(&self) -> (Vec<Point>, Vec<Point>) {
+        let size = |node| {
+            let lines = self.caption(node);
+            let letters = lines.iter().map(String::len).max().unwrap_or(0);
+            [
+                letters as f32 * LETTER[0] + 14.0,
+                lines.len() as f32 * LETTER[1] + 8.0,
+            ]
+        };
+        let sizes: Vec<Point> = (0..self.nodes.len()).map(size).collect();
+        let width = sizes.iter().map(|it| it[0]).sum::<f32>() / sizes.len().max(1) as f32;
+        let length = width + if self.is_small() { 110.0 } else { 30.0 };
+        let ends: Vec<_> = self.edges.iter().map(|edge| edge.ends).collect();
+        (layout::place(&sizes, &ends, length), sizes)
     }
 
     pub fn fill(&self, node: usize) -> &'static str {
