@@ -71,7 +71,7 @@ pub(super) fn nodes(nodes: &[NodeReport]) -> String {
 }
 
 pub(super) fn trace(trace: &TraceReport) -> String {
-    let mut table = Table::titled("HOP,NAME,ADDRESS,LOSS,AFTER RETRIES,SIGNAL,RTT,NOTE");
+    let mut table = Table::titled("HOP,NAME,ADDRESS,LOSS,ROUND-TRIP LOSS,SIGNAL,RTT,NOTE");
     for it in &trace.hops {
         let notes = [
             (!it.answered, "no answer"),
