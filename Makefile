@@ -13,7 +13,8 @@ FUZZ_SECONDS ?= 60
 LAB_PACKAGES := gcc libc6-dev iproute2 iputils-ping nftables
 BENCH_PACKAGES := $(LAB_PACKAGES) babeld bird2
 RADIO_PACKAGES := $(BENCH_PACKAGES) busybox-static iw kmod qemu-system-x86 wireless-regdb wpasupplicant
-TEST_PACKAGES := $(RADIO_PACKAGES) avahi-daemon curl gpsd iptables procps prometheus tcpdump tmux tshark util-linux
+NAME_PACKAGES := dbus-daemon dnsmasq-base graphviz libsystemd-shared libxml2-utils
+TEST_PACKAGES := $(RADIO_PACKAGES) $(NAME_PACKAGES) avahi-daemon curl gpsd iptables procps prometheus tcpdump tmux tshark util-linux
 LINT_PACKAGES := gcc libc6-dev lua-check shellcheck
 
 INSTALL_PACKAGES := scripts/install-packages

@@ -3,7 +3,7 @@
 #![no_main]
 
 use libfuzzer_sys::fuzz_target;
-use manetd::wire::{Bulletin, Family, Frame, multicast};
+use manetd::wire::{Bulletin, Family, Frame, multicast, team};
 
 fuzz_target!(|bytes: &[u8]| {
     if let Ok(message) = multicast::Message::decode(bytes) {
@@ -17,6 +17,17 @@ fuzz_target!(|bytes: &[u8]| {
             let written = frame.encode();
             let again = Frame::decode(&written, family).expect("what is written can be read");
             assert_eq!(again.encode(), written, "{frame:?}");
+        }
+        if let Ok(message) = team::Message::decode(bytes, family) {
+            if let team::Body::Report(_, cards) = &message.body {
+                for card in cards.iter().filter_map(|card| card.unpack(family).ok()) {
+                    assert!(card.pack().size() <= team::CARDS_BYTES);
+                }
+            }
+            assert_eq!(
+                team::Message::decode(&message.encode(), family),
+                Ok(message)
+            );
         }
         if let Ok(bulletin) = Bulletin::decode(bytes, family) {
             assert_eq!(Bulletin::decode(&bulletin.encode(), family), Ok(bulletin));
