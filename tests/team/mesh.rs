@@ -93,7 +93,7 @@ impl Mesh {
 
     /// Each node hears those beside, above and below it.
     pub fn grid(width: usize, height: usize, loss: f64, seed: u64) -> Self {
-        let near = |a: usize, b: usize| b == a + width || (b == a + 1 && b % width != 0);
+        let near = |a: usize, b: usize| b == a + width || (b == a + 1 && !b.is_multiple_of(width));
         Self::linked(width * height, near, loss, seed)
     }
 
