@@ -69,7 +69,9 @@ impl Keeper {
         // Nothing else would remove the names that a killed daemon listed.
         let _ = edit(HOSTS, "");
         while enabled && !self.board.lock().is_stopping {
-            self.check();
+            if self.board.lock().is_served {
+                self.check();
+            }
             thread::park_timeout(CHECK_EVERY);
         }
         let files = [RESOLV_CONF, HOSTS].into_iter();

@@ -47,6 +47,8 @@ struct Shared {
     is_listing: bool,
     /// Where the stub passes on questions about other names.
     onward: Vec<IpAddr>,
+    /// The daemon has started, and attends to needs.
+    is_served: bool,
     is_stopping: bool,
 }
 
@@ -104,7 +106,11 @@ impl Resolver {
         }
     }
 
+    /// The host is pointed at the stub only from the first call on, so a failed start leaves it be.
     pub async fn next_need(&mut self) -> Option<Need> {
+        if !std::mem::replace(&mut self.board.lock().is_served, true) {
+            self.wake();
+        }
         self.needs.recv().await
     }
 
