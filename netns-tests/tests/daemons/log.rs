@@ -25,9 +25,13 @@ fn a_mesh_that_falls_idle_logs_nothing() {
     .unwrap();
     let log = node.log();
     let expected = ["the mesh is open", "routing on wlan0", "found 10.77.0.2"];
-    assert_eq!(log.lines().count(), expected.len(), "{log}");
+    // The resolver has a thread of its own, so its line has no fixed place.
+    let (resolver, lines): (Vec<_>, Vec<_>) =
+        log.lines().partition(|it| it.contains("names under .mesh"));
+    assert_eq!((resolver.len(), lines.len()), (1, expected.len()), "{log}");
     assert!(
-        log.lines()
+        lines
+            .iter()
             .zip(expected)
             .all(|(line, it)| line.contains(it))
     );
