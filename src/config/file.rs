@@ -7,7 +7,7 @@ use serde::Deserialize;
 use serde_json::{Map, Value};
 use toml::Spanned;
 
-use super::{Config, Error};
+use super::{Arguments, Config, Error, explain};
 use crate::engine::Profile;
 use crate::linux::files;
 
@@ -22,20 +22,62 @@ pub(crate) struct Fault {
     pub cause: String,
 }
 
-/// `profile` takes the place of the file's own.
-pub(super) fn read(path: &Path, profile: Option<Profile>) -> Result<Config, Error> {
+/// The line on which each key is set.
+type Lines = BTreeMap<String, usize>;
+
+/// The file's configuration, with the command line laid over it.
+pub(super) fn read(path: &Path, arguments: &Arguments) -> Result<Config, Error> {
     let bytes = files::read_bounded(path, LIMIT_BYTES).map_err(|cause| Error::Unreadable {
         path: path.to_owned(),
         cause,
     })?;
-    parse(&decode(&bytes), profile).map_err(|fault| Error::Invalid {
+    let invalid = |Fault { line, cause }| Error::Invalid {
         path: path.to_owned(),
-        fault,
+        fault: Fault {
+            line,
+            cause: explain::without_secrets(&cause),
+        },
+    };
+    let (config, lines) = parse(&decode(&bytes), arguments.profile).map_err(invalid)?;
+    config.clone().overlay(arguments).map_err(|error| {
+        let cause = error.to_string();
+        match blame(&config, &lines, arguments, &cause) {
+            Some(line) => invalid(Fault { line, cause }),
+            None => error,
+        }
     })
 }
 
-/// Text from UTF-8 or UTF-16, with any line ends. Keys and values are ASCII, so a comment in some
-/// other encoding does no harm.
+/// The line behind a fault that shows only in the whole configuration, unless an option caused it.
+///
+/// It is found by leaving each key out in turn, so the checks needn't know of files or lines.
+fn blame(config: &Config, lines: &Lines, arguments: &Arguments, cause: &str) -> Option<usize> {
+    let fault_of = |config: Config, arguments| Some(config.overlay(arguments).err()?.to_string());
+    let defaults = Config::of(config.profile).entries();
+    let without = |(key, line): (&String, &usize)| {
+        let mut entries = config.entries();
+        entries.insert(key.clone(), defaults.get(key)?.clone());
+        let config = Config::deserialize(Value::Object(entries)).ok()?;
+        Some((*line, fault_of(config, arguments)))
+    };
+    let file_alone = Arguments {
+        config: arguments.config.clone(),
+        ..Arguments::default()
+    };
+    let is_the_file_s = fault_of(config.clone(), &file_alone).is_some_and(|it| it == cause);
+    // A key whose absence cures all comes before one whose absence uncovers another fault.
+    let suspects = lines
+        .iter()
+        .filter_map(without)
+        .filter(|(_, left)| match left {
+            None => true,
+            Some(left) => is_the_file_s && left != cause,
+        });
+    let worst = suspects.max_by_key(|(line, left)| (left.is_none(), *line));
+    worst.map(|(line, _)| line)
+}
+
+/// Text from UTF-8 or UTF-16, with any line ends. A comment in some other encoding does no harm.
 pub(super) fn decode(bytes: &[u8]) -> String {
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
         let units: Vec<_> = bytes
@@ -49,18 +91,18 @@ pub(super) fn decode(bytes: &[u8]) -> String {
         [0xfe, 0xff, ..] | [0, 1..=255, ..] => utf16(bytes, u16::from_be_bytes),
         _ => String::from_utf8_lossy(bytes).into_owned(),
     };
-    // Text pasted from a web page brings no-break spaces.
-    let text = text.trim_start_matches('\u{feff}').replace('\u{a0}', " ");
+    // Text pasted from a web page brings no-break spaces, and joined files a mark each.
+    let text = text.replace('\u{feff}', "").replace('\u{a0}', " ");
     text.replace("\r\n", "\n").replace('\r', "\n")
 }
 
-fn parse(text: &str, profile: Option<Profile>) -> Result<Config, Fault> {
+fn parse(text: &str, profile: Option<Profile>) -> Result<(Config, Lines), Fault> {
     let line_at = |offset: usize| 1 + text.bytes().take(offset).filter(|&it| it == b'\n').count();
     let table: BTreeMap<Spanned<String>, Value> = toml::from_str(text).map_err(|error| {
         let line = line_at(error.span().map_or(0, |span| span.start));
         Fault {
             line,
-            cause: explain_syntax(error.message(), text.lines().nth(line - 1)),
+            cause: explain::bad_syntax(error.message(), text.lines().nth(line - 1)),
         }
     })?;
     let mut given: Vec<_> = table.into_iter().collect();
@@ -91,90 +133,73 @@ fn parse(text: &str, profile: Option<Profile>) -> Result<Config, Fault> {
         line: lines.get(error.key).copied().unwrap_or(1),
         cause: error.to_string(),
     })?;
-    Ok(config)
+    Ok((config, lines))
 }
 
 /// Returns the value in its plain form, if it suits the key.
 fn check(defaults: &Map<String, Value>, key: &str, value: Value) -> Result<Value, String> {
-    let Some(example) = defaults.get(key) else {
-        return Err(explain_unknown(defaults, key, &value));
+    let Some(default) = defaults.get(key) else {
+        return Err(explain::unknown_key(defaults, key, &value));
     };
-    let value = match value {
-        Value::String(word) if WORDS.contains(&key) => plain(&word, '_', "-").into(),
-        Value::String(name) if key == "interfaces" && !name.contains([' ', ',']) => [name].into(),
-        other => other,
-    };
+    if value.to_string().contains(char::REPLACEMENT_CHARACTER) {
+        return Err(format!(
+            "{key} has a letter that can't be read: save the file as UTF-8"
+        ));
+    }
+    let value = plain(key, default, value);
     let mut entries = defaults.clone();
     entries.insert(key.to_owned(), value.clone());
-    let Err(error) = Config::deserialize(Value::Object(entries)) else {
-        return Ok(value);
-    };
-    let kind = match example {
-        Value::Bool(_) => "true or false, without quotes".to_owned(),
-        Value::Number(_) => format!("a number in its range, without quotes, such as {example}"),
-        Value::Array(_) if key == "interfaces" => r#"a list, such as ["wlan0", "eth0"]"#.to_owned(),
-        Value::String(text) if text.starts_with(|first: char| first.is_ascii_digit()) => {
-            format!("a duration with its unit, in quotes, such as {example}")
-        }
-        _ => {
-            return Err(format!(
-                "{key}: {}",
-                error.to_string().replace("variant", "value")
-            ));
-        }
-    };
-    Err(format!("{key} must be {kind}, not {value}"))
-}
-
-fn plain(word: &str, from: char, to: &str) -> String {
-    word.trim().to_lowercase().replace(from, to)
-}
-
-fn explain_unknown(known: &Map<String, Value>, key: &str, value: &Value) -> String {
-    let shown = key.escape_debug();
-    if value.is_object() {
-        return format!("the file has no sections: remove [{shown}], and keep its settings");
-    }
-    let typed = plain(key, '-', "_");
-    let likeness = |name: &str| strsim::jaro_winkler(&typed, name);
-    let nearest = known
-        .keys()
-        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
-    match nearest.filter(|name| likeness(name) > 0.8) {
-        Some(meant) => format!("there is no setting `{shown}`; did you mean `{meant}`?"),
-        None => format!("there is no setting `{shown}`; `manetd --check` lists them all"),
+    match Config::deserialize(Value::Object(entries)) {
+        Ok(_) => Ok(value),
+        Err(error) => Err(explain::wrong_value(
+            key,
+            default,
+            &value,
+            &error.to_string(),
+        )),
     }
 }
 
-fn explain_syntax(message: &str, line: Option<&str>) -> String {
-    let (message, line) = (
-        message.trim().replace('\n', "; "),
-        line.unwrap_or_default().trim(),
-    );
-    let line: String = line
-        .chars()
-        .filter(|it| !it.is_control())
-        .take(80)
-        .collect();
-    let cure = if line.contains(['\u{201c}', '\u{201d}', '\u{2018}', '\u{2019}']) {
-        "Use straight quotes"
-    } else if message.contains("duplicate") {
-        "Keep one of the two"
-    } else {
-        r#"Write `key = value`, with words and durations in quotes, as in `jitter = "5ms"`"#
-    };
-    format!("{message}, in `{line}`. {cure}")
+/// Undoes those ways of writing a value that can mean only one thing.
+fn plain(key: &str, default: &Value, value: Value) -> Value {
+    match value {
+        Value::String(word) if WORDS.contains(&key) || explain::is_duration(default) => {
+            match word.trim().to_lowercase().replace('_', "-").as_str() {
+                "warn" => "warning".into(),
+                word => word.into(),
+            }
+        }
+        Value::String(one) if default.is_array() && !one.contains([' ', ',']) => [one].into(),
+        other => other,
+    }
 }
 
 #[cfg(test)]
 mod tests {
+    use clap::Parser;
+
+    use super::explain::EXAMPLE;
     use super::*;
     use crate::metric::Metric;
     use crate::time::millis;
 
-    const EXAMPLE: &str = include_str!("../../config/manetd.toml");
     const SAMPLE: &str =
         "# caf\u{e9}\nprofile = \"aomdv\"\njitter = \"7ms\"\nmetric = \"least-rssi\"\n";
+
+    fn parse(text: &str, profile: Option<Profile>) -> Result<Config, Fault> {
+        super::parse(text, profile).map(|(config, _)| config)
+    }
+
+    /// What `manetd --config FILE OPTIONS` complains of, without the file's name.
+    fn complaint(bytes: impl AsRef<[u8]>, options: &str) -> String {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, bytes).unwrap();
+        let name = file.path().to_str().unwrap();
+        let words = ["manetd", "--config", name].into_iter();
+        let arguments = Arguments::parse_from(words.chain(options.split_whitespace()));
+        let error = Config::load(&arguments).unwrap_err().to_string();
+        error.replace(name, "FILE")
+    }
 
     #[test]
     fn the_example_shows_every_key_with_its_default_and_a_comment() {
@@ -228,7 +253,9 @@ mod tests {
     #[test]
     fn a_file_reads_the_same_however_it_was_saved() {
         let windows = format!("\u{feff}{}", SAMPLE.replace('\n', "\r\n"));
-        let forms: [Vec<u8>; 7] = [
+        let forms: [Vec<u8>; 9] = [
+            SAMPLE.replace("\nj", "\n\u{feff}j").into(),
+            SAMPLE.replace("7ms", "7 MS").into(),
             windows.clone().into(),
             windows.encode_utf16().flat_map(u16::to_le_bytes).collect(),
             windows.encode_utf16().flat_map(u16::to_be_bytes).collect(),
@@ -253,7 +280,14 @@ mod tests {
         for (line, expected) in [
             ("max_path = 2", "did you mean `max_paths`?"),
             ("Hello-Interval = \"1s\"", "did you mean `hello_interval`?"),
-            ("zzz = 1", "`manetd --check` lists them"),
+            ("zzz = 1", "manetd.toml lists them"),
+            ("SSID = \"field\"", "did you mean `join`?"),
+            ("freq = \"2437\"", "without quotes, such as 2412"),
+            ("join = 1234", "text in quotes, such as \"field\""),
+            ("address = \"10.77.0.1\"", "try \"10.77.0.1/16\""),
+            ("interfaces = \"wlan0, eth0\"", "must be a list"),
+            ("spread = True", "small letters"),
+            ("; A comment.", "with #"),
             ("[routing]\nmax_paths = 2", "remove [routing]"),
             ("max_paths = 9", "max_paths must be from 1 to 8"),
             ("max_paths = \"2\"", "without quotes, such as 3"),
@@ -271,6 +305,69 @@ mod tests {
                 "{line}: {fault:?}"
             );
             assert!(!fault.cause.contains('\n'));
+        }
+    }
+
+    #[test]
+    fn a_fault_of_the_whole_is_laid_to_its_line() {
+        for (text, options, expected) in [
+            ("join = 'a'\nfreq = 6\nwidth = 20", "", "FILE:2: 6 MHz"),
+            ("freq = 6\njoin = 'a'", "", "FILE:1: 6 MHz"),
+            ("\nfreq = 6", "--join a", "FILE:2: 6 MHz"),
+            (
+                "join = 'a'\nwidth = 30\nfreq = 6",
+                "",
+                "FILE:2: a channel is",
+            ),
+            (
+                "address = '10.77.0.0/16'\nwait = true",
+                "",
+                "FILE:1: 10.77.0.0/16",
+            ),
+            (
+                "gpsd = '::1'\nposition = '1,1'",
+                "",
+                "FILE:2: the file sets both",
+            ),
+            (
+                "\n\nkey_file = 'none.key'",
+                "",
+                "FILE:3: can't read the key file",
+            ),
+            ("key_file = ''", "", "FILE:1: the key file's name is empty"),
+            (
+                "interfaces = ['wlan0, eth0']",
+                "",
+                "FILE:1: \"wlan0, eth0\" can't be",
+            ),
+            ("join = 'a'", "--width 30", "a channel is"),
+        ] {
+            let complaint = complaint(text, options);
+            assert!(complaint.starts_with(expected), "{text}: {complaint}");
+        }
+    }
+
+    #[test]
+    fn a_name_in_an_unknown_encoding_is_not_guessed() {
+        let complaint = complaint(b"join = \"caf\xe9\"", "");
+        assert!(complaint.ends_with("save the file as UTF-8"), "{complaint}");
+    }
+
+    #[test]
+    fn a_pasted_key_is_never_repeated() {
+        let key = crate::auth::Key::new([0xab; 32]).reveal();
+        for line in [
+            "KEY",
+            "key_file = KEY",
+            "key_file = 'KEY'",
+            "KEY = 1",
+            "wait = 'KEY'",
+        ] {
+            let complaint = complaint(line.replace("KEY", &key), "");
+            assert!(
+                complaint.starts_with("FILE:1: ") && !complaint.contains("abab"),
+                "{complaint}"
+            );
         }
     }
 }

@@ -5,6 +5,8 @@ use std::io::{self, Read};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
+use nix::unistd::geteuid;
+
 use super::file::decode;
 use super::{Arguments, Config};
 use crate::auth::{Key, KeyFault};
@@ -16,6 +18,12 @@ pub(crate) enum Error {
     #[error("can't read the key file {}: {cause}", path.display())]
     Unreadable { path: PathBuf, cause: io::Error },
     #[error(
+        "the key file {path} is closed to the user that manetd runs as: \
+         run `sudo chown {user} {path}`",
+        path = path.display()
+    )]
+    Closed { path: PathBuf, user: String },
+    #[error(
         "the key file {path} is open to other users (its permissions are {mode:04o}): \
          run `chmod 600 {path}`",
         path = path.display()
@@ -25,12 +33,15 @@ pub(crate) enum Error {
     Invalid { path: PathBuf, fault: KeyFault },
     #[error("--key-file and key_file take the name of a file, not a key: put the key in a file")]
     KeyForPath,
+    #[error("the key file's name is empty: name a file, or leave the setting out for an open mesh")]
+    NoName,
 }
 
 /// Reads the file that the command line names, or else the one that the configuration file does.
 pub(super) fn load(config: &mut Config, arguments: &Arguments) -> Result<(), Error> {
     let path = match (&arguments.key_file, &arguments.config, &config.key_file) {
         (Some(path), ..) => path.clone(),
+        (None, _, Some(name)) if name.is_empty() => return Err(Error::NoName),
         (None, Some(file), Some(name)) => file.parent().unwrap_or(file).join(name),
         _ => return Ok(()),
     };
@@ -48,6 +59,11 @@ fn read(path: &Path) -> Result<Vec<Key>, Error> {
     let path = path.to_owned();
     let (mode, bytes) = match mode_and_content(&path) {
         Ok(both) => both,
+        // The service isn't root, and whoever made the file was.
+        Err(cause) if cause.kind() == io::ErrorKind::PermissionDenied && path.exists() => {
+            let user = std::env::var("USER").unwrap_or_else(|_| geteuid().to_string());
+            return Err(Error::Closed { path, user });
+        }
         Err(cause) => return Err(Error::Unreadable { path, cause }),
     };
     // systemd lends a credential to its service by an access list, which shows as a group's right.
