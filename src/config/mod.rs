@@ -1,5 +1,6 @@
 //! What the daemon is told: its command line, and its file.
 
+mod explain;
 mod file;
 mod keys;
 mod multicast;
@@ -127,6 +128,8 @@ pub(crate) enum Error {
     Invalid { path: PathBuf, fault: file::Fault },
     #[error("{0} interfaces are named, and the most is {MOST_INTERFACES}")]
     TooManyInterfaces(usize),
+    #[error("{0:?} can't be the name of an interface: `ip link` lists the names")]
+    BadInterface(String),
     #[error("the file sets both `gpsd` and `position`: keep one of them")]
     TwoPositions,
     #[error("{0}")]
@@ -149,10 +152,15 @@ impl Config {
     }
 
     pub fn load(arguments: &Arguments) -> Result<Self, Error> {
-        let mut config = match &arguments.config {
-            Some(path) => file::read(path, arguments.profile)?,
-            None => Self::of(arguments.profile.unwrap_or_default()),
-        };
+        match &arguments.config {
+            Some(path) => file::read(path, arguments),
+            None => Self::of(arguments.profile.unwrap_or_default()).overlay(arguments),
+        }
+    }
+
+    /// Lays the command line over this, and checks the whole.
+    fn overlay(self, arguments: &Arguments) -> Result<Self, Error> {
+        let mut config = self;
         if !arguments.interfaces.is_empty() {
             config.interfaces.clone_from(&arguments.interfaces);
         }
@@ -160,6 +168,13 @@ impl Config {
         config.interfaces.retain(|name| seen.insert(name.clone()));
         if seen.len() > MOST_INTERFACES {
             return Err(Error::TooManyInterfaces(seen.len()));
+        }
+        // With `wait`, a name that no interface can have would be waited for without end.
+        let is_bad = |name: &String| {
+            !(1..libc::IFNAMSIZ).contains(&name.len()) || name.contains([' ', '\t', '/', ':'])
+        };
+        if let Some(name) = seen.into_iter().find(is_bad) {
+            return Err(Error::BadInterface(name));
         }
         keys::load(&mut config, arguments)?;
         config.sensors.overlay(&arguments.sensors)?;

@@ -11,7 +11,7 @@ use crate::linux::gpsd::Endpoint;
 
 /// The options that take the place of the file's [`Sensors`].
 #[derive(Clone, Debug, Default, clap::Args)]
-#[command(about = None, long_about = None)]
+#[command(about = None, long_about = None, next_help_heading = "Position and battery")]
 pub(super) struct SensorOptions {
     /// Take position and velocity from gpsd, and tell them to the mesh
     #[arg(long, value_name = "HOST:PORT", conflicts_with = "position")]
