@@ -6,6 +6,7 @@ CARGO_TARGET_DIR ?= target
 LEIPZIG ?= ../shared/topologies/leipzig.json
 # Passed on, as in `make bench ARGS="--scenario cut"` or `make test ARGS="--test faults"`.
 ARGS ?=
+ARCHITECTURES ?= amd64 arm64 armhf
 FUZZ_TARGETS ?= wire engine auth control
 FUZZ_SECONDS ?= 60
 
@@ -16,15 +17,35 @@ RADIO_PACKAGES := $(BENCH_PACKAGES) busybox-static iw kmod qemu-system-x86 wirel
 NAME_PACKAGES := dbus-daemon dnsmasq-base graphviz libsystemd-shared libxml2-utils
 TEST_PACKAGES := $(RADIO_PACKAGES) $(NAME_PACKAGES) avahi-daemon curl gpsd iptables procps prometheus tcpdump tmux tshark util-linux
 LINT_PACKAGES := gcc libc6-dev lua-check shellcheck
+DEB_PACKAGES := gcc libc6-dev debhelper lintian
+GUEST_PACKAGES := cpio e2fsprogs kmod qemu-system-arm qemu-system-x86 systemd
+# For the service's tests.
+TEST_PACKAGES += acl debhelper systemd
 
 INSTALL_PACKAGES := scripts/install-packages
 AS_ROOT := $(CURDIR)/scripts/as-root
 SHELL_SCRIPTS = $(shell grep -rlE '^.!/(usr/)?bin/(env )?(ba)?sh' . --exclude-dir=target --exclude-dir=.git)
 
-.PHONY: build demo test bench bench-radio soak hostile fuzz lint deps help
+.PHONY: build deb test-deb demo test bench bench-radio soak hostile fuzz lint deps help
 
 build: ## Build manetd, manetctl and the lab in target/release
 	$(CARGO) build --release --workspace
+
+deb: ## Build a Debian package for each of ARCHITECTURES in target/deb, and check it with lintian
+	@$(INSTALL_PACKAGES) $(DEB_PACKAGES)
+	$(CARGO) build --example manuals
+	set -e; for architecture in $(ARCHITECTURES); do \
+	    programs=$$(packaging/compile $$architecture $(CARGO_TARGET_DIR)/deb/build); \
+	    package=$$(packaging/assemble $$architecture "$$programs" \
+	        $(CARGO_TARGET_DIR)/debug/examples/manuals $(CARGO_TARGET_DIR)/deb); \
+	    lintian --allow-root --fail-on error,warning "$$package"; \
+	done
+
+test-deb: deb ## Install each package in an emulated computer with radios, and cut its power
+	@$(INSTALL_PACKAGES) $(GUEST_PACKAGES)
+	set -e; for package in $(ARCHITECTURES:%=$(CARGO_TARGET_DIR)/deb/manetd_*_%.deb); do \
+	    "$(AS_ROOT)" packaging/guest/run "$$package"; \
+	done
 
 demo: ## Start a small mesh, ping across it, and cut a link under a call
 	@$(INSTALL_PACKAGES) $(LAB_PACKAGES)
@@ -36,7 +57,7 @@ demo: ## Start a small mesh, ping across it, and cut a link under a call
 test: export RUST_TEST_THREADS ?= 4
 test: ## Run all tests
 	@$(INSTALL_PACKAGES) $(TEST_PACKAGES)
-	$(CARGO) build --workspace
+	$(CARGO) build --workspace --bins --examples
 	$(CARGO) --config "target.'cfg(unix)'.runner = ['$(AS_ROOT)']" test --workspace --no-fail-fast $(ARGS)
 	$(if $(ARGS),,scripts/weaken-label-rule)
 
@@ -84,7 +105,7 @@ lint: fuzz/Cargo.lock ## Check formatting, and run clippy and shellcheck
 	wireshark/lint $(CARGO_TARGET_DIR)
 
 deps: ## Install every Debian package that the other targets use
-	@$(INSTALL_PACKAGES) $(sort $(TEST_PACKAGES) $(LINT_PACKAGES))
+	@$(INSTALL_PACKAGES) $(sort $(TEST_PACKAGES) $(DEB_PACKAGES) $(GUEST_PACKAGES) $(LINT_PACKAGES))
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "make %-12s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)

@@ -10,7 +10,10 @@ use crate::wire::PORT;
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Error {
-    #[error("no interface is given: name the mesh's interface, as in `manetd wlan0`")]
+    #[error(
+        "no interface is given: name the mesh's interface, as in `manetd wlan0`, or write \
+         `interfaces = [\"wlan0\"]` in the configuration file"
+    )]
     NoInterfaces,
     #[error("there is no interface {name}: name one that exists ({others}), or add --wait")]
     NoSuchInterface { name: String, others: String },

@@ -19,6 +19,7 @@ mod radio;
 mod reconcile;
 mod reports;
 mod running;
+mod service;
 mod side;
 mod state;
 mod team;
@@ -46,16 +47,20 @@ const HANDOVER: Duration = millis(500);
 pub fn main(arguments: &Arguments) -> ExitCode {
     let outcome = match Config::load(arguments) {
         Ok(config) if arguments.check => {
-            write!(io::stdout(), "{config}").map_err(|e| e.to_string())
+            write!(io::stdout(), "{config}").map_err(Error::trying_to("print the settings"))
         }
-        Ok(config) => run(arguments, config).map_err(|error| error.to_string()),
-        Err(error) => Err(error.to_string()),
+        Ok(config) => run(arguments, config),
+        Err(error) => Err(Error::Options(error.to_string())),
     };
     let Err(error) = outcome else {
         return ExitCode::SUCCESS;
     };
     let _ = writeln!(io::stderr(), "manetd: {error}");
-    ExitCode::FAILURE
+    match error {
+        // As for a bad option. systemd doesn't try these again.
+        Error::Options(_) | Error::NoInterfaces => ExitCode::from(2),
+        _ => ExitCode::FAILURE,
+    }
 }
 
 fn run(arguments: &Arguments, config: Config) -> Result<(), Error> {
@@ -87,6 +92,7 @@ async fn serve(arguments: Arguments, config: Config) -> Result<(), Error> {
         .poller
         .register()
         .map_err(Error::trying_to("watch the sockets"))?;
+    service::ready();
     loop {
         node.set_alarm();
         tokio::select! {
@@ -101,17 +107,18 @@ async fn serve(arguments: Arguments, config: Config) -> Result<(), Error> {
             Some(scrape) = exporter.next() => scrape.answer(node.snapshot()),
             Some(need) = node.team.resolver.next_need() => node.serve_resolver(need),
             () = node.motion.changed() => node.sense(),
-            _ = hang_up.recv() => match Config::load(&arguments) {
+            _ = hang_up.recv() => service::reloading(|| match Config::load(&arguments) {
                 Ok(config) => {
                     exporter.move_to(config.metrics_listen);
                     node.reconfigure(config);
                 }
                 Err(error) => warn!("keeping the old configuration: {error}"),
-            },
+            }),
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
         }
     }
+    service::stopping();
     info!("stopping");
     node.stop();
     Ok(())
