@@ -48,7 +48,7 @@ pub(super) fn wrong_value(key: &str, default: &Value, value: &Value, error: &str
         }
         Value::Array(_) if is_wrong_type => r#"a list, written as ["this", "that"]"#.to_owned(),
         Value::String(_) if is_wrong_type => format!("text in quotes, such as {example}"),
-        _ if example != *default => return format!("{key}: {error} in {value}; try {example}"),
+        _ if example != *default => return format!("{key}: {error}; an example is {example}"),
         _ => return format!("{key}: {}", error.replace("variant", "value")),
     };
     format!("{key} must be {kind}, not {value}")

@@ -284,7 +284,7 @@ mod tests {
             ("SSID = \"field\"", "did you mean `join`?"),
             ("freq = \"2437\"", "without quotes, such as 2412"),
             ("join = 1234", "text in quotes, such as \"field\""),
-            ("address = \"10.77.0.1\"", "try \"10.77.0.1/16\""),
+            ("address = \"10.77.0.1\"", "is \"10.77.0.1/16\""),
             ("interfaces = \"wlan0, eth0\"", "must be a list"),
             ("spread = True", "small letters"),
             ("; A comment.", "with #"),
