@@ -17,7 +17,8 @@ const ON_WLAN0: &str = "interfaces = [\"wlan0\"]\n";
 const INSTALL: &str = "dpkg --install /root/manetd.deb";
 /// All that the daemon could have changed and must put back.
 const SNAPSHOT: &str = "ip route show table all; ip rule; ip -brief link; nft list ruleset
-    sysctl -a -r '^net.ipv[46].(conf|fib_multipath|ip_forward)' -e; cat /etc/hosts /etc/resolv.conf";
+    sysctl -a -r '^net.ipv[46].(conf|fib_multipath|ip_forward)' -e; cat /etc/hosts /etc/resolv.conf
+    getfacl -p /etc/hosts /etc/resolv.conf";
 
 /// The package of the programs under test.
 static PACKAGE: LazyLock<PathBuf> = LazyLock::new(|| assemble().unwrap());
@@ -189,11 +190,48 @@ fn it_comes_back_after_a_crash_a_hang_and_a_power_cut() -> Result<()> {
 }
 
 #[test]
+fn it_may_write_the_resolver_s_files_even_once_they_are_replaced() -> Result<()> {
+    let lab = chain()?;
+    let relay = installed(&lab)?;
+    enable(&relay, ON_WLAN0)?;
+    let id = property(&relay, "MainPID")?;
+    let open = |path: &str| {
+        let user = "setpriv --reuid manetd --regid manetd --clear-groups";
+        format!("nsenter --mount --target {id} {user} sh -c ': >>{path}'")
+    };
+    relay.run(&open("/etc/hosts"))?;
+    relay.run(&open("/etc/resolv.conf"))?;
+    for path in ["/etc/passwd", "/etc/new", CONFIG, "/run/new"] {
+        assert!(relay.run(&open(path)).is_err(), "{path}");
+    }
+
+    for make in [
+        "echo >/etc/draft",
+        "echo >/etc/draft",
+        "echo >/run/linked; ln -s /run/linked /etc/draft",
+    ] {
+        // systemd misses a change that comes just as it has dealt with the last, so this tries again.
+        let open = open("/etc/resolv.conf");
+        relay.wait_until(&format!(
+            "{make}; mv /etc/draft /etc/resolv.conf
+            for _ in $(seq 50); do {open} && exit; sleep 0.1; done; false"
+        ))?;
+    }
+    relay.run("systemctl stop manetd")?;
+    assert_eq!(
+        relay.run("getfacl --skip-base /etc/hosts /etc/resolv.conf")?,
+        ""
+    );
+    assert_eq!(relay.run("systemctl --failed --no-legend")?, "");
+    Ok(())
+}
+
+#[test]
 fn the_sandbox_is_tight() -> Result<()> {
     let lab = chain()?;
     let relay = installed(&lab)?;
     assert_eq!(
-        relay.run("systemd-analyze verify --man=no manetd.service 2>&1")?,
+        relay.run("systemd-analyze verify --man=no /lib/systemd/system/manetd* 2>&1")?,
         ""
     );
     relay.run(
