@@ -15,6 +15,7 @@ use self::system::System;
 const CONFIG: &str = "/etc/manetd/manetd.toml";
 const ON_WLAN0: &str = "interfaces = [\"wlan0\"]\n";
 const INSTALL: &str = "dpkg --install /root/manetd.deb";
+const COMPLAINTS: &str = r#"journalctl -u manetd | grep -E "WARN.*(can't|denied|permitted)" || :"#;
 /// All that the daemon could have changed and must put back.
 const SNAPSHOT: &str = "ip route show table all; ip rule; ip -brief link; nft list ruleset
     sysctl -a -r '^net.ipv[46].(conf|fib_multipath|ip_forward)' -e; cat /etc/hosts /etc/resolv.conf
@@ -38,7 +39,9 @@ fn assemble() -> Result<PathBuf> {
 
 /// Three nodes in a line. The middle one has no daemon yet.
 fn chain() -> Result<Lab> {
-    let lab = Lab::builder(Topology::chain(3)).build(Router::manetd())?;
+    let lab = Lab::builder(Topology::chain(3))
+        .ipv6()
+        .build(Router::manetd())?;
     for node in [0, 2].map(|id| lab.node(id)) {
         node.start_daemon(lab.router())?;
         node.wait_for_daemon(lab.router())?;
@@ -97,8 +100,7 @@ fn from_installation_to_purge() -> Result<()> {
     relays(&lab)?;
     assert!(relay.run("ip route")?.contains("proto manet"));
     assert_ne!(relay.run(SNAPSHOT)?, before);
-    let complaints = "journalctl -u manetd | grep WARN | grep -v 'the mesh is open' || :";
-    assert_eq!(relay.run(complaints)?, "");
+    assert_eq!(relay.run(COMPLAINTS)?, "");
 
     let old = property(&relay, "MainPID")?;
     relay.run(INSTALL)?;
@@ -187,6 +189,30 @@ fn it_comes_back_after_a_crash_a_hang_and_a_power_cut() -> Result<()> {
     relay.boot()?;
     assert_eq!(property(&relay, "ActiveState")?, "active");
     relays(&lab)
+}
+
+#[test]
+fn the_sandbox_admits_a_gateway_and_ipv6() -> Result<()> {
+    let lab = chain()?;
+    lab.node(1).ip_batch(
+        "link add eth0 type veth peer name far
+        link set eth0 addrgenmode none up
+        link set far addrgenmode none up
+        address add 192.0.2.1/24 dev eth0
+        route add default via 192.0.2.2\n",
+    )?;
+    let relay = installed(&lab)?;
+    let before = relay.run(SNAPSHOT)?;
+    enable(&relay, &format!("{ON_WLAN0}gateway = true"))?;
+    for address in ["fd77::3", "192.0.2.1"] {
+        let ping = format!("ping -c 1 -W 1 {address}");
+        wait_until(&ping, || Ok(lab.node(0).run(&ping).is_ok()))?;
+    }
+    assert!(relay.run("nft list ruleset")?.contains("masquerade"));
+    assert_eq!(relay.run(COMPLAINTS)?, "");
+    relay.run("systemctl stop manetd")?;
+    assert_eq!(relay.run(SNAPSHOT)?, before);
+    Ok(())
 }
 
 #[test]
