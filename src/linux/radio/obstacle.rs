@@ -84,7 +84,10 @@ impl Obstacle {
         let (program, cure) = match holder {
             Holder::NetworkManager => (
                 "NetworkManager",
-                format!("run `sudo nmcli device set {name} managed no`"),
+                format!(
+                    "run `sudo nmcli device set {name} managed no`, which lasts until the next \
+                     boot; docs/install.md has a snippet that lasts"
+                ),
             ),
             Holder::WpaSupplicant => (
                 "wpa_supplicant",
