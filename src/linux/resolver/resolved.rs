@@ -79,6 +79,8 @@ fn resolvectl(setting: &str, interface: &str, values: &[&str]) -> Result<String,
         .args(values)
         // The daemon's exit waits for this.
         .env("SYSTEMD_BUS_TIMEOUT", "3")
+        // Newer ones would tell systemd of their exit, as if they were the service.
+        .env_remove("NOTIFY_SOCKET")
         .stdin(Stdio::null())
         .output()
         .map_err(|error| format!("can't run resolvectl: {error}"))?;
