@@ -15,12 +15,12 @@ LAB_PACKAGES := gcc libc6-dev iproute2 iputils-ping nftables
 BENCH_PACKAGES := $(LAB_PACKAGES) babeld bird2
 RADIO_PACKAGES := $(BENCH_PACKAGES) busybox-static iw kmod qemu-system-x86 wireless-regdb wpasupplicant
 NAME_PACKAGES := dbus-daemon dnsmasq-base graphviz libsystemd-shared libxml2-utils
-TEST_PACKAGES := $(RADIO_PACKAGES) $(NAME_PACKAGES) avahi-daemon curl gpsd iptables procps prometheus tcpdump tmux tshark util-linux
+SERVICE_PACKAGES := acl debhelper systemd
+TEST_PACKAGES := $(RADIO_PACKAGES) $(NAME_PACKAGES) $(SERVICE_PACKAGES) \
+    avahi-daemon curl gpsd iptables procps prometheus tcpdump tmux tshark util-linux
 LINT_PACKAGES := gcc libc6-dev lua-check shellcheck
 DEB_PACKAGES := gcc libc6-dev debhelper lintian
 GUEST_PACKAGES := cpio e2fsprogs kmod qemu-system-arm qemu-system-x86 systemd
-# For the service's tests.
-TEST_PACKAGES += acl debhelper systemd
 
 INSTALL_PACKAGES := scripts/install-packages
 AS_ROOT := $(CURDIR)/scripts/as-root

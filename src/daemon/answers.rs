@@ -55,7 +55,10 @@ impl Node {
             | Request::Discover { address: node }
             | Request::Trace { address: node } => match node {
                 Target::Name(name) => Question::Holders(name.clone()),
-                &Target::Address(it) => return self.answer_about(&[it], Call { request, caller }),
+                &Target::Address(it) => {
+                    let node = self.host.exit_for(it).unwrap_or(it);
+                    return self.answer_about(&[node], Call { request, caller });
+                }
             },
         };
         self.ask_team(question, Asker::Control(Call { request, caller }));

@@ -49,6 +49,7 @@ impl Node {
     /// Seals a control message, and sends it.
     pub fn send(&mut self, family: Family, to: Recipient, ttl: u8, bytes: Vec<u8>) {
         if let Some(running) = &mut self.running[family] {
+            self.control_bytes += bytes.len() as u64;
             // The seal covers the time to live, and the kernel sends none below 1.
             let (now, ttl) = (clock::now(), ttl.max(1));
             let bytes = running.guard.seal(now, to, ttl, bytes);

@@ -1,4 +1,4 @@
-//! All that the daemon holds in the kernel, and the carrying out of the engine's actions.
+//! All that the daemon holds in the kernel, and the sending of messages and setting of routes.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -10,77 +10,28 @@ use super::error::Error;
 use super::interface::Interface;
 use super::log::{lasting, shrug};
 use super::reconcile::Schedule;
+use super::release;
+use super::scope::Addresses;
 use super::side::Tables;
 use super::tunnel::Tunnel;
-use crate::engine::{Fate, InterfaceId, Link, NextHop, Packet, Recipient};
-use crate::linux::Mac;
+use crate::engine::{InterfaceId, Link, NextHop, Recipient};
 use crate::linux::allowance::Allowance;
-use crate::linux::ip::offload::Offload;
-use crate::linux::ip::{View, icmp, is_link_local};
+use crate::linux::ip::is_link_local;
 use crate::linux::netlink::Netlink;
 use crate::linux::netlink::monitor::Monitor;
 use crate::linux::netlink::routes::{Hop, Route};
-use crate::linux::netlink::tunnel;
 use crate::linux::outlet::Outlet;
 use crate::linux::poller::{Poller, Source};
-use crate::linux::stored::{self, Origin};
 use crate::linux::sysctl::Sysctls;
 use crate::linux::trap::Trap;
 use crate::time::Instant;
 use crate::wire::Family;
 
-/// ICMP errors a second, and at once.
-const REFUSAL_RATE: u32 = 100;
-const REFUSAL_BURST: u32 = 300;
-
 /// A host route that the engine has asked for.
 pub(super) struct Wanted {
-    next_hops: Vec<NextHop>,
+    pub next_hops: Vec<NextHop>,
     /// The kernel has it.
     pub installed: bool,
-}
-
-/// Which addresses are this host's, and which the mesh's.
-#[derive(Default)]
-pub(super) struct Addresses {
-    pub own: Vec<IpAddr>,
-    /// The prefixes of those.
-    pub networks: Vec<IpNet>,
-    pub stations: Vec<Mac>,
-    pub meshes: Vec<IpNet>,
-    /// Those of them that are on this host's interfaces.
-    pub own_meshes: Vec<IpNet>,
-}
-
-impl Addresses {
-    /// Whether `address` could be another node of the mesh.
-    pub fn is_other_node(&self, address: IpAddr) -> bool {
-        self.is_in_mesh(address) && !self.own.contains(&address)
-    }
-
-    /// Whether `address` is neither this host's nor the mesh's.
-    pub fn is_outside(&self, address: IpAddr) -> bool {
-        !self.is_in_mesh(address) && !self.own.contains(&address)
-    }
-
-    pub fn is_in_mesh(&self, address: IpAddr) -> bool {
-        self.meshes.iter().any(|mesh| mesh.contains(&address))
-    }
-
-    /// The node at which a packet from `source` entered the mesh, by [`Host::entries`].
-    pub fn entry(&self, source: IpAddr, entries: &[(IpNet, IpAddr)]) -> IpAddr {
-        let mut entries = entries.iter().take_while(|_| !self.is_in_mesh(source));
-        (entries.find(|(prefix, _)| prefix.contains(&source))).map_or(source, |&(_, node)| node)
-    }
-
-    /// A packet for another network ends here as far as the mesh can tell.
-    pub fn fate(&self, destination: IpAddr, ttl: u8) -> Fate {
-        if ttl > 1 && self.is_other_node(destination) {
-            Fate::Transit
-        } else {
-            Fate::Ends
-        }
-    }
 }
 
 /// Dropping it leaves the host as it was found.
@@ -102,8 +53,8 @@ pub(super) struct Host {
     pub poller: Poller,
     pub netlink: Netlink,
     pub monitor: Monitor,
-    outlet: Outlet,
-    refusals: Allowance,
+    pub outlet: Outlet,
+    pub refusals: Allowance,
     pub sysctls: Sysctls,
     /// Last, because it is the lock that keeps the next daemon out until all else is undone.
     pub trap: Option<Trap>,
@@ -144,7 +95,7 @@ impl Host {
             netlink,
             monitor,
             outlet,
-            refusals: Allowance::new(REFUSAL_RATE, REFUSAL_BURST),
+            refusals: release::refusals(),
             sysctls: Sysctls::open(),
             trap,
         })
@@ -268,74 +219,6 @@ impl Host {
             .get(&destination)
             .is_some_and(|wanted| wanted.installed)
     }
-
-    pub fn release(&mut self, packet: &Packet) {
-        let Some((origin, view)) = stored::unpack(&packet.bytes) else {
-            return;
-        };
-        match origin {
-            // With no route it would only fall back into the trap.
-            _ if !self.is_routed(packet.destination) => {}
-            // On its way through this host it may have been translated, which can't be done twice.
-            Origin::Trap if self.addresses.is_outside(view.source()) => {
-                self.send_again(view, Offload::default())
-            }
-            Origin::Trap => shrug("release a packet", self.outlet.route(view)),
-            Origin::Tap(offload) => self.send_again(view, offload),
-        }
-    }
-
-    fn send_again(&self, packet: View<'_>, offload: Offload) {
-        let Some(wanted) = self.routes.get(&packet.destination()) else {
-            return;
-        };
-        let exits = wanted.next_hops.iter().filter_map(|hop| {
-            let interface = self.interface(hop.link.interface)?;
-            Some((
-                hop.weight,
-                (
-                    interface.usable(packet.family())?.0,
-                    interface.neighbors.mac(hop.link.address),
-                ),
-            ))
-        });
-        // One flow keeps to one next hop, and so to its order.
-        let flow = crc32fast::hash(packet.flow().map(u32::to_be_bytes).as_flattened());
-        let Some((attachment, mac)) = by_weight(exits, flow) else {
-            return;
-        };
-        for bytes in offload.finish(packet, attachment.mtu as usize) {
-            let result = match (mac, View::new(&bytes)) {
-                (Some(mac), Some(view)) => self.outlet.hand_to(attachment.index, mac, view),
-                (None, Some(view)) => self.outlet.route(view),
-                (_, None) => continue,
-            };
-            shrug("send a packet again", result);
-        }
-    }
-
-    pub fn refuse(&mut self, packet: &Packet, now: Instant) {
-        let Some((_, refused)) = stored::unpack(&packet.bytes) else {
-            return;
-        };
-        // The sender of a wrapped packet should hear of it, unless another node has taken over.
-        let is_own = self.addresses.own.contains(&refused.source());
-        let refused = match tunnel::unwrap(refused).filter(|_| is_own) {
-            Some(inner) if self.is_exit(packet.destination) => inner,
-            _ => refused,
-        };
-        // An error is not worth a search of its own.
-        if self.addresses.is_other_node(refused.source()) && !self.is_routed(refused.source()) {
-            return;
-        }
-        if let Some(from) = self.source(refused.family())
-            && let Some(error) = icmp::host_unreachable(from, refused)
-            && let Some(error) = View::new(&error)
-            && self.refusals.take(now)
-        {
-            shrug("send an ICMP error", self.outlet.route(error));
-        }
-    }
 }
 
 impl Drop for Host {
@@ -363,41 +246,4 @@ pub(super) fn open_trap(poller: &Poller) -> Result<Trap, Error> {
         .watch(&trap, Source::Trap)
         .map_err(Error::trying_to("watch the TUN device"))?;
     Ok(trap)
-}
-
-/// Picks one of the weighted `choices` by `hash`.
-fn by_weight<T>(mut choices: impl Iterator<Item = (u8, T)> + Clone, hash: u32) -> Option<T> {
-    let total = choices.clone().map(|(weight, _)| u32::from(weight)).sum();
-    let point = hash.checked_rem(total)?;
-    let mut passed = 0;
-    let chosen = choices.find(|(weight, _)| {
-        passed += u32::from(*weight);
-        point < passed
-    });
-    chosen.map(|(_, choice)| choice)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn choices_get_their_shares() {
-        let picks = (0..5).filter_map(|hash| by_weight([(3, 'a'), (2, 'b')].into_iter(), hash));
-        assert_eq!(picks.collect::<String>(), "aaabb");
-        assert_eq!(by_weight(std::iter::empty::<(u8, ())>(), 7), None);
-    }
-
-    #[test]
-    fn only_packets_for_other_nodes_are_expected_to_be_passed_on() {
-        let addresses = Addresses {
-            own: vec![[10, 77, 0, 1].into()],
-            meshes: vec!["10.77.0.1/16".parse().unwrap()],
-            ..Addresses::default()
-        };
-        assert_eq!(addresses.fate([10, 77, 0, 2].into(), 2), Fate::Transit);
-        assert_eq!(addresses.fate([10, 77, 0, 2].into(), 1), Fate::Ends);
-        assert_eq!(addresses.fate([10, 77, 0, 1].into(), 64), Fate::Ends);
-        assert_eq!(addresses.fate([10, 78, 0, 2].into(), 64), Fate::Ends);
-    }
 }

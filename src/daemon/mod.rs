@@ -17,8 +17,11 @@ mod networks;
 mod node;
 mod radio;
 mod reconcile;
+mod release;
+mod reload;
 mod reports;
 mod running;
+mod scope;
 mod service;
 mod side;
 mod state;
@@ -107,12 +110,12 @@ async fn serve(arguments: Arguments, config: Config) -> Result<(), Error> {
             Some(scrape) = exporter.next() => scrape.answer(node.snapshot()),
             Some(need) = node.team.resolver.next_need() => node.serve_resolver(need),
             () = node.motion.changed() => node.sense(),
-            _ = hang_up.recv() => service::reloading(|| match Config::load(&arguments) {
-                Ok(config) => {
-                    exporter.move_to(config.metrics_listen);
-                    node.reconfigure(config);
+            _ = hang_up.recv() => service::reloading(|| {
+                let config = Config::load(&arguments).map_err(|it| Error::Options(it.to_string()));
+                match config.and_then(|config| node.reconfigure(config)) {
+                    Ok(()) => exporter.move_to(node.config.metrics_listen),
+                    Err(error) => warn!("keeping the old configuration: {error}"),
                 }
-                Err(error) => warn!("keeping the old configuration: {error}"),
             }),
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,

@@ -33,6 +33,8 @@ pub(super) struct Node {
     pub bound: Bound,
     pub networks: Networks,
     pub counters: HostCounters,
+    /// Of every kind of message, before the seal. The engines count only their own.
+    pub control_bytes: u64,
     pub started: Instant,
     pub radios: Option<Watcher>,
     pub address: OwnAddress,
@@ -74,6 +76,7 @@ impl Node {
             bound: Bound::default(),
             networks: Networks::new(),
             counters: HostCounters::default(),
+            control_bytes: 0,
             started,
             radios,
             address,
@@ -238,7 +241,7 @@ impl Node {
         }
     }
 
-    fn reconcile(&mut self) {
+    pub fn reconcile(&mut self) {
         self.counters.reconciliations += 1;
         self.host.preferred = self.address.network();
         let placed = self.address.place(&mut self.host.netlink);
@@ -255,45 +258,5 @@ impl Node {
         }
         memory::trim();
         self.describe_afresh();
-    }
-
-    /// Takes on the settings of `config`. Routes and waiting packets stay.
-    pub fn reconfigure(&mut self, config: Config) {
-        if let Err(error) = self.check_subnets(&config.networks.announce) {
-            return warn!("keeping the old configuration: {error}");
-        }
-        let fixed = |config: &Config| {
-            (
-                config.interfaces.clone(),
-                config.log_level,
-                config.no_resolver,
-            )
-        };
-        if fixed(&config) != fixed(&self.config) {
-            warn!(
-                "`interfaces`, `log_level` and `no_resolver` change only when manetd is restarted"
-            );
-        }
-        if (config.cell(), config.address) != (self.config.cell(), self.config.address) {
-            warn!("the cell and the address change only when manetd is restarted");
-        }
-        self.set_keys(config.keys);
-        self.change_sensors(config.sensors);
-        self.config.multicast = config.multicast;
-        self.config.networks = config.networks;
-        self.config.name = config.name;
-        self.config.profile = config.profile;
-        self.config.settings = config.settings;
-        self.host.keep_whole = self.config.settings.data_cache;
-        for running in self.running.iter_mut() {
-            running
-                .engine
-                .reconfigure(clock::now(), self.config.settings.clone());
-        }
-        self.reconcile();
-        info!(
-            "reloaded the configuration; the profile is {}",
-            self.config.profile
-        );
     }
 }

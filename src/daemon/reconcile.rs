@@ -10,9 +10,10 @@ use ipnet::IpNet;
 use tracing::{debug, info};
 
 use super::error::Error;
-use super::host::{Addresses, Host, open_trap};
+use super::host::{Host, open_trap};
 use super::interface::{Attachment, Interface};
 use super::log::lasting;
+use super::scope::Addresses;
 use super::side::{Side, Tables, Wanted, is_mesh};
 use crate::control::InterfaceState;
 use crate::linux::allowance::Allowance;

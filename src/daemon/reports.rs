@@ -60,6 +60,7 @@ impl Node {
                 key.lacked_by.extend(same.lacked_by);
             }
         }
+        engine.counters.control_bytes_sent = self.control_bytes;
         let awaited = self.host.awaited.iter().map(|name| InterfaceReport {
             name: name.clone(),
             state: InterfaceState::Missing,

@@ -193,6 +193,12 @@ impl Host {
         Ok(())
     }
 
+    /// The node to which the tunnel carries packets for `address`, if it does.
+    pub fn exit_for(&self, address: IpAddr) -> Option<IpAddr> {
+        let node = self.addresses.entry(address, &self.entries);
+        (self.is_exit(node) && self.addresses.is_outside(address)).then_some(node)
+    }
+
     /// Whether some prefix is routed through `node`.
     pub fn is_exit(&self, node: IpAddr) -> bool {
         self.tunnel

@@ -95,6 +95,9 @@ fn a_node_refuses_its_own_network_and_what_it_is_told_to_and_still_relays() {
     assert!(lab.node(1).log().contains("this host is on that network"));
     ping(lab.node(3), "10.78.0.2");
 
+    let routes = lab.node(3).manetctl_json("routes 10.78.0.2").unwrap();
+    assert_eq!(routes[0]["destination"], "10.77.0.1");
+
     // Something else removes the route, and then the device.
     for line in ["ip route del 10.78.0.0/24", "ip link del manet-tunnel"] {
         lab.node(3).run(line).unwrap();
