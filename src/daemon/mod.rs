@@ -40,7 +40,7 @@ use self::node::Node;
 use crate::config::{Arguments, Config};
 use crate::control::metrics::http::Exporter;
 use crate::control::server;
-use crate::linux::{clock, priority};
+use crate::linux::{clock, memory, priority};
 use crate::time::millis;
 
 /// How long a daemon that has just been killed may take to let go of its device and its port.
@@ -95,6 +95,7 @@ async fn serve(arguments: Arguments, config: Config) -> Result<(), Error> {
         .poller
         .register()
         .map_err(Error::trying_to("watch the sockets"))?;
+    memory::forget_the_start();
     service::ready();
     loop {
         node.set_alarm();
