@@ -17,6 +17,7 @@ constexpr int LINGER_MS = 200;
 
 Stations::Stations(Ptr<WifiNetDevice> device, Reader reader)
     : m_own(Mac48Address::ConvertFrom(device->GetAddress())),
+      m_basicKbps(device->GetPhy()->GetDefaultMode().GetDataRate(device->GetPhy()->GetChannelWidth()) / 1000),
       m_reader(std::move(reader))
 {
     auto phy = device->GetPhy();
@@ -81,7 +82,7 @@ Stations::Change(Mac48Address station)
 {
     m_changed.insert(station);
     ScheduleReading();
-    return m_stations.try_emplace(station, manetd_station{NAN, 0, 0, 0, 0}).first->second;
+    return m_stations.try_emplace(station, manetd_station{NAN, m_basicKbps, 0, 0, 0}).first->second;
 }
 
 void

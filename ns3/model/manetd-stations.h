@@ -47,6 +47,8 @@ class Stations
     void Read();
 
     Mac48Address m_own;
+    /// What a driver reports for a station that has been sent nothing.
+    uint32_t m_basicKbps;
     Reader m_reader;
     Mac48Address m_transmitter;
     std::map<Mac48Address, manetd_station> m_stations;

@@ -36,8 +36,6 @@ namespace
 constexpr double WEAKEST_DBM = -82;
 /// Weaker frames interfere, down to the level of the noise.
 constexpr double NOISE_DBM = -94;
-/// ns-3 measures a DSSS frame's power in 20 of its 22 MHz.
-const double DSSS_SPILL_DB = 10 * std::log10(22.0 / 20);
 /// Those of ns-2, in which the papers' experiments ran.
 constexpr double CARRIER_HZ = 914e6;
 constexpr double ANTENNA_M = 1.5;
@@ -68,6 +66,12 @@ Meter(double* joules, Ptr<WifiRadioEnergyModel> radio, Time, Time span, WifiPhyS
     }
 }
 
+void
+PowerOff(Ptr<Node> node)
+{
+    Simulator::ScheduleNow(&Ipv4::SetDown, node->GetObject<Ipv4>(), 1U);
+}
+
 } // namespace
 
 Network::Network(const NetworkOptions& options)
@@ -89,7 +93,7 @@ Network::InstallRadios(const NetworkOptions& options)
     auto loss = CreateObject<TwoRayGroundPropagationLossModel>();
     loss->SetFrequency(CARRIER_HZ);
     loss->SetHeightAboveZ(ANTENNA_M);
-    const double power = WEAKEST_DBM + LossAt(loss, m_range) + DSSS_SPILL_DB;
+    const double power = WEAKEST_DBM + LossAt(loss, m_range);
     if (options.fading > 0)
     {
         auto fading = CreateObject<NakagamiPropagationLossModel>();
@@ -108,7 +112,7 @@ Network::InstallRadios(const NetworkOptions& options)
     phy.SetChannel(channel);
     phy.Set("TxPowerStart", DoubleValue(power));
     phy.Set("TxPowerEnd", DoubleValue(power));
-    phy.Set("RxSensitivity", DoubleValue(getenv("SENS") ? atof(getenv("SENS")) : NOISE_DBM));
+    phy.Set("RxSensitivity", DoubleValue(NOISE_DBM));
     WifiMacHelper mac;
     mac.SetType("ns3::AdhocWifiMac");
     Config::SetDefault("ns3::WifiMacQueue::MaxSize", StringValue("100p"));
@@ -141,7 +145,13 @@ Network::InstallBatteries(double joules)
     BasicEnergySourceHelper batteries;
     batteries.Set("BasicEnergySourceInitialEnergyJ", DoubleValue(joules));
     batteries.Set("BasicEnergySupplyVoltageV", DoubleValue(VOLTS));
-    WifiRadioEnergyModelHelper().Install(m_devices, batteries.Install(m_nodes));
+    for (uint32_t index = 0; index < m_nodes.GetN(); ++index)
+    {
+        Ptr<Node> node = m_nodes.Get(index);
+        WifiRadioEnergyModelHelper radio;
+        radio.SetDepletionCallback(MakeBoundCallback(&PowerOff, node));
+        radio.Install(m_devices.Get(index), batteries.Install(node).Get(0));
+    }
 }
 
 void
