@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::choice::{Obstacle, Rated};
+use super::neighbor::Neighbor;
 use super::route::{LIFETIME, Route};
 use super::{Engine, Link};
 use crate::metric::Measures;
@@ -13,6 +14,7 @@ use crate::wire::{Label, Message, Offer, Rank, Reply, SeqNo};
 const MOST_PRECURSORS: usize = 32;
 /// A neighbour that sends data here is told when the score moves by this factor...
 const NEWS: f64 = 1.15;
+const SLOW_NEWS: f64 = 2.0;
 /// ...but no more often than this.
 const NEWS_SPACING: Duration = millis(250);
 /// A path other than the best may be the one reported if it is within this factor of it.
@@ -287,11 +289,11 @@ impl Engine {
     /// Keeps the measures current upstream: tells the neighbours that send data here when the
     /// path has become much better or worse, or is back after a route error.
     pub(super) fn report_changes(&mut self, destination: IpAddr) {
-        let now = self.now;
+        let (now, pace) = (self.now, self.pace());
         let Some(route) = self
             .routes
             .get(&destination)
-            .filter(|_| self.settings.keep_alive)
+            .filter(|_| self.settings.keep_alive && !self.is_crowded())
         else {
             return;
         };
@@ -302,18 +304,25 @@ impl Engine {
             let ratio = precursor
                 .told
                 .map(|told| self.settings.metric.score(&path.measures) / told.score);
-            precursor.warned.is_some() || ratio.is_none_or(|ratio| ratio.max(ratio.recip()) > NEWS)
+            let change = ratio.map(|ratio| ratio.max(ratio.recip()));
+            let is_news = pace.pick(change.is_none_or(|it| it > NEWS), change > Some(SLOW_NEWS));
+            precursor.warned.is_some() || is_news
         };
         let senders = route.precursors.0.iter().filter(|precursor| {
             within(precursor.data, self.settings.active_timeout, now)
-                && !within(precursor.told.map(|told| told.at), NEWS_SPACING, now)
+                && !within(
+                    precursor.told.map(|told| told.at),
+                    pace.stretch(NEWS_SPACING),
+                    now,
+                )
         });
         let links: Vec<_> = senders
             .filter(has_news)
             .map(|precursor| precursor.link)
             .collect();
         for link in links {
-            let Some(asker) = self.neighbors.get(&link).filter(|asker| !asker.is_plain()) else {
+            let listens = |asker: &&Neighbor| !asker.is_plain() && !self.has_gone(asker);
+            let Some(asker) = self.neighbors.get(&link).filter(listens) else {
                 continue;
             };
             let origin = asker.node;

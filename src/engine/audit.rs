@@ -139,6 +139,7 @@ impl Engine {
     /// At a source: asks about recent packets, if it is time.
     pub(super) fn audit(&mut self, destination: IpAddr) {
         let now = self.now;
+        let interval = self.pace().stretch(INTERVAL) * if self.is_crowded() { 4 } else { 1 };
         let Some(route) = self
             .routes
             .get(&destination)
@@ -203,7 +204,7 @@ impl Engine {
             .get_mut(&destination)
             .map(|route| &mut route.audits)
         {
-            (audits.next, audits.count) = (now + INTERVAL, audits.count + 1);
+            (audits.next, audits.count) = (now + interval, audits.count + 1);
             audits.covered[turn] = window.end;
         }
         let mut check = self.new_request(destination, wanted);
@@ -269,7 +270,7 @@ impl Engine {
             .get(&way.link)
             .map_or(Duration::ZERO, |next| next.patience());
         let beyond = WAIT.1 * way.claim.measures.hops.into() + way.claim.measures.latency() * 2;
-        let deadline = self.now + WAIT.0 + patience + beyond;
+        let deadline = self.now + self.pace().stretch(WAIT.0) + patience + beyond;
         let (key, sent_to) = (
             RequestKey {
                 origin: check.origin,
@@ -427,7 +428,7 @@ impl Engine {
 
     /// Takes the verdict on an open audit, and leaves the one to pass on with its request.
     pub(super) fn weigh_verdict(&mut self, key: RequestKey, from: Link, mut verdict: Verdict) {
-        let now = self.now;
+        let (now, urgent) = (self.now, self.pace().stretch(URGENT));
         let Some(pending) = self.requests.pending.get_mut(&key) else {
             return;
         };
@@ -485,7 +486,7 @@ impl Engine {
             .active()
             .any(|path| path.evidence.direct + path.evidence.aside > 0.0);
         if verdict.doubtful {
-            route.audits.next = route.audits.next.min(now + URGENT);
+            route.audits.next = route.audits.next.min(now + urgent);
         }
         // Nodes upstream would take it for a direct verdict, and blame this one.
         if open.aside {

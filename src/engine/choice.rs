@@ -67,6 +67,7 @@ pub(super) fn share_a_link(one: &Path, other: &Path) -> bool {
 /// One decision, for one route.
 struct Choice<'a> {
     settings: &'a Settings,
+    spread: bool,
     /// Best first.
     usable: Vec<Rated<'a>>,
     /// None while changes are free.
@@ -111,7 +112,7 @@ impl<'a> Choice<'a> {
         let Some(&best) = self.usable.first() else {
             return;
         };
-        let far = if self.dwell.is_some() && self.settings.spread {
+        let far = if self.dwell.is_some() && self.spread {
             FAR
         } else {
             CLOSE
@@ -139,8 +140,8 @@ impl<'a> Choice<'a> {
             .into_iter()
             .filter(|rated| !rated.path.is_active())
         {
-            let welcome = self.chosen.is_empty()
-                || (self.settings.spread && rated.score <= best.score * CLOSE);
+            let welcome =
+                self.chosen.is_empty() || (self.spread && rated.score <= best.score * CLOSE);
             if welcome
                 && self.has_room_for(rated.path)
                 && (staying == 0 || self.has_waited(rated.path))
@@ -213,6 +214,8 @@ impl Engine {
                 || route.audits.blames_any(&path.claim.nodes, now);
             let obstacle = if !route.paths.allows(path.label()) {
                 Some(Obstacle::Illegal)
+            } else if self.has_gone(neighbor) {
+                Some(Obstacle::Link(LinkState::Lost))
             } else if !neighbor.is_confirmed() {
                 Some(Obstacle::Link(neighbor.state))
             } else {
@@ -259,6 +262,8 @@ impl Engine {
         let restlessness = route.history.restlessness.get(now);
         let mut choice = Choice {
             settings: &self.settings,
+            // Paths that share crowded air only collide with each other.
+            spread: self.settings.spread && !self.is_crowded(),
             usable: rated
                 .iter()
                 .copied()

@@ -95,6 +95,12 @@ impl DataCache {
         })
     }
 
+    /// Where the packets that went through `link` were going.
+    pub fn destinations_through(&self, link: Link) -> impl Iterator<Item = IpAddr> {
+        let through = self.entries.iter().filter(move |entry| entry.link == link);
+        through.map(|entry| entry.packet.destination)
+    }
+
     pub fn last_was_first_try(&self) -> bool {
         self.entries.back().is_some_and(|entry| entry.resends == 0)
     }
@@ -220,7 +226,12 @@ impl Engine {
         if withdrawn {
             route.paths.remove(link);
         }
+        let was_routed = route.paths.is_routed();
         self.choose(destination, why);
+        // The route went first, and the errors that said so knew nothing of these packets.
+        if point.is_some() && !was_routed && !self.has_route(destination) {
+            self.withdraw(destination);
+        }
         self.resend(destination, &lost);
         if was_kept {
             self.spare_lost(destination);

@@ -43,7 +43,7 @@ enum Plan {
 impl Engine {
     /// Calls for a detour if the link that carries this destination's data needs one.
     pub(super) fn watch_lifetime(&mut self, destination: IpAddr) {
-        let now = self.now;
+        let (now, slow, crowded) = (self.now, self.pace().is_slow(), self.is_crowded());
         let Some(route) = self
             .routes
             .get(&destination)
@@ -81,7 +81,9 @@ impl Engine {
             ),
         };
         let ending = !done && left <= full.mul_f64(REMAINDER);
-        let calls = (new || ending) && !within(state.called, CALL_SPACING, now);
+        // A call draws several hellos. On a slow radio the regular ones must do for a new link.
+        let needed = (ending && !crowded) || (new && !slow);
+        let calls = needed && !within(state.called, CALL_SPACING, now);
         state.watched = Some((link, full, done || (ending && calls)));
         if calls {
             state.called = Some(now);

@@ -77,7 +77,12 @@ impl Engine {
     fn next_to_answer(&self, key: RequestKey) -> Option<(usize, PathKind)> {
         let copies = &self.requests.pending.get(&key)?.copies;
         let answered: Vec<_> = copies.iter().filter(|copy| copy.answered).collect();
-        if answered.len() >= self.settings.max_replies.into() {
+        let most = if self.is_crowded() {
+            1
+        } else {
+            self.settings.max_replies
+        };
+        if answered.len() >= most.into() {
             return None;
         }
         if answered.is_empty() {

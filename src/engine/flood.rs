@@ -14,12 +14,14 @@ use crate::wire::{Heading, Message, Request, SeqNo};
 
 /// A node that has heard this many neighbours send a request adds little by sending it too.
 const COVERED: usize = 4;
+const COVERED_IF_CROWDED: usize = 2;
 /// With fewer than this, nobody else may make up for a lost broadcast.
 const SPARSE: usize = 3;
 /// Repeats that a node makes unasked, and at the origin's demand.
 const OWN_REPEATS: u8 = 2;
 const MOST_REPEATS: u8 = 3;
 const REPEAT_AFTER: Duration = millis(15);
+const SLOW_REPEAT_AFTER: Duration = millis(45);
 /// A copy waits this long for each hop's worth of extra cost, so that better ones overtake it.
 const DELAY_PER_COST: Duration = millis(4);
 const MOST_DELAY: Duration = millis(30);
@@ -155,9 +157,9 @@ impl Engine {
         };
         self.out.broadcast(ttl, &Message::Request(request.clone()));
         let repeat_at = self.now
-            + REPEAT_AFTER
-            + self.settings.jitter
-            + self.random_up_to(self.settings.jitter);
+            + self.pace().pick(REPEAT_AFTER, SLOW_REPEAT_AFTER)
+            + self.jitter()
+            + self.random_up_to(self.jitter());
         let Some(pending) = self.requests.pending.get_mut(&key) else {
             return;
         };
@@ -171,7 +173,8 @@ impl Engine {
 
     /// A copy has come from `from`; sets the time at which the best one is passed on.
     pub(super) fn schedule_relay(&mut self, key: RequestKey, from: Link, first: bool) {
-        let mut delay = self.random_up_to(self.settings.jitter);
+        let jitter = self.jitter();
+        let mut delay = self.random_up_to(jitter);
         let Some(pending) = self.requests.pending.get(&key) else {
             return;
         };
@@ -200,9 +203,7 @@ impl Engine {
         flood.relaying |= first;
         // Only a delay that a poor link caused is cut short: the jitter must stay random.
         let at = self.now + delay;
-        let sooner = flood
-            .relay_at
-            .is_none_or(|set| set > at + self.settings.jitter);
+        let sooner = flood.relay_at.is_none_or(|set| set > at + jitter);
         if flood.relaying && sooner {
             flood.relay_at = Some(at);
             self.timers.arm(Timer::Request(key), at);
@@ -213,13 +214,14 @@ impl Engine {
     fn copy_to_relay(&self, pending: &Pending) -> Option<usize> {
         let relayed: Vec<_> = pending.copies.iter().filter(|copy| copy.relayed).collect();
         let allowance = usize::from(self.settings.request_copies);
+        let passes_better = self.settings.adaptive_flood && !self.pace().is_slow();
         let qualifies = |copy: &Copy| {
             let hops = copy.trail.measures.hops;
             let another_list = relayed.len() < allowance
                 && relayed
                     .iter()
                     .all(|old| hops <= old.trail.measures.hops.saturating_add(1));
-            let much_better = (self.settings.adaptive_flood || self.settings.destination_waits)
+            let much_better = (passes_better || self.settings.destination_waits)
                 && relayed.len() <= allowance
                 && relayed
                     .iter()
@@ -243,11 +245,15 @@ impl Engine {
             .trail
             .as_ref()
             .is_some_and(|trail| trail.repeats > 0);
+        let heard = pending.flood.heard.len();
+        let enough = match self.is_crowded() {
+            true => heard >= COVERED_IF_CROWDED,
+            false => heard >= COVERED && !is_retry,
+        };
         self.settings.adaptive_flood
-            && !is_retry
-            && pending.flood.heard.len() >= COVERED
+            && enough
             // Unless the destination is a neighbour, and none of the others can be trusted to reach it.
-            && (pending.flood.heard.len() >= 2 * COVERED
+            && (heard >= 2 * COVERED
                 || !self.neighbors.values().any(|neighbor| neighbor.node == destination))
     }
 
@@ -318,7 +324,7 @@ impl Engine {
 
     /// Broadcasts get no retries from the radio, so they get them here while no reply has passed.
     fn repeat(&mut self, key: RequestKey) {
-        let now = self.now;
+        let (now, pace, crowded) = (self.now, self.pace(), self.is_crowded());
         let Some(pending) = self.requests.pending.get_mut(&key) else {
             return;
         };
@@ -331,14 +337,13 @@ impl Engine {
             let tries = flood.repeats;
             flood.repeats += 1;
             if self.insist(key, request, ttl, tries) {
-                self.requests
-                    .pending
-                    .entry(key)
-                    .and_modify(|pending| pending.flood.repeat_at = Some(now + REPEAT_AFTER));
+                self.requests.pending.entry(key).and_modify(|pending| {
+                    pending.flood.repeat_at = Some(now + pace.stretch(REPEAT_AFTER))
+                });
             }
             return;
         }
-        if flood.repeats == 0 && flood.heard.len() < 2 * COVERED {
+        if flood.repeats == 0 && flood.heard.len() < 2 * COVERED && !pace.is_slow() {
             let missed = self.neighbors.iter().filter(|&(&link, neighbor)| {
                 neighbor.is_present(seconds(10), now)
                     && !neighbor.is_plain()
@@ -366,7 +371,15 @@ impl Engine {
             .trail
             .as_ref()
             .map_or(0, |trail| trail.repeats.min(MOST_REPEATS));
-        if flood.repeats < own.max(demanded) && self.requests.repeats.allows(now) {
+        let may_have_missed = |(&link, neighbor): (_, &Neighbor)| {
+            neighbor.is_present(seconds(2), now) && !flood.has_heard(link)
+        };
+        let most = match pace.is_slow() {
+            true if crowded => 0,
+            true => u8::from(request.hops == 0 || self.neighbors.iter().any(may_have_missed)),
+            false => MOST_REPEATS,
+        };
+        if flood.repeats < own.max(demanded).min(most) && self.requests.repeats.allows(now) {
             flood.repeats += 1;
             self.broadcast_request(request, ttl);
         }
@@ -374,7 +387,7 @@ impl Engine {
 
     /// A neighbour has just started or come into range, and may be what a search is missing.
     pub(super) fn share_open_requests(&mut self, link: Link) {
-        if !self.settings.adaptive_flood {
+        if !self.settings.adaptive_flood || self.pace().is_slow() {
             return;
         }
         let open = self

@@ -61,7 +61,7 @@ impl Engine {
         let Some(route) = self
             .routes
             .get(&destination)
-            .filter(|_| self.settings.keep_alive)
+            .filter(|_| self.settings.keep_alive && !self.is_crowded())
         else {
             return;
         };
@@ -70,7 +70,13 @@ impl Engine {
         } else {
             SLOW_INTERVAL
         };
-        if !route.is_source(&self.settings, now) {
+        let is_source = route.is_source(&self.settings, now);
+        if self.pace().is_slow() {
+            if !is_source {
+                return self.legalise_better_path(destination);
+            }
+            interval += interval / 2;
+        } else if !is_source {
             interval += RELAY_DELAY;
         }
         let is_due = |path: &&Path| {
@@ -131,6 +137,7 @@ impl Engine {
 
     /// Asks for a number under which a better path, or a missing spare, would be legal.
     pub(super) fn legalise_better_path(&mut self, destination: IpAddr) {
+        let spacing = self.pace().pick(RENEWAL_SPACING, RENEWAL_SPACING * 2);
         let now = self.now;
         let Some(route) = self.routes.get(&destination) else {
             return;
@@ -138,7 +145,7 @@ impl Engine {
         let Some(own) = route
             .paths
             .advertised()
-            .filter(|_| !within(route.renewed, RENEWAL_SPACING, now))
+            .filter(|_| !within(route.renewed, spacing, now))
         else {
             return;
         };
@@ -146,7 +153,8 @@ impl Engine {
         let Some(best) = rated.iter().find(|rated| rated.path.is_active()) else {
             return;
         };
-        let has_room = route.paths.kept().count() < self.settings.max_paths.into();
+        let has_room =
+            route.paths.kept().count() < self.settings.max_paths.into() && !self.pace().is_slow();
         let wish = rated
             .iter()
             .filter(|rated| rated.obstacle == Some(Obstacle::Illegal))

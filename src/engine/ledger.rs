@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::Packet;
 use super::data_cache::{Serial, Since};
 use super::rate::{Fading, Rate};
-use crate::time::{Instant, millis, within};
+use crate::time::{Instant, millis, seconds, within};
 use crate::wire::Receipt;
 
 const MOST_ENTRIES: usize = 1024;
@@ -20,6 +20,8 @@ const BYTE_NOISE: f64 = 0.1;
 const SURGE_FLOOR: f64 = 100_000.0;
 const SURGE_MEMORY: Duration = millis(600);
 const MOST_SURPLUS: u64 = 1 << 17;
+/// So long, or so many packets: one receipt can still name them all.
+const POLL_AFTER: (Duration, usize) = (seconds(8), 23);
 
 #[derive(Debug)]
 struct Entry {
@@ -103,6 +105,15 @@ impl Ledger {
             self.previous_at
                 .map_or(oldest, |at| oldest.max(at + self.previous.interval)),
         )
+    }
+
+    /// Since when there has been enough to ask a neighbour about that sends no receipts unasked.
+    pub fn worth_polling(&self) -> Option<Instant> {
+        let oldest = self.entries.front()?.at;
+        let young = self
+            .entries
+            .partition_point(|entry| entry.at - oldest < POLL_AFTER.0);
+        Some(self.entries.get(young.min(POLL_AFTER.1))?.at)
     }
 
     pub fn has_older_than(&self, time: Instant) -> bool {

@@ -27,6 +27,7 @@ mod local_update;
 mod neighbor;
 mod notice;
 mod outbox;
+mod pace;
 mod paths;
 mod position;
 mod preemptive;
@@ -87,6 +88,7 @@ pub struct Engine {
     testimony: testimony::Testimony,
     positions: position::Positions,
     twin: twin::Twin,
+    air: pace::Air,
     driver_trusted: bool,
     stopped: bool,
 }
@@ -140,6 +142,7 @@ impl Engine {
             testimony: testimony::Testimony::new(now),
             positions: position::Positions::default(),
             twin: twin::Twin::new(now),
+            air: pace::Air::default(),
             driver_trusted: true,
             stopped: false,
         };
@@ -150,6 +153,7 @@ impl Engine {
     /// Takes a control message.
     pub fn receive(&mut self, now: Instant, datagram: Datagram<'_>) -> Result<(), Rejected> {
         self.advance_to(now);
+        self.count_airtime(datagram.from, 1, datagram.bytes.len());
         let outcome = self.dispatch(datagram);
         match outcome {
             Ok(()) => self.out.counters.messages_received += 1,

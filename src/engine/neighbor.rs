@@ -1,5 +1,6 @@
 //! The neighbour table: who is heard, in which run of their daemon, and how well.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -204,6 +205,7 @@ impl Engine {
             .neighbors
             .entry(link)
             .or_insert_with(|| Neighbor::new(node, boot, now));
+        neighbor.estimate.best_kbps = self.air.best_kbps;
         neighbor.estimate.cable = self.interfaces.is_cable(link.interface);
         let was_away = now - neighbor.last_heard > ABSENCE;
         let is_back = neighbor.state == LinkState::Lost && !sender.is_some_and(|s| s.leaving);
@@ -331,7 +333,10 @@ impl Engine {
         neighbor.state = state;
         neighbor.driver.forget_comparison();
         let since = neighbor.ledger.abandon();
-        for destination in self.destinations_through(link) {
+        // A path may have been withdrawn while its last packets were still under way.
+        let mut destinations: BTreeSet<_> = self.cache.destinations_through(link).collect();
+        destinations.extend(self.destinations_through(link));
+        for destination in destinations {
             self.path_broke(destination, link, since, false, why);
         }
     }

@@ -14,6 +14,8 @@ pub(super) const DIAMETER: u8 = 64;
 #[derive(Debug)]
 struct Port {
     up: bool,
+    /// Its radio is slow and reports failed frames, so receipts are fetched by probes, and seldom.
+    polled: bool,
     broadcasts: u16,
     /// The node's identity, where the source address doesn't give it.
     node: Option<IpAddr>,
@@ -44,6 +46,7 @@ impl Outbox {
                 let implied = interface.network.addr() == setup.address && setup.address.is_ipv4();
                 Port {
                     up: true,
+                    polled: false,
                     broadcasts: 0,
                     node: (!implied).then_some(setup.address),
                 }
@@ -82,6 +85,18 @@ impl Outbox {
     pub fn set_up(&mut self, interface: InterfaceId, up: bool) {
         if let Some(port) = self.ports.get_mut(usize::from(interface.0)) {
             port.up = up;
+        }
+    }
+
+    pub fn is_polled(&self, interface: InterfaceId) -> bool {
+        self.ports
+            .get(usize::from(interface.0))
+            .is_some_and(|port| port.polled)
+    }
+
+    pub fn set_polled(&mut self, interface: InterfaceId, polled: bool) {
+        if let Some(port) = self.ports.get_mut(usize::from(interface.0)) {
+            port.polled = polled;
         }
     }
 
@@ -126,7 +141,7 @@ impl Outbox {
             .and_then(|own| own.reckoned(self.now));
         let sender = Sender {
             boot: self.boot,
-            wants_receipts: self.wants_receipts,
+            wants_receipts: self.wants_receipts && !port.polled,
             leaving: self.leaving,
             broadcast,
             node: port.node,

@@ -80,14 +80,22 @@ impl Engine {
             .map(|(here, there)| here.distance(&there))
     }
 
+    /// Whether `foresight` puts a neighbour further away than this share of its link's reach.
+    pub(super) fn is_beyond(&self, neighbor: &Neighbor, share: f64) -> bool {
+        let is_far = |distance| distance > self.reach_of(neighbor) * share;
+        self.settings.foresight && self.distance_to(neighbor).is_some_and(is_far)
+    }
+
     /// A link in use has gone silent. If its ends were parting, that shows the range.
     pub(super) fn learn_range_from_break(&mut self, link: Link) {
-        let ends = self
-            .neighbors
-            .get(&link)
-            .and_then(|neighbor| self.both_ends(neighbor));
+        let Some(neighbor) = self.neighbors.get(&link) else {
+            return;
+        };
+        let (ends, heard_at) = (self.both_ends(neighbor), neighbor.heard_at_distance);
         if let Some((here, there)) = ends.filter(|(here, there)| here.is_leaving(there)) {
-            self.sample_range(here.distance(&there));
+            // A slow flow finds the break late: the link ended somewhere since it was last heard.
+            let likely = self.range().max(heard_at.unwrap_or_default());
+            self.sample_range(here.distance(&there).min(likely));
         }
     }
 

@@ -17,6 +17,7 @@ const SPACING: Duration = seconds(1);
 const ESTABLISHED: Duration = millis(1500);
 /// A path is poor if its cost exceeds its length by this many hops.
 const POOR: f64 = 4.5;
+const SLOW_POOR: f64 = 12.0;
 /// A path that is expected to break within this time is replaced now.
 const ENDING: Duration = seconds(3);
 /// The waits after fruitless searches for a better path, or for a spare.
@@ -81,7 +82,7 @@ impl Engine {
         let alone = route.paths.kept().count() == 1 && self.settings.max_paths > 1;
         let established = self.settings.improve && now - state.flow_began >= ESTABLISHED;
         let cost = best.measures.cost.hops();
-        let is_poor = cost > f64::from(best.measures.hops) + POOR
+        let is_poor = cost > f64::from(best.measures.hops) + self.pace().pick(POOR, SLOW_POOR)
             || (best.measures.last_resort && best.path.is_relayed());
         let (searches, cost_then) = state.for_poor;
         let for_blame = if route.audits.latest_blame > state.last {
@@ -116,6 +117,7 @@ impl Engine {
                 .is_some_and(|left| left < ENDING)
         };
         let doomed = self.settings.foresight
+            && !self.pace().is_slow()
             && self
                 .rate_paths(route)
                 .iter()
@@ -128,8 +130,8 @@ impl Engine {
             best.path.claim.nodes.clone()
         };
         let spacing = if doomed { spacing.min(ENDING) } else { spacing };
-        let due = betrayed
-            || ((poor || lonely || preempt || doomed) && !within(state.last, spacing, now));
+        let wished = (poor || lonely || preempt || doomed) && !self.is_crowded();
+        let due = betrayed || (wished && !within(state.last, spacing, now));
         if !due || !self.searches.allows_repair(now) {
             return;
         }

@@ -17,6 +17,13 @@ const MOST_TRIES: f64 = 12.0;
 /// Tries to confirm a link, or to win back a lost one. Each second one doubles the spacing.
 const CONFIRM_TRIES: u8 = 8;
 const RECOVER_TRIES: u8 = 10;
+/// The same on a slow radio, which spends tens of milliseconds on each frame that it gives up on.
+/// So few of those decide a round.
+const SLOW_CONFIRM_TRIES: u8 = 3;
+const SLOW_RECOVER_TRIES: u8 = 1;
+const ENOUGH_FAILURES: u32 = 2;
+/// How long it may take a slow radio to give up on a frame and to say so, beyond the link's patience.
+const GIVING_UP: Duration = millis(120);
 /// How long a neighbour's kernel may answer for its daemon, and how often it is asked.
 const STALL: Duration = seconds(3);
 const STALL_SPACING: Duration = millis(40);
@@ -48,6 +55,8 @@ pub(super) struct Round {
     nonce: u32,
     sent: Vec<Instant>,
     unanswered: u8,
+    /// Frames that a slow radio has given up on meanwhile.
+    failures: u32,
     next: Instant,
 }
 
@@ -67,15 +76,16 @@ impl Neighbor {
     /// How long to wait for the answer to one message. A link that has been given up too soon
     /// before gets longer.
     pub fn patience(&self) -> Duration {
-        let usual = (self.estimate.round_trip().unwrap_or_default() * 2).max(SPACING);
+        let least = self.pace().stretch(SPACING);
+        let usual = (self.estimate.round_trip().unwrap_or_default() * 2).max(least);
         (usual * (1 + u32::from(self.false_alarms))).min(millis(500))
     }
 
     fn is_exhausted(&self, round: &Round, now: Instant) -> bool {
         let tries = match round.purpose {
             Purpose::Confirm { .. } | Purpose::Suspect if round.age(now) > STALL => return true,
-            Purpose::Confirm { .. } => CONFIRM_TRIES,
-            Purpose::Recover => RECOVER_TRIES,
+            Purpose::Confirm { .. } => self.pace().pick(CONFIRM_TRIES, SLOW_CONFIRM_TRIES),
+            Purpose::Recover => self.pace().pick(RECOVER_TRIES, SLOW_RECOVER_TRIES),
             Purpose::Suspect if self.arrivals.is_flood(now) && round.age(now) < CROWDED_OUT => {
                 return false;
             }
@@ -131,7 +141,7 @@ impl Engine {
             .round
             .as_ref()
             .is_some_and(|round| round.purpose != Purpose::Recover);
-        worth_asking && !asking
+        worth_asking && !asking && !self.has_gone(neighbor)
     }
 
     /// There is reason to doubt that frames reach a neighbour.
@@ -143,7 +153,42 @@ impl Engine {
         }
     }
 
+    /// The radio has given up on frames for a neighbour.
+    pub(super) fn frames_failed(&mut self, link: Link, frames: u32, carries_data: bool) {
+        let Some(neighbor) = self.neighbors.get(&link) else {
+            return;
+        };
+        if !neighbor.pace().is_slow() {
+            if carries_data {
+                self.suspect(link);
+            }
+            return;
+        }
+        let gone = self.has_gone(neighbor);
+        if carries_data && neighbor.round.is_none() {
+            self.open_round(link, Purpose::Suspect);
+        }
+        let round = self
+            .neighbors
+            .get_mut(&link)
+            .and_then(|it| it.round.as_mut());
+        let Some(round) = round.filter(|round| round.purpose != Purpose::Recover) else {
+            return;
+        };
+        round.failures += frames;
+        if gone || round.failures >= ENOUGH_FAILURES {
+            self.round_failed(link);
+        } else {
+            self.send_probe(link);
+        }
+    }
+
     fn start_round(&mut self, link: Link, purpose: Purpose) {
+        self.open_round(link, purpose);
+        self.send_probe(link);
+    }
+
+    fn open_round(&mut self, link: Link, purpose: Purpose) {
         let Some(neighbor) = self.neighbors.get_mut(&link) else {
             return;
         };
@@ -156,9 +201,9 @@ impl Engine {
             nonce,
             sent: Vec::new(),
             unanswered: 0,
+            failures: 0,
             next: self.now,
         });
-        self.send_probe(link);
     }
 
     fn send_probe(&mut self, link: Link) {
@@ -170,6 +215,7 @@ impl Engine {
             .round
             .take_if(|round| rationed(round) && !self.strangers.probes.allows(self.now));
         let (patience, plain) = (neighbor.patience(), neighbor.is_plain());
+        let pace = neighbor.pace();
         let Some(round) = &mut neighbor.round else {
             return;
         };
@@ -178,13 +224,18 @@ impl Engine {
             self.out.unicast(link, Message::Probe(round.nonce | number));
         }
         // A first answer is usually prompt; after that, find out whether only the daemon is slow.
+        let is_late = pace.pick(true, round.sent.len() >= 2 && round.failures == 0);
         if plain
-            || round.purpose == Purpose::Suspect
+            || (round.purpose == Purpose::Suspect && is_late)
             || (round.purpose != Purpose::Recover && round.sent.len() >= 4)
         {
             self.out.push(Action::ProbeKernel(link));
         }
         let doublings = match round.purpose {
+            // The last one is still in the queue, or the radio would have reported its failure.
+            Purpose::Suspect | Purpose::Confirm { .. } if pace.is_slow() => {
+                round.unanswered.min(2) + u8::from(self.out.is_polled(link.interface))
+            }
             Purpose::Suspect => 0,
             Purpose::Confirm { .. } => round.unanswered / 2,
             Purpose::Recover => round.unanswered / 2 + 1,
@@ -194,7 +245,7 @@ impl Engine {
         }
         round.unanswered = round.unanswered.saturating_add(1);
         // Counted from now, so that time which this process spent off the CPU doesn't count.
-        round.next = self.now + patience.max(SPACING * (1 << doublings));
+        round.next = self.now + patience.max(pace.stretch(SPACING) * (1 << doublings));
         self.timers.arm(Timer::Link(link), round.next);
     }
 
@@ -206,7 +257,7 @@ impl Engine {
             Some(round) if self.now < round.next => self.timers.arm(Timer::Link(link), round.next),
             Some(round) if neighbor.is_exhausted(round, self.now) => self.round_failed(link),
             Some(_) => self.send_probe(link),
-            None => match self.overdue_at(neighbor) {
+            None => match self.overdue_at(link, neighbor) {
                 Some(at) if at <= self.now => self.suspect(link),
                 Some(at) => self.timers.arm(Timer::Link(link), at),
                 None => {}
@@ -215,24 +266,30 @@ impl Engine {
     }
 
     /// When a link that carries data will have been silent for too long.
-    fn overdue_at(&self, neighbor: &Neighbor) -> Option<Instant> {
+    fn overdue_at(&self, link: Link, neighbor: &Neighbor) -> Option<Instant> {
         if !neighbor.is_confirmed() {
             return None;
         }
-        if self.settings.receipts && !neighbor.is_plain() {
-            return neighbor
-                .ledger
-                .receipt_due()
-                .map(|due| due + neighbor.patience());
-        }
         // RFC 3561, 6.9. Silence after the last data means nothing: hellos may stop on purpose.
-        let overdue = neighbor.last_heard + neighbor.hello_lifetime;
-        within(
+        let in_use = within(
             neighbor.ledger.last_sent(),
             self.settings.active_timeout,
             self.now,
-        )
-        .then_some(overdue)
+        );
+        let silent = in_use.then_some(neighbor.last_heard + neighbor.hello_lifetime);
+        let late = |due| due + neighbor.patience();
+        if !self.settings.receipts || neighbor.is_plain() {
+            silent
+        } else if !self.out.is_polled(link.interface) {
+            neighbor.ledger.receipt_due().map(late)
+        } else {
+            // Silence still counts, in case the driver reports retries and hides failures.
+            let poll = neighbor.ledger.worth_polling().map(late);
+            poll.into_iter()
+                .chain(silent)
+                .min()
+                .filter(|_| !self.is_crowded())
+        }
     }
 
     /// Sets the alarm for a link on which data has just been sent or confirmed.
@@ -240,13 +297,17 @@ impl Engine {
         if let Some(at) = self
             .neighbors
             .get(&link)
-            .and_then(|neighbor| self.overdue_at(neighbor))
+            .and_then(|neighbor| self.overdue_at(link, neighbor))
         {
             self.timers.arm(Timer::Link(link), at);
         }
     }
 
     fn round_failed(&mut self, link: Link) {
+        let gone = self
+            .neighbors
+            .get(&link)
+            .is_some_and(|it| self.has_gone(it));
         let now = self.now;
         let Some(neighbor) = self.neighbors.get_mut(&link) else {
             return;
@@ -257,11 +318,16 @@ impl Engine {
         match round.purpose {
             Purpose::Suspect => {
                 (neighbor.failed, neighbor.reported_lost) = (Some(now), true);
+                if self.out.is_polled(link.interface) && round.failures > 0 {
+                    // The radio would have reported the loss of anything earlier.
+                    let doubt = round.age(now) + neighbor.patience() + GIVING_UP;
+                    neighbor.ledger.presume_delivered(now - doubt);
+                }
                 // The same nonces, so that a late answer still wins the link back.
-                let next = now + SPACING * 2;
+                let next = now + neighbor.pace().stretch(SPACING * 2);
                 neighbor.round = Some(Round {
                     purpose: Purpose::Recover,
-                    unanswered: 0,
+                    unanswered: if gone { u8::MAX } else { 0 },
                     next,
                     ..round
                 });
@@ -276,7 +342,7 @@ impl Engine {
                 );
             }
             Purpose::Confirm { .. } => {
-                let still_heard = now - neighbor.last_heard < seconds(1);
+                let still_heard = !gone && now - neighbor.last_heard < seconds(1);
                 if still_heard && neighbor.state != LinkState::OneWay {
                     self.out.notice(Notice::OneWay(link));
                 }
@@ -329,6 +395,7 @@ impl Engine {
             return;
         };
         let plain = neighbor.is_plain();
+        let spacing = STALL_SPACING.max(neighbor.pace().stretch(SPACING * 2));
         match &mut neighbor.round {
             Some(_) if plain => {
                 neighbor.last_heard = now;
@@ -337,8 +404,8 @@ impl Engine {
             // The link works and the kernel forwards; only the daemon is slow.
             Some(round) if round.purpose != Purpose::Recover => {
                 round.unanswered = 0;
-                round.next = now + STALL_SPACING;
-                neighbor.ledger.presume_delivered(now - STALL_SPACING * 4);
+                round.next = now + spacing;
+                neighbor.ledger.presume_delivered(now - spacing * 4);
             }
             _ => {}
         }

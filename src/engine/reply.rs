@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::advertise::{Place, Terms};
+use super::pace::Pace;
 use super::request::{Copy, Pending, RequestKey};
 use super::route::LIFETIME;
 use super::timers::Timer;
@@ -34,13 +35,17 @@ pub(super) struct Owed {
     since: Instant,
 }
 
+fn confirmation_wait(pace: Pace) -> Duration {
+    pace.pick(CONFIRMATION, CONFIRMATION * 2)
+}
+
 impl Owed {
-    pub fn next_look(&self, now: Instant) -> Instant {
+    pub fn next_look(&self, pace: Pace, now: Instant) -> Instant {
         self.since
             + if now < self.since + RENEWAL {
                 RENEWAL
             } else {
-                CONFIRMATION
+                confirmation_wait(pace)
             }
     }
 }
@@ -243,14 +248,15 @@ impl Engine {
         if confirming.is_some_and(|next| next.state == LinkState::Heard)
             || !self.has_route(destination)
         {
-            if waited < CONFIRMATION {
+            if waited < confirmation_wait(self.pace()) {
                 return true;
             }
             if !self.has_route(destination) {
                 return false;
             }
         }
-        if waited < RENEWAL && self.is_outlawed_yet_better(destination, owed.through) {
+        let may_renew = waited < RENEWAL && !self.is_crowded();
+        if may_renew && self.is_outlawed_yet_better(destination, owed.through) {
             self.legalise_better_path(destination);
             return true;
         }
@@ -262,7 +268,7 @@ impl Engine {
             return false;
         };
         let wanted = pending.copies[index].trail.wanted;
-        if waited < RENEWAL && self.renew_paths_in_use(destination, wanted) {
+        if may_renew && self.renew_paths_in_use(destination, wanted) {
             return true;
         }
         self.send_reply(owed.key, index, answer, owed.through);
@@ -357,8 +363,10 @@ impl Engine {
             request: key.id,
             number: answer.number,
         };
+        // A link that is known to work both ways is left to a slow radio's own retries.
+        let trusted = self.pace().is_slow() && self.is_proven(link);
         let reply = Reply {
-            ack_required: !is_check && self.unacknowledged.len() < MOST_UNACKNOWLEDGED,
+            ack_required: !is_check && !trusted && self.unacknowledged.len() < MOST_UNACKNOWLEDGED,
             answer: Some(answer),
             located: self.locate(destination),
             verdict,

@@ -288,7 +288,7 @@ impl Engine {
         request: &Request,
         is_check: bool,
     ) -> bool {
-        let proven = self.is_proven(from);
+        let (proven, crowded) = (self.is_proven(from), self.is_crowded());
         let Some(neighbor) = self.neighbors.get_mut(&from) else {
             return false;
         };
@@ -300,7 +300,7 @@ impl Engine {
             };
         }
         let allowed = self.strangers.work.allows(self.now);
-        if !allowed && !neighbor.is_plain() {
+        if !allowed && !neighbor.is_plain() && !crowded {
             if !is_check {
                 neighbor.held_request = Some(Box::new((request.clone(), ttl)));
             }

@@ -243,7 +243,10 @@ impl Engine {
             .map(|path| path.expires)
             .chain([route.wanted_until]);
         let tick = route.is_in_use(&self.settings, now).then_some(now + TICK);
-        let owed = route.owed.iter().map(|owed| owed.next_look(now));
+        let owed = route
+            .owed
+            .iter()
+            .map(|owed| owed.next_look(self.pace(), now));
         if let Some(at) = expiries
             .chain(tick)
             .chain(owed)

@@ -70,11 +70,14 @@ impl Engine {
     /// Tells every neighbour that may be sending through this node to stop.
     pub(super) fn withdraw(&mut self, destination: IpAddr) {
         let (now, lost) = (self.now, self.unreachable(destination));
+        let slow = self.pace().is_slow();
         let Some(route) = self.routes.get_mut(&destination) else {
             return;
         };
         for precursor in route.precursors.current(now) {
-            if self.errors.withdrawals.allows(now) {
+            // On a slow radio, those that only keep the path in reserve find out when they try it.
+            let sends = within(precursor.data, self.settings.active_timeout, now);
+            if (sends || !slow) && self.errors.withdrawals.allows(now) {
                 precursor.warned = Some(now);
                 self.errors
                     .queued
@@ -126,6 +129,10 @@ impl Engine {
 
     pub(super) fn flush_errors(&mut self) {
         for (to, lost) in std::mem::take(&mut self.errors.queued) {
+            let neighbor = to.and_then(|link| self.neighbors.get(&link));
+            if neighbor.is_some_and(|neighbor| self.has_gone(neighbor)) {
+                continue;
+            }
             for some in lost.chunks(MOST_LISTED) {
                 let error = Message::Error(RouteError {
                     no_delete: false,

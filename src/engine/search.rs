@@ -40,6 +40,8 @@ const FLOODS_RARE: [(u64, u8); 1] = [(3500, 1)];
 const FAILURES_UNTIL_RARE: u8 = 16;
 /// The wait after a request that goes by position, before the floods begin.
 const GEOGRAPHIC_WAIT: Duration = millis(200);
+/// On a slow radio, waits are doubled up to this.
+const SLOW_WAIT: Duration = millis(800);
 /// A failure is forgotten if no search follows within this time.
 const FAILURE_MEMORY: Duration = seconds(5);
 
@@ -196,6 +198,13 @@ impl Engine {
         } else {
             floods(failures)
         };
+        // On crowded air, a lost destination is first sought about where it was.
+        if let Some((first, hops)) = attempts.front_mut().zip(last_hops)
+            && failures == 0
+            && self.is_crowded()
+        {
+            first.reach.ttl = first.reach.ttl.min(hops.saturating_add(2));
+        }
         if let Some(heading) = self.first_heading(destination).filter(|_| failures == 0) {
             attempts.push_front(Attempt {
                 reach: Reach {
@@ -243,9 +252,18 @@ impl Engine {
                 .arm(Timer::Search(destination), now + LIMIT_POLL);
         }
         search.attempts.pop_front();
-        self.timers
-            .arm(Timer::Search(destination), now + attempt.wait);
+        let wait = self.wait_after(attempt);
+        self.timers.arm(Timer::Search(destination), now + wait);
         self.originate_request(destination, attempt.reach, Vec::new());
+    }
+
+    /// A flood takes longer on slow air, and one that is repeated too soon only crowds it more.
+    fn wait_after(&self, Attempt { reach, wait }: Attempt) -> Duration {
+        if !self.pace().is_slow() || reach.heading.is_some() {
+            return wait;
+        }
+        let slow = (wait * 2).min(SLOW_WAIT);
+        wait.max(if self.is_crowded() { slow * 2 } else { slow })
     }
 
     pub(super) fn search_succeeded(&mut self, destination: IpAddr) {

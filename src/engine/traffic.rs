@@ -54,6 +54,7 @@ impl Engine {
         let own = !self.is_peer(packet.source);
         self.key_packet();
         self.traffic.rate.add(1.0, now);
+        self.count_airtime(to, 1, packet.payload as usize);
         let serial = self.cache.next_serial();
         let mut in_service = false;
         if let Some(neighbor) = self.neighbors.get_mut(&to) {
@@ -91,6 +92,7 @@ impl Engine {
     pub(super) fn on_received(&mut self, from: Option<Link>, packet: &Packet, fate: Fate) {
         self.key_packet();
         if let Some(link) = from {
+            self.count_airtime(link, 1, packet.payload as usize);
             self.count_arrival(link, packet);
         }
         if fate == Fate::Ends {

@@ -38,6 +38,8 @@ pub(crate) struct LinkEstimate {
     round_trip: Option<RoundTrip>,
     signal: Option<Trend>,
     bitrate_kbps: Option<u32>,
+    /// The highest bitrate of any of the node's links.
+    pub best_kbps: Option<u32>,
 }
 
 impl LinkEstimate {
@@ -176,7 +178,9 @@ impl LinkEstimate {
         let rate = self
             .bitrate_kbps
             .filter(|_| self.tries.samples(now).1 >= 50.0);
-        let slowness = rate.map_or(1.0, |kbps| REFERENCE_KBPS / f64::from(kbps));
+        // Against what the radio can do, or on a slow one every flow would flee to untried links.
+        let reference = REFERENCE_KBPS.min(self.best_kbps.map_or(f64::MAX, f64::from));
+        let slowness = rate.map_or(1.0, |kbps| reference / f64::from(kbps));
         let one_try = match self.cable {
             true => CABLE,
             false => (1.0 + slowness.max(1.0)) / 2.0,

@@ -7,5 +7,7 @@ mod liars;
 mod mechanisms;
 mod motion;
 mod properties;
+mod scale;
 mod scenarios;
 mod sim;
+mod slow_radio;

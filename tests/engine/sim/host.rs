@@ -8,6 +8,7 @@ use ipnet::IpNet;
 use manetd::engine::*;
 use manetd::time::Instant;
 use manetd::wire::{Family, Frame};
+use nix::time::ClockId;
 
 use super::{Happening, Net, Sniffed, address, link, node_of};
 
@@ -43,6 +44,10 @@ impl Host {
             backlog: None,
         }
     }
+}
+
+fn processor_time() -> Duration {
+    ClockId::CLOCK_THREAD_CPUTIME_ID.now().unwrap().into()
 }
 
 impl Net {
@@ -145,6 +150,7 @@ impl Net {
                 Some(engine),
                 _,
             ) => {
+                let began = self.receiving.map(|_| processor_time());
                 let outcome = engine.receive(
                     now,
                     Datagram {
@@ -153,6 +159,10 @@ impl Net {
                         bytes: &bytes,
                     },
                 );
+                if let Some(((count, time), began)) = self.receiving.as_mut().zip(began) {
+                    *count += 1;
+                    *time += processor_time() - began;
+                }
                 self.act(node);
                 let is_news =
                     outcome.is_ok() && self.hosts.get(from).is_some_and(|sender| sender.run == run);

@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use super::{Happening, Net};
+use manetd::engine::{Event, RadioReading};
+
+use super::{Happening, Net, link, ms};
 
 /// One direction of a link.
 #[derive(Clone, Copy, Debug)]
@@ -26,7 +28,32 @@ impl Air {
     }
 }
 
+/// A radio's driver. Frames take no airtime here, whatever rate it reports.
+#[derive(Clone, Copy, Debug)]
+pub struct Driver {
+    pub kbps: u32,
+    /// Otherwise its count of them stays at zero.
+    pub reports_failures: bool,
+}
+
 impl Net {
+    /// Has a node's driver count a unicast frame. It takes a while to give up on one.
+    pub fn count_frame(&mut self, from: usize, to: usize, failed: bool) {
+        let Some(driver) = self.driver else { return };
+        let counted = failed && driver.reports_failures;
+        let plus = |count: Option<u32>, more: u32| Some(count.unwrap_or(0) + more);
+        let reading = self.readings.entry((from, to)).or_default();
+        *reading = RadioReading {
+            signal: None,
+            bitrate_kbps: Some(driver.kbps),
+            frames: plus(reading.frames, 1),
+            retries: plus(reading.retries, 6 * u32::from(counted)),
+            failures: plus(reading.failures, counted.into()),
+        };
+        let event = Happening::Tell(Event::Radio(link(to), *reading));
+        self.schedule(self.now + ms(50), from, event);
+    }
+
     pub fn join(&mut self, a: usize, b: usize, air: Air) {
         self.join_one_way(a, b, air);
         self.join_one_way(b, a, air);
@@ -81,13 +108,14 @@ impl Net {
         what: &Happening,
     ) {
         for receiver in to.map_or_else(|| self.in_range(from), |to| vec![to]) {
-            let Some(&air) = self.air.get(&(from, receiver)) else {
-                continue;
-            };
-            let loss = air.loss.powi(if to.is_some() { 4 } else { 1 });
-            if self.rng.f64() < loss || (size > 400 && self.rng.f64() < air.large_loss) {
-                continue;
+            let air = self.air.get(&(from, receiver)).copied().filter(|air| {
+                let loss = air.loss.powi(if to.is_some() { 4 } else { 1 });
+                self.rng.f64() >= loss && (size <= 400 || self.rng.f64() >= air.large_loss)
+            });
+            if to.is_some() {
+                self.count_frame(from, receiver, air.is_none());
             }
+            let Some(air) = air else { continue };
             for _ in 0..=usize::from(self.rng.f64() < self.disorder.1) {
                 // Most messages are nearly on time, and a few are very late.
                 let late = self.disorder.0.mul_f64(self.rng.f64().powi(8));

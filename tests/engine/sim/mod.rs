@@ -17,7 +17,7 @@ use manetd::time::Instant;
 use manetd::wire::{Family, Frame, Message};
 
 pub use host::Host;
-pub use medium::Air;
+pub use medium::{Air, Driver};
 pub use traffic::Flow;
 
 pub const fn ms(count: u64) -> Duration {
@@ -111,6 +111,11 @@ pub struct Net {
     pub disorder: (Duration, f64),
     /// The data packets that each node has handed to each neighbour.
     pub carried: BTreeMap<(usize, usize), usize>,
+    /// Every node's radio driver, if there is one, and what each has counted for each neighbour.
+    pub driver: Option<Driver>,
+    readings: BTreeMap<(usize, usize), RadioReading>,
+    /// Once set: the control messages that engines have taken, and their processor time for them.
+    pub receiving: Option<(u64, Duration)>,
     air: BTreeMap<(usize, usize), Air>,
     agenda: BTreeMap<(Instant, u64), (usize, Happening)>,
     scheduled: u64,
@@ -136,6 +141,9 @@ impl Net {
             expect_loops: false,
             disorder: (Duration::ZERO, 0.0),
             carried: BTreeMap::new(),
+            driver: None,
+            readings: BTreeMap::new(),
+            receiving: None,
             air: BTreeMap::new(),
             agenda: BTreeMap::new(),
             scheduled: 0,
