@@ -81,7 +81,9 @@ Choose(const std::vector<manetd_next_hop>& hops,
        const Ipv4Header& header,
        Ipv4Address salt)
 {
-    std::array<uint32_t, 4> flow{salt.Get(), header.GetSource().Get(), header.GetDestination().Get()};
+    std::array<uint32_t, 4> flow{salt.Get(),
+                                 header.GetSource().Get(),
+                                 header.GetDestination().Get()};
     const bool whole = header.IsLastFragment() && header.GetFragmentOffset() == 0;
     if (whole && (header.GetProtocol() == UDP || header.GetProtocol() == TCP))
     {

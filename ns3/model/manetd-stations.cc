@@ -17,7 +17,9 @@ constexpr int LINGER_MS = 200;
 
 Stations::Stations(Ptr<WifiNetDevice> device, Reader reader)
     : m_own(Mac48Address::ConvertFrom(device->GetAddress())),
-      m_basicKbps(device->GetPhy()->GetDefaultMode().GetDataRate(device->GetPhy()->GetChannelWidth()) / 1000),
+      m_basicKbps(
+          device->GetPhy()->GetDefaultMode().GetDataRate(device->GetPhy()->GetChannelWidth()) /
+          1000),
       m_reader(std::move(reader))
 {
     auto phy = device->GetPhy();

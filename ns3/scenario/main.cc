@@ -101,8 +101,8 @@ main(int argc, char** argv)
     std::ofstream fates = Open(record.empty() ? "" : record + "/packets.csv");
 
     std::vector<Flow> flows;
-    for (Flow flow{};
-         std::cin >> flow.source >> flow.sink >> flow.start >> flow.stop >> flow.rate >> flow.bytes;)
+    for (Flow flow{}; std::cin >> flow.source >> flow.sink >> flow.start >> flow.stop >>
+                      flow.rate >> flow.bytes;)
     {
         flows.push_back(flow);
     }

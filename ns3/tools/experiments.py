@@ -102,7 +102,7 @@ def experiments(full: bool) -> list[Experiment]:
         Experiment(
             "load",
             "Load",
-            {"30 x 4": seeded(loaded, length(60, 300))},
+            {"30 x 4": seeded(loaded, length(50, 300))},
             protocols(*PROFILES, "ns3-aodv"),
             [DELIVERY, TIMELY, DELAY, CONTROL, CONTROL_BYTES],
             plotted=False,
