@@ -24,7 +24,7 @@ GUEST_PACKAGES := cpio e2fsprogs kmod qemu-system-arm qemu-system-x86 systemd
 
 INSTALL_PACKAGES := scripts/install-packages
 AS_ROOT := $(CURDIR)/scripts/as-root
-SHELL_SCRIPTS = $(shell grep -rlE '^.!/(usr/)?bin/(env )?(ba)?sh' . --exclude-dir=target --exclude-dir=.git)
+SHELL_SCRIPTS = $(shell grep -rlE '^.!/(usr/)?bin/(env )?(ba)?sh' . --exclude-dir=target --exclude-dir=build --exclude-dir=.git)
 
 .PHONY: build deb test-deb demo test bench bench-radio soak hostile fuzz lint deps help
 
@@ -60,6 +60,7 @@ test: ## Run all tests
 	$(CARGO) build --workspace --bins --examples
 	$(CARGO) --config "target.'cfg(unix)'.runner = ['$(AS_ROOT)']" test --workspace --no-fail-fast $(ARGS)
 	$(if $(ARGS),,scripts/weaken-label-rule)
+	$(if $(ARGS),,$(MAKE) -C ns3 test)
 
 bench: ## Measure manetd beside babeld and BIRD; the results go to target/bench
 	@$(INSTALL_PACKAGES) $(BENCH_PACKAGES)
@@ -102,6 +103,7 @@ lint: fuzz/Cargo.lock ## Check formatting, and run clippy and shellcheck
 	$(CARGO) fmt --manifest-path fuzz/Cargo.toml --check
 	$(CARGO) clippy --manifest-path fuzz/Cargo.toml --target-dir $(CARGO_TARGET_DIR) --no-default-features -- -D warnings
 	shellcheck $(SHELL_SCRIPTS)
+	$(MAKE) -C ns3 lint
 	wireshark/lint $(CARGO_TARGET_DIR)
 
 deps: ## Install every Debian package that the other targets use
