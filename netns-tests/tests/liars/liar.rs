@@ -159,6 +159,9 @@ impl Worker {
 
     fn on_message(&mut self, from: Link, packet: &RawUdp) -> Result<()> {
         let (ttl, bytes) = (packet.ttl(), packet.payload());
+        if wire::Bulletin::is_one(bytes) {
+            return Ok(());
+        }
         match (
             Frame::decode(bytes, Family::V4)?.message,
             self.habits.freshness,
