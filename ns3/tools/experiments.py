@@ -102,7 +102,7 @@ def experiments(full: bool) -> list[Experiment]:
         Experiment(
             "load",
             "Load",
-            {"30 x 4": seeded(loaded, length(50, 300))},
+            {"30 x 4": seeded(loaded, length(40, 300))},
             protocols(*PROFILES, "ns3-aodv"),
             [DELIVERY, TIMELY, DELAY, CONTROL, CONTROL_BYTES],
             plotted=False,
@@ -113,7 +113,7 @@ def experiments(full: bool) -> list[Experiment]:
             "Packets a second",
             {
                 f"{rate}": seeded(small(rate=rate), long)
-                for rate in sweep([0.25, 1, 8], [0.25, 0.5, 1, 2, 4, 8])
+                for rate in sweep([0.25, 1, 4], [0.25, 0.5, 1, 2, 4, 8])
             },
             enhanced,
             its_columns,
@@ -144,7 +144,7 @@ def experiments(full: bool) -> list[Experiment]:
             "rfta",
             "Speed, m/s",
             {
-                f"{speed}": seeded(f"{crowd} --rate 3 --pause 1 --speed {speed}", length(100, 300))
+                f"{speed}": seeded(f"{crowd} --rate 3 --pause 1 --speed {speed}", length(60, 300))
                 for speed in sweep([10, 50], [10, 20, 30, 40, 50])
             },
             protocols("aomdv", "rfta"),
