@@ -18,14 +18,16 @@
 #include <ns3/olsr-helper.h>
 #include <ns3/propagation-delay-model.h>
 #include <ns3/propagation-loss-model.h>
+#include <ns3/simple-device-energy-model.h>
 #include <ns3/string.h>
 #include <ns3/traffic-control-helper.h>
 #include <ns3/wifi-net-device.h>
 #include <ns3/wifi-phy-state-helper.h>
-#include <ns3/wifi-radio-energy-model-helper.h>
 #include <ns3/wifi-radio-energy-model.h>
 #include <ns3/yans-wifi-channel.h>
 #include <ns3/yans-wifi-helper.h>
+
+#include <numeric>
 
 using namespace ns3;
 
@@ -66,16 +68,29 @@ Meter(double* joules, Ptr<WifiRadioEnergyModel> radio, Time, Time span, WifiPhyS
     }
 }
 
+/// Each second, draws the idle current and what the meter has counted since `before`. ns-3.37's own
+/// model of the radio stops drawing while the battery still has charge, and leaves the radio on.
 void
-PowerOff(Ptr<Node> node)
+Drain(Ptr<EnergySource> battery, Ptr<SimpleDeviceEnergyModel> load, double* joules, double before)
 {
-    Simulator::ScheduleNow(&Ipv4::SetDown, node->GetObject<Ipv4>(), 1U);
+    static const double IDLE_AMPERES = CreateObject<WifiRadioEnergyModel>()->GetIdleCurrentA();
+    const double watts = IDLE_AMPERES * VOLTS + *joules - before;
+    // ns-3 aborts if a battery is overdrawn.
+    if (battery->GetRemainingEnergy() < 2 * watts)
+    {
+        load->SetCurrentA(0);
+        battery->GetNode()->GetObject<Ipv4>()->SetDown(1);
+        return;
+    }
+    load->SetCurrentA(watts / VOLTS);
+    Simulator::Schedule(Seconds(1), &Drain, battery, load, joules, *joules);
 }
 
 } // namespace
 
 Network::Network(const NetworkOptions& options)
-    : m_range(options.range)
+    : m_range(options.range),
+      m_joules(options.nodes)
 {
     m_nodes.Create(options.nodes);
     Ns2MobilityHelper(options.movement).Install();
@@ -131,11 +146,12 @@ Network::InstallRadios(const NetworkOptions& options)
         phy.EnablePcap(options.pcap, m_devices);
     }
 
-    auto meter = MakeBoundCallback(&Meter, &m_joules, CreateObject<WifiRadioEnergyModel>());
+    auto currents = CreateObject<WifiRadioEnergyModel>();
     for (uint32_t node = 0; node < m_nodes.GetN(); ++node)
     {
         auto state = DynamicCast<WifiNetDevice>(m_devices.Get(node))->GetPhy()->GetState();
-        state->TraceConnectWithoutContext("State", meter);
+        state->TraceConnectWithoutContext("State",
+                                          MakeBoundCallback(&Meter, &m_joules[node], currents));
     }
 }
 
@@ -147,10 +163,18 @@ Network::InstallBatteries(double joules)
     batteries.Set("BasicEnergySupplyVoltageV", DoubleValue(VOLTS));
     for (uint32_t index = 0; index < m_nodes.GetN(); ++index)
     {
-        Ptr<Node> node = m_nodes.Get(index);
-        WifiRadioEnergyModelHelper radio;
-        radio.SetDepletionCallback(MakeBoundCallback(&PowerOff, node));
-        radio.Install(m_devices.Get(index), batteries.Install(node).Get(0));
+        Ptr<EnergySource> battery = batteries.Install(m_nodes.Get(index)).Get(0);
+        auto load = CreateObject<SimpleDeviceEnergyModel>();
+        load->SetNode(m_nodes.Get(index));
+        load->SetEnergySource(battery);
+        battery->AppendDeviceEnergyModel(load);
+        Simulator::ScheduleWithContext(index,
+                                       Time(0),
+                                       &Drain,
+                                       battery,
+                                       load,
+                                       &m_joules[index],
+                                       0.0);
     }
 }
 
@@ -241,5 +265,5 @@ Network::HasPath(uint32_t from, uint32_t to) const
 double
 Network::Joules() const
 {
-    return m_joules;
+    return std::accumulate(m_joules.begin(), m_joules.end(), 0.0);
 }

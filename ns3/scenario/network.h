@@ -50,7 +50,7 @@ class Network
     ns3::NodeContainer m_nodes;
     ns3::NetDeviceContainer m_devices;
     double m_range;
-    double m_joules{0};
+    std::vector<double> m_joules;
 };
 
 #endif
