@@ -144,7 +144,7 @@ def experiments(full: bool) -> list[Experiment]:
             "rfta",
             "Speed, m/s",
             {
-                f"{speed}": seeded(f"{crowd} --rate 3 --pause 1 --speed {speed}", length(60, 300))
+                f"{speed}": seeded(f"{crowd} --rate 3 --pause 1 --speed {speed}", length(40, 300))
                 for speed in sweep([10, 50], [10, 20, 30, 40, 50])
             },
             protocols("aomdv", "rfta"),
@@ -162,12 +162,13 @@ def experiments(full: bool) -> list[Experiment]:
             "Nodes",
             {
                 f"{nodes}": seeded(
-                    growing(int(nodes)), length(40, 400), SEEDS if nodes == 100 else SEEDS[:1]
+                    growing(int(nodes)), length(30, 400), SEEDS if nodes == 100 else SEEDS[:1]
                 )
-                for nodes in sweep([100, 200], [100, 200, 400, 600, 800, 1000])
+                for nodes in sweep([100], [100, 200, 400, 600, 800, 1000])
             },
             protocols("aodv", "fail-safe"),
             [DELIVERY, DELAY, CONTROL],
+            plotted=full,
         ),
         Experiment(
             "ablation",
