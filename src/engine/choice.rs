@@ -211,7 +211,7 @@ impl Engine {
             // What lies beyond a plain AODV node can't be audited.
             measures.last_resort |= (path.is_relayed() && neighbor.watch.is_shunned(now))
                 || (self.settings.audit && neighbor.is_plain())
-                || route.audits.blames_any(&path.claim.nodes, now);
+                || route.culprits.blames_any(&path.claim.nodes, now);
             let obstacle = if !route.paths.allows(path.label()) {
                 Some(Obstacle::Illegal)
             } else if self.has_gone(neighbor) {

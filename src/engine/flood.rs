@@ -123,7 +123,7 @@ impl Engine {
             .filter(|route| route.paths.is_routed());
         request.avoid = route
             .into_iter()
-            .flat_map(|route| route.audits.blamed(self.now))
+            .flat_map(|route| route.culprits.blamed(self.now))
             .collect();
         request.blamed = request.avoid.len() as u8;
         request.avoid.extend(avoid);

@@ -86,22 +86,20 @@ impl Watch {
 }
 
 impl Engine {
+    /// When this host was last caught dropping what it should pass on to `destination`.
+    fn caught_dropping(&self, destination: IpAddr) -> Option<Instant> {
+        let route = self.routes.get(&destination);
+        (self.forwarding.caught).max(route.and_then(|route| route.transit.caught))
+    }
+
     /// Whether this node offers itself as a relay towards `destination`.
     pub(super) fn relays_to(&self, destination: IpAddr) -> bool {
-        let caught = self
-            .routes
-            .get(&destination)
-            .and_then(|route| route.transit.caught);
-        !within(self.forwarding.caught.max(caught), BARRED, self.now)
+        !within(self.caught_dropping(destination), BARRED, self.now)
     }
 
     /// Whether paths through this node towards `destination` are to be a last resort.
     pub(super) fn relays_reluctantly(&self, destination: IpAddr) -> bool {
-        let caught = self
-            .routes
-            .get(&destination)
-            .and_then(|route| route.transit.caught);
-        within(self.forwarding.caught.max(caught), SHUNNED, self.now)
+        within(self.caught_dropping(destination), SHUNNED, self.now)
     }
 
     pub(super) fn expect_passing(&mut self, from: Option<Link>, packet: &Packet) {

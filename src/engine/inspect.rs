@@ -109,7 +109,7 @@ impl Engine {
                 sequence: label.map(|label| label.sequence.0),
                 rank: label.map(|label| label.rank.0),
                 changed_ms: route.history.last_change.map(|(at, _)| ms(now - at)),
-                avoided: route.audits.blamed(now).collect(),
+                avoided: route.culprits.blamed(now).collect(),
                 change_reason: route.history.last_change.map(|(_, why)| why.to_owned()),
                 metric: self.settings.metric,
                 paths,
@@ -132,7 +132,7 @@ impl Engine {
         let (destination, _) = self
             .routes
             .iter()
-            .find(|(_, route)| route.audits.blames_any(&[neighbor.node], now))?;
+            .find(|(_, route)| route.culprits.blames_any(&[neighbor.node], now))?;
         Some(format!("packets for {destination} vanish at or after it"))
     }
 
@@ -192,7 +192,7 @@ impl Engine {
             (None, Role::Active(_)) if one.path.misplaced.is_some() => "leaving if it stays worse",
             (None, Role::Active(_)) => "close to the best",
             (None, _) if route.wanted_until <= now => "nothing needs it",
-            (None, _) if route.audits.blames_any(&one.path.claim.nodes, now) => {
+            (None, _) if route.culprits.blames_any(&one.path.claim.nodes, now) => {
                 "packets vanish on it"
             }
             (None, _) if one.measures.last_resort => "a last resort",

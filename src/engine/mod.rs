@@ -8,6 +8,7 @@
 
 mod advertise;
 mod audit;
+mod blame;
 mod choice;
 mod data_cache;
 mod detour;
@@ -47,6 +48,7 @@ mod testimony;
 mod timers;
 mod traffic;
 mod twin;
+mod verdict;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;

@@ -8,8 +8,8 @@
 
 use std::net::IpAddr;
 
-use super::audit::Evidence;
 use super::keep_alive::Checks;
+use super::verdict::Evidence;
 use super::{Link, NextHop, PathKind};
 use crate::metric::Measures;
 use crate::time::Instant;

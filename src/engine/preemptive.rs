@@ -85,12 +85,12 @@ impl Engine {
         let is_poor = cost > f64::from(best.measures.hops) + self.pace().pick(POOR, SLOW_POOR)
             || (best.measures.last_resort && best.path.is_relayed());
         let (searches, cost_then) = state.for_poor;
-        let for_blame = if route.audits.latest_blame > state.last {
+        let for_blame = if route.culprits.latest_blame > state.last {
             0
         } else {
             state.for_blame
         };
-        let betrayed = route.audits.blames_any(&best.path.claim.nodes, now)
+        let betrayed = route.culprits.blames_any(&best.path.claim.nodes, now)
             && state.has_waited(for_blame, &BLAME_WAITS, now);
         let poor = betrayed
             || established

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::advertise::Precursors;
 use super::audit::Audits;
+use super::blame::Culprits;
 use super::choice::History;
 use super::detour::Detours;
 use super::forwarding::Transit;
@@ -54,6 +55,7 @@ pub(super) struct Route {
     pub improvement: Improvement,
     pub detours: Detours,
     pub audits: Audits,
+    pub culprits: Culprits,
 }
 
 impl Route {
@@ -280,13 +282,14 @@ impl Engine {
         let Some(old) = self.routes.remove(&destination) else {
             return;
         };
-        if old.paths.advertised().is_some() || old.audits.blamed(self.now).next().is_some() {
+        if old.paths.advertised().is_some() || old.culprits.blamed(self.now).next().is_some() {
             let Route {
                 paths,
                 highest,
                 hops,
                 transit,
                 audits,
+                culprits,
                 ..
             } = old;
             let transit = transit.retired();
@@ -298,6 +301,7 @@ impl Engine {
                     hops,
                     transit,
                     audits,
+                    culprits,
                     ..Route::default()
                 },
             );

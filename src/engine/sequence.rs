@@ -88,7 +88,7 @@ impl Engine {
             return true;
         };
         let jump = sequence.0.saturating_sub(route.highest.0);
-        let is_blamed = |nodes: &[IpAddr]| route.audits.blames_any(nodes, self.now);
+        let is_blamed = |nodes: &[IpAddr]| route.culprits.blames_any(nodes, self.now);
         if is_blamed(&[node]) {
             return jump == 0 || route.paths.kept().all(|path| is_blamed(&path.claim.nodes));
         }
@@ -108,7 +108,7 @@ impl Engine {
     fn blame_forger(&mut self, destination: IpAddr, node: IpAddr) {
         let (now, blames) = (self.now, self.settings.audit && node != destination);
         if let Some(route) = self.route_entry(destination).filter(|_| blames) {
-            route.audits.blame(node, now);
+            route.culprits.blame(node, now);
         }
     }
 
