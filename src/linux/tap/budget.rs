@@ -9,9 +9,16 @@ use crate::time::{Instant, millis};
 /// A frame costs one unit, and one more for each of these many bytes.
 const BYTES_PER_UNIT: usize = 4096;
 /// Units a second. A relay sees each packet twice, so this is 12,000 packets a second.
-const RATE: u32 = 24_000;
-/// The same for TCP, which mends its own losses and takes all the processor that it is left.
-const TCP_RATE: u32 = 8_000;
+const LIMIT: Limit = Limit {
+    all: 24_000,
+    one: 24_000,
+};
+/// TCP mends its own losses, and a download takes all the processor that it is left. So one is
+/// sampled well before the tap is full.
+const TCP_LIMIT: Limit = Limit {
+    all: 8_000,
+    one: 3_000,
+};
 
 /// The time over which rates are measured.
 const WINDOW: Duration = millis(50);
@@ -21,14 +28,20 @@ const SURGE: u32 = 256;
 const TRICKLE: u32 = 16;
 /// While others are sampled, a bucket stays whole up to this many units a second...
 const LIGHT_RATE: f32 = 1_500.0;
-/// ...as long as all the whole ones together stay under this share of the rate.
-const WHOLE_SHARE: f32 = 0.25;
+/// ...as long as all the whole ones together stay under this share of the limit.
+const WHOLE_SHARE: f32 = 1.0 / 3.0;
 /// The least samples a second of a bucket, when up to `FULL_SHARES` are sampled. More share.
 const SAMPLE_RATE: f32 = 100.0;
 const FULL_SHARES: f32 = 4.0;
 /// With fewer, a window could hold no sample, and the bucket would seem idle.
 const LEAST_SHARE: f32 = 50.0;
 const DEEPEST_LEVEL: f32 = 14.0;
+
+/// The units a second that are read whole: of all buckets together, and of any one.
+struct Limit {
+    all: u32,
+    one: u32,
+}
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Tally {
@@ -37,8 +50,9 @@ struct Tally {
 }
 
 pub(super) struct Budget {
-    rate: f32,
+    limit: Limit,
     allowance: Allowance,
+    shares: [Allowance; BUCKETS],
     window_start: Instant,
     tallies: [Tally; BUCKETS],
     sampling: Sampling,
@@ -46,14 +60,16 @@ pub(super) struct Budget {
 
 impl Budget {
     pub fn new(class: Class) -> Self {
-        let rate = match class {
-            Class::Tcp => TCP_RATE,
-            Class::Other => RATE,
+        let limit = match class {
+            Class::Tcp => TCP_LIMIT,
+            Class::Other => LIMIT,
         };
+        // The burst covers the backlog after a quarter of a second off the processor.
+        let allowance = |rate| Allowance::new(rate, rate / 4);
         Self {
-            rate: rate as f32,
-            // The burst covers the backlog after a quarter of a second off the processor.
-            allowance: Allowance::new(rate, rate / 4),
+            allowance: allowance(limit.all),
+            shares: std::array::from_fn(|_| allowance(limit.one)),
+            limit,
             window_start: Instant::default(),
             tallies: [Tally::default(); BUCKETS],
             sampling: [None; BUCKETS],
@@ -78,7 +94,8 @@ impl Budget {
             Some(_) => (1, tally.frames),
             None => (units, tally.units),
         };
-        let affordable = self.allowance.take_many(spent, now);
+        let affordable =
+            self.allowance.take_many(spent, now) & self.shares[bucket].take_many(spent, now);
         // What is read within one drain is a backlog, and tells nothing of the present rate.
         let measurable = now > self.window_start;
         let urgent = if self.is_shedding() {
@@ -109,7 +126,10 @@ impl Budget {
         };
         let cost = |bucket: usize| per_second(bucket, tallies[bucket].units);
 
-        let calm = !self.is_shedding() || (0..BUCKETS).map(cost).sum::<f32>() < self.rate / 2.0;
+        let (all, one) = (self.limit.all as f32, self.limit.one as f32);
+        let costs = || (0..BUCKETS).map(cost);
+        let has_eased = costs().sum::<f32>() < all / 2.0 && costs().all(|it| it < one * 0.75);
+        let calm = !self.is_shedding() || has_eased;
         self.sampling = [None; BUCKETS];
         if calm && !overspent {
             return self.sampling != before;
@@ -120,8 +140,7 @@ impl Budget {
         let mut whole = 0.0;
         heavy.retain(|&bucket| {
             let trickles = before[bucket].is_none() && tallies[bucket].units < TRICKLE;
-            let light =
-                cost(bucket) <= LIGHT_RATE && whole + cost(bucket) <= self.rate * WHOLE_SHARE;
+            let light = cost(bucket) <= LIGHT_RATE && whole + cost(bucket) <= all * WHOLE_SHARE;
             whole += if light { cost(bucket) } else { 0.0 };
             !(trickles || light)
         });
@@ -149,10 +168,10 @@ mod tests {
     }
 
     impl Run {
-        fn new() -> Self {
+        fn new(class: Class) -> Self {
             let now = Instant::from_origin(millis(9000));
             Self {
-                budget: Budget::new(Class::Other),
+                budget: Budget::new(class),
                 now,
                 offered: [0; BUCKETS],
             }
@@ -181,7 +200,7 @@ mod tests {
 
     #[test]
     fn a_relay_misses_nothing_of_five_thousand_packets_a_second_each_way() {
-        let mut run = Run::new();
+        let mut run = Run::new(Class::Other);
         for _ in 0..5 {
             assert_eq!(run.second(&[(5000, 1500); 4]), [5000; 4]);
         }
@@ -189,7 +208,7 @@ mod tests {
 
     #[test]
     fn a_download_is_sampled_both_ways_and_the_flow_beside_it_is_not() {
-        let mut run = Run::new();
+        let mut run = Run::new(Class::Other);
         let flows = [(30_000, 65_000), (15_000, 52), (500, 1500)];
         assert_eq!(run.second(&flows)[2], 500);
         let seen = run.second(&flows);
@@ -203,8 +222,23 @@ mod tests {
     }
 
     #[test]
+    fn tcp_flows_of_five_hundred_packets_a_second_stay_whole_and_a_slow_download_does_not() {
+        let mut run = Run::new(Class::Tcp);
+        let shell = [(500, 1500), (500, 1500), (500, 52), (500, 52)];
+        assert_eq!(run.second(&shell.repeat(3)), [500; 12]);
+        // It is within the limit of all flows together.
+        let both = [&shell[..], &[(5000, 1500)]].concat();
+        run.second(&both);
+        let seen = run.second(&both);
+        assert_eq!(seen[..4], [500; 4]);
+        assert!(seen[4] < 300, "{seen:?}");
+        run.second(&shell);
+        assert!(!run.budget.is_shedding());
+    }
+
+    #[test]
     fn many_flows_share_the_samples() {
-        let mut run = Run::new();
+        let mut run = Run::new(Class::Other);
         run.second(&[(4000, 1500); BUCKETS]);
         let seen = run.second(&[(4000, 1500); BUCKETS]);
         assert!(
