@@ -12,13 +12,22 @@ fn nft(node: &Node, rules: &str) -> Result<()> {
 }
 
 fn pings(lab: &Lab, to: usize) -> bool {
-    let ping = format!("ping -c 1 -W 1 {}", lab.address(to));
-    lab.node(0).run(&ping).is_ok()
+    let ping = |address: String| lab.node(0).run(&format!("ping -c 1 -W 1 {address}"));
+    let to = lab.node(to);
+    ping(to.address().to_string()).is_ok() || ping(to.address6().to_string()).is_ok()
+}
+
+fn chain() -> Result<Lab> {
+    Lab::builder(Topology::chain(3)).build(Router::manetd())
+}
+
+fn ipv6_chain() -> Result<Lab> {
+    let lab = Lab::builder(Topology::chain(3)).ipv6().without_addresses();
+    lab.build(Router::manetd())
 }
 
 /// The relay of a chain gets a firewall that blocks both things, and is then cured of each.
-fn cured_step_by_step(firewall: impl Fn(&Node) -> Result<()>) -> Result<()> {
-    let lab = Lab::builder(Topology::chain(3)).build(Router::manetd())?;
+fn cured_step_by_step(lab: Lab, firewall: impl Fn(&Node) -> Result<()>) -> Result<()> {
     let relay = lab.node(1);
     expect_none(relay, "firewall_port")?;
     expect_none(relay, "firewall_forward")?;
@@ -56,7 +65,8 @@ fn an_nftables_firewall_is_found_and_cured() -> Result<()> {
             iifname != "wlan*" accept
         }
     }"#;
-    cured_step_by_step(|node| nft(node, rules))
+    cured_step_by_step(chain()?, |node| nft(node, rules))?;
+    cured_step_by_step(ipv6_chain()?, |node| nft(node, rules))
 }
 
 #[test]
@@ -67,9 +77,35 @@ fn an_iptables_firewall_with_dockers_chains_is_found_and_cured() -> Result<()> {
         -A FORWARD -j DOCKER-USER\n\
         -A FORWARD -i docker0 ! -o docker0 -j ACCEPT\n\
         -A DOCKER-USER -j RETURN\nCOMMIT\n";
-    cured_step_by_step(|node| {
+    cured_step_by_step(chain()?, |node| {
         run_with_input(&mut node.command("iptables-restore"), rules).map(drop)
     })
+}
+
+#[test]
+fn an_ip6tables_firewall_is_found_and_cured() -> Result<()> {
+    let rules = "*filter\n:INPUT DROP\n:FORWARD DROP\n\
+        -A INPUT -p ipv6-icmp -j ACCEPT\n\
+        -A INPUT -s fd77::/64 -j ACCEPT\nCOMMIT\n";
+    cured_step_by_step(ipv6_chain()?, |node| {
+        run_with_input(&mut node.command("ip6tables-restore"), rules).map(drop)
+    })
+}
+
+#[test]
+fn a_family_is_checked_only_where_the_interface_has_it() -> Result<()> {
+    let rules = "table inet t { chain c { type filter hook input priority 0; policy drop; \
+        ip saddr 10.77.0.0/16 accept; ip6 daddr fe80::/10 accept; }; }";
+    let lab = Lab::start(Topology::chain(1), Router::None)?;
+    let node = lab.node(0);
+    nft(node, rules)?;
+    expect_none(node, "firewall_port")?;
+    node.run("sysctl net.ipv6.conf.wlan0.disable_ipv6=0")?;
+    expect_none(node, "firewall_port")?;
+    node.run("ip address add fd77::1/64 dev wlan0")?;
+    expect(node, "firewall_port", "problem")?;
+    nft(node, "add rule inet t c meta pkttype multicast accept")?;
+    expect_none(node, "firewall_port")
 }
 
 #[test]

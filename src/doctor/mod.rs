@@ -11,8 +11,10 @@ use ipnet::{IpNet, Ipv4Net};
 use serde::Serialize;
 
 use crate::control::Status;
+use crate::linux::ip::is_link_local;
 use crate::linux::netlink::Netlink;
 use crate::linux::radio::{self, Card, Host, Obstacle};
+use crate::wire::Family;
 
 /// Stands in for the address of an interface that has none yet.
 const LIKELY_NETWORK: Ipv4Net = Ipv4Net::new_assert(std::net::Ipv4Addr::new(10, 77, 0, 1), 16);
@@ -157,18 +159,13 @@ pub(crate) fn examine(
             _ => vec![Finding::skipped("interface", "it is no Wi-Fi card")],
         };
         let routed = daemon.iter().flat_map(|status| &status.interfaces);
-        let routed = routed
-            .filter(|it| it.name == name)
-            .filter_map(|it| it.address);
-        let own = addresses
-            .iter()
-            .filter(|it| it.device == device.index)
-            .map(|it| it.network);
-        let network = match routed.chain(own).find(|it| it.addr().is_ipv4()) {
-            Some(IpNet::V4(network)) => network,
-            _ => LIKELY_NETWORK,
-        };
-        findings.extend(rules.examine(name, network));
+        let routed = routed.filter(|it| it.name == name);
+        let routed = routed.flat_map(|it| it.addresses.iter().copied());
+        let own = addresses.iter().filter(|it| it.device == device.index);
+        let own = own
+            .map(|it| it.network)
+            .filter(|it| !is_link_local(it.addr()));
+        findings.extend(rules.examine(name, &one_of_each_family(routed.chain(own).collect())));
         let interface = Some(name.to_owned());
         all.extend(findings.into_iter().map(|it| Finding {
             interface: interface.clone(),
@@ -177,6 +174,14 @@ pub(crate) fn examine(
     }
     all.sort_by_key(|finding| finding.interface.is_some());
     Ok(Report(all))
+}
+
+fn one_of_each_family(networks: Vec<IpNet>) -> Vec<IpNet> {
+    if networks.is_empty() {
+        return vec![LIKELY_NETWORK.into()];
+    }
+    let first = |family: Family| networks.iter().copied().find(|it| family.has(it.addr()));
+    Family::ALL.into_iter().filter_map(first).collect()
 }
 
 /// What only a running daemon can have seen.

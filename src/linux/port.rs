@@ -16,7 +16,7 @@ use crate::wire::{Family, PORT};
 /// DSCP class selector 6, network control.
 const TYPE_OF_SERVICE: u32 = 0xc0;
 /// Every host is in this group already, so no membership reports break the silence.
-const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
+pub(crate) const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
 /// Room for about a thousand messages each way.
 pub(super) const BUFFER_BYTES: usize = 512 << 10;
 

@@ -81,14 +81,19 @@ fn holds(option: &str, value: &str, probe: &Probe) -> Option<bool> {
 mod tests {
     use super::super::Ruleset;
     use crate::doctor::{Finding, Level};
+    use crate::wire::Family;
 
     /// The findings for the routing port and for forwarding.
     fn examine(rules: &str) -> [Finding; 2] {
         let ruleset = Ruleset {
             nft: None,
-            iptables: vec![("iptables", format!("*filter\n{rules}\nCOMMIT\n"))],
+            iptables: vec![(
+                Family::V4,
+                "iptables".into(),
+                format!("*filter\n{rules}\nCOMMIT\n"),
+            )],
         };
-        let findings = ruleset.examine("wlan0", "10.77.0.1/16".parse().unwrap());
+        let findings = ruleset.examine("wlan0", &["10.77.0.1/16".parse().unwrap()]);
         findings.try_into().unwrap()
     }
 

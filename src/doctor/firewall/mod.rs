@@ -6,74 +6,22 @@
 
 mod iptables;
 mod nft;
+mod probe;
 
-use std::net::Ipv4Addr;
+use std::net::IpAddr;
 use std::process::{Command, Stdio};
 
-use ipnet::Ipv4Net;
+use ipnet::IpNet;
 
+use self::probe::{Probe, Way};
 use super::Finding;
 use crate::linux::radio::Obstacle;
-use crate::linux::trap;
-use crate::wire::PORT;
+use crate::wire::{Family, PORT};
 
-/// Any port that no rule is likely to name.
-const DATA_PORT: u16 = 45_671;
 /// The most rules followed for one packet. Chains that call each other can multiply them.
 const MAX_STEPS: usize = 1_000_000;
 /// The kernel allows no deeper jumps.
 const MAX_DEPTH: usize = 16;
-
-/// A packet's way through the host.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Way {
-    In,
-    Out,
-    Through,
-}
-
-/// The first UDP packet of a flow.
-#[derive(Clone, Copy, Debug)]
-struct Probe<'a> {
-    way: Way,
-    interface: &'a str,
-    /// Where it leaves, unless it ends here.
-    output: &'a str,
-    source: Ipv4Addr,
-    destination: Ipv4Addr,
-    port: u16,
-}
-
-impl Probe<'_> {
-    fn hooks(&self) -> &'static [&'static str] {
-        match self.way {
-            Way::In => &["prerouting", "input"],
-            Way::Out => &["output", "postrouting"],
-            Way::Through => &["prerouting", "forward", "postrouting"],
-        }
-    }
-
-    fn arrives_on(&self) -> &str {
-        if self.way == Way::Out {
-            ""
-        } else {
-            self.interface
-        }
-    }
-
-    fn leaves_on(&self) -> &str {
-        if self.way == Way::In { "" } else { self.output }
-    }
-
-    /// The kind of its destination, as the routing table has it.
-    fn address_type(&self) -> &'static str {
-        match self.way {
-            _ if self.destination.is_broadcast() => "broadcast",
-            Way::In => "local",
-            Way::Out | Way::Through => "unicast",
-        }
-    }
-}
 
 /// Whether a rule applies to the probe. The least of its conditions decides.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -176,7 +124,7 @@ impl Table {
         let Self { tool, name, chains } = self;
         let has = |start| chains.iter().any(|chain| chain.name.starts_with(start));
         let (on, out, way) = (probe.interface, probe.output, probe.way);
-        if has("ufw-") {
+        if has("ufw-") || has("ufw6-") {
             return match way {
                 Way::In => format!("ufw allow in on {on} to any port {PORT} proto udp"),
                 Way::Out => format!("ufw allow out on {on} to any port {PORT} proto udp"),
@@ -223,8 +171,8 @@ impl Table {
 #[derive(Debug, Default)]
 pub(super) struct Ruleset {
     nft: Option<serde_json::Value>,
-    /// Each `iptables` program, with the output of its `-save`.
-    iptables: Vec<(&'static str, String)>,
+    /// Each `iptables` or `ip6tables` program, with the output of its `-save`.
+    iptables: Vec<(Family, String, String)>,
 }
 
 fn output(program: &str, arguments: &[&str]) -> Option<String> {
@@ -239,12 +187,19 @@ fn output(program: &str, arguments: &[&str]) -> Option<String> {
 impl Ruleset {
     /// Asks the tools that are installed. They answer only root.
     pub fn of_host() -> Self {
-        let saved = |tool| Some((tool, output(&format!("{tool}-save"), &[])?));
-        let mut iptables: Vec<_> = saved("iptables").into_iter().collect();
-        // The kernel obeys both kinds of iptables, whichever the host calls by that name.
-        let legacy = std::fs::read("/proc/self/net/ip_tables_names");
-        if legacy.is_ok_and(|tables| !tables.is_empty()) {
-            iptables.extend(saved("iptables-legacy"));
+        let mut iptables = Vec::new();
+        for family in Family::ALL {
+            let ip = protocol(family);
+            let saved = |tool: String| {
+                let text = output(&format!("{tool}-save"), &[])?;
+                Some((family, tool, text))
+            };
+            iptables.extend(saved(format!("{ip}tables")));
+            // The kernel obeys both kinds of iptables, whichever the host calls by that name.
+            let legacy = std::fs::read(format!("/proc/self/net/{ip}_tables_names"));
+            if legacy.is_ok_and(|tables| !tables.is_empty()) {
+                iptables.extend(saved(format!("{ip}tables-legacy")));
+            }
         }
         let nft = output("nft", &["--json", "list", "ruleset"]);
         let nft = nft.and_then(|json| serde_json::from_str(&json).ok());
@@ -252,10 +207,12 @@ impl Ruleset {
     }
 
     fn tables(&self, probe: &Probe) -> Vec<Table> {
-        let read = |(tool, text): &(&str, String)| iptables::tables(tool, text, probe);
-        let mut tables: Vec<_> = self.iptables.iter().flat_map(read).collect();
+        let saved = self.iptables.iter().filter(|it| it.0 == probe.family());
+        let read = saved.flat_map(|(_, tool, text)| iptables::tables(tool, text, probe));
+        let mut tables: Vec<_> = read.collect();
+        let ip = protocol(probe.family());
         // nft shows iptables' tables too, but can't read all that is in them.
-        let seen: Vec<_> = tables.iter().map(|t| format!("ip {}", t.name)).collect();
+        let seen: Vec<_> = tables.iter().map(|t| format!("{ip} {}", t.name)).collect();
         let is_theirs = |table: &Table| {
             let mut bases = table.chains.iter().filter(|chain| chain.hook.is_some());
             seen.contains(&table.name) && bases.all(|base| base.name == base.name.to_uppercase())
@@ -265,38 +222,19 @@ impl Ruleset {
         tables
     }
 
-    /// What the rules do to the mesh on `interface`, where this host is `network`'s address.
-    pub fn examine(&self, interface: &str, network: Ipv4Net) -> Vec<Finding> {
+    /// What the rules do to the mesh on `interface`, where this host has these addresses.
+    pub fn examine(&self, interface: &str, networks: &[IpNet]) -> Vec<Finding> {
         if self.nft.is_none() && self.iptables.is_empty() {
             let why = "the firewall was not checked: that needs root, and nft or iptables";
             return vec![Finding::skipped("firewall", why)];
         }
-        let own = network.addr();
-        let mut others = network.hosts().filter(|&host| host != own);
-        let [peer, far] = [(); 2].map(|()| others.next().unwrap_or(own));
-        let probe = |way, source, destination, port| Probe {
-            way,
-            interface,
-            output: interface,
-            source,
-            destination,
-            port,
-        };
-        let routing = [
-            probe(Way::In, peer, own, PORT),
-            probe(Way::In, peer, Ipv4Addr::BROADCAST, PORT),
-            probe(Way::Out, own, peer, PORT),
-            probe(Way::Out, own, Ipv4Addr::BROADCAST, PORT),
-        ];
-        let relayed = probe(Way::Through, peer, far, DATA_PORT);
-        // A packet that a relay has no route for waits behind the trap device.
-        let transit = [
-            relayed,
-            Probe {
-                output: trap::NAME,
-                ..relayed
-            },
-        ];
+        let each = || networks.iter().copied();
+        let routing: Vec<_> = each()
+            .flat_map(|it| Probe::routing(interface, it))
+            .collect();
+        let transit: Vec<_> = each()
+            .flat_map(|it| Probe::transit(interface, it))
+            .collect();
         vec![
             self.judge("firewall_port", &routing, &format!("UDP port {PORT}")),
             self.judge("firewall_forward", &transit, "forwarding"),
@@ -333,6 +271,14 @@ impl Ruleset {
     }
 }
 
+/// What netfilter's tools call a family.
+fn protocol(family: Family) -> &'static str {
+    match family {
+        Family::V4 => "ip",
+        Family::V6 => "ip6",
+    }
+}
+
 /// Whether `name` is `pattern`, which may end in `wildcard`.
 fn name_matches(name: &str, pattern: &str, wildcard: char) -> bool {
     let start = pattern.strip_suffix(wildcard);
@@ -340,9 +286,9 @@ fn name_matches(name: &str, pattern: &str, wildcard: char) -> bool {
 }
 
 /// Whether `address` is `text`, an address or a prefix.
-fn address_matches(address: Ipv4Addr, text: &str) -> Option<bool> {
-    match text.parse::<Ipv4Net>() {
+fn address_matches(address: IpAddr, text: &str) -> Option<bool> {
+    match text.parse::<IpNet>() {
         Ok(prefix) => Some(prefix.contains(&address)),
-        Err(_) => Some(text.parse::<Ipv4Addr>().ok()? == address),
+        Err(_) => Some(text.parse::<IpAddr>().ok()? == address),
     }
 }

@@ -1,10 +1,11 @@
 //! Reading `nft --json list ruleset`.
 
-use std::net::Ipv4Addr;
+use std::net::IpAddr;
 
 use serde_json::Value;
 
-use super::{Applies, Chain, Probe, Table, Verdict, address_matches, name_matches};
+use super::{Applies, Chain, Probe, Table, Verdict, address_matches, name_matches, protocol};
+use crate::wire::Family;
 
 const UDP: u64 = 17;
 
@@ -26,7 +27,7 @@ pub(super) fn tables(ruleset: &Value, probe: &Probe) -> Vec<Table> {
     let tables = objects.iter().filter_map(|object| object.get("table"));
     let tables = tables.filter(|table| {
         let dormant = items(&table["flags"]).iter().any(|flag| flag == "dormant");
-        !dormant && ["ip", "inet"].contains(&text(&table["family"]))
+        !dormant && [protocol(probe.family()), "inet"].contains(&text(&table["family"]))
     });
     let read = |table| {
         Reader {
@@ -45,7 +46,7 @@ enum Field<'a> {
     Word(&'a str),
     Port(u16),
     Protocol,
-    Address(Ipv4Addr),
+    Address(IpAddr),
     /// It belongs to another protocol, so the rule doesn't apply, negated or not.
     Absent,
 }
@@ -123,7 +124,7 @@ impl Reader<'_> {
     }
 
     fn field(&self, expression: &Value) -> Option<Field<'_>> {
-        let probe = self.probe;
+        let (probe, ip) = (self.probe, protocol(self.probe.family()));
         let place = match expression.as_object()?.iter().next()? {
             (kind, it) if kind == "payload" => (it["protocol"].as_str()?, text(&it["field"])),
             (kind, it) if kind == "fib" && items(&it["flags"]) == ["daddr"] => {
@@ -134,18 +135,22 @@ impl Reader<'_> {
         Some(match place {
             ("meta", "iif" | "iifname") => Field::Word(probe.arrives_on()),
             ("meta", "oif" | "oifname") => Field::Word(probe.leaves_on()),
-            ("meta", "nfproto") => Field::Word("ipv4"),
-            ("meta", "protocol") => Field::Word("ip"),
-            ("meta", "pkttype") if probe.destination.is_broadcast() => Field::Word("broadcast"),
-            ("meta", "pkttype") => Field::Word("host"),
-            ("meta", "l4proto") | ("ip", "protocol") => Field::Protocol,
+            ("meta", "nfproto") if probe.family() == Family::V4 => Field::Word("ipv4"),
+            ("meta", "nfproto") => Field::Word("ipv6"),
+            ("meta", "protocol") => Field::Word(ip),
+            ("meta", "pkttype") => Field::Word(match probe.address_type() {
+                "local" | "unicast" => "host",
+                for_all => for_all,
+            }),
+            (header @ ("ip" | "ip6"), _) if header != ip => Field::Absent,
+            ("meta", "l4proto") | ("ip", "protocol") | ("ip6", "nexthdr") => Field::Protocol,
             ("fib", "type") => Field::Word(probe.address_type()),
             ("ct", "state") => Field::Word("new"),
             ("ct", "status") => Field::Word(""),
-            ("ip", "saddr") => Field::Address(probe.source),
-            ("ip", "daddr") => Field::Address(probe.destination),
+            ("ip" | "ip6", "saddr") => Field::Address(probe.source),
+            ("ip" | "ip6", "daddr") => Field::Address(probe.destination),
             ("udp" | "th", "sport" | "dport") => Field::Port(probe.port),
-            ("ip6" | "tcp" | "icmp" | "icmpv6" | "igmp" | "sctp" | "esp", _) => Field::Absent,
+            ("tcp" | "icmp" | "icmpv6" | "igmp" | "sctp" | "esp", _) => Field::Absent,
             _ => return None,
         })
     }
@@ -186,7 +191,7 @@ fn is_one(field: Field, value: &Value) -> Option<bool> {
         Field::Address(address) => match value.get("prefix") {
             Some(it) => address_matches(address, &format!("{}/{}", text(&it["addr"]), it["len"]))?,
             None => {
-                (text(low).parse::<Ipv4Addr>().ok()?..=text(high).parse().ok()?).contains(&address)
+                (text(low).parse::<IpAddr>().ok()?..=text(high).parse().ok()?).contains(&address)
             }
         },
     })
