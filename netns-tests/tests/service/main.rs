@@ -216,6 +216,28 @@ fn the_sandbox_admits_a_gateway_and_ipv6() -> Result<()> {
 }
 
 #[test]
+fn the_sandbox_admits_multicast_and_the_metrics_listener() -> Result<()> {
+    let lab = chain()?;
+    let relay = installed(&lab)?;
+    let before = relay.run(SNAPSHOT)?;
+    let settings = "multicast = [\"239.2.3.1\"]\nmetrics_listen = \"0.0.0.0:9654\"";
+    enable(&relay, &format!("{ON_WLAN0}{settings}"))?;
+    let (own, other) = (lab.node(1), lab.node(0));
+    wait_until("a packet to be carried", || {
+        // Nobody answers it.
+        own.run("ping -c 1 -W 0.1 239.2.3.1").ok();
+        let status = other.manetctl_json("status")?;
+        Ok(status["multicast"]["counters"]["received"].as_u64() > Some(0))
+    })?;
+    let scrape = format!("curl -sf --noproxy * http://{}:9654/metrics", own.address());
+    assert!(other.run(&scrape)?.contains("manetd_info"));
+    assert_eq!(relay.run(COMPLAINTS)?, "");
+    relay.run("systemctl stop manetd")?;
+    assert_eq!(relay.run(SNAPSHOT)?, before);
+    Ok(())
+}
+
+#[test]
 fn it_may_write_the_resolver_s_files_even_once_they_are_replaced() -> Result<()> {
     let lab = chain()?;
     let relay = installed(&lab)?;
