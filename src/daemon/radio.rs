@@ -1,7 +1,7 @@
 //! The Wi-Fi cards joined to the node: into their cell at the start, and their readings into the
 //! engine afterwards.
 
-use tracing::debug;
+use tracing::{debug, warn};
 
 use super::address::OwnAddress;
 use super::error::Error;
@@ -35,9 +35,12 @@ pub(super) fn prepare(config: &Config) -> Result<(Option<Watcher>, OwnAddress), 
         Some(mut stack) => {
             let keeper = |name: &String| Keeper::new(name, cell.take(), Host::default());
             let mut keepers: Vec<_> = config.interfaces.iter().map(keeper).collect();
-            if joins && !config.wait {
-                keepers[0].check(&mut stack)?;
-                radio::log_join(&keepers[0]);
+            if joins {
+                match keepers[0].check(&mut stack) {
+                    Ok(_) => radio::log_join(&keepers[0]),
+                    Err(obstacle) if config.wait => warn!("{obstacle}"),
+                    Err(obstacle) => return Err(obstacle.into()),
+                }
                 address.follow_card(keepers[0].permanent_mac());
             }
             let watcher = Watcher::start(stack, keepers);

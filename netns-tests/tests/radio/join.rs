@@ -153,8 +153,12 @@ fn with_wait_it_joins_a_card_that_comes_later() -> Result<()> {
     })?;
     radios.plug_in(node)?;
     node.wait_for_daemon(&router)?;
-    start(other, "--join field")?;
-    reach(other, address(node)?)
+    start(other, "--join field --wait --address 10.77.0.2/16")?;
+    reach(other, address(node)?)?;
+    assert_eq!(node.log().matches("no Wi-Fi interface").count(), 1);
+    // A card that is there from the start is nothing to warn of.
+    assert!(!other.log().contains("waiting for it"), "{}", other.log());
+    Ok(())
 }
 
 fn a_second_daemon_leaves_the_card_alone() -> Result<()> {
