@@ -213,7 +213,11 @@ impl Engine {
     /// The copy that should be passed on next, if any.
     fn copy_to_relay(&self, pending: &Pending) -> Option<usize> {
         let relayed: Vec<_> = pending.copies.iter().filter(|copy| copy.relayed).collect();
-        let allowance = usize::from(self.settings.request_copies);
+        // Further copies are for further replies, which crowded air doesn't get.
+        let allowance = match self.is_crowded() {
+            true => 1,
+            false => usize::from(self.settings.request_copies),
+        };
         let passes_better = self.settings.adaptive_flood && !self.pace().is_slow();
         let qualifies = |copy: &Copy| {
             let hops = copy.trail.measures.hops;

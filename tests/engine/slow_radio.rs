@@ -1,6 +1,6 @@
 //! Radios at 2 Mb/s, on which every message costs airtime. ns3/ measures them with collisions.
 
-use manetd::engine::{Counters, Notice, Settings};
+use manetd::engine::{Counters, Event, Notice, Profile, Settings};
 
 use crate::sim::shapes::*;
 use crate::sim::*;
@@ -133,6 +133,22 @@ fn crowded_air_carries_no_checks_and_still_mends_a_break() {
         let gap = net.flows[0].gap();
         assert!(gap < secs(2), "{gap:?}, seed {seed}");
     }
+}
+
+#[test]
+fn a_crowded_relay_passes_on_one_copy_of_a_request() {
+    let copies = |rate| {
+        let links = [(0, 1), (0, 2), (1, 3), (2, 3), (3, 4), (3, 5)];
+        let mut net = Net::new(&links, Profile::FailSafe.settings(), 1);
+        net.driver = Some(SLOW);
+        net.flow(5, 3, rate, 1000);
+        net.run(secs(8));
+        let before = net.counters(3).requests_sent;
+        net.tell(0, Event::Discover(address(4)));
+        net.run(secs(2));
+        net.counters(3).requests_sent - before
+    };
+    assert_eq!((copies(1), copies(80)), (2, 1));
 }
 
 #[test]
