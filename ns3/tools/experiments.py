@@ -102,7 +102,7 @@ def experiments(full: bool) -> list[Experiment]:
         Experiment(
             "load",
             "Load",
-            {"30 x 4": seeded(loaded, length(40, 300))},
+            {"30 x 4": seeded(loaded, length(100, 300))},
             protocols(*PROFILES, "ns3-aodv"),
             [DELIVERY, TIMELY, DELAY, CONTROL, CONTROL_BYTES],
             plotted=False,
@@ -144,7 +144,7 @@ def experiments(full: bool) -> list[Experiment]:
             "rfta",
             "Speed, m/s",
             {
-                f"{speed}": seeded(f"{crowd} --rate 3 --pause 1 --speed {speed}", length(40, 300))
+                f"{speed}": seeded(f"{crowd} --rate 3 --pause 1 --speed {speed}", length(100, 300))
                 for speed in sweep([10, 50], [10, 20, 30, 40, 50])
             },
             protocols("aomdv", "rfta"),
@@ -164,11 +164,13 @@ def experiments(full: bool) -> list[Experiment]:
                 f"{nodes}": seeded(
                     growing(int(nodes)), length(30, 400), SEEDS if nodes == 100 else SEEDS[:1]
                 )
-                for nodes in sweep([100], [100, 200, 400, 600, 800, 1000])
+                for nodes in sweep([100, 200, 300], [100, 200, 400, 600, 800, 1000])
             },
-            protocols("aodv", "fail-safe"),
+            {
+                **protocols("aodv", "fail-safe"),
+                "fail-safe, one copy": "--protocol fail-safe --set request_copies=1",
+            },
             [DELIVERY, DELAY, CONTROL],
-            plotted=full,
         ),
         Experiment(
             "ablation",
