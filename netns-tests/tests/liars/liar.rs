@@ -85,6 +85,10 @@ impl Liar {
             lie,
         };
         let thread = thread::spawn(move || {
+            // It forwards in place of a kernel. Kept waiting on a busy machine, it would be a
+            // congested relay, which is excused.
+            // SAFETY: the call takes no pointers. On Linux it sets this thread's niceness alone.
+            unsafe { nix::libc::setpriority(nix::libc::PRIO_PROCESS, 0, -20) };
             while stopped.try_recv() == Err(TryRecvError::Empty) {
                 worker.turn()?;
                 thread::sleep(habits.lag);

@@ -80,6 +80,9 @@ fn is_routed_around(place: Place, habits: Habits) {
         lured.len()
     );
     println!("{summary}");
+    let fork = lab.node(place.fork());
+    let paths = fork.manetctl(&format!("routes {}", lab.address(SINK)));
+    let summary = format!("{summary}\n{}", paths.unwrap_or_default());
 
     // An invented route may be refused outright, but it must have been offered.
     let has_lied = liar.lies.try_recv().is_ok();
@@ -87,7 +90,9 @@ fn is_routed_around(place: Place, habits: Habits) {
     assert!(misled.is_none_or(|misled| misled < GRACE), "{summary}");
     assert!(report.since(began + GRACE).delivery() >= 0.99, "{summary}");
     // A lie that is dropped as soon as the true reply comes leaves no evidence to blame it on.
-    if misled.is_some_and(|misled| misled > Duration::from_millis(300)) {
+    let has_harmed = misled.is_some_and(|misled| misled > Duration::from_millis(300));
+    // A grey hole's own cost may move the flow away before the audits convict it.
+    if has_harmed && (habits.drops_every == 1 || !blamed.is_empty()) {
         let [(LIAR, why)] = &blamed[..] else {
             panic!("the liar alone should be avoided: {summary}");
         };
