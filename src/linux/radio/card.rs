@@ -1,4 +1,4 @@
-//! What the kernel knows of a Wi-Fi card: its state, its abilities and the cells it hears.
+//! What the kernel knows of a Wi-Fi card: its state and the cells it hears.
 
 use std::fmt;
 use std::io;
@@ -6,7 +6,8 @@ use std::os::fd::{AsFd, AsRawFd};
 use std::time::Duration;
 
 use super::genl::{Answers, Attributes, Family, Scope, View};
-use super::nl80211::{attr, band, bss, cmd, frequency, iftype};
+use super::nl80211::{attr, bss, cmd, iftype};
+use super::width::Width;
 use crate::linux::Mac;
 
 /// Cells not heard for this long are history.
@@ -82,7 +83,7 @@ impl Mode {
         }
     }
 
-    fn of(iftype: u32) -> Option<Self> {
+    pub(super) fn of(iftype: u32) -> Option<Self> {
         [Self::Ibss, Self::Mesh]
             .into_iter()
             .find(|mode| mode.iftype() == iftype)
@@ -125,37 +126,7 @@ pub(crate) struct Card {
     pub ssid: Option<Vec<u8>>,
     /// Where it is tuned.
     pub frequency: Option<Mhz>,
-    pub(super) width: Option<u32>,
-}
-
-/// A channel that a card has.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Channel {
-    /// Its centre.
-    pub frequency: Mhz,
-    /// The regulatory domain lets the card start a cell on it.
-    pub usable: bool,
-    /// The card speaks 802.11n there.
-    pub high_throughput: bool,
-}
-
-/// What a card can do.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Abilities {
-    /// The modes that its driver offers.
-    pub modes: Vec<Mode>,
-    /// Its channels.
-    pub channels: Vec<Channel>,
-    /// The address that it was made with, whatever the interface's is now.
-    pub permanent_mac: Option<Mac>,
-}
-
-impl Abilities {
-    /// The channel at `frequency`.
-    pub fn channel(&self, frequency: Mhz) -> Option<Channel> {
-        let mut channels = self.channels.iter().copied();
-        channels.find(|channel| channel.frequency == frequency)
-    }
+    pub(super) width: Option<Width>,
 }
 
 /// An IBSS cell whose beacons a card has heard.
@@ -194,46 +165,13 @@ impl Card {
             mode: view.u32(attr::IFTYPE).and_then(Mode::of),
             ssid: ssid.map(<[u8]>::to_vec),
             frequency: view.u32(attr::WIPHY_FREQ).map(Mhz),
-            width: view.u32(attr::CHANNEL_WIDTH),
+            width: view.u32(attr::CHANNEL_WIDTH).and_then(Width::of),
         })
     }
 
     /// The start of a request about this card.
     pub(super) fn about(&self) -> Attributes {
         Attributes::new().u32(attr::IFINDEX, self.index)
-    }
-
-    /// Asks what the card can do.
-    pub fn abilities(&self, stack: &mut dyn Stack) -> io::Result<Abilities> {
-        let request = Attributes::new().u32(attr::WIPHY, self.wiphy);
-        let request = request.flag(attr::SPLIT_WIPHY_DUMP);
-        let mut abilities = Abilities::default();
-        // A band's abilities come in one message, and its channels in later ones.
-        let mut high_throughput_bands = Vec::new();
-        for reply in stack.ask(cmd::GET_WIPHY, Scope::All, request)? {
-            let view = reply.view();
-            let modes = view.nested(attr::SUPPORTED_IFTYPES).iter();
-            let modes = modes.filter_map(|(iftype, _)| Mode::of(iftype.into()));
-            abilities.modes.extend(modes);
-            let mac = view.array(attr::MAC).filter(|mac| *mac != [0; 6]);
-            abilities.permanent_mac = abilities.permanent_mac.or(mac.map(Mac));
-            for (number, band) in view.nested(attr::WIPHY_BANDS).iter() {
-                if View(band).has(band::HT_CAPA) {
-                    high_throughput_bands.push(number);
-                }
-                let channels = View(band).nested(band::FREQS).members();
-                abilities.channels.extend(channels.filter_map(|channel| {
-                    let bans = [frequency::DISABLED, frequency::NO_IR, frequency::RADAR];
-                    Some(Channel {
-                        frequency: Mhz(channel.u32(frequency::FREQ)?),
-                        usable: !bans.into_iter().any(|ban| channel.has(ban)),
-                        high_throughput: high_throughput_bands.contains(&number),
-                    })
-                }));
-            }
-        }
-        abilities.permanent_mac = abilities.permanent_mac.or(self.mac);
-        Ok(abilities)
     }
 
     /// The country whose rules the card follows, if one is set.

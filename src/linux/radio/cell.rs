@@ -8,59 +8,12 @@ use blake2::{Blake2s256, Digest};
 use super::card::{Card, Mhz, Mode, Stack};
 use super::genl::{Attributes, Scope};
 use super::host::Host;
-use super::nl80211::{attr, chan_width, cmd, meshconf};
+use super::nl80211::{attr, cmd, meshconf};
 use super::obstacle::Obstacle;
+use super::width::Width;
 use crate::linux::Mac;
 
 const MAX_SSID: usize = 32;
-
-/// How wide a channel is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Width(u32);
-
-impl Width {
-    /// The usual width.
-    pub const NORMAL: Self = Self(20);
-
-    /// One of 5, 10, 20, 40 and 80 MHz.
-    pub fn new(mhz: u32) -> Option<Self> {
-        [5, 10, 20, 40, 80].contains(&mhz).then_some(Self(mhz))
-    }
-
-    /// The centre of a channel this wide that holds `primary`. It depends on nothing else, so
-    /// that all nodes agree.
-    fn centre(self, Mhz(primary): Mhz) -> Option<Mhz> {
-        let lowest = match primary {
-            _ if self.0 <= 20 => return Some(Mhz(primary)),
-            2412..=2442 if self.0 == 40 => primary,
-            2443..=2472 if self.0 == 40 => primary - 20,
-            5180..=5320 => 5180,
-            5500..=5720 => 5500,
-            5745..=5885 => 5745,
-            5955..=7095 => 5955,
-            _ => return None,
-        };
-        let block = lowest + (primary - lowest) / self.0 * self.0;
-        Some(Mhz(block - 10 + self.0 / 2))
-    }
-
-    fn code(self, high_throughput: bool) -> u32 {
-        match self.0 {
-            5 => chan_width::W5,
-            10 => chan_width::W10,
-            40 => chan_width::W40,
-            80 => chan_width::W80,
-            _ if high_throughput => chan_width::W20,
-            _ => chan_width::W20_NOHT,
-        }
-    }
-}
-
-impl fmt::Display for Width {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        Mhz(self.0).fmt(f)
-    }
-}
 
 /// A cell that cards can join. All nodes must agree on all of it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -149,7 +102,10 @@ impl Cell {
             let frequency = self.frequency;
             return Err(Obstacle::forbidden(name, frequency, &abilities, country));
         };
-        let width = self.width.code(channel.high_throughput);
+        let width = self.width.granted(&abilities, channel, self.mode);
+        let width = width.map_err(|why| {
+            Obstacle::width(name, &abilities, channel, self.mode, self.width, why)
+        })?;
 
         if card.mode != Some(self.mode) {
             stack.set_up(name, false).map_err(refused("take down"))?;
@@ -158,13 +114,9 @@ impl Cell {
             changed.map_err(refused("change the mode of"))?;
         }
         stack.set_up(name, true).map_err(refused("bring up"))?;
-        if !self.has_exactly(stack, card, width) {
-            self.enter(stack, card, width).map_err(|error| {
-                if error.raw_os_error() == Some(libc::EINVAL) && self.width != Width::NORMAL {
-                    return Obstacle::width(name, self.frequency, self.width);
-                }
-                refused("join a cell with")(error)
-            })?;
+        if !self.has_exactly(stack, card) {
+            self.enter(stack, card, width)
+                .map_err(refused("join a cell with"))?;
         }
         // mac80211 refuses this outside client mode, where it never sleeps anyway.
         let awake = card.about().u32(attr::PS_STATE, 0);
@@ -173,14 +125,14 @@ impl Cell {
     }
 
     /// A daemon that restarts need not leave the cell, and lose its neighbours meanwhile.
-    fn has_exactly(&self, stack: &mut dyn Stack, card: &Card, width: u32) -> bool {
+    fn has_exactly(&self, stack: &mut dyn Stack, card: &Card) -> bool {
         let has_bssid = |stack: &mut dyn Stack| {
             let cells = card.heard_cells(stack).unwrap_or_default();
             cells.iter().any(|c| c.joined && c.bssid == self.bssid())
         };
         self.mode == Mode::Ibss
             && self.still_has(stack, card)
-            && (card.frequency, card.width) == (Some(self.frequency), Some(width))
+            && (card.frequency, card.width) == (Some(self.frequency), Some(self.width))
             && has_bssid(stack)
     }
 
@@ -261,7 +213,7 @@ mod tests {
     #[test]
     fn impossible_cells_are_refused_without_a_card() {
         let error = |ssid: &str, frequency, width| {
-            Cell::new(ssid, Mhz(frequency), Width(width), Mode::Ibss).unwrap_err()
+            Cell::new(ssid, Mhz(frequency), Width::new(width).unwrap(), Mode::Ibss).unwrap_err()
         };
         assert!(error("", 2412, 20).contains("1 to 32 bytes"));
         assert!(error(&"x".repeat(33), 2412, 20).contains("not 33"));
@@ -292,7 +244,7 @@ mod tests {
         join(&cell, &mut driver, &files).unwrap();
         assert!(!driver.asked.contains(&cmd::LEAVE_IBSS));
         join(&self::cell(2412, 20, Mode::Ibss), &mut driver, &files).unwrap();
-        assert_eq!(driver.card().width, Some(chan_width::W20));
+        assert_eq!(driver.card().width, Some(Width::NORMAL));
     }
 
     #[test]
@@ -316,7 +268,7 @@ mod tests {
             assert!(driver.up && driver.card().mode.is_none());
             obstacle.to_string()
         };
-        assert!(attempt(2413, &mut driver).ends_with("choose a --freq from: 2412 2437 2462"));
+        assert!(attempt(2413, &mut driver).ends_with("choose a --freq from: 2412 2432 2437 2462"));
         assert!(attempt(2472, &mut driver).contains("iw reg set"));
         driver.country = "US";
         assert!(attempt(2472, &mut driver).contains("on 2472 MHz in US"));
@@ -325,12 +277,25 @@ mod tests {
     }
 
     #[test]
+    fn a_card_without_ht_in_ibss_is_not_asked_for_it() {
+        let (mut driver, files) = (Driver::new(), Files::new());
+        driver.features = 0;
+        let obstacle = join(&cell(2412, 40, Mode::Ibss), &mut driver, &files).unwrap_err();
+        assert!(obstacle.cure.contains("--width 20"), "{obstacle}");
+        assert_eq!(driver.card().mode, None);
+        join(&cell(2412, 20, Mode::Ibss), &mut driver, &files).unwrap();
+        assert_eq!(
+            driver.joined.unwrap().view().u32(attr::CHANNEL_WIDTH),
+            Some(0)
+        );
+    }
+
+    #[test]
     fn the_kernels_refusals_come_with_cures() {
         for (errno, cure) in [
             (libc::EBUSY, "stop the program that uses the card"),
             (libc::EPERM, "run as root"),
             (libc::ERFKILL, "rfkill unblock"),
-            (libc::EINVAL, "--width 20"),
             (libc::EIO, "manetctl doctor wlan0"),
         ] {
             let mut driver = Driver::new();

@@ -16,6 +16,7 @@ pub(crate) struct Driver {
     pub present: bool,
     pub index: u32,
     pub up: bool,
+    pub features: u32,
     pub modes: Vec<Mode>,
     pub country: &'static str,
     pub power_save: u32,
@@ -37,6 +38,7 @@ impl Driver {
             present: true,
             index: 3,
             up: true,
+            features: super::nl80211::feature::HT_IBSS,
             modes: vec![Mode::Ibss, Mode::Mesh],
             country: "00",
             power_save: 1,
@@ -80,9 +82,10 @@ impl Driver {
         };
         let mut replies = vec![
             Attributes::new().nested(attr::SUPPORTED_IFTYPES, modes),
-            band(Attributes::new().bytes(band::HT_CAPA, &[0; 2])),
+            band(Attributes::new().bytes(band::HT_CAPA, &band::HT_40.to_ne_bytes())),
+            Attributes::new().u32(attr::FEATURE_FLAGS, self.features),
         ];
-        for (place, mhz) in (0..).zip([2412, 2437, 2462, 2472]) {
+        for (place, mhz) in (0..).zip([2412, 2432, 2437, 2462, 2472]) {
             let mut channel = Attributes::new().u32(frequency::FREQ, mhz);
             if mhz == 2472 {
                 channel = channel.flag(frequency::NO_IR);

@@ -1,5 +1,6 @@
 //! Wi-Fi cards, through nl80211: joining a cell, and what the driver knows of each neighbour.
 
+mod abilities;
 mod address;
 mod card;
 mod cell;
@@ -12,12 +13,15 @@ mod nl80211;
 mod obstacle;
 mod station;
 mod watcher;
+mod width;
 
+pub(crate) use abilities::Abilities;
 pub(crate) use address::PickedAddress;
-pub(crate) use card::{Abilities, Card, HeardCell, Mhz, Mode, Stack, open};
-pub(crate) use cell::{Cell, Width, mesh_forwards};
+pub(crate) use card::{Card, HeardCell, Mhz, Mode, Stack, open};
+pub(crate) use cell::{Cell, mesh_forwards};
 pub(crate) use host::Host;
 pub(crate) use keeper::{Keeper, RadioStatus};
 pub(crate) use obstacle::Obstacle;
 pub(crate) use station::{Reports, Stations};
 pub(crate) use watcher::{News, Watcher, log_join};
+pub(crate) use width::Width;

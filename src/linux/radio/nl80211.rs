@@ -36,9 +36,18 @@ pub(super) mod attr {
     pub const SSID: u16 = 52;
     pub const FREQ_FIXED: u16 = 60;
     pub const PS_STATE: u16 = 93;
+    pub const FEATURE_FLAGS: u16 = 143;
     pub const CHANNEL_WIDTH: u16 = 159;
     pub const CENTER_FREQ1: u16 = 160;
     pub const SPLIT_WIPHY_DUMP: u16 = 174;
+    pub const SUPPORT_5_MHZ: u16 = 192;
+    pub const EXT_FEATURES: u16 = 217;
+}
+
+pub(super) mod feature {
+    pub const HT_IBSS: u32 = 1 << 1;
+    /// In the first byte of the extended features.
+    pub const EXT_VHT_IBSS: u8 = 1 << 0;
 }
 
 pub(super) mod iftype {
@@ -73,6 +82,10 @@ pub(super) mod rate_info {
 pub(super) mod band {
     pub const FREQS: u16 = 1;
     pub const HT_CAPA: u16 = 4;
+    pub const VHT_CAPA: u16 = 8;
+    /// Bits of `HT_CAPA`, from `linux/ieee80211.h`.
+    pub const HT_40: u16 = 0x0002;
+    pub const HT_40_INTOLERANT: u16 = 0x4000;
 }
 
 pub(super) mod frequency {
@@ -80,6 +93,11 @@ pub(super) mod frequency {
     pub const DISABLED: u16 = 2;
     pub const NO_IR: u16 = 3;
     pub const RADAR: u16 = 5;
+    pub const NO_HT40_MINUS: u16 = 9;
+    pub const NO_HT40_PLUS: u16 = 10;
+    pub const NO_80MHZ: u16 = 11;
+    pub const NO_20MHZ: u16 = 16;
+    pub const NO_10MHZ: u16 = 17;
 }
 
 pub(super) mod bss {

@@ -2,9 +2,10 @@
 
 use std::fmt;
 
-use super::card::{Abilities, Mhz, Mode};
-use super::cell::Width;
+use super::abilities::{Abilities, Channel};
+use super::card::{Mhz, Mode};
 use super::host::{Holder, Host, Rfkill};
+use super::width::Width;
 
 const SET_COUNTRY: &str = "run `sudo iw reg set XX` with your country's code (it needs the \
     wireless-regdb package); on a Raspberry Pi, `sudo raspi-config nonint do_wifi_country XX` \
@@ -153,9 +154,26 @@ impl Obstacle {
         Self::new("refused", format!("cannot {step} {name} ({error})"), cure)
     }
 
-    pub(super) fn width(name: &str, frequency: Mhz, width: Width) -> Self {
-        let problem = format!("{name} can't use a channel {width} wide at {frequency}");
-        Self::new("channel", problem, "use `--width 20`, or another --freq")
+    /// The card can't have `width` on `channel`, because of `why`.
+    pub(super) fn width(
+        name: &str,
+        abilities: &Abilities,
+        channel: Channel,
+        mode: Mode,
+        width: Width,
+        why: &str,
+    ) -> Self {
+        let at = channel.frequency;
+        let problem = format!("{name} can't use a channel {width} wide at {at}, as {why}");
+        let granted = |it: &Width| it.granted(abilities, channel, mode).is_ok();
+        let widths = Width::ALL.into_iter().filter(granted);
+        let mut cures: Vec<_> = widths.map(|it| format!("`--width {}`", it.mhz())).collect();
+        cures.push("another --freq".into());
+        Self::new(
+            "channel",
+            problem,
+            format!("give every node {}", cures.join(" or ")),
+        )
     }
 
     /// What the host does that keeps the card from us.

@@ -1,0 +1,117 @@
+//! What a card can do: its modes, its channels and how wide they may be, and its rates.
+
+use std::collections::BTreeMap;
+use std::io;
+
+use super::card::{Card, Mhz, Mode, Stack};
+use super::genl::{Attributes, Scope, View};
+use super::nl80211::{attr, band, cmd, feature, frequency};
+use crate::linux::Mac;
+
+/// A channel that a card has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Channel {
+    /// Its centre.
+    pub frequency: Mhz,
+    /// The regulatory domain lets the card start a cell on it.
+    pub usable: bool,
+    band: u16,
+    /// One bit for each of [`frequency`]'s flags that it has.
+    flags: u32,
+}
+
+impl Channel {
+    fn read(band: u16, view: View<'_>) -> Option<Self> {
+        let bans = [frequency::DISABLED, frequency::NO_IR, frequency::RADAR];
+        let bits = view.iter().filter_map(|it| 1u32.checked_shl(it.0.into()));
+        Some(Self {
+            frequency: Mhz(view.u32(frequency::FREQ)?),
+            usable: !bans.into_iter().any(|ban| view.has(ban)),
+            band,
+            flags: bits.fold(0, |all, bit| all | bit),
+        })
+    }
+
+    /// Whether it has one of [`frequency`]'s flags.
+    pub(super) fn has(self, flag: u16) -> bool {
+        self.flags >> flag & 1 != 0
+    }
+}
+
+/// What a card can do on all channels of a band.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(super) struct Band {
+    /// It speaks 802.11n.
+    pub ht: bool,
+    /// It does so on 40 MHz.
+    pub ht40: bool,
+    /// It speaks 802.11ac.
+    pub vht: bool,
+}
+
+/// What a card can do.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Abilities {
+    /// The modes that its driver offers.
+    pub modes: Vec<Mode>,
+    /// Its channels.
+    pub channels: Vec<Channel>,
+    /// The address that it was made with, whatever the interface's is now.
+    pub permanent_mac: Option<Mac>,
+    /// It may use 802.11n in IBSS mode. A card that has 802.11n need not: brcmfmac doesn't.
+    pub(super) ht_ibss: bool,
+    /// The same for 802.11ac.
+    pub(super) vht_ibss: bool,
+    /// It has channels of 5 and 10 MHz.
+    pub(super) narrow: bool,
+    bands: BTreeMap<u16, Band>,
+}
+
+impl Abilities {
+    /// The channel at `frequency`.
+    pub fn channel(&self, frequency: Mhz) -> Option<Channel> {
+        let mut channels = self.channels.iter().copied();
+        channels.find(|channel| channel.frequency == frequency)
+    }
+
+    pub(super) fn band(&self, channel: Channel) -> Band {
+        self.bands.get(&channel.band).cloned().unwrap_or_default()
+    }
+
+    /// Takes in one message of the many that describe a card.
+    fn learn(&mut self, view: View<'_>) {
+        let modes = view.nested(attr::SUPPORTED_IFTYPES).iter();
+        let modes = modes.filter_map(|(iftype, _)| Mode::of(iftype.into()));
+        self.modes.extend(modes);
+        let mac = view.array(attr::MAC).filter(|mac| *mac != [0; 6]);
+        self.permanent_mac = self.permanent_mac.or(mac.map(Mac));
+        self.ht_ibss |= view.u32(attr::FEATURE_FLAGS).unwrap_or(0) & feature::HT_IBSS != 0;
+        let extended = view.bytes(attr::EXT_FEATURES).and_then(<[u8]>::first);
+        self.vht_ibss |= extended.is_some_and(|bits| bits & feature::EXT_VHT_IBSS != 0);
+        self.narrow |= view.has(attr::SUPPORT_5_MHZ);
+        for (number, view) in view.nested(attr::WIPHY_BANDS).iter() {
+            let (known, view) = (self.bands.entry(number).or_default(), View(view));
+            if let Some(bits) = view.u16(band::HT_CAPA) {
+                known.ht = true;
+                known.ht40 = bits & (band::HT_40 | band::HT_40_INTOLERANT) == band::HT_40;
+            }
+            known.vht |= view.has(band::VHT_CAPA);
+            let channels = view.nested(band::FREQS).members();
+            (self.channels).extend(channels.filter_map(|it| Channel::read(number, it)));
+        }
+    }
+}
+
+impl Card {
+    /// Asks what the card can do.
+    pub fn abilities(&self, stack: &mut dyn Stack) -> io::Result<Abilities> {
+        let request = Attributes::new().u32(attr::WIPHY, self.wiphy);
+        let request = request.flag(attr::SPLIT_WIPHY_DUMP);
+        let mut abilities = Abilities::default();
+        for reply in stack.ask(cmd::GET_WIPHY, Scope::All, request)? {
+            abilities.learn(reply.view());
+        }
+        abilities.permanent_mac = abilities.permanent_mac.or(self.mac);
+        Ok(abilities)
+    }
+}
