@@ -191,6 +191,9 @@ impl Engine {
                 false => self.highest_known(request.destination),
             };
             let wanted = request.destination_sequence.map(|short| known.widen(short));
+            // A legacy relay drops a reply that is no better than its own route (RFC 3561, 6.7).
+            let is_held_by_relay = wanted == Some(known) && request.hops > 0;
+            let wanted = wanted.map(|number| SeqNo(number.0 + u64::from(is_held_by_relay)));
             let measures = Measures::of_hops(request.hops);
             Trail {
                 wanted: wanted.unwrap_or_default(),

@@ -40,6 +40,7 @@ impl Frame {
             kind::RECEIPT => Message::Receipt(input.receipt()?),
             other => return Err(Malformed::UnknownType(other)),
         };
+        let without_extensions = &bytes[..bytes.len() - input.rest.len()];
         let (mut sender, mut node, mut position, mut charge) = (None, None, None, None);
         while !input.rest.is_empty() {
             let (kind, length) = (input.u8()?, input.u8()?);
@@ -53,6 +54,9 @@ impl Frame {
                 _ => value.extend(kind, &mut message)?,
             }
         }
+        if has_copied_extensions(&message) {
+            return Self::decode(without_extensions, family);
+        }
         Ok(Self {
             sender: sender.map(|sender| Sender {
                 node,
@@ -62,6 +66,24 @@ impl Frame {
             }),
             message,
         })
+    }
+}
+
+/// AODV-UU passes a request or reply on whole, and raises only RFC 3561's hop count. The extensions
+/// then describe an earlier node, and their own hop count, which manetd keeps equal, gives that away.
+fn has_copied_extensions(message: &Message) -> bool {
+    match message {
+        Message::Request(Request {
+            hops,
+            trail: Some(Trail { measures, .. }),
+            ..
+        })
+        | Message::Reply(Reply {
+            hops,
+            offer: Some(Offer { measures, .. }),
+            ..
+        }) => *hops > measures.hops,
+        _ => false,
     }
 }
 
@@ -114,7 +136,9 @@ impl Reader<'_> {
             hops: self.u8()?,
             id: self.u32()?,
             destination: self.address()?,
-            destination_sequence: Some(self.u32()?).filter(|_| flags & flag::UNKNOWN_SEQUENCE == 0),
+            // AODV-UU fills in the number that it knows, and leaves the flag set.
+            destination_sequence: Some(self.u32()?)
+                .filter(|&number| flags & flag::UNKNOWN_SEQUENCE == 0 || number != 0),
             origin: self.address()?,
             origin_sequence: self.u32()?,
             trail: None,
