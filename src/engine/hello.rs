@@ -135,6 +135,7 @@ impl Engine {
         else {
             return;
         };
+        neighbor.last_spoke = Some(now);
         neighbor.hello_lifetime = hello.lifetime.clamp(millis(200), seconds(40));
         let listed = hello.heard.iter().find(|&&(node, _)| node == self.address);
         if let Some(&(_, loss)) = listed {

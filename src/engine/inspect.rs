@@ -39,7 +39,7 @@ impl Engine {
             sequence: self.sequence.current().0,
             hello_interval_ms: self.hello_interval(now).map(ms),
             forwarding: !self.forwarding.is_shunned(now),
-            driver_trusted: self.driver_trusted,
+            driver_trusted: self.radios.all_trusted(now),
             address_contested: self.twin.exists(now),
             position: self
                 .own_motion()

@@ -55,7 +55,8 @@ pub(super) struct Settled {
     pub lost: u32,
     /// The lost ones, where it is certain which they are.
     pub missing: Vec<Serial>,
-    pub round_trip: Option<Duration>,
+    /// That of one packet, and its payload.
+    pub round_trip: Option<(Duration, u32)>,
     /// The oldest packet that was waiting for this receipt.
     pub oldest: Option<Serial>,
     /// Packets that the neighbour should have passed on, and those that it did.
@@ -175,7 +176,8 @@ impl Ledger {
             }
         }
         if let Some(index) = last_found.filter(|_| receipt.held < HELD_LONG) {
-            settled.round_trip = Some((now - self.entries[index].at).saturating_sub(receipt.held));
+            let Entry { at, payload, .. } = self.entries[index];
+            settled.round_trip = Some(((now - at).saturating_sub(receipt.held), payload));
         }
         // Whatever was sent well before a probe has arrived by the time of its answer, or is lost.
         let overtaken = probed.map(|sent| sent - patience);

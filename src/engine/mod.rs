@@ -90,8 +90,7 @@ pub struct Engine {
     testimony: testimony::Testimony,
     positions: position::Positions,
     twin: twin::Twin,
-    air: pace::Air,
-    driver_trusted: bool,
+    radios: radio::Radios,
     stopped: bool,
 }
 
@@ -144,8 +143,7 @@ impl Engine {
             testimony: testimony::Testimony::new(now),
             positions: position::Positions::default(),
             twin: twin::Twin::new(now),
-            air: pace::Air::default(),
-            driver_trusted: true,
+            radios: radio::Radios::default(),
             stopped: false,
         };
         engine.announce();

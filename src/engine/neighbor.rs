@@ -48,6 +48,8 @@ pub(super) struct Neighbor {
     boot: Option<BootId>,
     pub state: LinkState,
     pub last_heard: Instant,
+    /// When its daemon last sent anything, if it is one that sends hellos.
+    pub last_spoke: Option<Instant>,
     /// When probes last went unanswered.
     pub failed: Option<Instant>,
     /// The log has called the link lost, and owes the news of its return.
@@ -84,6 +86,7 @@ impl Neighbor {
             boot,
             state: LinkState::Heard,
             last_heard: now,
+            last_spoke: None,
             failed: None,
             reported_lost: false,
             false_alarms: 0,
@@ -205,11 +208,12 @@ impl Engine {
             .neighbors
             .entry(link)
             .or_insert_with(|| Neighbor::new(node, boot, now));
-        neighbor.estimate.best_kbps = self.air.best_kbps;
+        neighbor.estimate.best_kbps = self.radios.of(link.interface).air.best_kbps;
         neighbor.estimate.cable = self.interfaces.is_cable(link.interface);
         let was_away = now - neighbor.last_heard > ABSENCE;
         let is_back = neighbor.state == LinkState::Lost && !sender.is_some_and(|s| s.leaving);
         neighbor.last_heard = now;
+        neighbor.last_spoke = neighbor.last_spoke.and(Some(now));
         if is_back || (neighbor.state == LinkState::OneWay && was_away) {
             neighbor.state = LinkState::Heard;
         }

@@ -60,6 +60,8 @@ pub enum Notice {
     DuplicateAddress(IpAddr),
     /// The driver's counters disagree with what a neighbour says it received.
     DriverDistrusted(Link),
+    /// The counters of the radio that reaches this neighbour are used again.
+    DriverTrusted(Link),
 }
 
 /// How much a [`Notice`] matters.
@@ -156,8 +158,14 @@ impl fmt::Display for Notice {
             Self::DriverDistrusted(link) => write!(
                 f,
                 "the radio's counters for {link} disagree with its receipts; \
-                 trusting the receipts from now on"
+                 trusting the receipts until they agree again"
             ),
+            Self::DriverTrusted(link) => {
+                write!(
+                    f,
+                    "the counters of the radio that reaches {link} are used again"
+                )
+            }
         }
     }
 }

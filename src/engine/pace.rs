@@ -59,6 +59,12 @@ pub(super) struct Air {
     used: Fading<MEMORY_MS>,
 }
 
+impl Air {
+    pub fn pace(&self) -> Pace {
+        Pace::of(self.best_kbps)
+    }
+}
+
 impl Neighbor {
     pub fn pace(&self) -> Pace {
         Pace::of(self.estimate.best_kbps.filter(|_| !self.estimate.cable))
@@ -66,8 +72,9 @@ impl Neighbor {
 }
 
 impl Engine {
+    /// For what concerns no one link: the pace of the fastest radio.
     pub(super) fn pace(&self) -> Pace {
-        Pace::of(self.air.best_kbps)
+        Pace::of(self.radios.iter().filter_map(|it| it.air.best_kbps).max())
     }
 
     pub(super) fn note_bitrate(&mut self, link: Link, kbps: u32) {
@@ -75,17 +82,25 @@ impl Engine {
             return;
         };
         neighbor.estimate.bitrate_read(kbps);
-        let best = if Some(kbps) >= self.air.best_kbps {
-            Some(kbps)
-        } else if self.now - self.air.best_seen > BEST_MEMORY {
-            let all = self.neighbors.values();
-            all.filter_map(|it| it.estimate.bitrate_kbps()).max()
+        // A rate that packets have outrun says only that the radio isn't known to be slow.
+        let believed = |it: &Neighbor| match it.estimate.has_outrun_bitrate() {
+            true => it.estimate.bitrate_kbps().max(Some(FAST_KBPS)),
+            false => it.estimate.bitrate_kbps(),
+        };
+        let kbps = believed(neighbor);
+        let air = &mut self.radios.of(link.interface).air;
+        let beside = |other: &Link| other.interface == link.interface;
+        let best = if kbps >= air.best_kbps {
+            kbps
+        } else if self.now - air.best_seen > BEST_MEMORY {
+            let all = self.neighbors.iter().filter(|(other, _)| beside(other));
+            all.filter_map(|(_, it)| believed(it)).max()
         } else {
             return;
         };
-        self.air.best_seen = self.now;
-        if std::mem::replace(&mut self.air.best_kbps, best) != best {
-            for neighbor in self.neighbors.values_mut() {
+        air.best_seen = self.now;
+        if std::mem::replace(&mut air.best_kbps, best) != best {
+            for (_, neighbor) in self.neighbors.iter_mut().filter(|(other, _)| beside(other)) {
                 neighbor.estimate.best_kbps = best;
             }
         }
@@ -93,15 +108,16 @@ impl Engine {
 
     /// Counts frames of `bytes` each that went to or came from a neighbour.
     pub(super) fn count_airtime(&mut self, link: Link, frames: u32, bytes: usize) {
-        let by_air = self.pace().is_slow() && !self.interfaces.is_cable(link.interface);
-        if let Some(kbps) = self.air.best_kbps.filter(|_| by_air) {
+        let air = &mut self.radios.of(link.interface).air;
+        if let Some(kbps) = air.best_kbps.filter(|_| air.pace().is_slow()) {
             let bits = f64::from(frames) * (bytes + FRAME_OVERHEAD) as f64 * 8.0;
-            self.air.used.add(bits / 1e3 / f64::from(kbps), self.now);
+            air.used.add(bits / 1e3 / f64::from(kbps), self.now);
         }
     }
 
     pub(super) fn is_crowded(&self) -> bool {
-        self.pace().is_slow() && self.air.used.get(self.now) * 1e3 / f64::from(MEMORY_MS) > CROWDED
+        let share = |air: &Air| air.used.get(self.now) * 1e3 / f64::from(MEMORY_MS);
+        self.pace().is_slow() && self.radios.iter().any(|it| share(&it.air) > CROWDED)
     }
 
     /// The longest random delay before a broadcast that neighbours may be making too.

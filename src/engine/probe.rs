@@ -27,6 +27,9 @@ const GIVING_UP: Duration = millis(120);
 /// How long a neighbour's kernel may answer for its daemon, and how often it is asked.
 const STALL: Duration = seconds(3);
 const STALL_SPACING: Duration = millis(40);
+/// The same while no data comes from it. A card's firmware answers ARP for a host that has hung, so
+/// the link is given up while the data cache still holds what went into it.
+const UNPROVEN_STALL: Duration = millis(500);
 /// How long a flood of data from the neighbour may excuse its missing answers.
 const CROWDED_OUT: Duration = seconds(1);
 /// How long a surge of data to the neighbour may.
@@ -372,7 +375,7 @@ impl Engine {
     pub(super) fn probe_answered(&mut self, link: Link, echo: Echo) -> Option<Instant> {
         let neighbor = self.neighbors.get_mut(&link)?;
         let sent = neighbor.round.as_ref()?.sent_at(echo.nonce)?;
-        neighbor.estimate.round_trip_timed(self.now - sent);
+        neighbor.estimate.round_trip_timed(self.now - sent, 0);
         neighbor
             .estimate
             .loss_reported(f64::from(echo.loss) / 255.0, self.now);
@@ -396,18 +399,29 @@ impl Engine {
         };
         let plain = neighbor.is_plain();
         let spacing = STALL_SPACING.max(neighbor.pace().stretch(SPACING * 2));
+        // Only a live kernel sends or forwards data.
+        let is_alive = neighbor.arrivals.has_come_within(spacing * 4, now);
+        let silence = neighbor.last_spoke.map(|spoke| now - spoke);
+        let has_hung = !is_alive && silence > Some(neighbor.hello_lifetime + STALL);
         match &mut neighbor.round {
+            Some(_) if plain && has_hung => {}
             Some(_) if plain => {
                 neighbor.last_heard = now;
                 self.link_proved(link);
             }
-            // The link works and the kernel forwards; only the daemon is slow.
-            Some(round) if round.purpose != Purpose::Recover => {
-                round.unanswered = 0;
-                round.next = now + spacing;
-                neighbor.ledger.presume_delivered(now - spacing * 4);
+            Some(round) if round.purpose == Purpose::Recover => {}
+            // The link works, and perhaps only the daemon is slow.
+            Some(round) => {
+                let holds_data = round.purpose == Purpose::Suspect;
+                if is_alive || !holds_data || round.age(now) < UNPROVEN_STALL {
+                    round.unanswered = 0;
+                    round.next = now + spacing;
+                }
+                if is_alive {
+                    neighbor.ledger.presume_delivered(now - spacing * 4);
+                }
             }
-            _ => {}
+            None => {}
         }
     }
 

@@ -1,15 +1,21 @@
-//! Evidence from the radio's driver, which is believed until receipts contradict it.
+//! Evidence from a radio's driver, which is believed only as far as receipts bear it out.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::neighbor::Neighbor;
-use super::{Engine, Link, Notice, RadioReading};
-use crate::time::{millis, within};
+use super::pace::Air;
+use super::{Engine, InterfaceId, Link, Notice, RadioReading};
+use crate::time::{Instant, millis, seconds, within};
 
-/// Losses that one side must count, while the other counts none, to contradict it.
-const CONTRADICTION: u32 = 10;
-/// Fewer will do against a driver that counts none, since a link is left after about five.
-const HIDDEN: u32 = 4;
+/// A link's counts are compared with its receipts once they cover this long and this many packets.
+const WINDOW: (Duration, u32) = (seconds(1), 10);
+/// They disagree if one side counts no loss, and the other this many packets and this share.
+const DISAGREEMENT: (u32, f64) = (2, 0.1);
+/// A queue drops or reorders packets now and then, unseen by the driver. So it takes this many
+/// disagreements in a row to discredit a driver, and that lasts this long after the latest.
+const DISCREDITING: u8 = 3;
+const DISTRUST: Duration = seconds(30);
 /// A larger step in a counter is a reset.
 const MOST_STEP: u32 = 1 << 20;
 /// 802.11's usual limit, and the size that a frame which was tried again is taken to have.
@@ -20,22 +26,57 @@ const RETRIED_BYTES: usize = 400;
 const STILL_THERE: Duration = millis(1200);
 const EDGE: f64 = 0.95;
 
+/// What is known of one interface's radio.
+#[derive(Debug, Default)]
+pub(super) struct Radio {
+    pub air: Air,
+    /// When receipts last contradicted its driver, unless that has been forgiven.
+    discredited: Option<Instant>,
+    /// Its retry counter has moved. Some drivers have one that never does.
+    counts_retries: bool,
+    counts_failures: bool,
+}
+
+impl Radio {
+    fn is_trusted(&self, now: Instant) -> bool {
+        !within(self.discredited, DISTRUST, now)
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Radios(BTreeMap<InterfaceId, Radio>);
+
+impl Radios {
+    pub fn of(&mut self, interface: InterfaceId) -> &mut Radio {
+        self.0.entry(interface).or_default()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Radio> {
+        self.0.values()
+    }
+
+    pub fn all_trusted(&self, now: Instant) -> bool {
+        self.iter().all(|radio| radio.is_trusted(now))
+    }
+}
+
+/// One link's driver counters, beside what its receipts show.
 #[derive(Debug, Default)]
 pub(super) struct DriverCounts {
     previous: Option<RadioReading>,
-    /// Since the last comparison: frames that the driver gave up on, packets that receipts showed
-    /// lost, and packets that they showed delivered.
+    /// Since `began`: frames that the driver gave up on, packets whose fate receipts showed, and
+    /// those of them that were lost.
+    began: Option<Instant>,
     failures: u32,
+    counted: u32,
     lost: u32,
-    delivered: u32,
-    /// Failures from before it that no receipt had shown yet.
-    ahead: u32,
+    disagreements: u8,
 }
 
 impl DriverCounts {
     pub fn compare(&mut self, lost: u32, counted: u32) {
         self.lost = self.lost.saturating_add(lost);
-        self.delivered = self.delivered.saturating_add(counted.saturating_sub(lost));
+        self.counted = self.counted.saturating_add(counted);
     }
 
     /// In an outage the driver counts failures that no receipt will.
@@ -46,17 +87,23 @@ impl DriverCounts {
         };
     }
 
-    fn is_contradicted(&mut self) -> bool {
-        let hides_loss = self.lost >= HIDDEN.saturating_add(self.ahead) && self.failures == 0;
-        let invents_loss =
-            self.failures >= CONTRADICTION && self.lost == 0 && self.delivered >= CONTRADICTION;
-        // Rare losses above the radio, over a long time, prove nothing.
-        if self.lost.min(self.failures) > 0 || self.delivered > 20 * CONTRADICTION {
-            let ahead = self.failures.saturating_sub(self.lost);
-            self.forget_comparison();
-            self.ahead = ahead;
+    /// Adds the driver's latest failures, and says whether receipts now discredit it.
+    fn is_contradicted(&mut self, failures: u32, now: Instant) -> bool {
+        self.failures = self.failures.saturating_add(failures);
+        if now - *self.began.get_or_insert(now) < WINDOW.0 || self.counted < WINDOW.1 {
+            return false;
         }
-        hides_loss || invents_loss
+        let (fewer, more) = (self.lost.min(self.failures), self.lost.max(self.failures));
+        let disagree = fewer == 0
+            && more >= DISAGREEMENT.0
+            && f64::from(more) >= DISAGREEMENT.1 * f64::from(self.counted);
+        *self = Self {
+            previous: self.previous,
+            began: Some(now),
+            disagreements: (self.disagreements + 1).min(DISCREDITING) * u8::from(disagree),
+            ..Self::default()
+        };
+        self.disagreements == DISCREDITING
     }
 }
 
@@ -72,69 +119,83 @@ impl Engine {
             neighbor.estimate.signal_read(signal, self.now);
         }
         let previous = neighbor.driver.previous.replace(reading);
-        let (mut failures, mut retried) = (None, false);
-        if let Some(previous) = previous.filter(|_| self.driver_trusted) {
-            let step = |count: fn(&RadioReading) -> Option<u32>| {
-                let step = count(&reading)?.wrapping_sub(count(&previous)?);
-                (step < MOST_STEP).then_some(step)
-            };
-            failures = step(|reading| reading.failures);
-            if let Some((frames, retries)) = step(|r| r.frames).zip(step(|r| r.retries)) {
-                retried = retries > 0;
-                self.count_tries(link, frames, retries, failures.unwrap_or(0));
-            }
+        let step = |count: fn(&RadioReading) -> Option<u32>| {
+            let step = count(&reading)?.wrapping_sub(count(&previous?)?);
+            (step < MOST_STEP).then_some(step)
+        };
+        let (frames, retries) = (step(|it| it.frames), step(|it| it.retries));
+        let failures = step(|it| it.failures);
+        let trusted = self.judge_driver(link, failures);
+        if let Some((frames, retries)) = frames.zip(retries).filter(|_| trusted) {
+            self.count_tries(link, frames, retries, failures.unwrap_or(0));
         }
-        if let Some(failures) = failures {
+        if let Some(failures) = failures.filter(|&count| trusted && count > 0) {
             self.count_failures(link, failures);
         }
-        // Only a driver that has been seen to miss an acknowledgement may stand in for receipts.
-        let missed = failures.is_some_and(|failures| failures > 0 || retried);
-        let reports = missed || self.out.is_polled(link.interface);
-        let polled = reports && self.driver_trusted && self.pace().is_slow();
+        // A slow radio's driver stands in for receipts only once it has been seen to miss an
+        // acknowledgement, and to be right about its rate: without receipts nothing checks that.
+        let radio = self.radios.of(link.interface);
+        radio.counts_failures |= failures.is_some_and(|it| it > 0 || retries > Some(0));
+        let is_timed = |it: &Neighbor| it.estimate.bears_out_bitrate();
+        let is_right =
+            self.out.is_polled(link.interface) || self.neighbors.get(&link).is_some_and(is_timed);
+        let polled = trusted && radio.counts_failures && is_right && radio.air.pace().is_slow();
         self.out.set_polled(link.interface, polled);
+    }
+
+    /// Sets a link's failures against its receipts, and says whether its radio is trusted.
+    fn judge_driver(&mut self, link: Link, failures: Option<u32>) -> bool {
+        let (now, crowded) = (self.now, self.is_crowded());
+        let radio = self.radios.of(link.interface);
+        if radio.is_trusted(now) && radio.discredited.take().is_some() {
+            self.out.notice(Notice::DriverTrusted(link));
+        }
+        let mut contradicted = false;
+        if let Some((neighbor, failures)) = self.neighbors.get_mut(&link).zip(failures) {
+            // A full queue loses what the driver never sees, and collisions take control messages.
+            match crowded || !neighbor.is_confirmed() {
+                true => neighbor.driver.forget_comparison(),
+                false => contradicted = neighbor.driver.is_contradicted(failures, now),
+            }
+        }
+        if contradicted && radio.discredited.replace(now).is_none() {
+            let beside = self.neighbors.iter_mut();
+            let beside = beside.filter(|(other, _)| other.interface == link.interface);
+            beside.for_each(|(_, neighbor)| neighbor.estimate.forget_tries());
+            self.out.notice(Notice::DriverDistrusted(link));
+        }
+        radio.is_trusted(now)
     }
 
     fn count_tries(&mut self, link: Link, frames: u32, retries: u32, failures: u32) {
         // The tries for a neighbour that has gone say nothing of how busy the air is.
         let collisions = retries.saturating_sub(failures * RETRY_LIMIT);
         self.count_airtime(link, collisions, RETRIED_BYTES);
+        let radio = self.radios.of(link.interface);
+        radio.counts_retries |= retries > 0;
         if let Some(neighbor) = self.neighbors.get_mut(&link)
             && neighbor.is_confirmed()
             && frames + retries > 0
         {
             let (failed, tries) = (retries + failures, frames + retries);
-            neighbor.estimate.tries_counted(failed, tries, self.now);
+            neighbor.estimate.frames_counted(tries, self.now);
+            if radio.counts_retries {
+                neighbor.estimate.tries_counted(failed, tries, self.now);
+            }
         }
     }
 
     fn count_failures(&mut self, link: Link, failures: u32) {
-        let (now, crowded) = (self.now, self.is_crowded());
-        let is_near = |neighbor: &Neighbor| {
-            now - neighbor.last_heard < STILL_THERE && !self.is_beyond(neighbor, EDGE)
-        };
-        let collided = crowded && self.neighbors.get(&link).is_some_and(is_near);
-        let Some(neighbor) = self.neighbors.get_mut(&link) else {
+        let Some(neighbor) = self.neighbors.get(&link) else {
             return;
         };
+        let is_near = |neighbor: &Neighbor| {
+            self.now - neighbor.last_heard < STILL_THERE && !self.is_beyond(neighbor, EDGE)
+        };
         let confirmed = neighbor.is_confirmed();
-        if crowded {
-            // A full queue loses what the driver never sees, and collisions take control messages.
-            neighbor.driver.forget_comparison();
-        } else if confirmed {
-            neighbor.driver.failures = neighbor.driver.failures.saturating_add(failures);
-        }
-        let in_use = within(
-            neighbor.ledger.last_sent(),
-            self.settings.active_timeout,
-            now,
-        );
-        if confirmed && neighbor.driver.is_contradicted() {
-            self.driver_trusted = false;
-            self.neighbors
-                .values_mut()
-                .for_each(|neighbor| neighbor.estimate.forget_tries());
-            self.out.notice(Notice::DriverDistrusted(link));
-        } else if failures > 0 && !(confirmed && collided) {
+        let last_sent = neighbor.ledger.last_sent();
+        let in_use = within(last_sent, self.settings.active_timeout, self.now);
+        if !(confirmed && self.is_crowded() && is_near(neighbor)) {
             self.frames_failed(link, failures, confirmed && in_use);
         }
     }

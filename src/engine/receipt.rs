@@ -39,6 +39,10 @@ impl Arrivals {
         self.latest.is_some()
     }
 
+    pub fn has_come_within(&self, span: Duration, now: Instant) -> bool {
+        within(self.latest, span, now)
+    }
+
     /// Whether so much is arriving that the neighbour's answers may be stuck behind it.
     pub fn is_flood(&self, now: Instant) -> bool {
         within(self.latest, FLOOD_PAUSE, now)
@@ -117,8 +121,8 @@ impl Engine {
         else {
             return;
         };
-        if let Some(sample) = settled.round_trip {
-            neighbor.estimate.round_trip_timed(sample);
+        if let Some((sample, payload)) = settled.round_trip {
+            neighbor.estimate.round_trip_timed(sample, payload);
         }
         // Loss in a full queue is how senders learn to slow down; it must be left alone.
         let congested = neighbor.estimate.is_congested();

@@ -21,7 +21,7 @@ pub struct Status {
     pub hello_interval_ms: Option<u64>,
     /// False while this host is known to drop the packets that it should forward.
     pub forwarding: bool,
-    /// False once the radio's counters have contradicted receipts.
+    /// False while some radio's counters are ignored, because receipts contradict them.
     pub driver_trusted: bool,
     /// Another node has made requests with this node's address in the last ten minutes.
     pub address_contested: bool,

@@ -21,6 +21,11 @@ const REFERENCE_KBPS: f64 = 6000.0;
 /// What a cable costs, as a share of a radio hop. It takes nobody's air, but it is still a hop.
 const CABLE: f64 = 0.25;
 const MOST_LOSS: f64 = 0.97;
+/// What a frame and its answer hold besides the payload, and the most payload in one frame.
+const EXCHANGE_BYTES: u32 = 160;
+const FRAME_PAYLOAD: u32 = 1200;
+/// So many of the last eight round trips must outrun a reported bitrate to disprove it.
+const OUTRUN: u32 = 6;
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct LinkEstimate {
@@ -38,7 +43,12 @@ pub(crate) struct LinkEstimate {
     round_trip: Option<RoundTrip>,
     signal: Option<Trend>,
     bitrate_kbps: Option<u32>,
-    /// The highest bitrate of any of the node's links.
+    /// The last round trips; a set bit took less than half the time that the bitrate needs.
+    outran: u8,
+    timed: u32,
+    /// Unicast frames, of which the driver may or may not count the tries.
+    frames: Loss<200>,
+    /// The highest bitrate of any of the radio's links.
     pub best_kbps: Option<u32>,
 }
 
@@ -51,6 +61,10 @@ impl LinkEstimate {
 
     pub fn loss_reported(&mut self, loss: f64, now: Instant) {
         self.reported = Some((loss, now));
+    }
+
+    pub fn frames_counted(&mut self, frames: u32, now: Instant) {
+        self.frames.add(0.0, f64::from(frames), now);
     }
 
     pub fn tries_counted(&mut self, failed: u32, total: u32, now: Instant) {
@@ -78,8 +92,26 @@ impl LinkEstimate {
         }
     }
 
-    pub fn round_trip_timed(&mut self, sample: Duration) {
+    /// A frame with `payload` bytes was answered after `sample`.
+    pub fn round_trip_timed(&mut self, sample: Duration, payload: u32) {
         self.round_trip = Some(RoundTrip::update(self.round_trip, sample));
+        if let Some(kbps) = self.bitrate_kbps.filter(|_| payload > 0) {
+            self.timed = self.timed.saturating_add(1);
+            let bits = f64::from((payload.min(FRAME_PAYLOAD) + EXCHANGE_BYTES) * 8);
+            let needed = bits / 1e3 / f64::from(kbps);
+            self.outran = self.outran << 1 | u8::from(sample.as_secs_f64() < needed / 2.0);
+        }
+    }
+
+    /// Whether frames cross sooner than the reported bitrate allows. Firmware that picks rates
+    /// by itself may report the lowest for ever.
+    pub fn has_outrun_bitrate(&self) -> bool {
+        self.outran.count_ones() >= OUTRUN
+    }
+
+    /// Whether enough frames have been timed, and took as long as the reported bitrate says.
+    pub fn bears_out_bitrate(&self) -> bool {
+        self.timed >= u8::BITS && !self.has_outrun_bitrate()
     }
 
     pub fn signal_read(&mut self, signal: Dbm, now: Instant) {
@@ -123,7 +155,11 @@ impl LinkEstimate {
     fn frame_loss(&self, now: Instant) -> f64 {
         let reported = self.reported.filter(|&(_, at)| now - at < seconds(30));
         let broadcasts = reported.map_or_else(|| self.loss_in(now), |(loss, _)| loss);
-        self.tries.share(broadcasts, 10.0, now)
+        // Some drivers count only some retries. Broadcasts collide more often than unicast frames
+        // do, but go at a safer rate, so they set a floor.
+        self.tries
+            .share(broadcasts, 10.0, now)
+            .max(broadcasts / 2.0)
     }
 
     /// Loss of data after the radio's retries.
@@ -174,10 +210,10 @@ impl LinkEstimate {
     fn measures_with(&self, try_loss: f64, data_loss: f64, now: Instant) -> Measures {
         let signal = self.signal.filter(|trend| trend.is_current(now));
         // Half of a frame's time on the air doesn't depend on the rate. Rate control starts low
-        // on links that have carried nothing, so a rate counts only once tries were counted.
+        // on links that have carried nothing, so a rate counts only once frames were counted.
         let rate = self
             .bitrate_kbps
-            .filter(|_| self.tries.samples(now).1 >= 50.0);
+            .filter(|_| self.frames.samples(now).1 >= 50.0 && !self.has_outrun_bitrate());
         // Against what the radio can do, or on a slow one every flow would flee to untried links.
         let reference = REFERENCE_KBPS.min(self.best_kbps.map_or(f64::MAX, f64::from));
         let slowness = rate.map_or(1.0, |kbps| reference / f64::from(kbps));

@@ -1,7 +1,9 @@
 //! The engine on an in-memory network.
 
+mod aodv_uu;
 mod bad_input;
 mod discovery;
+mod drivers;
 mod failover;
 mod liars;
 mod mechanisms;

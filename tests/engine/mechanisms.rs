@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use manetd::engine::{Event, Notice, PathKind, Profile, RadioReading, Settings};
+use manetd::engine::{Event, PathKind, Profile, RadioReading, Settings};
 use manetd::metric::{Dbm, Metric};
 use manetd::wire::Message;
 
@@ -461,64 +461,4 @@ fn the_destination_labels_the_six_paths_of_the_fail_safe_figure() {
             .iter()
             .all(|path| !path.contains("FailSafe"))
     );
-}
-
-fn count_frames(net: &mut Net, frames: u32, retries: u32, failures: u32) {
-    let (frames, retries, failures) = (Some(frames), Some(retries), Some(failures));
-    net.tell(
-        0,
-        Event::Radio(
-            link(1),
-            RadioReading {
-                frames,
-                retries,
-                failures,
-                ..RadioReading::default()
-            },
-        ),
-    );
-}
-
-#[test]
-fn a_failed_transmission_is_probed_at_once() {
-    let mut net = flowing(&chain(2), 1, Profile::Aodv.settings(), 0, 2);
-    count_frames(&mut net, 40, 0, 0);
-    net.cut(0, 1);
-    count_frames(&mut net, 41, 7, 1);
-    assert!(
-        net.run_until(ms(40), |net| net.next_hops(0, 1).is_empty())
-            .is_some()
-    );
-}
-
-#[test]
-fn a_driver_that_contradicts_receipts_is_distrusted_and_an_honest_one_is_not() {
-    for (large_loss, failures_a_second, trusted) in [
-        (0.0, 0, true),
-        (0.3, 6, true),
-        (0.3, 0, false),
-        (0.0, 6, false),
-    ] {
-        let mut net = flowing(&chain(2), 1, Settings::default(), 0, 1);
-        net.join(
-            0,
-            1,
-            Air {
-                large_loss,
-                ..Air::CLEAN
-            },
-        );
-        for second in 0..10 {
-            count_frames(&mut net, 20 * second, 0, failures_a_second * second);
-            net.run(secs(1));
-        }
-        let said = net.hosts[0]
-            .notices
-            .iter()
-            .filter(|notice| matches!(notice, Notice::DriverDistrusted(_)));
-        assert_eq!(
-            (net.engine(0).status(net.now).driver_trusted, said.count()),
-            (trusted, usize::from(!trusted))
-        );
-    }
 }

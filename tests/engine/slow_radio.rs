@@ -7,6 +7,7 @@ use crate::sim::*;
 
 const SLOW: Driver = Driver {
     kbps: 2000,
+    claims_kbps: None,
     reports_failures: true,
 };
 
@@ -17,8 +18,8 @@ fn mesh(links: &[(usize, usize)], driver: Driver, seed: u64) -> Net {
     // Each radio has given up on a frame once, which shows that its driver reports that.
     for &(a, b) in links {
         for (from, to) in [(a, b), (b, a)] {
-            net.count_frame(from, to, false);
-            net.count_frame(from, to, true);
+            net.count_frame(from, link(to), false);
+            net.count_frame(from, link(to), true);
         }
     }
     net.run(secs(1));
@@ -78,6 +79,7 @@ fn a_slow_radio_spends_far_less_on_a_flow_than_a_fast_one() {
 fn a_fast_radio_whose_rate_dips_keeps_its_pace() {
     let fast = Driver {
         kbps: 54_000,
+        claims_kbps: None,
         reports_failures: false,
     };
     let mut net = mesh(LADDER, fast, 1);
@@ -90,6 +92,25 @@ fn a_fast_radio_whose_rate_dips_keeps_its_pace() {
     net.run(secs(2));
     let flow = &net.flows[0];
     assert!(flow.lost() == 0 && flow.gap() < ms(100), "{:?}", flow.gap());
+}
+
+#[test]
+fn a_low_bitrate_that_packets_outrun_does_not_slow_failover() {
+    let stuck = Driver {
+        kbps: 54_000,
+        claims_kbps: Some(1000),
+        ..SLOW
+    };
+    for seed in 0..10 {
+        let mut net = mesh(LADDER, stuck, seed);
+        net.flow(0, 5, 100, 1200);
+        net.run(secs(10));
+        let path = net.path_of(0);
+        net.cut(path[1], path[2]);
+        net.run(secs(3));
+        let flow = &net.flows[0];
+        assert!(flow.lost() == 0 && flow.gap() < ms(100), "{:?}", flow.gap());
+    }
 }
 
 #[test]
@@ -110,7 +131,7 @@ fn one_failed_frame_does_not_end_a_working_link() {
     net.flow(0, 2, 4, 40);
     net.run(secs(5));
     let probes = net.counters(0).probes_sent;
-    net.count_frame(0, 1, true);
+    net.count_frame(0, link(1), true);
     net.run(ms(60));
     assert_eq!(net.counters(0).probes_sent, probes + 1);
     net.run(secs(6));

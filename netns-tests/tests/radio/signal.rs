@@ -175,6 +175,8 @@ fn a_driver_that_claims_every_frame_is_distrusted_once() -> Result<()> {
         link,
     }])?;
     wait_until("the long path", || Ok(lab.data_path(0, 4)? == [0, 2, 3, 4]))?;
+    // It takes a lasting disagreement, so the flow must have no better way.
+    lab.cut(0, 2)?;
     wait_until("the driver to be distrusted", || {
         Ok(source.manetctl_json("status")?["driver_trusted"] == false)
     })?;

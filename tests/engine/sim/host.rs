@@ -7,14 +7,17 @@ use std::time::Duration;
 use ipnet::IpNet;
 use manetd::engine::*;
 use manetd::time::Instant;
-use manetd::wire::{Family, Frame};
+use manetd::wire::Frame;
 use nix::time::ClockId;
 
-use super::{Happening, Net, Sniffed, address, link, node_of};
+use super::aodv_uu::AodvUu;
+use super::{Happening, Net, Sniffed, link, node_of};
 
 pub struct Host {
     pub settings: Settings,
     pub engine: Option<Engine>,
+    /// What runs here instead of an engine.
+    pub(super) aodv_uu: Option<AodvUu>,
     pub kernel: BTreeMap<IpAddr, Vec<NextHop>>,
     pub notices: Vec<Notice>,
     /// The state file.
@@ -34,6 +37,7 @@ impl Host {
         Self {
             settings,
             engine: None,
+            aodv_uu: None,
             kernel: BTreeMap::new(),
             notices: Vec::new(),
             stored: 0,
@@ -54,14 +58,15 @@ impl Net {
     /// Starts a daemon, in place of the one that is running if there is one.
     pub fn start(&mut self, node: usize) {
         self.power_off(node);
+        let (address, hardware) = (self.address(node), self.hardware);
+        let interface = |id| Interface {
+            name: format!("wlan{id}"),
+            network: IpNet::new(hardware.address(node, InterfaceId(id)), 16).unwrap(),
+        };
         let host = &mut self.hosts[node];
-        let network = IpNet::new(address(node), 16).unwrap();
         let setup = Setup {
-            address: address(node),
-            interfaces: vec![Interface {
-                name: "wlan0".into(),
-                network,
-            }],
+            address,
+            interfaces: (0..hardware.interfaces).map(interface).collect(),
             settings: host.settings.clone(),
             seed: self.rng.u64(..),
             sequence: host.stored,
@@ -88,6 +93,15 @@ impl Net {
         self.schedule(self.now + span, node, Happening::Resume);
     }
 
+    pub fn reload(&mut self, node: usize, settings: Settings) {
+        let host = &mut self.hosts[node];
+        host.settings = settings.clone();
+        if let Some(engine) = &mut host.engine {
+            engine.reconfigure(self.now, settings);
+        }
+        self.act(node);
+    }
+
     pub fn tell(&mut self, node: usize, event: Event) {
         self.happen(node, Happening::Tell(event));
     }
@@ -97,7 +111,7 @@ impl Net {
         self.happen(
             node,
             Happening::Control {
-                from,
+                from: link(from),
                 run: 0,
                 ttl,
                 bytes,
@@ -109,12 +123,18 @@ impl Net {
         let (now, host) = (self.now, &mut self.hosts[node]);
         match (what, &mut host.engine, &mut host.backlog) {
             (Happening::NextPacket { flow }, ..) => self.next_packet(flow),
-            (_, None, _) => {}
+            (_, None, _) if host.aodv_uu.is_none() => {}
             (Happening::Data { from, packet }, ..) => self.arrive(node, from, packet),
             (Happening::KernelProbe { from }, ..) => {
-                let answer = Happening::Tell(Event::KernelAnswered(link(node)));
-                self.transmit(node, Some(from), 28, &answer);
+                let answer = Event::KernelAnswered(self.hardware.link(node, from.interface));
+                self.transmit(
+                    node,
+                    Recipient::Neighbor(from),
+                    28,
+                    &Happening::Tell(answer),
+                );
             }
+            (what, None, _) => self.happen_to_aodv_uu(node, what),
             (Happening::Resume, _, backlog) => {
                 // As the daemon does: traffic first, then control messages, then timers.
                 let mut backlog = backlog.take().unwrap_or_default();
@@ -154,7 +174,7 @@ impl Net {
                 let outcome = engine.receive(
                     now,
                     Datagram {
-                        from: link(from),
+                        from,
                         ttl,
                         bytes: &bytes,
                     },
@@ -164,6 +184,7 @@ impl Net {
                     *time += processor_time() - began;
                 }
                 self.act(node);
+                let from = node_of(from.address);
                 let is_news =
                     outcome.is_ok() && self.hosts.get(from).is_some_and(|sender| sender.run == run);
                 if is_news && self.hosts[node].unaware_of.remove(&from) {
@@ -185,8 +206,13 @@ impl Net {
             match action {
                 Action::Send { to, ttl, bytes } => self.send_control(node, to, ttl, bytes),
                 Action::ProbeKernel(to) => {
-                    let probe = Happening::KernelProbe { from: node };
-                    self.transmit(node, Some(node_of(to.address)), 28, &probe);
+                    let from = self.hardware.link(node, to.interface);
+                    self.transmit(
+                        node,
+                        Recipient::Neighbor(to),
+                        28,
+                        &Happening::KernelProbe { from },
+                    );
                 }
                 Action::SetRoute {
                     destination,
@@ -219,27 +245,23 @@ impl Net {
         }
     }
 
-    fn send_control(&mut self, from: usize, to: Recipient, ttl: u8, mut bytes: Vec<u8>) {
+    pub(super) fn send_control(&mut self, from: usize, to: Recipient, ttl: u8, mut bytes: Vec<u8>) {
         if let Some(tamper) = &mut self.tamper {
-            let mut frame = Frame::decode(&bytes, Family::V4).unwrap();
+            let mut frame = Frame::decode(&bytes, self.hardware.family).unwrap();
             if !tamper(from, &mut frame) {
                 return;
             }
             bytes = frame.encode();
         }
-        let to = match to {
-            Recipient::Neighbor(link) => Some(node_of(link.address)),
-            Recipient::Broadcast(_) => None,
-        };
+        let (Recipient::Neighbor(Link { interface, .. }) | Recipient::Broadcast(interface)) = to;
         let sniffed = Sniffed {
             at: self.now,
             from,
+            family: self.hardware.family,
             ttl,
             bytes: bytes.clone(),
         };
-        self.trace(from, || {
-            format!("to {:?} {:?}", to.map(address), sniffed.message())
-        });
+        self.trace(from, || format!("to {to:?} {:?}", sniffed.message()));
         self.sniffed.push(sniffed);
         let run = self.hosts[from].run;
         self.transmit(
@@ -247,7 +269,7 @@ impl Net {
             to,
             bytes.len() + 28,
             &Happening::Control {
-                from,
+                from: self.hardware.link(from, interface),
                 run,
                 ttl,
                 bytes,

@@ -3,13 +3,14 @@
 //! Time jumps from event to event, and all chance comes from one seed. Every change of a route is
 //! checked for a forwarding loop, so each test is also a test of that.
 
+mod aodv_uu;
 mod host;
 mod medium;
 pub mod shapes;
 mod traffic;
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
 use manetd::engine::*;
@@ -28,24 +29,58 @@ pub const fn secs(count: u64) -> Duration {
     Duration::from_secs(count)
 }
 
-const BASE: u32 = Ipv4Addr::new(10, 77, 0, 1).to_bits();
+/// What every node of a network has.
+#[derive(Clone, Copy, Debug)]
+pub struct Hardware {
+    pub family: Family,
+    /// One or two.
+    pub interfaces: u8,
+}
+
+impl Hardware {
+    pub const USUAL: Self = Self {
+        family: Family::V4,
+        interfaces: 1,
+    };
+
+    /// A node's address on an interface. That on the first is its identity.
+    pub fn address(self, node: usize, InterfaceId(interface): InterfaceId) -> IpAddr {
+        let host = node as u16 + 1;
+        let [high, low] = host.to_be_bytes();
+        match self.family {
+            Family::V4 => Ipv4Addr::new(10, 77 + interface, high, low).into(),
+            Family::V6 => {
+                Ipv6Addr::new(0xfd77 + u16::from(interface), 0, 0, 0, 0, 0, 0, host).into()
+            }
+        }
+    }
+
+    pub fn link(self, node: usize, interface: InterfaceId) -> Link {
+        let address = match self.family {
+            Family::V4 => self.address(node, interface),
+            Family::V6 => Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, node as u16 + 1).into(),
+        };
+        Link { address, interface }
+    }
+}
+
+pub const FIRST: InterfaceId = InterfaceId(0);
+pub const SECOND: InterfaceId = InterfaceId(1);
 
 pub fn address(node: usize) -> IpAddr {
-    Ipv4Addr::from_bits(BASE + node as u32).into()
+    Hardware::USUAL.address(node, FIRST)
 }
 
 pub fn node_of(address: IpAddr) -> usize {
-    match address {
-        IpAddr::V4(address) => (address.to_bits() - BASE) as usize,
-        IpAddr::V6(_) => unreachable!("the network is IPv4"),
-    }
+    let host = match address {
+        IpAddr::V4(address) => address.to_bits() as u16,
+        IpAddr::V6(address) => address.to_bits() as u16,
+    };
+    usize::from(host.wrapping_sub(1))
 }
 
 pub fn link(node: usize) -> Link {
-    Link {
-        address: address(node),
-        interface: InterfaceId(0),
-    }
+    Hardware::USUAL.link(node, FIRST)
 }
 
 /// A profile's settings with some changed.
@@ -60,17 +95,17 @@ pub fn tweak(profile: Profile, change: impl FnOnce(&mut Settings)) -> Settings {
 enum Happening {
     Timer,
     Control {
-        from: usize,
+        from: Link,
         run: u32,
         ttl: u8,
         bytes: Vec<u8>,
     },
     Data {
-        from: usize,
+        from: Link,
         packet: Packet,
     },
     KernelProbe {
-        from: usize,
+        from: Link,
     },
     /// Something that the host tells its engine, if the daemon is running.
     Tell(Event),
@@ -84,14 +119,14 @@ enum Happening {
 pub struct Sniffed {
     pub at: Instant,
     pub from: usize,
-
+    family: Family,
     pub ttl: u8,
     pub bytes: Vec<u8>,
 }
 
 impl Sniffed {
     pub fn message(&self) -> Message {
-        Frame::decode(&self.bytes, Family::V4).unwrap().message
+        Frame::decode(&self.bytes, self.family).unwrap().message
     }
 }
 
@@ -100,6 +135,7 @@ pub type Tamper = Box<dyn FnMut(usize, &mut Frame) -> bool>;
 
 pub struct Net {
     pub now: Instant,
+    pub hardware: Hardware,
     pub rng: fastrand::Rng,
     pub hosts: Vec<Host>,
     pub flows: Vec<Flow>,
@@ -113,10 +149,11 @@ pub struct Net {
     pub carried: BTreeMap<(usize, usize), usize>,
     /// Every node's radio driver, if there is one, and what each has counted for each neighbour.
     pub driver: Option<Driver>,
-    readings: BTreeMap<(usize, usize), RadioReading>,
+    readings: BTreeMap<(usize, Link), RadioReading>,
     /// Once set: the control messages that engines have taken, and their processor time for them.
     pub receiving: Option<(u64, Duration)>,
-    air: BTreeMap<(usize, usize), Air>,
+    /// For each interface.
+    air: [BTreeMap<(usize, usize), Air>; 2],
     agenda: BTreeMap<(Instant, u64), (usize, Happening)>,
     scheduled: u64,
     seed: u64,
@@ -131,7 +168,18 @@ impl Net {
     }
 
     pub fn mixed(links: &[(usize, usize)], settings: Vec<Settings>, seed: u64) -> Self {
+        Self::with(Hardware::USUAL, links, settings, seed)
+    }
+
+    /// `links` are those of the first interface.
+    pub fn with(
+        hardware: Hardware,
+        links: &[(usize, usize)],
+        settings: Vec<Settings>,
+        seed: u64,
+    ) -> Self {
         let mut net = Self {
+            hardware,
             now: Instant::from_origin(secs(1000)),
             rng: fastrand::Rng::with_seed(seed),
             hosts: settings.into_iter().map(Host::new).collect(),
@@ -144,7 +192,7 @@ impl Net {
             driver: None,
             readings: BTreeMap::new(),
             receiving: None,
-            air: BTreeMap::new(),
+            air: Default::default(),
             agenda: BTreeMap::new(),
             scheduled: 0,
             seed,
@@ -161,6 +209,10 @@ impl Net {
         net.run(secs(15));
         net.sniffed.clear();
         net
+    }
+
+    pub fn address(&self, node: usize) -> IpAddr {
+        self.hardware.address(node, FIRST)
     }
 
     fn schedule(&mut self, at: Instant, node: usize, what: Happening) {
@@ -190,7 +242,7 @@ impl Net {
     fn trace(&self, node: usize, what: impl FnOnce() -> String) {
         if self.tracing {
             let time = self.now.since_origin().as_secs_f64() - 1000.0;
-            println!("{time:9.4} {:<10} {}", address(node), what());
+            println!("{time:9.4} {:<10} {}", self.address(node), what());
         }
     }
 
@@ -218,7 +270,7 @@ impl Net {
 
     /// The kernel's next hops.
     pub fn next_hops(&self, node: usize, destination: usize) -> Vec<usize> {
-        let hops = self.hosts[node].kernel.get(&address(destination));
+        let hops = self.hosts[node].kernel.get(&self.address(destination));
         hops.into_iter()
             .flatten()
             .map(|hop| node_of(hop.link.address))
@@ -229,7 +281,7 @@ impl Net {
     pub fn paths(&self, node: usize, destination: usize) -> Vec<PathReport> {
         let routes = self.engine(node).routes(self.now).into_iter();
         let paths = routes
-            .filter(|route| route.destination == address(destination))
+            .filter(|route| route.destination == self.address(destination))
             .flat_map(|route| route.paths);
         paths
             .filter(|path| path.state != PathState::Unused)
@@ -249,7 +301,7 @@ impl Net {
 
     pub fn neighbor(&self, node: usize, other: usize) -> NeighborReport {
         let mut all = self.engine(node).neighbors(self.now).into_iter();
-        all.find(|neighbor| neighbor.address == address(other))
+        all.find(|neighbor| neighbor.node == self.address(other))
             .expect("they are neighbours")
     }
 

@@ -3,10 +3,10 @@
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::time::Duration;
 
-use manetd::engine::{Event, Fate, Packet};
+use manetd::engine::{Event, Fate, Link, Packet, Recipient};
 use manetd::time::Instant;
 
-use super::{Happening, Net, address, link, node_of};
+use super::{Happening, Net, node_of};
 
 const PAYLOAD: usize = 512;
 
@@ -97,19 +97,19 @@ impl Net {
     /// The nodes that a flow's packets pass now, both ends included.
     pub fn path_of(&self, flow: usize) -> Vec<usize> {
         let Flow { source, sink, .. } = self.flows[flow];
-        let step = |&here: &usize| self.next_hop(here, sink, flow);
+        let step = |&here: &usize| Some(node_of(self.next_hop(here, sink, flow)?.address));
         std::iter::successors(Some(source), step).take(64).collect()
     }
 
-    fn next_hop(&self, node: usize, sink: usize, flow: usize) -> Option<usize> {
-        let hops = self.hosts[node].kernel.get(&address(sink))?;
+    fn next_hop(&self, node: usize, sink: usize, flow: usize) -> Option<Link> {
+        let hops = self.hosts[node].kernel.get(&self.address(sink))?;
         let total: u64 = hops.iter().map(|hop| u64::from(hop.weight)).sum();
         let mut point = (hash((flow, node, self.seed)) % 1000 * total / 1000) as i64;
         let chosen = hops.iter().find(|hop| {
             point -= i64::from(hop.weight);
             point < 0
         });
-        chosen.map(|hop| node_of(hop.link.address))
+        chosen.map(|hop| hop.link)
     }
 
     pub(super) fn next_packet(&mut self, index: usize) {
@@ -137,8 +137,8 @@ impl Net {
         self.route(
             source,
             Packet {
-                source: address(source),
-                destination: address(sink),
+                source: self.address(source),
+                destination: self.address(sink),
                 payload,
                 ttl,
                 fingerprint,
@@ -155,43 +155,41 @@ impl Net {
     pub(super) fn route(&mut self, node: usize, packet: Packet) {
         let event = match self.next_hop(node, node_of(packet.destination), read(&packet).0) {
             Some(next) => {
-                self.trace(node, || {
-                    format!("data {:?} to {}", read(&packet), address(next))
-                });
-                *self.carried.entry((node, next)).or_default() += 1;
+                self.trace(node, || format!("data {:?} to {next}", read(&packet)));
+                *self
+                    .carried
+                    .entry((node, node_of(next.address)))
+                    .or_default() += 1;
                 self.transmit(
                     node,
-                    Some(next),
+                    Recipient::Neighbor(next),
                     PAYLOAD,
                     &Happening::Data {
-                        from: node,
+                        from: self.hardware.link(node, next.interface),
                         packet: packet.clone(),
                     },
                 );
-                Event::Sent {
-                    to: link(next),
-                    packet,
-                }
+                Event::Sent { to: next, packet }
             }
             None => Event::Unrouted {
-                transit: packet.source != address(node),
+                transit: packet.source != self.address(node),
                 packet,
             },
         };
         self.schedule(self.now, node, Happening::Tell(event));
     }
 
-    pub(super) fn arrive(&mut self, node: usize, from: usize, mut packet: Packet) {
+    pub(super) fn arrive(&mut self, node: usize, from: Link, mut packet: Packet) {
         let (index, number) = read(&packet);
         packet.ttl -= 1;
-        let is_mine = packet.destination == address(node);
+        let is_mine = packet.destination == self.address(node);
         let fate = if is_mine || packet.ttl == 0 {
             Fate::Ends
         } else {
             Fate::Transit
         };
         let seen = Event::Received {
-            from: Some(link(from)),
+            from: Some(from),
             packet: packet.clone(),
             fate,
         };
