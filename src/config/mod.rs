@@ -101,6 +101,7 @@ pub(crate) struct Config {
     pub freq: Option<u32>,
     pub width: Option<u32>,
     pub join_mode: Option<Mode>,
+    pub broadcast_rate: Option<f64>,
     pub address: Option<ipnet::Ipv4Net>,
     pub key_file: Option<String>,
     /// What that file holds.

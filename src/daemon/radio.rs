@@ -1,7 +1,7 @@
 //! The Wi-Fi cards joined to the node: into their cell at the start, and their readings into the
 //! engine afterwards.
 
-use tracing::{debug, warn};
+use tracing::{debug, info, warn};
 
 use super::address::OwnAddress;
 use super::error::Error;
@@ -37,7 +37,8 @@ pub(super) fn prepare(config: &Config) -> Result<(Option<Watcher>, OwnAddress), 
             let mut keepers: Vec<_> = config.interfaces.iter().map(keeper).collect();
             if joins {
                 match keepers[0].check(&mut stack) {
-                    Ok(_) => radio::log_join(&keepers[0]),
+                    Ok(true) => radio::log_join(&keepers[0]),
+                    Ok(false) => info!("{first} is joining its cell"),
                     Err(obstacle) if config.wait => warn!("{obstacle}"),
                     Err(obstacle) => return Err(obstacle.into()),
                 }

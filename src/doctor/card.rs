@@ -9,6 +9,14 @@ use crate::linux::radio::{
 
 /// The longest that an active scan dwells on a channel.
 const DWELL: Duration = Duration::from_millis(120);
+/// The least time for which it listens: several beacons.
+const LISTEN: Duration = Duration::from_millis(600);
+/// How often it asks for a scan while another runs, as the daemon's does now and then.
+const SCAN_TRIES: u32 = 5;
+
+const MERGE: &str = "start every node with the same --join and --freq; cells on one channel then \
+    merge within a minute or two, unless each has a node that was joined by hand or runs an older \
+    manetd";
 
 /// Examines `card`. A scan takes it off its channel, so there is none if `has_neighbors`.
 pub(super) fn examine(
@@ -40,6 +48,9 @@ pub(super) fn examine(
         None => Finding::problem(Obstacle::no_country(name)),
     });
     match (card.mode, &card.ssid, card.frequency) {
+        (Some(Mode::Ibss), Some(_), _) if !stack.has_carrier(name) => {
+            findings.push(Finding::warning(Obstacle::no_carrier(name)));
+        }
         (Some(Mode::Ibss), Some(ssid), _) => {
             findings.push(split_cell(stack, card, &abilities, ssid, has_neighbors));
         }
@@ -84,15 +95,29 @@ fn split_cell(
         Some(own) if !alone => vec![own],
         _ => usable.map(|channel| channel.frequency).collect(),
     };
+    let start = stack.now();
+    let mut listen = LISTEN;
     // Without privilege there is no scan, but most cards note the beacons on their own channel.
-    if card.scan(stack, ssid, &channels).is_ok() {
-        std::thread::sleep(DWELL * (channels.len() as u32 + 2));
+    for _ in 0..SCAN_TRIES {
+        match card.scan(stack, ssid, &channels) {
+            Ok(()) => listen = LISTEN.max(DWELL * (channels.len() as u32 + 2)),
+            Err(error) if error.raw_os_error() == Some(libc::EBUSY) => {
+                stack.pause(DWELL);
+                continue;
+            }
+            Err(_) => {}
+        }
+        break;
     }
+    stack.pause(listen);
     let mut cells = match card.heard_cells(stack) {
         Ok(cells) => cells,
         Err(error) => return Finding::skipped("split_cell", format!("cannot list cells: {error}")),
     };
-    cells.retain(|cell| cell.ssid == ssid);
+    // The kernel goes on listing a cell whose members have all moved.
+    let listened = stack.now() - start;
+    let is_live = |cell: &HeardCell| cell.age <= listened;
+    cells.retain(|cell| cell.ssid == ssid && (cell.joined || is_live(cell)));
     let show = |cell: &HeardCell| format!("{} on {}", cell.bssid, cell.frequency);
     let (name, ssid) = (&card.name, String::from_utf8_lossy(ssid));
     let Some(own) = cells.iter().find(|cell| cell.joined) else {
@@ -100,18 +125,41 @@ fn split_cell(
         return Finding::skipped("split_cell", why);
     };
     let is_other = |cell: &&HeardCell| (cell.bssid, cell.frequency) != (own.bssid, own.frequency);
-    let others: Vec<_> = cells.iter().filter(is_other).map(show).collect();
-    let (own, others) = (show(own), others.join(", "));
-    if others.is_empty() {
-        let whole = format!("it is in the cell {ssid:?}, {own}, and hears no other of that name");
-        return Finding::fine("split_cell", whole);
+    let others: Vec<_> = cells.iter().filter(is_other).collect();
+    let shown = show(own);
+    // Firmware merges without telling the kernel, which goes on showing the BSSID that it left.
+    let may_be_stale = abilities.has_own_mac_layer() && !is_live(own);
+    match others[..] {
+        [] => {
+            let whole =
+                format!("it is in the cell {ssid:?}, {shown}, and hears no other of that name");
+            Finding::fine("split_cell", whole)
+        }
+        [only] if may_be_stale && only.frequency == own.frequency => {
+            let only = show(only);
+            if has_neighbors {
+                let merged = format!(
+                    "it has merged into the cell {ssid:?}, {only}, though its driver shows {shown}"
+                );
+                return Finding::fine("split_cell", merged);
+            }
+            Finding::warning(Obstacle::new(
+                "split_cell",
+                format!(
+                    "{name} hears the cell {ssid:?} as {only}, and its driver shows {shown}, which may be out of date"
+                ),
+                MERGE,
+            ))
+        }
+        _ => {
+            let others: Vec<_> = others.into_iter().map(show).collect();
+            let others = others.join(", ");
+            let split = format!(
+                "the cell {ssid:?} is split: {name} is in {shown}, and also hears {others}"
+            );
+            Finding::problem(Obstacle::new("split_cell", split, MERGE))
+        }
     }
-    Finding::problem(Obstacle::new(
-        "split_cell",
-        format!("the cell {ssid:?} is split: {name} is in {own}, and also hears {others}"),
-        "start every node with the same --join and --freq; a Raspberry Pi's own radio may ignore \
-         the BSSID, so restart those nodes one at a time, in range of the others",
-    ))
 }
 
 fn single_hops(stack: &mut dyn Stack, card: &Card) -> Finding {
@@ -149,15 +197,20 @@ mod tests {
     use super::*;
     use crate::doctor::Level;
     use crate::linux::Mac;
-    use crate::linux::radio::fake::{Driver, Files};
+    use crate::linux::radio::fake::{Driver, Files, Personality};
     use crate::linux::radio::{Cell, Keeper, Mhz, Width};
 
     fn joined(files: &Files) -> Driver {
-        let mut driver = Driver::new();
+        joined_as(Personality::HWSIM, files)
+    }
+
+    fn joined_as(personality: Personality, files: &Files) -> Driver {
+        let mut driver = Driver::of(personality);
         driver.country = "DE";
         let cell = Cell::new("field", Mhz(2412), Width::NORMAL, Mode::Ibss).unwrap();
         let mut keeper = Keeper::new("wlan0", Some(cell), files.host());
         keeper.check(&mut driver).unwrap();
+        driver.pause(Duration::from_secs(5));
         driver
     }
 
@@ -190,9 +243,35 @@ mod tests {
     fn another_cell_of_the_same_name_is_a_split() {
         let files = Files::new();
         let mut driver = joined(&files);
-        driver.cells = vec![("field", Mac([2; 6]), 2437)];
-        let heard = "also hears 02:02:02:02:02:02 on 2437 MHz";
+        driver.cells = vec![("field", Mac([2; 6]), 2412)];
+        let heard = "also hears 02:02:02:02:02:02 on 2412 MHz";
         assert_only(&faults(&mut driver, &files), "Problem split_cell", heard);
+        // Its members move over.
+        driver.cells.clear();
+        driver.pause(Duration::from_millis(100));
+        assert_eq!(faults(&mut driver, &files), [""; 0]);
+    }
+
+    #[test]
+    fn a_pi_that_has_merged_by_itself_is_not_called_split() {
+        let files = Files::new();
+        let mut driver = joined_as(Personality::BRCMFMAC, &files);
+        driver.cells = vec![("field", Mac([2; 6]), 2412)];
+        assert_eq!(faults(&mut driver, &files), [""; 0]);
+        driver.cells.push(("field", driver.bssid().unwrap(), 2412));
+        assert_only(
+            &faults(&mut driver, &files),
+            "Problem split_cell",
+            "is split",
+        );
+    }
+
+    #[test]
+    fn a_card_without_carrier_is_in_no_cell_yet() {
+        let files = Files::new();
+        let mut driver = joined_as(Personality::BRCMFMAC, &files);
+        driver.lose_carrier();
+        assert_only(&faults(&mut driver, &files), "Warning carrier", "dmesg");
     }
 
     #[test]
@@ -224,7 +303,7 @@ mod tests {
     #[test]
     fn a_card_with_neither_mode_is_of_no_use() {
         let mut driver = Driver::new();
-        driver.modes.clear();
+        driver.personality.modes = &[];
         let faults = faults(&mut driver, &Files::new());
         assert_only(&faults[..1], "Problem mode", "another card");
     }

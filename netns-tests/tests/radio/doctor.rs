@@ -7,7 +7,7 @@ use netns_tests::radio::{self, Setup};
 use netns_tests::{Node, Signal, wait_until};
 
 use crate::diagnosis::{cure, diagnose, expect, expect_none};
-use crate::join::{fresh, refusal, start, start_all};
+use crate::join::{fresh, join_by_hand, refusal, start, start_all};
 use crate::tests;
 
 pub fn tests() -> Vec<libtest_mimic::Trial> {
@@ -97,24 +97,20 @@ fn a_card_that_wpa_supplicant_holds() -> Result<()> {
 }
 
 fn a_split_cell() -> Result<()> {
-    for other in ["2412 fixed-freq 02:11:11:11:11:11", "2462 fixed-freq"] {
+    for frequency in [2412, 2462] {
         let (lab, _) = fresh(2, Setup::Fresh)?;
         let (node, stray) = (lab.node(0), lab.node(1));
-        start(node, "--join field")?;
-        stray.run("iw dev wlan0 set type ibss")?;
-        stray.ip_batch("link set wlan0 up")?;
-        let bssid = if other.contains(':') {
-            ""
-        } else {
-            "02:22:22:22:22:22"
-        };
-        stray.run(&format!("iw dev wlan0 ibss join field {other} {bssid}"))?;
+        join_by_hand(node, 2412, "02:22:22:22:22:22")?;
+        join_by_hand(stray, frequency, "02:11:11:11:11:11")?;
         assert!(expect(node, "split_cell", "problem")?.contains("the same --join and --freq"));
         start(stray, "--join field")?;
-        wait_until("the old cell to be forgotten", || {
-            std::thread::sleep(std::time::Duration::from_secs(4));
-            Ok(diagnose(node, "split_cell")?.is_none())
+        wait_until("the stray to move", || {
+            Ok(stray
+                .run("iw dev wlan0 link")?
+                .contains("02:22:22:22:22:22"))
         })?;
+        expect_none(node, "split_cell")?;
+        expect_none(stray, "split_cell")?;
     }
     Ok(())
 }

@@ -6,6 +6,7 @@ use std::io;
 use super::card::{Card, Mhz, Mode, Stack};
 use super::genl::{Attributes, Scope, View};
 use super::nl80211::{attr, band, cmd, feature, frequency};
+use super::rate::Rate;
 use crate::linux::Mac;
 
 /// A channel that a card has.
@@ -47,6 +48,8 @@ pub(super) struct Band {
     pub ht40: bool,
     /// It speaks 802.11ac.
     pub vht: bool,
+    /// Its rates of 802.11a, b and g.
+    pub rates: Vec<Rate>,
 }
 
 /// What a card can do.
@@ -64,6 +67,7 @@ pub(crate) struct Abilities {
     pub(super) vht_ibss: bool,
     /// It has channels of 5 and 10 MHz.
     pub(super) narrow: bool,
+    sets_broadcast_rate: bool,
     bands: BTreeMap<u16, Band>,
 }
 
@@ -72,6 +76,12 @@ impl Abilities {
     pub fn channel(&self, frequency: Mhz) -> Option<Channel> {
         let mut channels = self.channels.iter().copied();
         channels.find(|channel| channel.frequency == frequency)
+    }
+
+    /// Whether firmware runs the cell, and not mac80211, which always offers to set the rate of
+    /// broadcasts. Such a card may choose its BSSID, and change it without a word.
+    pub fn has_own_mac_layer(&self) -> bool {
+        !self.sets_broadcast_rate
     }
 
     pub(super) fn band(&self, channel: Channel) -> Band {
@@ -89,6 +99,9 @@ impl Abilities {
         let extended = view.bytes(attr::EXT_FEATURES).and_then(<[u8]>::first);
         self.vht_ibss |= extended.is_some_and(|bits| bits & feature::EXT_VHT_IBSS != 0);
         self.narrow |= view.has(attr::SUPPORT_5_MHZ);
+        let wanted = u32::from(cmd::SET_MCAST_RATE).to_ne_bytes();
+        let mut commands = view.nested(attr::SUPPORTED_COMMANDS).iter();
+        self.sets_broadcast_rate |= commands.any(|(_, command)| command == wanted);
         for (number, view) in view.nested(attr::WIPHY_BANDS).iter() {
             let (known, view) = (self.bands.entry(number).or_default(), View(view));
             if let Some(bits) = view.u16(band::HT_CAPA) {
@@ -96,6 +109,10 @@ impl Abilities {
                 known.ht40 = bits & (band::HT_40 | band::HT_40_INTOLERANT) == band::HT_40;
             }
             known.vht |= view.has(band::VHT_CAPA);
+            let rates = view.nested(band::RATES).members();
+            known
+                .rates
+                .extend(rates.filter_map(|it| it.u32(band::RATE)).map(Rate));
             let channels = view.nested(band::FREQS).members();
             (self.channels).extend(channels.filter_map(|it| Channel::read(number, it)));
         }

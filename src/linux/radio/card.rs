@@ -3,16 +3,18 @@
 use std::fmt;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
-use std::time::Duration;
+use std::time::{Duration, Instant};
+
+use nix::ifaddrs::getifaddrs;
+use nix::net::if_::InterfaceFlags;
 
 use super::genl::{Answers, Attributes, Family, Scope, View};
 use super::nl80211::{attr, bss, cmd, iftype};
 use super::width::Width;
 use crate::linux::Mac;
 
-/// Cells not heard for this long are history.
-const SCAN_MEMORY: Duration = Duration::from_secs(15);
 const CAPABILITY_IBSS: u16 = 0x0002;
+const CAPABILITY_PRIVACY: u16 = 0x0010;
 const ELEMENT_SSID: u8 = 0;
 
 /// A frequency.
@@ -29,6 +31,12 @@ impl fmt::Display for Mhz {
 pub(crate) trait Stack: Answers {
     /// Brings an interface up or takes it down.
     fn set_up(&mut self, interface: &str, up: bool) -> io::Result<()>;
+    /// Whether an interface has carrier, which a card has only in a cell.
+    fn has_carrier(&mut self, interface: &str) -> bool;
+    /// The time, which a made-up stack keeps for itself.
+    fn now(&self) -> Instant;
+    /// Gives the card time.
+    fn pause(&mut self, time: Duration);
 }
 
 impl Stack for Family {
@@ -52,6 +60,22 @@ impl Stack for Family {
             return Err(io::Error::last_os_error());
         }
         Ok(())
+    }
+
+    fn has_carrier(&mut self, interface: &str) -> bool {
+        // IFF_RUNNING comes up to a second late, and never on a card that a supplicant left dormant.
+        let mut all = getifaddrs().into_iter().flatten();
+        all.any(|it| {
+            it.interface_name == interface && it.flags.contains(InterfaceFlags::IFF_LOWER_UP)
+        })
+    }
+
+    fn now(&self) -> Instant {
+        Instant::now()
+    }
+
+    fn pause(&mut self, time: Duration) {
+        std::thread::sleep(time);
     }
 }
 
@@ -138,7 +162,11 @@ pub(crate) struct HeardCell {
     pub bssid: Mac,
     /// Its channel.
     pub frequency: Mhz,
-    /// It is the one that the card is in.
+    /// It isn't encrypted.
+    pub is_open: bool,
+    /// How long ago it was last heard. A card doesn't hear its own beacons.
+    pub age: Duration,
+    /// The driver says that the card is in it.
     pub joined: bool,
 }
 
@@ -201,21 +229,24 @@ impl Card {
         stack.ask(cmd::TRIGGER_SCAN, Scope::One, request).map(drop)
     }
 
-    /// The IBSS cells that the card has heard lately, and its own.
+    /// The IBSS cells that the card has heard in the last half minute, and its own.
     pub fn heard_cells(&self, stack: &mut dyn Stack) -> io::Result<Vec<HeardCell>> {
         let replies = stack.ask(cmd::GET_SCAN, Scope::All, self.about())?;
         let cells = replies.iter().filter_map(|reply| {
             let view = reply.view().nested(attr::BSS);
-            let joined = view.has(bss::STATUS);
-            let age = Duration::from_millis(view.u32(bss::SEEN_MS_AGO).unwrap_or(0).into());
-            let is_ibss = view.u16(bss::CAPABILITY)? & CAPABILITY_IBSS != 0;
+            let capability = view.u16(bss::CAPABILITY)?;
             let cell = HeardCell {
                 ssid: ssid_element(view.bytes(bss::INFORMATION_ELEMENTS)?)?.to_vec(),
-                bssid: Mac(view.array(bss::BSSID)?),
+                // The kernel lists a group address, and refuses to join it.
+                bssid: Mac(view
+                    .array(bss::BSSID)
+                    .filter(|it: &[u8; 6]| it[0] & 1 == 0)?),
                 frequency: Mhz(view.u32(bss::FREQUENCY)?),
-                joined,
+                is_open: capability & CAPABILITY_PRIVACY == 0,
+                age: Duration::from_millis(view.u32(bss::SEEN_MS_AGO).unwrap_or(0).into()),
+                joined: view.has(bss::STATUS),
             };
-            (is_ibss && (joined || age < SCAN_MEMORY)).then_some(cell)
+            (capability & CAPABILITY_IBSS != 0).then_some(cell)
         });
         Ok(cells.collect())
     }

@@ -74,6 +74,19 @@ impl Host {
         Some(target.file_name()?.to_str()?.to_owned())
     }
 
+    /// How many packets an interface has received.
+    pub fn received(&self, interface: &str) -> u64 {
+        let table = self.read("proc/self/net/dev");
+        let count = table.lines().find_map(|line| {
+            let counts = line
+                .trim_start()
+                .strip_prefix(interface)?
+                .strip_prefix(':')?;
+            counts.split_whitespace().nth(1)?.parse().ok()
+        });
+        count.unwrap_or(0)
+    }
+
     /// How an interface's radio is switched off, if it is.
     pub fn rfkill(&self, interface: &str) -> Option<Rfkill> {
         let mut entries = self.list(&format!("sys/class/net/{interface}/phy80211"));

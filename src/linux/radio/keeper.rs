@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::card::{Card, Stack};
 use super::cell::Cell;
 use super::host::Host;
+use super::membership::Membership;
 use super::obstacle::Obstacle;
 use super::station::{Reports, Station, Stations};
 use crate::linux::Mac;
@@ -32,7 +33,7 @@ pub(crate) struct RadioStatus {
 #[derive(Debug)]
 pub(crate) struct Keeper {
     host: Host,
-    cell: Option<Cell>,
+    member: Option<Membership>,
     card: Option<Card>,
     permanent_mac: Option<Mac>,
     stations: Stations,
@@ -42,14 +43,15 @@ pub(crate) struct Keeper {
 impl Keeper {
     /// With no `cell`, the card is only read.
     pub fn new(interface: &str, cell: Option<Cell>, host: Host) -> Self {
+        let member = cell.map(Membership::new);
         let status = RadioStatus {
             interface: interface.to_owned(),
-            cell: cell.as_ref().map(Cell::to_string),
+            cell: member.as_ref().map(Membership::describe),
             ..RadioStatus::default()
         };
         Self {
             host,
-            cell,
+            member,
             card: None,
             permanent_mac: None,
             stations: Stations::default(),
@@ -57,10 +59,16 @@ impl Keeper {
         }
     }
 
-    /// Looks at the card and, if it is out of its cell, joins. Says whether it joined.
+    /// Looks at the card and, if it is out of its cell, joins. Says whether it has just got in.
     pub fn check(&mut self, stack: &mut dyn Stack) -> Result<bool, Obstacle> {
         let outcome = self.mend(stack);
-        self.status.problem = outcome.as_ref().err().map(Obstacle::to_string);
+        let member = self.member.as_ref();
+        let waiting = member
+            .filter(|it| it.is_waiting())
+            .map(|_| Obstacle::no_carrier(&self.status.interface));
+        let problem = outcome.as_ref().err().or(waiting.as_ref());
+        self.status.problem = problem.map(Obstacle::to_string);
+        self.status.cell = member.map(Membership::describe);
         outcome
     }
 
@@ -75,19 +83,26 @@ impl Keeper {
             self.status.driver = self.host.driver(name);
         }
         self.card = card;
-        let Some(cell) = &self.cell else {
+        let Some(member) = &mut self.member else {
             return Ok(false);
         };
+        if is_new {
+            member.start_over();
+        }
         let card = self.card.as_ref().ok_or_else(|| Obstacle::no_card(name))?;
-        if !is_new && self.status.problem.is_none() && cell.still_has(stack, card) {
-            return Ok(false);
+        if is_new || self.permanent_mac.is_none() {
+            self.permanent_mac = card.abilities(stack).ok().and_then(|it| it.permanent_mac);
         }
-        self.permanent_mac = card.abilities(stack).ok().and_then(|it| it.permanent_mac);
-        cell.join(stack, &self.host, card)?;
-        if let Ok(joined @ Some(_)) = Card::named(stack, name) {
-            self.card = joined;
+        let outcome = member.tend(stack, &self.host, card);
+        // The change of mode that a join makes is no new card.
+        if card.mode != Some(member.mode())
+            && let Ok(Some(changed)) = Card::named(stack, name)
+            && changed.index == card.index
+            && changed.mode != card.mode
+        {
+            (self.card, self.stations) = (Some(changed), Stations::default());
         }
-        Ok(true)
+        outcome
     }
 
     /// The address that the card was made with, if there is a cell to join.
@@ -124,7 +139,7 @@ impl Keeper {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::linux::radio::fake::{Driver, Files};
+    use crate::linux::radio::fake::{Driver, Files, Personality};
     use crate::linux::radio::{Mhz, Mode, Width};
 
     fn keeper(mode: Mode, files: &Files) -> Keeper {
@@ -139,9 +154,9 @@ mod tests {
             let mut keeper = keeper(mode, &files);
             assert_eq!(keeper.check(&mut driver), Ok(true));
             assert_eq!(keeper.check(&mut driver), Ok(false));
-            (driver.joined, driver.power_save) = (None, 1);
+            driver.suspend();
             assert_eq!(keeper.check(&mut driver), Ok(true));
-            assert!(driver.joined.is_some() && driver.power_save == 0);
+            assert!(driver.has_carrier("wlan0"));
             assert_eq!(keeper.check(&mut driver), Ok(false));
         }
     }
@@ -157,7 +172,26 @@ mod tests {
         driver = Driver::new();
         (driver.index, driver.up) = (8, false);
         assert_eq!(keeper.check(&mut driver), Ok(true));
-        assert!(driver.joined.is_some() && keeper.status().problem.is_none());
+        assert!(driver.has_carrier("wlan0") && keeper.status().problem.is_none());
+    }
+
+    #[test]
+    fn the_status_says_that_a_pi_is_out_until_it_has_carrier() {
+        let (mut driver, files) = (Driver::of(Personality::BRCMFMAC), Files::new());
+        let mut keeper = keeper(Mode::Ibss, &files);
+        assert_eq!(keeper.check(&mut driver), Ok(false));
+        assert!(
+            keeper
+                .status()
+                .problem
+                .as_ref()
+                .unwrap()
+                .contains("isn't in it yet")
+        );
+        driver.pause(std::time::Duration::from_secs(2));
+        assert_eq!(keeper.check(&mut driver), Ok(true));
+        let RadioStatus { cell, problem, .. } = keeper.status().clone();
+        assert!(problem.is_none() && cell.unwrap().contains(&driver.bssid().unwrap().to_string()));
     }
 
     #[test]

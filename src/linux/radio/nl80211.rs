@@ -15,6 +15,7 @@ pub(super) mod cmd {
     pub const GET_POWER_SAVE: u8 = 62;
     pub const JOIN_MESH: u8 = 68;
     pub const LEAVE_MESH: u8 = 69;
+    pub const SET_MCAST_RATE: u8 = 92;
 }
 
 pub(super) mod attr {
@@ -23,6 +24,7 @@ pub(super) mod attr {
     pub const IFNAME: u16 = 4;
     pub const IFTYPE: u16 = 5;
     pub const MAC: u16 = 6;
+    pub const BEACON_INTERVAL: u16 = 12;
     pub const STA_INFO: u16 = 21;
     pub const WIPHY_BANDS: u16 = 22;
     pub const MESH_ID: u16 = 24;
@@ -33,9 +35,11 @@ pub(super) mod attr {
     pub const SCAN_FREQUENCIES: u16 = 44;
     pub const SCAN_SSIDS: u16 = 45;
     pub const BSS: u16 = 47;
+    pub const SUPPORTED_COMMANDS: u16 = 50;
     pub const SSID: u16 = 52;
     pub const FREQ_FIXED: u16 = 60;
     pub const PS_STATE: u16 = 93;
+    pub const MCAST_RATE: u16 = 107;
     pub const FEATURE_FLAGS: u16 = 143;
     pub const CHANNEL_WIDTH: u16 = 159;
     pub const CENTER_FREQ1: u16 = 160;
@@ -81,6 +85,9 @@ pub(super) mod rate_info {
 
 pub(super) mod band {
     pub const FREQS: u16 = 1;
+    pub const RATES: u16 = 2;
+    /// In each member of `RATES`.
+    pub const RATE: u16 = 1;
     pub const HT_CAPA: u16 = 4;
     pub const VHT_CAPA: u16 = 8;
     /// Bits of `HT_CAPA`, from `linux/ieee80211.h`.
@@ -113,7 +120,9 @@ pub(super) mod meshconf {
     pub const MAX_PEER_LINKS: u16 = 4;
     pub const TTL: u16 = 6;
     pub const ELEMENT_TTL: u16 = 15;
+    pub const HWMP_RANN_INTERVAL: u16 = 16;
     pub const FORWARDING: u16 = 19;
+    pub const HWMP_ROOT_INTERVAL: u16 = 24;
     pub const POWER_MODE: u16 = 26;
     pub const NOLEARN: u16 = 30;
     pub const POWER_ACTIVE: u32 = 1;

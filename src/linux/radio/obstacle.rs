@@ -5,6 +5,7 @@ use std::fmt;
 use super::abilities::{Abilities, Channel};
 use super::card::{Mhz, Mode};
 use super::host::{Holder, Host, Rfkill};
+use super::rate::Rate;
 use super::width::Width;
 
 const SET_COUNTRY: &str = "run `sudo iw reg set XX` with your country's code (it needs the \
@@ -173,6 +174,26 @@ impl Obstacle {
             "channel",
             problem,
             format!("give every node {}", cures.join(" or ")),
+        )
+    }
+
+    /// The card has only `rates` at `frequency`.
+    pub(super) fn rate(name: &str, frequency: Mhz, rate: Rate, rates: &[Rate]) -> Self {
+        let problem = format!("{name} has no rate of {rate} at {frequency}");
+        Self::new(
+            "rate",
+            problem,
+            format!("choose a --broadcast-rate from: {}", Rate::list(rates)),
+        )
+    }
+
+    /// The kernel has accepted a request to join, and nothing has come of it yet.
+    pub fn no_carrier(name: &str) -> Self {
+        let problem = format!("{name} has been asked to join its cell, and isn't in it yet");
+        Self::new(
+            "carrier",
+            problem,
+            "firmware can take some seconds; after that, `sudo dmesg` may tell why",
         )
     }
 

@@ -45,6 +45,7 @@ pub(crate) enum Reports {
     /// It has figures for each neighbour.
     EachNeighbor {
         /// Those of `signal`, `bitrate`, `frames`, `retries` and `failures` that it lacks.
+        /// It lacks a count of retries or failures until one is above zero.
         missing: Vec<String>,
     },
 }
@@ -61,8 +62,8 @@ impl std::fmt::Display for Reports {
             ),
             Self::EachNeighbor { missing } => write!(
                 f,
-                "the driver reports no {} for each neighbour; receipts make up for it",
-                missing.join(", ")
+                "the driver has so far reported no {} for any neighbour; receipts make up for it",
+                missing.join(" or ")
             ),
         }
     }
@@ -108,8 +109,9 @@ impl Stations {
             reading.signal.is_some(),
             reading.bitrate_kbps.is_some(),
             reading.frames.is_some(),
-            reading.retries.is_some(),
-            reading.failures.is_some(),
+            // mac80211 gives both for every driver, also for those that never count.
+            reading.retries.is_some_and(|count| count > 0),
+            reading.failures.is_some_and(|count| count > 0),
         ];
         for (seen, present) in self.seen.iter_mut().zip(present) {
             *seen |= present;
@@ -168,7 +170,7 @@ fn station(view: View<'_>) -> Option<Station> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::linux::radio::fake::Driver;
+    use crate::linux::radio::fake::{Driver, Personality};
     use crate::linux::radio::genl::Attributes;
 
     const PEER: Mac = Mac([2, 0, 0, 0, 0, 9]);
@@ -218,6 +220,23 @@ mod tests {
         let expected = [Station { mac: PEER, reading }];
         assert_eq!(read(&mut stations, &mut driver), expected);
         assert_eq!(stations.reports(), lacking(&[]));
+    }
+
+    #[test]
+    fn a_counter_that_never_moves_is_not_called_reported() {
+        for (personality, on_a_bad_link) in [
+            (Personality::HWSIM, lacking(&[])),
+            (Personality::ATH9K_HTC, lacking(&["retries"])),
+            (Personality::RTW88, lacking(&["retries", "failures"])),
+        ] {
+            let (mut driver, mut stations) = (Driver::of(personality), Stations::default());
+            driver.send(PEER, 100, 0, 0);
+            read(&mut stations, &mut driver);
+            assert_eq!(stations.reports(), lacking(&["retries", "failures"]));
+            driver.send(PEER, 900, 500, 9);
+            read(&mut stations, &mut driver);
+            assert_eq!(stations.reports(), on_a_bad_link);
+        }
     }
 
     #[test]

@@ -197,7 +197,7 @@ mod tests {
         tracing::subscriber::with_default(subscriber.finish(), || {
             for round in 0..10 {
                 if round == 5 {
-                    driver.joined = None;
+                    driver.suspend();
                     files.run(9, "wpa_supplicant -iwlan0");
                 }
                 check(&mut keeper, &mut driver);

@@ -1,0 +1,360 @@
+//! A made-up driver and a made-up host, for tests. The driver keeps to cfg80211's rules.
+
+mod files;
+mod personality;
+mod wiphy;
+
+use std::collections::BTreeMap;
+use std::io;
+use std::time::{Duration, Instant};
+
+pub(crate) use files::Files;
+pub(crate) use personality::{Firmware, Personality};
+
+use super::card::{Card, Mode, Stack};
+use super::genl::{Answers, Attributes, Scope};
+use super::nl80211::{attr, bss, chan_width, cmd, meshconf, rate_info, sta_info};
+use crate::linux::Mac;
+
+const IFTYPE_STATION: u32 = 2;
+/// How long the kernel keeps a cell that it no longer hears.
+const SCAN_EXPIRES: Duration = Duration::from_secs(30);
+
+/// A cell's name, BSSID and frequency.
+type Bss = (Vec<u8>, Mac, u32);
+
+/// A request to join that the kernel has accepted.
+struct Joined {
+    request: Attributes,
+    /// When there is carrier, if ever.
+    from: Option<Instant>,
+    /// None for 802.11s.
+    bss: Option<Bss>,
+}
+
+/// One card, `wlan0`, which starts as a client that is up and saves power.
+pub(crate) struct Driver {
+    pub personality: Personality,
+    pub firmware: Firmware,
+    /// None if it fails without a word.
+    pub join_takes: Option<Duration>,
+    pub present: bool,
+    pub index: u32,
+    pub up: bool,
+    pub country: &'static str,
+    /// Channels on which it may only listen.
+    pub banned: Vec<u32>,
+    pub power_save: u32,
+    /// The rate that broadcasts really have, if it isn't the card's own choice.
+    pub broadcast_rate: Option<u32>,
+    pub stations: Vec<(Mac, Attributes)>,
+    pub answers_for_anyone: bool,
+    /// Other cards' cells in range: name, BSSID and frequency.
+    pub cells: Vec<(&'static str, Mac, u32)>,
+    /// Commands that fail, each with its errno.
+    pub refuses: Vec<(u8, i32)>,
+    pub asked: Vec<u8>,
+    iftype: u32,
+    joined: Option<Joined>,
+    /// The kernel's table of cells, with when each was last heard.
+    heard: BTreeMap<Bss, Instant>,
+    made_up: u8,
+    now: Instant,
+}
+
+impl Driver {
+    pub fn new() -> Self {
+        Self::of(Personality::HWSIM)
+    }
+
+    pub fn of(personality: Personality) -> Self {
+        let (firmware, join_takes) = match personality.mac80211 {
+            true => (Firmware::Obeys, Duration::from_millis(20)),
+            false => (Firmware::TakesAny, Duration::from_secs(2)),
+        };
+        Self {
+            personality,
+            firmware,
+            join_takes: Some(join_takes),
+            present: true,
+            index: 3,
+            up: true,
+            country: "00",
+            banned: vec![2467, 2472],
+            power_save: 1,
+            broadcast_rate: None,
+            stations: Vec::new(),
+            answers_for_anyone: false,
+            cells: Vec::new(),
+            refuses: Vec::new(),
+            asked: Vec::new(),
+            iftype: IFTYPE_STATION,
+            joined: None,
+            heard: BTreeMap::new(),
+            made_up: 0,
+            now: Instant::now(),
+        }
+    }
+
+    pub fn card(&mut self) -> Card {
+        let asked = self.asked.len();
+        let card = Card::named(self, "wlan0").unwrap().unwrap();
+        self.asked.truncate(asked);
+        card
+    }
+
+    /// A number in the request by which it joined.
+    pub fn request(&self, kind: u16) -> Option<u32> {
+        self.joined.as_ref()?.request.view().u32(kind)
+    }
+
+    /// The BSSID that the kernel shows.
+    pub fn bssid(&self) -> Option<Mac> {
+        Some(self.inside()?.bss.as_ref()?.1)
+    }
+
+    /// Takes the card out of its cell.
+    pub fn suspend(&mut self) {
+        (self.joined, self.broadcast_rate) = (None, None);
+    }
+
+    pub fn lose_carrier(&mut self) {
+        self.joined.as_mut().unwrap().from = None;
+    }
+
+    /// Lists a neighbour, with as much of the truth as the driver tells.
+    pub fn send(&mut self, to: Mac, frames: u32, retries: u32, failures: u32) {
+        let it = self.personality;
+        let info = Attributes::new()
+            .bytes(sta_info::SIGNAL, &(-60i8).to_ne_bytes())
+            .nested(
+                sta_info::TX_BITRATE,
+                Attributes::new().u32(rate_info::BITRATE32, 540),
+            )
+            .u32(sta_info::TX_PACKETS, frames)
+            .u32(sta_info::TX_RETRIES, retries * u32::from(it.counts_retries))
+            .u32(
+                sta_info::TX_FAILED,
+                failures * u32::from(it.counts_failures),
+            );
+        self.stations = vec![(to, info)];
+    }
+
+    fn inside(&self) -> Option<&Joined> {
+        let has_carrier = |it: &&Joined| it.from.is_some_and(|from| from <= self.now);
+        self.joined.as_ref().filter(has_carrier)
+    }
+
+    fn interface(&self) -> Attributes {
+        let mut reply = Attributes::new()
+            .u32(attr::IFINDEX, self.index)
+            .text(attr::IFNAME, "wlan0")
+            .u32(attr::WIPHY, 0)
+            .u32(attr::IFTYPE, self.iftype);
+        let firmware = !self.personality.mac80211;
+        let is_tuned = firmware || self.inside().is_some();
+        for (kind, value) in self.joined.iter().flat_map(|it| it.request.view().iter()) {
+            reply = match kind {
+                attr::SSID => reply.bytes(kind, value),
+                // `brcmf_cfg80211_get_channel` knows no width without 802.11n.
+                attr::CHANNEL_WIDTH if firmware => reply.u32(kind, chan_width::W20),
+                attr::WIPHY_FREQ | attr::CHANNEL_WIDTH if is_tuned => reply.bytes(kind, value),
+                _ => reply,
+            };
+        }
+        reply
+    }
+
+    fn hear(&mut self, frequencies: &[u32]) {
+        for &(ssid, bssid, mhz) in self.cells.iter().filter(|it| frequencies.contains(&it.2)) {
+            self.heard.insert((ssid.into(), bssid, mhz), self.now);
+        }
+    }
+
+    fn scan_table(&self) -> Vec<Attributes> {
+        let own = self.inside().and_then(|it| it.bss.as_ref());
+        let entries = self
+            .heard
+            .iter()
+            .filter_map(|(entry @ (ssid, bssid, mhz), &at)| {
+                let (age, is_own) = (self.now - at, own == Some(entry));
+                let elements = [&[1, 1, 0x82, 0, ssid.len() as u8], &ssid[..]].concat();
+                let mut cell = Attributes::new()
+                    .bytes(bss::BSSID, &bssid.0)
+                    .u32(bss::FREQUENCY, *mhz)
+                    .u32(bss::SEEN_MS_AGO, age.as_millis() as u32)
+                    .bytes(bss::CAPABILITY, &2u16.to_ne_bytes())
+                    .bytes(bss::INFORMATION_ELEMENTS, &elements);
+                if is_own {
+                    cell = cell.u32(bss::STATUS, 2);
+                }
+                (is_own || age < SCAN_EXPIRES).then(|| Attributes::new().nested(attr::BSS, cell))
+            });
+        entries.collect()
+    }
+
+    fn join(&mut self, mode: Mode, request: Attributes) -> Result<(), i32> {
+        let view = request.view();
+        match () {
+            () if self.iftype != mode.iftype() => return Err(libc::EOPNOTSUPP),
+            () if !self.allows(mode, view) => return Err(libc::EINVAL),
+            () if self.joined.is_some() => return Err(libc::EALREADY),
+            () => {}
+        }
+        let bss = view.bytes(attr::SSID).map(|ssid| {
+            let mhz = view.u32(attr::WIPHY_FREQ).unwrap();
+            let mut alike = self
+                .cells
+                .iter()
+                .filter(|it| it.0.as_bytes() == ssid && it.2 == mhz);
+            let bssid = match self.firmware {
+                Firmware::Obeys => view.array(attr::MAC).map(Mac),
+                Firmware::TakesAny => alike.next().map(|it| it.1),
+                Firmware::BeginsItsOwn => None,
+            };
+            self.made_up += 1;
+            (
+                ssid.to_vec(),
+                bssid.unwrap_or(Mac([0x12, 0, 0, 0, 0, self.made_up])),
+                mhz,
+            )
+        });
+        self.heard.extend(bss.clone().map(|bss| (bss, self.now)));
+        self.set_rate(view.u32(attr::MCAST_RATE));
+        let from = self.join_takes.map(|takes| self.now + takes);
+        self.joined = Some(Joined { request, from, bss });
+        Ok(())
+    }
+
+    fn set_rate(&mut self, rate: Option<u32>) {
+        self.broadcast_rate = rate.filter(|_| self.personality.heeds_rate);
+    }
+
+    /// Carries out a command that has no reply, or gives its errno.
+    fn change(&mut self, command: u8, with: Attributes) -> Result<(), i32> {
+        let (mac80211, number) = (self.personality.mac80211, |kind| {
+            with.view().u32(kind).unwrap()
+        });
+        match command {
+            cmd::SET_INTERFACE => {
+                let iftype = number(attr::IFTYPE);
+                if !self
+                    .personality
+                    .modes
+                    .iter()
+                    .any(|it| it.iftype() == iftype)
+                {
+                    return Err(libc::EOPNOTSUPP);
+                }
+                if self.up && mac80211 {
+                    return Err(libc::EBUSY);
+                }
+                self.iftype = iftype;
+            }
+            cmd::SET_POWER_SAVE if mac80211 && self.iftype != IFTYPE_STATION => {
+                return Err(libc::EOPNOTSUPP);
+            }
+            cmd::SET_POWER_SAVE => self.power_save = number(attr::PS_STATE),
+            _ if !self.up => return Err(libc::ENETDOWN),
+            cmd::SET_MCAST_RATE if mac80211 && Mode::of(self.iftype).is_some() => {
+                if !self.has_rate(number(attr::MCAST_RATE)) {
+                    return Err(libc::EINVAL);
+                }
+                self.set_rate(Some(number(attr::MCAST_RATE)));
+            }
+            cmd::TRIGGER_SCAN if !mac80211 && self.joined.is_some() && self.inside().is_none() => {
+                return Err(libc::EAGAIN);
+            }
+            cmd::TRIGGER_SCAN => {
+                let list = with.view().nested(attr::SCAN_FREQUENCIES).iter();
+                let list = list.map(|it| u32::from_ne_bytes(it.1.try_into().unwrap()));
+                self.hear(&list.collect::<Vec<_>>());
+            }
+            cmd::LEAVE_IBSS | cmd::LEAVE_MESH => {
+                let left = self.joined.take().ok_or(libc::ENOLINK)?;
+                // mac80211 drops the cell's entry, and firmware's stays until it expires.
+                self.heard
+                    .retain(|bss, _| !mac80211 || Some(bss) != left.bss.as_ref());
+            }
+            cmd::JOIN_IBSS => self.join(Mode::Ibss, with)?,
+            cmd::JOIN_MESH => self.join(Mode::Mesh, with)?,
+            _ => return Err(libc::EOPNOTSUPP),
+        }
+        Ok(())
+    }
+}
+
+impl Answers for Driver {
+    fn ask(&mut self, command: u8, scope: Scope, with: Attributes) -> io::Result<Vec<Attributes>> {
+        self.asked.push(command);
+        let fail = |errno| Err(io::Error::from_raw_os_error(errno));
+        let one = |reply| Ok(vec![reply]);
+        let new = Attributes::new();
+        if let Some(&(_, errno)) = self.refuses.iter().find(|each| each.0 == command) {
+            return fail(errno);
+        }
+        if with
+            .view()
+            .u32(attr::IFINDEX)
+            .is_some_and(|i| i != self.index)
+        {
+            return fail(libc::ENODEV);
+        }
+        // `brcmf_cfg80211_get_station_ibss` is never given the address.
+        let is_blind = !self.personality.mac80211 && self.iftype == Mode::Ibss.iftype();
+        match command {
+            cmd::GET_INTERFACE if !self.present => Ok(Vec::new()),
+            cmd::GET_INTERFACE => one(self.interface()),
+            cmd::GET_WIPHY => Ok(self.wiphy()),
+            cmd::GET_SCAN => Ok(self.scan_table()),
+            cmd::GET_REG => one(new.text(attr::REG_ALPHA2, self.country)),
+            cmd::GET_POWER_SAVE => one(new.u32(attr::PS_STATE, self.power_save)),
+            cmd::GET_STATION if scope == Scope::All => {
+                let stations = self.stations.iter().cloned().map(|(mac, info)| {
+                    let reply = new.clone().bytes(attr::MAC, &mac.0);
+                    reply.nested(attr::STA_INFO, info)
+                });
+                Ok(stations.collect())
+            }
+            cmd::GET_STATION if self.answers_for_anyone || is_blind => one(with),
+            cmd::GET_STATION => fail(libc::ENOENT),
+            cmd::GET_MESH_CONFIG => {
+                let defaults = Attributes::new().bytes(meshconf::FORWARDING, &[1]);
+                let defaults = new.nested(attr::MESH_CONFIG, defaults);
+                one(self
+                    .joined
+                    .as_ref()
+                    .map_or(defaults, |it| it.request.clone()))
+            }
+            _ => self
+                .change(command, with)
+                .map_or_else(fail, |()| Ok(Vec::new())),
+        }
+    }
+}
+
+impl Stack for Driver {
+    fn set_up(&mut self, _: &str, up: bool) -> io::Result<()> {
+        self.up = up;
+        self.joined = self.joined.take().filter(|_| up);
+        Ok(())
+    }
+
+    fn has_carrier(&mut self, _: &str) -> bool {
+        self.inside().is_some()
+    }
+
+    fn now(&self) -> Instant {
+        self.now
+    }
+
+    fn pause(&mut self, time: Duration) {
+        self.now += time;
+        if let Some(own) = self
+            .request(attr::WIPHY_FREQ)
+            .filter(|_| self.personality.overhears)
+        {
+            self.hear(&[own]);
+        }
+    }
+}
