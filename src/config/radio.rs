@@ -6,7 +6,6 @@ use super::Config;
 use crate::linux::radio::{Cell, Mhz, Mode, Width};
 
 const DEFAULT_FREQ: u32 = 2412;
-const DEFAULT_WIDTH: u32 = 20;
 
 #[derive(Clone, Debug, Default, clap::Args)]
 #[command(next_help_heading = "Setting up the first interface")]
@@ -75,7 +74,7 @@ impl Config {
             }
             return Ok(None);
         };
-        let width = self.width.unwrap_or(DEFAULT_WIDTH);
+        let width = self.width.unwrap_or(Width::NORMAL.mhz());
         let width = Width::new(width)
             .ok_or_else(|| format!("a channel is 5, 10, 20, 40 or 80 MHz wide, not {width}"))?;
         let frequency = Mhz(self.freq.unwrap_or(DEFAULT_FREQ));

@@ -29,7 +29,8 @@ impl Width {
         Self::ALL.into_iter().find(is_it)
     }
 
-    pub(super) fn mhz(self) -> u32 {
+    /// As a user types it.
+    pub fn mhz(self) -> u32 {
         self.0
     }
 
