@@ -10,7 +10,8 @@ use anyhow::{Context, Result, ensure};
 use nix::sys::prctl::set_pdeathsig;
 use nix::sys::signal::Signal;
 
-use super::image::{Archive, Kernel};
+use super::image::Archive;
+use super::kernel::Kernel;
 use crate::process::run;
 use crate::router::program;
 use crate::wait::wait_for;

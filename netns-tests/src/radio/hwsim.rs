@@ -4,7 +4,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use manetd::genl::{Answers, Attributes, Family, Scope};
 use nix::sys::socket::{setsockopt, sockopt};
 
@@ -27,6 +27,8 @@ const ATTR_PERM_ADDR: u16 = 22;
 const ATTR_IFTYPE_SUPPORT: u16 = 23;
 /// Client and 802.11s, as a set of nl80211's interface types.
 const TYPES_WITHOUT_IBSS: u32 = 1 << 2 | 1 << 7;
+/// IBSS and client.
+const TYPES_OF_A_PI: u32 = 1 << 1 | 1 << 2;
 
 /// The state in which a lab's radios start.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,6 +41,9 @@ pub enum Setup {
     Fresh,
     /// The same, with a driver that has no IBSS mode.
     FreshWithoutIbss,
+    /// The same, with a Raspberry Pi's driver: no 802.11s, no HT in IBSS, and no figures for single
+    /// neighbours. Only the guest has such radios.
+    FreshPi,
 }
 
 /// Radios, and the air between them.
@@ -67,6 +72,10 @@ struct Shared {
 impl Hwsim {
     /// Takes charge of a new, empty air.
     pub fn new(setup: Setup) -> Result<Self> {
+        ensure!(
+            setup != Setup::FreshPi || super::in_guest(),
+            "only the guest has a Pi's radios: set MANETD_LAB_QEMU=1"
+        );
         let netns = Netns::new()?;
         let open = || {
             let family = netns.enter(|| Ok(Family::open(FAMILY)?));
@@ -120,7 +129,12 @@ impl Drop for Shared {
 impl Radios {
     fn name(&self, node: &Node) -> String {
         let [a, b, c] = self.0.tag;
-        format!("lab{a:02x}{b:02x}{c:02x}-{}", node.id())
+        // pi_radio.c knows its radios by their names.
+        let kind = match self.0.setup {
+            Setup::FreshPi => "pi",
+            _ => "lab",
+        };
+        format!("{kind}{a:02x}{b:02x}{c:02x}-{}", node.id())
     }
 
     fn command(&self, command: u8, with: Attributes) -> Result<()> {
@@ -135,13 +149,15 @@ impl Radios {
             self.name(node),
             lock(&self.0.air).radios[node.id()].hardware,
         );
-        let mut radio = Attributes::new()
+        let radio = Attributes::new()
             .text(ATTR_RADIO_NAME, &name)
             .bytes(ATTR_PERM_ADDR, &hardware)
             .flag(ATTR_DESTROY_RADIO_ON_CLOSE);
-        if self.0.setup == Setup::FreshWithoutIbss {
-            radio = radio.u32(ATTR_IFTYPE_SUPPORT, TYPES_WITHOUT_IBSS);
-        }
+        let radio = match self.0.setup {
+            Setup::FreshWithoutIbss => radio.u32(ATTR_IFTYPE_SUPPORT, TYPES_WITHOUT_IBSS),
+            Setup::FreshPi => radio.u32(ATTR_IFTYPE_SUPPORT, TYPES_OF_A_PI),
+            Setup::Ibss | Setup::Mesh | Setup::Fresh => radio,
+        };
         let made = self.command(CMD_NEW_RADIO, radio);
         made.with_context(|| format!("cannot make a radio for {node}"))?;
         let home = &self.0.netns;
@@ -198,7 +214,7 @@ impl Medium for Hwsim {
             match self.0.0.setup {
                 Setup::Ibss => iw(node, "set type ibss")?,
                 Setup::Mesh => iw(node, "set type mp")?,
-                Setup::Fresh | Setup::FreshWithoutIbss => {}
+                Setup::Fresh | Setup::FreshWithoutIbss | Setup::FreshPi => {}
             }
         }
         Ok(())
@@ -209,7 +225,7 @@ impl Medium for Hwsim {
         let join = match self.0.0.setup {
             Setup::Ibss => "ibss join lab 2412 NOHT fixed-freq 02:00:00:00:0c:e1",
             Setup::Mesh => "mesh join lab freq 2412 NOHT",
-            Setup::Fresh | Setup::FreshWithoutIbss => return Ok(()),
+            Setup::Fresh | Setup::FreshWithoutIbss | Setup::FreshPi => return Ok(()),
         };
         nodes.iter().try_for_each(|node| iw(node, join))?;
         wait_until("every radio's beacons to pass through the medium", || {

@@ -16,7 +16,8 @@ for port in 0 1 2 3; do
 done
 
 # Loaded now, since loading on demand would hold up a daemon in the middle of a test.
-/bin/modprobe mac80211_hwsim radios=0 && /bin/modprobe -a tun nf_tables && sh /job >/dev/ttyS1
+/bin/modprobe mac80211_hwsim radios=0 && /bin/modprobe -a tun nf_tables &&
+    insmod /pi_radio.ko && sh /job >/dev/ttyS1
 echo $? >/dev/ttyS2
 # Setting a port waits until all has left it.
 for port in 0 1 2 3; do

@@ -8,6 +8,7 @@ mod frame;
 mod guest;
 mod hwsim;
 mod image;
+mod kernel;
 mod peers;
 
 pub use fade::fade;

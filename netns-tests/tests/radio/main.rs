@@ -4,6 +4,7 @@ mod diagnosis;
 mod doctor;
 mod join;
 mod medium;
+mod pi;
 mod signal;
 
 use std::process::ExitCode;
@@ -35,7 +36,13 @@ fn main() -> anyhow::Result<ExitCode> {
     let mut arguments = Arguments::from_args();
     // Some tests change what is the whole kernel's, such as its regulatory domain.
     arguments.test_threads = Some(1);
-    let groups = [medium::tests, signal::tests, join::tests, doctor::tests];
+    let groups = [
+        medium::tests,
+        signal::tests,
+        join::tests,
+        doctor::tests,
+        pi::tests,
+    ];
     let tests: Vec<_> = groups.iter().flat_map(|group| group()).collect();
     if !arguments.list && tests.iter().any(|test| !arguments.is_filtered_out(test)) {
         radio::enter()?;
