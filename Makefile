@@ -13,17 +13,18 @@ FUZZ_SECONDS ?= 60
 # Debian packages.
 LAB_PACKAGES := gcc libc6-dev iproute2 iputils-ping nftables
 BENCH_PACKAGES := $(LAB_PACKAGES) babeld bird2
-RADIO_PACKAGES := $(BENCH_PACKAGES) busybox-static iw kmod qemu-system-x86 wireless-regdb wpasupplicant
+RADIO_PACKAGES := $(BENCH_PACKAGES) busybox-static iw kmod libelf1 qemu-system-x86 wireless-regdb wpasupplicant
 NAME_PACKAGES := dbus-daemon dnsmasq-base graphviz libsystemd-shared libxml2-utils
 SERVICE_PACKAGES := acl debhelper systemd
 TEST_PACKAGES := $(RADIO_PACKAGES) $(NAME_PACKAGES) $(SERVICE_PACKAGES) \
     avahi-daemon curl gpsd iptables procps prometheus tcpdump tmux tshark util-linux
-LINT_PACKAGES := gcc libc6-dev lua-check shellcheck
+LINT_PACKAGES := gcc libc6-dev clang-format lua-check shellcheck
 DEB_PACKAGES := gcc libc6-dev debhelper lintian
 GUEST_PACKAGES := cpio e2fsprogs kmod qemu-system-arm qemu-system-x86 systemd
 
 INSTALL_PACKAGES := scripts/install-packages
 AS_ROOT := $(CURDIR)/scripts/as-root
+C_SOURCES = $(shell find netns-tests packaging -name '*.c')
 SHELL_SCRIPTS = $(shell grep -rlE '^.!/(usr/)?bin/(env )?(ba)?sh' . --exclude-dir=target --exclude-dir=build --exclude-dir=.git)
 
 .PHONY: build deb test-deb demo test bench bench-radio soak hostile fuzz lint deps help
@@ -44,6 +45,7 @@ deb: ## Build a Debian package for each of ARCHITECTURES in target/deb, and chec
 test-deb: deb ## Install each package in an emulated computer with radios, and cut its power
 	@$(INSTALL_PACKAGES) $(GUEST_PACKAGES)
 	set -e; for package in $(ARCHITECTURES:%=$(CARGO_TARGET_DIR)/deb/manetd_*_%.deb); do \
+	    case $$package in *_armhf.deb) packaging/pi-zero/run "$$package" ;; esac; \
 	    "$(AS_ROOT)" packaging/guest/run "$$package"; \
 	done
 
@@ -103,6 +105,7 @@ lint: fuzz/Cargo.lock ## Check formatting, and run clippy and shellcheck
 	$(CARGO) fmt --manifest-path fuzz/Cargo.toml --check
 	$(CARGO) clippy --manifest-path fuzz/Cargo.toml --target-dir $(CARGO_TARGET_DIR) --no-default-features -- -D warnings
 	shellcheck $(SHELL_SCRIPTS)
+	clang-format --style=file:ns3/.clang-format --dry-run --Werror $(C_SOURCES)
 	$(MAKE) -C ns3 lint
 	wireshark/lint $(CARGO_TARGET_DIR)
 
