@@ -51,6 +51,12 @@ impl Engine {
         self.send_hello();
     }
 
+    /// The same, as soon as the input that is being handled is done with.
+    pub(super) fn announce_next(&mut self) {
+        (self.hellos.last_key_packet, self.hellos.next) = (Some(self.now), Some(self.now));
+        self.timers.arm(Timer::Hello, self.now);
+    }
+
     pub(super) fn key_packet(&mut self) {
         self.hellos.last_key_packet = Some(self.now);
         self.resume_hellos();

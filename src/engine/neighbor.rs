@@ -199,10 +199,11 @@ impl Engine {
         {
             return Err(Rejected::TooManyNeighbors);
         }
-        match known {
-            None => self.make_room_for_neighbor()?,
-            Some(known) if known != (boot, node) => self.neighbor_restarted(link, node, boot),
-            Some(_) => {}
+        if known != Some((boot, node)) {
+            if known.is_none() {
+                self.make_room_for_neighbor()?;
+            }
+            self.neighbor_restarted(link, node, boot);
         }
         let neighbor = self
             .neighbors
@@ -258,8 +259,21 @@ impl Engine {
         Ok(())
     }
 
-    /// A new run has forgotten its labels, so no path through the old one is safe.
+    /// A new run has forgotten its labels, so no path through the old one is safe, on any interface.
     fn neighbor_restarted(&mut self, link: Link, node: IpAddr, boot: Option<BootId>) {
+        let mut stale = Vec::new();
+        for (&other, neighbor) in &mut self.neighbors {
+            if other.interface != link.interface && neighbor.node == node && neighbor.boot != boot {
+                neighbor.state = LinkState::Lost;
+                stale.push(other);
+            }
+        }
+        if !stale.is_empty() {
+            (self.neighbors.entry(link)).and_modify(|old| old.state = LinkState::Lost);
+        }
+        for other in stale {
+            self.close_link(other, "the next hop restarted");
+        }
         if let Some(old) = self.forget_neighbor(link, "the next hop restarted") {
             let neighbor = Neighbor::new(node, boot, self.now);
             self.neighbors.insert(

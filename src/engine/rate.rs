@@ -5,19 +5,17 @@ use crate::time::Instant;
 /// A token bucket that starts full.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Limit<const PER_SECOND: u32, const BURST: u32> {
-    spent: f64,
-    at: Instant,
+    full_at: Instant,
 }
 
 impl<const PER_SECOND: u32, const BURST: u32> Limit<PER_SECOND, BURST> {
     pub fn allows(&mut self, now: Instant) -> bool {
-        let refill = (now - self.at).as_secs_f64() * f64::from(PER_SECOND);
-        *self = Self {
-            spent: (self.spent - refill).max(0.0),
-            at: now,
-        };
-        let allowed = self.spent + 1.0 <= f64::from(BURST);
-        self.spent += f64::from(u8::from(allowed));
+        let interval = crate::time::seconds(1) / PER_SECOND;
+        let full_at = self.full_at.max(now) + interval;
+        let allowed = full_at - now <= interval * BURST;
+        if allowed {
+            self.full_at = full_at;
+        }
         allowed
     }
 }

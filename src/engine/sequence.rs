@@ -158,6 +158,6 @@ impl Engine {
             .pending
             .values_mut()
             .for_each(|pending| pending.flood.forget_sent());
-        self.announce();
+        self.announce_next();
     }
 }

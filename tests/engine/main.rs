@@ -5,6 +5,7 @@ mod bad_input;
 mod discovery;
 mod drivers;
 mod failover;
+mod golden;
 mod liars;
 mod mechanisms;
 mod motion;

@@ -2,9 +2,10 @@
 //!
 //! `SEEDS=5000` tries more cases; `SEED=17 SIM_TRACE=1` shows one.
 
-use manetd::engine::{Event, Fix, Profile, Settings};
+use manetd::engine::{Event, InterfaceId, Profile, Settings};
 use manetd::wire::Message;
 
+use crate::sim::havoc::havoc;
 use crate::sim::shapes::*;
 use crate::sim::*;
 
@@ -17,74 +18,16 @@ fn seeds() -> std::ops::Range<u64> {
     number("SEED").map_or(0..number("SEEDS").unwrap_or(40), |seed| seed..seed + 1)
 }
 
-/// A small random mesh, with every fault that the design allows for.
-fn havoc(seed: u64, settings_of: impl Fn(&mut fastrand::Rng) -> Settings) -> Net {
-    let mut rng = fastrand::Rng::with_seed(seed);
-    let nodes = rng.usize(4..=8);
-    let links: Vec<_> = pairs(nodes)
-        .into_iter()
-        .filter(|_| rng.f64() < 0.5)
-        .collect();
-    let mut net = Net::mixed(
-        &links,
-        (0..nodes).map(|_| settings_of(&mut rng)).collect(),
-        seed,
-    );
-    net.disorder = (ms(rng.u64(..1500)), rng.f64() * 0.2);
-    for _ in 0..120 {
-        let a = rng.usize(..nodes);
-        let b = (a + rng.usize(1..nodes)) % nodes;
-        match rng.u8(..46) {
-            0..10 => net.join(a, b, Air::lossy(rng.f64().powi(2) * 0.8)),
-            10..19 => net.cut(a, b),
-            19..21 => net.deafen(a, b),
-            // Few destinations, so that the flows meet.
-            21..32 => {
-                _ = net.flow(
-                    a,
-                    if a < 2 { b } else { b % 2 },
-                    rng.u32(1..40),
-                    rng.usize(1..80),
-                )
-            }
-            32..34 => net.start(a),
-            34 => {
-                net.hosts[a].stored = 0;
-                net.start(a);
-            }
-            35 => {
-                net.tell(a, Event::Shutdown);
-                net.start(a);
-            }
-            36 => net.stall(a, ms(rng.u64(..400))),
-            37 => net.hosts[a].firewall = f64::from(u8::from(rng.u8(..3) == 0)),
-            38 => net.tell(a, Event::Discover(address(b))),
-            // Positions that have nothing to do with who hears whom.
-            40..45 => {
-                let mut any = |most: f64| (rng.f64() - 0.5) * most;
-                let fix = Fix {
-                    latitude: any(0.01),
-                    longitude: any(0.01),
-                    north: any(40.0),
-                    east: any(40.0),
-                };
-                net.tell(a, Event::Position(Some(fix).filter(|_| b > 0)));
-            }
-            45 => net.tell(a, Event::Charge(rng.f32() / 2.0)),
-            // Long enough for routes to expire.
-            _ => net.run(secs(rng.u64(..14))),
-        }
-        net.run(ms(rng.u64(..300)));
-    }
-    net
-}
-
 fn assert_routes_are_found(mut net: Net, seed: u64) {
     net.stop_flows();
     net.disorder = Default::default();
     net.set_all(Air::CLEAN);
     net.hosts.iter_mut().for_each(|host| host.firewall = 0.0);
     (0..net.hosts.len()).for_each(|node| net.tell(node, Event::Charge(1.0)));
+    for node in 0..net.hosts.len() {
+        (0..net.hardware.interfaces)
+            .for_each(|id| net.tell(node, Event::InterfaceUp(InterfaceId(id))));
+    }
     net.run(secs(6));
     for (a, b) in pairs(net.hosts.len())
         .into_iter()

@@ -28,6 +28,8 @@ pub struct Host {
     pub unaware_of: BTreeSet<usize>,
     run: u32,
     alarm: Option<Instant>,
+    /// Until when its traffic goes unreported.
+    overrun_until: Instant,
     /// What has come while the daemon is off the CPU.
     backlog: Option<Vec<Happening>>,
 }
@@ -45,6 +47,7 @@ impl Host {
             unaware_of: BTreeSet::new(),
             run: 0,
             alarm: None,
+            overrun_until: Instant::default(),
             backlog: None,
         }
     }
@@ -91,6 +94,11 @@ impl Net {
     pub fn stall(&mut self, node: usize, span: Duration) {
         self.hosts[node].backlog.get_or_insert_default();
         self.schedule(self.now + span, node, Happening::Resume);
+    }
+
+    /// Has a node miss its traffic for a while, as when there is too much of it.
+    pub fn overrun(&mut self, node: usize, span: Duration) {
+        self.hosts[node].overrun_until = self.now + span;
     }
 
     pub fn reload(&mut self, node: usize, settings: Settings) {
@@ -157,7 +165,9 @@ impl Net {
                 }
             }
             (Happening::Tell(event), Some(engine), _) => {
-                engine.handle(now, event);
+                let is_traffic = matches!(event, Event::Sent { .. } | Event::Received { .. });
+                let missed = is_traffic && now < host.overrun_until;
+                engine.handle(now, if missed { Event::Overrun } else { event });
                 self.act(node);
             }
             (
@@ -197,12 +207,31 @@ impl Net {
         }
     }
 
+    fn record(&mut self, node: usize, action: &Action) {
+        let time = self.now.since_origin().as_nanos() as u64;
+        self.actions.update(&time.to_le_bytes());
+        self.actions.update(&(node as u64).to_le_bytes());
+        match action {
+            Action::Send { to, ttl, bytes } => {
+                let (to, on) = match *to {
+                    Recipient::Neighbor(link) => (node_of(link.address), link.interface),
+                    Recipient::Broadcast(interface) => (node, interface),
+                };
+                self.actions.update(&[to as u8, on.0, *ttl]);
+                self.actions.update(bytes);
+            }
+            Action::Release(packet) => self.actions.update(&packet.fingerprint.to_le_bytes()),
+            other => self.actions.update(format!("{other:?}").as_bytes()),
+        }
+    }
+
     fn act(&mut self, node: usize) {
         while let Some(action) = self.hosts[node]
             .engine
             .as_mut()
             .and_then(Engine::poll_action)
         {
+            self.record(node, &action);
             match action {
                 Action::Send { to, ttl, bytes } => self.send_control(node, to, ttl, bytes),
                 Action::ProbeKernel(to) => {

@@ -4,6 +4,7 @@
 //! checked for a forwarding loop, so each test is also a test of that.
 
 mod aodv_uu;
+pub mod havoc;
 mod host;
 mod medium;
 pub mod shapes;
@@ -158,6 +159,8 @@ pub struct Net {
     scheduled: u64,
     seed: u64,
     tracing: bool,
+    /// Of every action so far, with its node and its time.
+    actions: crc32fast::Hasher,
 }
 
 impl Net {
@@ -196,6 +199,7 @@ impl Net {
             agenda: BTreeMap::new(),
             scheduled: 0,
             seed,
+            actions: crc32fast::Hasher::new(),
             tracing: std::env::var_os("SIM_TRACE").is_some(),
         };
         links.iter().for_each(|&(a, b)| net.join(a, b, Air::CLEAN));
@@ -244,6 +248,21 @@ impl Net {
             let time = self.now.since_origin().as_secs_f64() - 1000.0;
             println!("{time:9.4} {:<10} {}", self.address(node), what());
         }
+    }
+
+    /// A checksum of all that the engines have done, and of what they report now.
+    pub fn digest(&self) -> u32 {
+        let mut digest = self.actions.clone();
+        for engine in self.hosts.iter().filter_map(|host| host.engine.as_ref()) {
+            let now = self.now;
+            let reports = (
+                engine.status(now),
+                engine.neighbors(now),
+                engine.routes(now),
+            );
+            digest.update(format!("{reports:?}").as_bytes());
+        }
+        digest.finalize()
     }
 
     /// Panics if a packet at `node` for `destination` could come back to it. A node that hasn't
@@ -329,5 +348,20 @@ impl Net {
         let is_request =
             |sent: &&Sniffed| sent.from == node && matches!(sent.message(), Message::Request(_));
         self.sniffed.iter().filter(is_request).collect()
+    }
+}
+
+/// `SIM_DIGEST=1` shows whether a change alters what happens in any test.
+impl Drop for Net {
+    fn drop(&mut self) {
+        if std::env::var_os("SIM_DIGEST").is_some() {
+            let test = std::thread::current();
+            println!(
+                "digest {} {} {:08x}",
+                test.name().unwrap_or_default(),
+                self.seed,
+                self.digest()
+            );
+        }
     }
 }
