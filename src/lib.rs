@@ -4,26 +4,17 @@
 //! The other modules serve the project's own programs and tests.
 
 #[doc(hidden)]
-pub mod auth;
-#[doc(hidden)]
 pub mod config;
 #[doc(hidden)]
 pub mod control;
 #[doc(hidden)]
 pub mod daemon;
 mod doctor;
-pub mod engine;
 mod linux;
-pub mod metric;
-#[doc(hidden)]
-pub mod multicast;
-#[doc(hidden)]
-pub mod networks;
-#[doc(hidden)]
-pub mod team;
-pub mod time;
-#[doc(hidden)]
-pub mod wire;
 
 #[doc(hidden)]
 pub use linux::radio::genl;
+use manetd_proto::util;
+#[doc(hidden)]
+pub use manetd_proto::{auth, diagnostics, diagnostics as team, multicast, networks, wire};
+pub use manetd_proto::{engine, metric, time};

@@ -7,9 +7,9 @@ use super::node::Node;
 use super::team::Asker;
 use crate::control::server::{Call, Caller};
 use crate::control::{Request, Target};
+use crate::diagnostics::{Answer, Question};
 use crate::engine::{Engine, Event, Notice};
 use crate::linux::clock;
-use crate::team::{Answer, Question};
 use crate::wire::Family;
 
 /// Callers that wait for the end of a search. The control socket bounds their number.

@@ -10,7 +10,7 @@ use crate::auth::{self, HANDSHAKE_TTL, Key, Opened, Output};
 use crate::engine::{Datagram, Link, Recipient};
 use crate::linux::{Mac, clock};
 use crate::wire::multicast::Message;
-use crate::wire::{Bulletin, Family, team};
+use crate::wire::{Bulletin, Family, diagnostics};
 
 /// A message is known by the station that sent it, where its frame was seen.
 pub(super) type Guard = auth::Guard<Option<Mac>>;
@@ -81,7 +81,7 @@ impl Node {
         if Bulletin::is_one(&message.bytes) {
             return self.hear_bulletin(from, &message.bytes);
         }
-        if team::is_ours(&message.bytes) {
+        if diagnostics::is_ours(&message.bytes) {
             return self.deliver_to_team(from, via, &message.bytes);
         }
         let interface = self.host.interfaces.get_mut(usize::from(from.interface.0));

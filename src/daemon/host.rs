@@ -15,7 +15,6 @@ use super::scope::Addresses;
 use super::side::Tables;
 use super::tunnel::Tunnel;
 use crate::engine::{InterfaceId, Link, NextHop, Recipient};
-use crate::linux::allowance::Allowance;
 use crate::linux::ip::is_link_local;
 use crate::linux::netlink::Netlink;
 use crate::linux::netlink::monitor::Monitor;
@@ -25,6 +24,7 @@ use crate::linux::poller::{Poller, Source};
 use crate::linux::sysctl::Sysctls;
 use crate::linux::trap::Trap;
 use crate::time::Instant;
+use crate::util::TokenBucket;
 use crate::wire::Family;
 
 /// A host route that the engine has asked for.
@@ -54,7 +54,7 @@ pub(super) struct Host {
     pub netlink: Netlink,
     pub monitor: Monitor,
     pub outlet: Outlet,
-    pub refusals: Allowance,
+    pub refusals: TokenBucket,
     pub sysctls: Sysctls,
     /// Last, because it is the lock that keeps the next daemon out until all else is undone.
     pub trap: Option<Trap>,

@@ -6,10 +6,10 @@ use super::log::lasting;
 use super::node::Node;
 use super::running::Running;
 use crate::engine::{Datagram, Event, InterfaceId, Link};
-use crate::linux::allowance::Allowance;
 use crate::linux::ip::{View, is_link_local};
 use crate::linux::stored::{self, Origin};
 use crate::linux::{clock, tap, trap, witness};
+use crate::util::TokenBucket;
 use crate::wire::{Family, PerFamily};
 
 /// Control messages read from one interface in one turn: about all that its socket holds.
@@ -22,7 +22,7 @@ const BOUNCE_RATE: u32 = 500;
 pub(super) struct Intake {
     frame: Vec<u8>,
     message: Vec<u8>,
-    bounces: Allowance,
+    bounces: TokenBucket,
 }
 
 impl Intake {
@@ -30,7 +30,7 @@ impl Intake {
         Self {
             frame: vec![0; tap::FRAME_BYTES],
             message: vec![0; 1 << 16],
-            bounces: Allowance::new(BOUNCE_RATE, trap::QUEUE_PACKETS),
+            bounces: TokenBucket::new(BOUNCE_RATE, trap::QUEUE_PACKETS),
         }
     }
 }

@@ -18,9 +18,9 @@ use crate::config::LogLevel;
 use crate::control::events::{EventReport, Events};
 use crate::control::printable;
 use crate::engine::{Notice, Severity};
-use crate::linux::allowance::Allowance;
 use crate::linux::clock;
 use crate::time::{Instant, seconds};
+use crate::util::TokenBucket;
 
 /// Lines of one kind: this many a second, after a burst of `BURST`.
 const RATE: u32 = 1;
@@ -125,14 +125,14 @@ impl Troubles {
 }
 
 struct Limit {
-    allowance: Allowance,
+    allowance: TokenBucket,
     left_out: u64,
 }
 
 impl Limit {
     fn new() -> Self {
         Self {
-            allowance: Allowance::new(RATE, BURST),
+            allowance: TokenBucket::new(RATE, BURST),
             left_out: 0,
         }
     }

@@ -238,6 +238,7 @@ impl Node {
                 }
                 self.searches.conclude(&notice, &running.engine);
             }
+            other => log::lasting(format_args!("the daemon can't carry out {other:?}")),
         }
     }
 

@@ -16,12 +16,12 @@ use super::log::lasting;
 use super::scope::Addresses;
 use super::side::{Side, Tables, Wanted, is_mesh};
 use crate::control::InterfaceState;
-use crate::linux::allowance::Allowance;
 use crate::linux::clock;
 use crate::linux::netlink::links::Device;
 use crate::linux::netlink::routes::{Hop, Route};
 use crate::linux::trap;
 use crate::time::{Instant, millis, seconds};
+use crate::util::TokenBucket;
 use crate::wire::Family;
 
 /// Catches what the kernel sends no event for, such as most sysctls.
@@ -34,14 +34,14 @@ const BURST: u32 = 10;
 /// When to reconcile next.
 pub(super) struct Schedule {
     wanted_at: Instant,
-    allowance: Allowance,
+    allowance: TokenBucket,
     /// What is known of the kernel's neighbour table can't be relied on.
     neighbors_stale: bool,
 }
 
 impl Schedule {
     pub fn new() -> Self {
-        let allowance = Allowance::new(RATE, BURST);
+        let allowance = TokenBucket::new(RATE, BURST);
         Self {
             wanted_at: Instant::default(),
             allowance,

@@ -3,19 +3,19 @@
 use super::host::Host;
 use super::log::shrug;
 use crate::engine::Packet;
-use crate::linux::allowance::Allowance;
 use crate::linux::ip::offload::Offload;
 use crate::linux::ip::{View, icmp};
 use crate::linux::netlink::tunnel;
 use crate::linux::stored::{self, Origin};
 use crate::time::Instant;
+use crate::util::TokenBucket;
 
 /// ICMP errors a second, and at once.
 const REFUSAL_RATE: u32 = 100;
 const REFUSAL_BURST: u32 = 300;
 
-pub(super) fn refusals() -> Allowance {
-    Allowance::new(REFUSAL_RATE, REFUSAL_BURST)
+pub(super) fn refusals() -> TokenBucket {
+    TokenBucket::new(REFUSAL_RATE, REFUSAL_BURST)
 }
 
 impl Host {

@@ -12,10 +12,10 @@ use super::node::Node;
 use super::running::Running;
 use crate::config::Config;
 use crate::control::server::Call;
+use crate::diagnostics::{self, Answer, Local, Output, Question, Side};
 use crate::engine::{Event, InterfaceId, Link};
 use crate::linux::resolver::{Need, Resolver};
 use crate::linux::{Mac, battery, clock};
-use crate::team::{self, Answer, Local, Output, Question, Side};
 use crate::time::{Instant, millis, within};
 use crate::wire::{Family, Name};
 
@@ -31,7 +31,7 @@ pub(super) enum Asker {
 }
 
 pub(super) struct Team {
-    pub protocol: team::Team<Asker>,
+    pub protocol: diagnostics::Team<Asker>,
     pub resolver: Resolver,
     described: Option<Instant>,
     /// The resolver needs all names, as soon as there is an interface to ask through.
@@ -43,7 +43,7 @@ impl Team {
     pub fn start(config: &Config) -> Result<Self, Error> {
         let resolver = Resolver::start(&config.interfaces, !config.no_resolver);
         Ok(Self {
-            protocol: team::Team::new(RandomState::new().hash_one(0)),
+            protocol: diagnostics::Team::new(RandomState::new().hash_one(0)),
             resolver: resolver.map_err(Error::trying_to("start a thread"))?,
             described: None,
             wants_names: false,
@@ -150,7 +150,9 @@ impl Node {
         }
         while let Some(output) = self.team.protocol.poll() {
             match output {
-                Output::Send { family, to, bytes } => self.send(family, to, team::TTL, bytes),
+                Output::Send { family, to, bytes } => {
+                    self.send(family, to, diagnostics::TTL, bytes)
+                }
                 Output::Discover(to) => self.tell(Family::of(to), Event::Discover(to)),
                 Output::Answer(Asker::Control(call), answer) => self.pass_on(call, answer),
                 Output::Answer(Asker::Resolver(reply), Answer::Named(holders)) => {

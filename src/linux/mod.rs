@@ -3,7 +3,6 @@
 //! Every call is synchronous and none waits for the network, so the daemon carries out the
 //! engine's actions in order simply by making them in order.
 
-pub(crate) mod allowance;
 pub(crate) mod aside;
 pub(crate) mod battery;
 mod bpf;

@@ -4,7 +4,7 @@ use std::fs;
 use std::net::UdpSocket;
 use std::process::Command;
 
-use manetd::wire::team;
+use manetd::wire::diagnostics;
 use netns_tests::{Lab, Node, PATIENCE, Router, Signal, Sniffer, Topology, program, wait_until};
 
 use crate::{list, mesh, resolves, restart, start, wait_for_log};
@@ -22,7 +22,7 @@ fn wait_for_stub(node: &Node) {
 
 fn has_heard_an_inquiry(sniffer: &Sniffer) -> bool {
     let mut packets = std::iter::from_fn(|| sniffer.receive().unwrap());
-    packets.any(|(_, it)| it.is_control() && team::is_ours(it.payload()))
+    packets.any(|(_, it)| it.is_control() && diagnostics::is_ours(it.payload()))
 }
 
 #[test]

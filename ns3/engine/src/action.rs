@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use crate::engine::{Action, Recipient};
+use manetd_proto::engine::{Action, Recipient};
 
 /// `manetd_action_kind`
 #[repr(C)]

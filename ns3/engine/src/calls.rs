@@ -12,13 +12,13 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use crate::action::{Held, View};
-use crate::engine::{
+use crate::{packet, settings};
+use manetd_proto::engine::{
     Datagram, Engine, Event, Fate, Fix, Interface, InterfaceId, Link, Packet, RadioReading, Setup,
 };
-use crate::metric::Dbm;
-use crate::time::Instant;
-use crate::wire::{Family, Frame};
-use crate::{packet, settings};
+use manetd_proto::metric::Dbm;
+use manetd_proto::time::Instant;
+use manetd_proto::wire::{Family, Frame};
 
 const INTERFACE: InterfaceId = InterfaceId(0);
 

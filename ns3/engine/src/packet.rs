@@ -1,6 +1,6 @@
 //! A simulated host's IPv4 packets, as the engine knows them.
 
-use crate::engine::Packet;
+use manetd_proto::engine::Packet;
 
 const TCP: u8 = 6;
 const UDP: u8 = 17;

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::engine::{Profile, Settings};
+use manetd_proto::engine::{Profile, Settings};
 
 /// `changes` is a list such as `receipts=false,jitter=10ms`.
 pub fn parse(profile: &str, changes: &str) -> Result<Settings, Box<dyn std::error::Error>> {

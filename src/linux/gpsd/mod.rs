@@ -17,9 +17,9 @@ use tracing::{info, warn};
 pub(crate) use self::endpoint::Endpoint;
 use self::reports::Reports;
 pub(crate) use self::reports::{FIX_LIFE, Located};
-use super::allowance::Allowance;
 use super::clock;
 use crate::time::{millis, seconds};
+use crate::util::TokenBucket;
 
 const WATCH: &[u8] = b"?WATCH={\"enable\":true,\"json\":true};\n";
 /// For a connection, and for gpsd's greeting.
@@ -64,7 +64,7 @@ pub(crate) async fn follow(endpoint: Endpoint, tell: impl Fn(Option<Located>)) {
 struct Session {
     stream: TcpStream,
     reports: Reports,
-    reads: Allowance,
+    reads: TokenBucket,
     buffer: Vec<u8>,
 }
 
@@ -89,7 +89,7 @@ impl Session {
         let mut session = Self {
             stream,
             reports: Reports::default(),
-            reads: Allowance::new(READS_A_SECOND, READS_A_SECOND),
+            reads: TokenBucket::new(READS_A_SECOND, READS_A_SECOND),
             buffer: vec![0; READ_BYTES],
         };
         while !session.reports.greeted() {

@@ -16,9 +16,9 @@ use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
 use super::{Board, Need, STUB};
-use crate::linux::allowance::Allowance;
 use crate::linux::clock;
 use crate::time::{millis, seconds};
+use crate::util::TokenBucket;
 use crate::wire::{DOMAIN, Name};
 
 const PORT: u16 = 53;
@@ -105,7 +105,7 @@ enum Transport {
 impl Server {
     async fn serve_udp(self, socket: UdpSocket) {
         let (socket, places) = (Arc::new(socket), Arc::new(Semaphore::new(MOST_QUESTIONS)));
-        let mut allowance = Allowance::new(QUESTION_LIMIT.0, QUESTION_LIMIT.1);
+        let mut allowance = TokenBucket::new(QUESTION_LIMIT.0, QUESTION_LIMIT.1);
         let mut buffer = vec![0; QUESTION_BYTES];
         loop {
             if !allowance.take(clock::now()) {

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::filter::{BUCKETS, Class, Sampling};
-use crate::linux::allowance::Allowance;
 use crate::time::{Instant, millis};
+use crate::util::TokenBucket;
 
 /// A frame costs one unit, and one more for each of these many bytes.
 const BYTES_PER_UNIT: usize = 4096;
@@ -51,8 +51,8 @@ struct Tally {
 
 pub(super) struct Budget {
     limit: Limit,
-    allowance: Allowance,
-    shares: [Allowance; BUCKETS],
+    allowance: TokenBucket,
+    shares: [TokenBucket; BUCKETS],
     window_start: Instant,
     tallies: [Tally; BUCKETS],
     sampling: Sampling,
@@ -65,7 +65,7 @@ impl Budget {
             Class::Other => LIMIT,
         };
         // The burst covers the backlog after a quarter of a second off the processor.
-        let allowance = |rate| Allowance::new(rate, rate / 4);
+        let allowance = |rate| TokenBucket::new(rate, rate / 4);
         Self {
             allowance: allowance(limit.all),
             shares: std::array::from_fn(|_| allowance(limit.one)),

@@ -10,7 +10,7 @@ use std::net::IpAddr;
 use self::sketch::Sketch;
 use super::{or_dash, percent, span};
 use crate::control::table::Table;
-use crate::team::{Graph, NodeReport, TraceEnd, TraceReport};
+use crate::diagnostics::{Graph, NodeReport, TraceEnd, TraceReport};
 use crate::wire::Name;
 
 /// How `topology` shows the mesh.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::layout::{self, Point};
 use super::{called, or_dash, percent};
-use crate::team::{Graph, GraphLink, GraphNode};
+use crate::diagnostics::{Graph, GraphLink, GraphNode};
 
 /// The room for a letter in a fixed-width font of 13 px.
 pub(super) const LETTER: Point = [8.0, 16.0];

@@ -1,0 +1,164 @@
+//! What is known of a neighbour that has the key, and the challenge that proves its session live.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::Opened;
+use super::seal::{Counters, Nonce, Stamp};
+use super::session::Receiving;
+use crate::time::{Instant, millis, seconds};
+use crate::util::TokenBucket;
+
+/// Messages of one neighbour that wait for its answer.
+const MOST_HELD: usize = 8;
+/// How long a nonce is good for, and messages are held.
+const ROUND: Duration = seconds(2);
+/// The waits after a round's first challenges. Later ones go only when another message comes.
+const RETRIES: [Duration; 4] = [millis(15), millis(30), millis(60), millis(120)];
+/// Challenges to one neighbour: a second, and at once.
+const CHALLENGE_LIMIT: (u32, u32) = (5, 8);
+/// Sessions of one neighbour whose challenges are known from their replays.
+const MOST_CHALLENGERS: usize = 8;
+
+/// The wait for an answer. It is one for the neighbour and not one for each session, so that no
+/// number of replayed sessions can crowd out the live one.
+pub(super) struct Round<Via> {
+    pub nonce: Nonce,
+    pub via: Via,
+    pub ends: Instant,
+    /// When the next challenge is due, if one is.
+    pub next: Option<Instant>,
+    tries: usize,
+    held: VecDeque<(Stamp, Opened<Via>)>,
+}
+
+impl<Via> Round<Via> {
+    pub fn deadline(&self) -> Instant {
+        self.next.map_or(self.ends, |next| next.min(self.ends))
+    }
+
+    pub fn held_bytes(&self) -> usize {
+        self.held.iter().map(|(_, held)| held.bytes.len()).sum()
+    }
+
+    pub fn hold(&mut self, stamp: Stamp, message: Opened<Via>) {
+        if self.held.iter().all(|(held, _)| *held != stamp) {
+            if self.held.len() == MOST_HELD {
+                self.held.pop_front();
+            }
+            self.held.push_back((stamp, message));
+        }
+    }
+}
+
+pub(super) struct Peer<Via> {
+    pub live: Option<Receiving>,
+    pub round: Option<Round<Via>>,
+    /// When it last sent something that can't have been a replay.
+    pub proved: Option<Instant>,
+    /// A bit for each of our keys that it used then; none if our keys have changed since.
+    pub signers: Option<u8>,
+    /// Messages from before this moment may have been taken, and that forgotten.
+    pub remembered_since: Instant,
+    /// The last round went unanswered, as over a one-way link.
+    deaf: bool,
+    challenges: TokenBucket,
+    /// The latest challenge of each session that was answered, oldest first.
+    answered: Vec<Stamp>,
+}
+
+impl<Via: Copy> Peer<Via> {
+    pub fn new(remembered_since: Instant) -> Self {
+        Self {
+            live: None,
+            round: None,
+            proved: None,
+            signers: None,
+            remembered_since,
+            deaf: false,
+            challenges: TokenBucket::new(CHALLENGE_LIMIT.0, CHALLENGE_LIMIT.1),
+            answered: Vec::new(),
+        }
+    }
+
+    /// Has a challenge sent by `via`, unless one is planned.
+    pub fn ask(
+        &mut self,
+        via: Via,
+        nonce: impl FnOnce() -> Nonce,
+        now: Instant,
+    ) -> &mut Round<Via> {
+        let round = self.round.get_or_insert_with(|| Round {
+            nonce: nonce(),
+            via,
+            ends: now + ROUND,
+            next: None,
+            tries: if self.deaf { RETRIES.len() } else { 0 },
+            held: VecDeque::new(),
+        });
+        round.via = via;
+        round.next.get_or_insert(now);
+        round
+    }
+
+    /// The nonce and the way for a challenge, if one is due and both limits allow it.
+    pub fn challenge(&mut self, shared: &mut TokenBucket, now: Instant) -> Option<(Nonce, Via)> {
+        let round = self.round.as_mut()?;
+        round.next.filter(|&next| next <= now)?;
+        let ready = self.challenges.ready_at().max(shared.ready_at());
+        if ready > now {
+            round.next = Some(ready);
+            return None;
+        }
+        self.challenges.take(now);
+        shared.take(now);
+        round.next = RETRIES.get(round.tries).map(|&wait| now + wait);
+        round.tries += 1;
+        Some((round.nonce, round.via))
+    }
+
+    /// Ends a round whose time is up. Returns whether there was one.
+    pub fn give_up(&mut self, now: Instant) -> bool {
+        let ended = self.round.take_if(|round| round.ends <= now).is_some();
+        self.deaf |= ended;
+        ended
+    }
+
+    /// Takes an answer. Returns the held messages that it proves fresh, or none if it is stale.
+    pub fn answered(
+        &mut self,
+        stamp: Stamp,
+        nonce: Nonce,
+        fresh: Counters,
+        now: Instant,
+    ) -> Option<Vec<Opened<Via>>> {
+        let round = self
+            .round
+            .take_if(|round| round.nonce == nonce && now < round.ends)?;
+        self.deaf = false;
+        // A session that is live already keeps its windows.
+        if self.live.take_if(|it| it.id != stamp.session).is_some() {
+            self.remembered_since = now;
+        }
+        let live = self
+            .live
+            .get_or_insert_with(|| Receiving::new(stamp.session, fresh));
+        let fresh = round.held.into_iter().filter(|it| live.admits(it.0));
+        Some(fresh.map(|(_, message)| message).collect())
+    }
+
+    /// Whether a challenge is not one that has had its answer. Replays must not use up the
+    /// answers that a live neighbour needs.
+    pub fn is_new_challenge(&self, stamp: Stamp) -> bool {
+        let mut answered = self.answered.iter();
+        !answered.any(|it| it.session == stamp.session && it.counter >= stamp.counter)
+    }
+
+    pub fn note_challenge(&mut self, stamp: Stamp) {
+        self.answered.retain(|it| it.session != stamp.session);
+        if self.answered.len() == MOST_CHALLENGERS {
+            self.answered.remove(0);
+        }
+        self.answered.push(stamp);
+    }
+}

@@ -1,0 +1,168 @@
+//! The whole mesh as a NetJSON NetworkGraph, put together from each node's list of whom it hears.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use serde::{Deserialize, Serialize};
+
+use super::roster::{self, MOST_NODES};
+use crate::wire::Name;
+use crate::wire::diagnostics::Card;
+
+/// Directions of links, in all.
+const MOST_LINKS: usize = 16_384;
+/// A direction that delivered nothing counts as this much in a link's cost, which must be finite.
+const LEAST_DELIVERY: f32 = 1.0 / 64.0;
+
+/// Field names here and below are the JSON keys.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "type", rename = "NetworkGraph")]
+pub struct Graph {
+    pub protocol: String,
+    pub version: String,
+    pub metric: String,
+    /// The node that asked.
+    pub router_id: IpAddr,
+    pub nodes: Vec<GraphNode>,
+    pub links: Vec<GraphLink>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct GraphNode {
+    pub id: IpAddr,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub label: Option<Name>,
+    /// Its addresses other than `id`.
+    pub local_addresses: Vec<IpAddr>,
+    pub properties: NodeProperties,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct NodeProperties {
+    pub hops: u8,
+    pub charge: Option<f32>,
+    pub position: Option<(f64, f64)>,
+    /// Its own list of links has arrived.
+    pub measured: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct GraphLink {
+    pub source: IpAddr,
+    pub target: IpAddr,
+    /// The expected number of tries for a frame and its acknowledgement.
+    pub cost: f32,
+    pub properties: LinkProperties,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct LinkProperties {
+    /// The share of the source's broadcasts that reach the target.
+    pub delivery: f32,
+    /// The other way, if the source has told.
+    pub reverse_delivery: Option<f32>,
+    /// Of the source's frames, at the target.
+    pub signal_dbm: Option<i8>,
+    pub reverse_signal_dbm: Option<i8>,
+}
+
+/// The cards of one survey for links, in both families.
+#[derive(Default)]
+pub(super) struct Map {
+    cards: BTreeMap<IpAddr, Card>,
+    links: usize,
+}
+
+impl Map {
+    pub fn add(&mut self, mut card: Card) {
+        if let Some(old) = self.cards.remove(&card.address) {
+            self.links -= old.links.as_ref().map_or(0, Vec::len);
+            card.hops = card.hops.min(old.hops);
+            card.links = card.links.or(old.links);
+        }
+        card.links.take_if(|it| self.links + it.len() > MOST_LINKS);
+        if self.cards.len() < 2 * MOST_NODES {
+            self.links += card.links.as_ref().map_or(0, Vec::len);
+            self.cards.insert(card.address, card);
+        }
+    }
+
+    /// Every node that anyone has heard has told whom it hears, and so have those at `own`.
+    pub fn is_complete(&self, own: impl Iterator<Item = IpAddr>) -> bool {
+        let links = self.cards.values().flat_map(|card| &card.links).flatten();
+        let mut all = own
+            .chain(self.cards.keys().copied())
+            .chain(links.map(|link| link.sender));
+        all.all(|node| self.cards.get(&node).is_some_and(|it| it.links.is_some()))
+    }
+
+    pub fn graph(&self, router_id: IpAddr) -> Graph {
+        let mut nodes = BTreeMap::new();
+        // By sender and receiver.
+        let mut directions = BTreeMap::new();
+        let mut has_listed_all = BTreeMap::new();
+        for card in self.cards.values() {
+            let id = roster::key(card);
+            let node = nodes.entry(id).or_insert_with(|| node(card));
+            node.properties.hops = node.properties.hops.min(card.hops);
+            let Some(links) = &card.links else { continue };
+            node.properties.measured = true;
+            *has_listed_all.entry(id).or_default() |= links.len() < card.most_links();
+            for link in links {
+                if let Some(sender) = self.cards.get(&link.sender).map(roster::key)
+                    && let Some(delivery) = link.delivery.share().filter(|_| sender != id)
+                {
+                    // Both families measure one link.
+                    let (sum, count, signal) =
+                        directions.entry((sender, id)).or_insert((0.0, 0.0, None));
+                    (*sum, *count, *signal) =
+                        (*sum + delivery, *count + 1.0, link.signal.or(*signal));
+                }
+            }
+        }
+        let round = |value: f32| (value * 1e3).round() / 1e3;
+        let mut links = Vec::new();
+        for (&(source, target), &(sum, count, signal_dbm)) in &directions {
+            let back = directions.get(&(target, source));
+            if back.is_some() && target < source {
+                continue;
+            }
+            let unheard = has_listed_all.get(&source).filter(|&&all| all).map(|_| 0.0);
+            let (there, reverse) = (sum / count, back.map(|it| it.0 / it.1).or(unheard));
+            let both = [there, reverse.unwrap_or(there)].map(|it| it.max(LEAST_DELIVERY));
+            links.push(GraphLink {
+                source,
+                target,
+                cost: round(1.0 / (both[0] * both[1])),
+                properties: LinkProperties {
+                    delivery: round(there),
+                    reverse_delivery: reverse.map(round),
+                    signal_dbm,
+                    reverse_signal_dbm: back.and_then(|it| it.2),
+                },
+            });
+        }
+        Graph {
+            protocol: "manetd".to_owned(),
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            metric: "etx".to_owned(),
+            router_id,
+            nodes: nodes.into_values().collect(),
+            links,
+        }
+    }
+}
+
+fn node(card: &Card) -> GraphNode {
+    GraphNode {
+        id: roster::key(card),
+        label: card.name.clone(),
+        local_addresses: roster::addresses(card).split_off(1),
+        properties: NodeProperties {
+            hops: card.hops,
+            charge: card.charge.map(|percent| f32::from(percent) / 100.0),
+            position: card.position,
+            measured: false,
+        },
+    }
+}

@@ -1,0 +1,233 @@
+//! Who is here, how they are linked, and how a path fares: asked of the mesh only when a user asks.
+//!
+//! Like the engine, [`Team`] does no I/O and reads no clock. It serves both address families, and
+//! takes no part in routing. `docs/nodes.md` is the specification.
+//!
+//! | File | Job |
+//! |---|---|
+//! | `relay` | A node's part in anyone's inquiry, which is a `survey` or a `trace` |
+//! | `uplink` | Carrying cards back to the inquiry's origin |
+//! | `ways` | Where each node was last reached |
+//! | `questions` | When the mesh is asked, and when the answer is complete |
+//! | `roster`, `map`, `path` | What the answers add up to |
+
+mod map;
+mod outbox;
+mod path;
+mod questions;
+mod relay;
+mod roster;
+mod survey;
+mod trace;
+mod uplink;
+mod ways;
+
+use std::collections::VecDeque;
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
+pub use self::map::{Graph, GraphLink, GraphNode, LinkProperties, NodeProperties};
+pub use self::path::{HopReport, TraceEnd, TraceReport};
+pub use self::questions::{Answer, Question};
+pub use self::roster::NodeReport;
+
+use self::outbox::Outbox;
+use self::questions::Questions;
+use self::relay::Relay;
+use self::roster::Roster;
+use crate::engine::{InterfaceId, Link, NextHop, Recipient};
+use crate::time::Instant;
+use crate::wire::diagnostics::{Card, Message};
+use crate::wire::{Family, Malformed, Name};
+
+/// The time to live of every message: each is for a neighbour.
+pub const TTL: u8 = 1;
+
+/// This node, as its host knows it.
+#[derive(Clone, Debug, Default)]
+pub struct Local {
+    pub name: Option<Name>,
+    /// One for each family in which the node has an address.
+    pub sides: Vec<Side>,
+    /// From 0 to 1, unless it is on mains or full.
+    pub charge: Option<f32>,
+    pub position: Option<(f64, f64)>,
+}
+
+/// This node in one address family.
+#[derive(Clone, Debug)]
+pub struct Side {
+    pub address: IpAddr,
+    /// Any further addresses at which the mesh reaches it.
+    pub aliases: Vec<IpAddr>,
+    /// The prefixes in which other nodes have their addresses.
+    pub meshes: Vec<IpNet>,
+    pub interfaces: Vec<InterfaceId>,
+    /// The host is known to drop what it should forward.
+    pub drops: bool,
+}
+
+impl Local {
+    fn side(&self, like: IpAddr) -> Option<&Side> {
+        let mut sides = self.sides.iter();
+        sides.find(|side| side.address.is_ipv4() == like.is_ipv4())
+    }
+
+    fn is_other_node(&self, address: IpAddr) -> bool {
+        self.side(address).is_some_and(|side| {
+            side.address != address && side.meshes.iter().any(|mesh| mesh.contains(&address))
+        })
+    }
+
+    fn card(&self, side: &Side, hops: u8) -> Card {
+        let mut addresses = self.sides.iter().map(|it| it.address);
+        Card {
+            hops,
+            name: self.name.clone(),
+            other_address: addresses.find(|&it| it != side.address),
+            charge: self.charge.map(|share| (share * 100.0).round() as u8),
+            position: self.position,
+            drops: side.drops,
+            ..Card::bare(side.address)
+        }
+    }
+}
+
+/// Something that the host must do.
+#[derive(Debug)]
+pub enum Output<Asker> {
+    /// Seal a message, and send it with [`TTL`].
+    Send {
+        family: Family,
+        to: Recipient,
+        bytes: Vec<u8>,
+    },
+    /// Have the engine search for a route.
+    Discover(IpAddr),
+    Answer(Asker, Answer),
+    /// Two nodes are newly known to have one name.
+    Namesakes(Name, [IpAddr; 2]),
+    /// [`Team::entries`] has changed.
+    NamesChanged,
+}
+
+/// Why a message was not taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Refused {
+    #[error(transparent)]
+    Malformed(#[from] Malformed),
+    #[error("it is of an inquiry that is over, or from outside the mesh")]
+    Stray,
+    #[error("there are too many inquiries")]
+    TooMany,
+}
+
+/// One node's part in all this. An `Asker` is whatever the host needs to hand an answer on.
+pub struct Team<Asker> {
+    out: Outbox,
+    relay: Relay,
+    roster: Roster,
+    questions: Questions<Asker>,
+    outputs: VecDeque<Output<Asker>>,
+}
+
+impl<Asker> Team<Asker> {
+    /// `seed` must differ at each start.
+    pub fn new(seed: u64) -> Self {
+        Self {
+            out: Outbox::new(seed),
+            relay: Relay::new(),
+            roster: Roster::default(),
+            questions: Questions::new(),
+            outputs: VecDeque::new(),
+        }
+    }
+
+    pub fn set_local(&mut self, local: Local) {
+        self.out.local = local;
+    }
+
+    /// Takes each of the engine's route changes. A trace follows them.
+    pub fn note_route(&mut self, now: Instant, destination: IpAddr, next_hops: &[NextHop]) {
+        let heaviest = next_hops.iter().rev().max_by_key(|hop| hop.weight);
+        let link = heaviest.map(|hop| hop.link);
+        self.out.ways.set_route(destination, link, now);
+        if link.is_some() {
+            self.questions.note_route(destination, now);
+        }
+    }
+
+    /// Takes the radio's reading of a neighbour's frames, in dBm.
+    pub fn note_signal(&mut self, now: Instant, link: Link, signal: i8) {
+        self.out.ways.set_signal(link, signal, now);
+    }
+
+    /// The answer comes out of [`Self::poll`], at once or in bounded time.
+    pub fn ask(&mut self, now: Instant, question: Question, asker: Asker) {
+        self.out.now = now;
+        self.admit(question, asker);
+        self.settle();
+    }
+
+    /// Takes a message that the guard has let through.
+    pub fn receive(&mut self, now: Instant, from: Link, bytes: &[u8]) -> Result<(), Refused> {
+        self.out.now = now;
+        let message = Message::decode(bytes, Family::of(from.address))?;
+        self.relay.receive(from, message, &mut self.out)?;
+        self.settle();
+        Ok(())
+    }
+
+    /// When [`Self::on_timer`] is due. There is no deadline while nobody asks.
+    pub fn deadline(&self) -> Option<Instant> {
+        let deadlines = self.relay.deadline().into_iter();
+        deadlines.chain(self.questions.deadline()).min()
+    }
+
+    pub fn on_timer(&mut self, now: Instant) {
+        self.out.now = now;
+        self.relay.on_timer(&mut self.out);
+        self.settle();
+    }
+
+    /// The next thing that the host must do.
+    pub fn poll(&mut self) -> Option<Output<Asker>> {
+        let send = self.out.sends.pop_front();
+        let send = send.map(|(family, to, bytes)| Output::Send { family, to, bytes });
+        send.or_else(|| self.outputs.pop_front())
+    }
+
+    /// Each name that is known, with each of the addresses that it resolves to.
+    pub fn entries(&self) -> Vec<(Name, IpAddr)> {
+        self.roster.entries(&self.out.local)
+    }
+
+    /// The name that resolves to `address`, as far as is known.
+    pub fn name_of(&self, address: IpAddr) -> Option<Name> {
+        self.roster.name_of(address, &self.out.local)
+    }
+
+    /// Files the cards that have arrived, and answers whoever can be answered.
+    fn settle(&mut self) {
+        let mut has_changed = false;
+        for (inquiry, mut card) in std::mem::take(&mut self.out.arrivals) {
+            let (local, now) = (&self.out.local, self.out.now);
+            card.other_address.take_if(|it| {
+                !local.is_other_node(*it) && local.side(*it).is_none_or(|own| own.address != *it)
+            });
+            if card.hop.is_none() && local.is_other_node(card.address) {
+                has_changed |= self.roster.learn(&card, now);
+            }
+            self.questions
+                .take_card(inquiry, card, self.roster.count(), now);
+        }
+        // Until a roll call ends, a name may still be listed under an address that it has left.
+        if self.serve() || has_changed && !self.questions.is_calling_roll() {
+            let pairs = self.roster.new_namesakes(&self.out.local, self.out.now);
+            let pairs = pairs.into_iter();
+            (self.outputs).extend(pairs.map(|(name, pair)| Output::Namesakes(name, pair)));
+            self.outputs.push_back(Output::NamesChanged);
+        }
+    }
+}

@@ -1,0 +1,294 @@
+//! Users' questions: when the mesh is asked for them, and when an answer is complete.
+//!
+//! All who ask at one time share one survey, and the rate of surveys is limited.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::map::{Graph, Map};
+use super::path::{Path, TraceEnd, TraceReport};
+use super::relay::LIFE;
+use super::roster::{self, NodeReport};
+use super::{Output, Team};
+use crate::time::{Instant, millis, seconds, within};
+use crate::util::TokenBucket;
+use crate::wire::Name;
+use crate::wire::diagnostics::{Card, Inquiry};
+
+const MOST_WAITING: usize = 128;
+/// A roll call lasts this long, and then for as long as cards keep coming, up to the limit.
+const ROLL_CALL: Duration = millis(1500);
+const ROLL_CALL_QUIET: Duration = millis(250);
+/// A larger mesh has longer gaps.
+const QUIET_PER_NODE: Duration = millis(8);
+const LONGEST_ROLL_CALL: Duration = seconds(4);
+/// From the start of one to the start of the next.
+const ROLL_CALL_EVERY: Duration = seconds(2);
+const MAP_EVERY: Duration = seconds(5);
+/// A program may ask for ever for a name that nobody has. So names start a few roll calls at once,
+/// and then one in so many seconds.
+const LOOKUP_BURST: u32 = 4;
+const LOOKUP_EVERY_SECONDS: u32 = 10;
+/// Traces: a second, and at once.
+const TRACE_LIMIT: (u32, u32) = (1, 5);
+/// How long a trace waits for a route, and then for each further report.
+const SEARCH_PATIENCE: Duration = seconds(3);
+const TRACE_PATIENCE: Duration = seconds(5);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Question {
+    Nodes,
+    Topology,
+    Trace(IpAddr),
+    /// What a name resolves to, as soon as that is known.
+    Resolve(Name),
+    /// Every reachable node that has a name, or if there is none, the one that had it last.
+    Holders(Name),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Answer {
+    Nodes(Vec<NodeReport>),
+    Topology(Graph),
+    Trace(TraceReport),
+    /// The addresses of each node that was found.
+    Named(Vec<Vec<IpAddr>>),
+    /// Too much is being asked, or this node has no address to ask from.
+    Busy,
+}
+
+/// One survey in each family.
+struct Round {
+    inquiries: Vec<Inquiry>,
+    began: Instant,
+    ends: Instant,
+}
+
+struct Tracing<Asker> {
+    asker: Asker,
+    ends: (IpAddr, IpAddr),
+    /// None while the engine searches.
+    inquiry: Option<Inquiry>,
+    path: Path,
+    patience: Instant,
+}
+
+pub(super) struct Questions<Asker> {
+    /// For the end of the roll call that is under way.
+    for_roll_call: Vec<(Question, Asker)>,
+    roll_call: Option<Round>,
+    last_roll_call: Option<Instant>,
+    lookups: TokenBucket,
+    for_map: Vec<Asker>,
+    map: Option<(Round, Map)>,
+    next_map: Instant,
+    traces: Vec<Tracing<Asker>>,
+    trace_allowance: TokenBucket,
+    /// A card has come since the waiting were last looked at.
+    has_news: bool,
+}
+
+impl<Asker> Questions<Asker> {
+    pub fn new() -> Self {
+        Self {
+            for_roll_call: Vec::new(),
+            roll_call: None,
+            last_roll_call: None,
+            lookups: TokenBucket::new(1, LOOKUP_BURST * LOOKUP_EVERY_SECONDS),
+            for_map: Vec::new(),
+            map: None,
+            next_map: Instant::default(),
+            traces: Vec::new(),
+            trace_allowance: TokenBucket::new(TRACE_LIMIT.0, TRACE_LIMIT.1),
+            has_news: false,
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        let map = match &self.map {
+            Some((round, _)) => Some(round.ends),
+            None => self.for_map.first().map(|_| self.next_map),
+        };
+        let roll_call = self.roll_call.as_ref().map(|round| round.ends);
+        let traces = self.traces.iter().map(|trace| trace.patience);
+        traces.chain(map).chain(roll_call).min()
+    }
+
+    pub fn is_calling_roll(&self) -> bool {
+        self.roll_call.is_some()
+    }
+
+    pub fn note_route(&mut self, destination: IpAddr, now: Instant) {
+        for trace in &mut self.traces {
+            if trace.ends.1 == destination && trace.inquiry.is_none() {
+                trace.patience = now;
+            }
+        }
+    }
+
+    /// `known` is the number of nodes in the roster.
+    pub fn take_card(&mut self, inquiry: Inquiry, card: Card, known: usize, now: Instant) {
+        self.has_news = true;
+        let is_its = |round: &Round| round.inquiries.contains(&inquiry);
+        if let Some(round) = self.roll_call.as_mut().filter(|it| is_its(it)) {
+            let latest = round.began + LONGEST_ROLL_CALL;
+            let quiet = ROLL_CALL_QUIET.max(QUIET_PER_NODE * known as u32);
+            round.ends = (now + quiet).clamp(round.ends, latest);
+        } else if let Some((_, map)) = self.map.as_mut().filter(|it| is_its(&it.0)) {
+            map.add(card);
+        } else if let Some(trace) = (self.traces.iter_mut()).find(|it| it.inquiry == Some(inquiry))
+            && trace.path.add(card)
+        {
+            trace.patience = now + TRACE_PATIENCE;
+        }
+    }
+}
+
+impl<Asker> Team<Asker> {
+    pub(super) fn admit(&mut self, question: Question, asker: Asker) {
+        let (questions, now) = (&mut self.questions, self.out.now);
+        let waiting = questions.for_roll_call.len() + questions.for_map.len();
+        if self.out.local.sides.is_empty() || waiting + questions.traces.len() >= MOST_WAITING {
+            return self.outputs.push_back(Output::Answer(asker, Answer::Busy));
+        }
+        match question {
+            Question::Topology => questions.for_map.push(asker),
+            Question::Trace(target) => match self.out.local.side(target) {
+                Some(side) if questions.trace_allowance.take(now) => {
+                    let is_routed = self.out.ways.to(target).is_some_and(|way| way.is_routed);
+                    questions.traces.push(Tracing {
+                        asker,
+                        ends: (side.address, target),
+                        inquiry: None,
+                        path: Path::default(),
+                        patience: now + SEARCH_PATIENCE * u32::from(!is_routed),
+                    });
+                    self.outputs.push_back(Output::Discover(target));
+                }
+                _ => self.outputs.push_back(Output::Answer(asker, Answer::Busy)),
+            },
+            _ if !self.is_known(&question) && self.call_roll(&question) => {
+                self.questions.for_roll_call.push((question, asker));
+            }
+            _ => self.answer_from_roster(&question, asker),
+        }
+    }
+
+    fn is_known(&self, question: &Question) -> bool {
+        let name = match question {
+            Question::Resolve(name) => name,
+            // A namesake may be about to answer.
+            Question::Holders(name) if self.questions.roll_call.is_none() => name,
+            _ => return false,
+        };
+        let holders = self.roster.holders(name, &self.out.local, self.out.now);
+        holders.first().is_some_and(|holder| holder.is_fresh)
+    }
+
+    /// Starts a roll call if the limits allow. Returns whether one is under way.
+    fn call_roll(&mut self, question: &Question) -> bool {
+        let (questions, now) = (&mut self.questions, self.out.now);
+        if questions.roll_call.is_none()
+            && !within(questions.last_roll_call, ROLL_CALL_EVERY, now)
+            && (!matches!(question, Question::Resolve(_))
+                || questions.lookups.take_many(LOOKUP_EVERY_SECONDS, now))
+        {
+            self.questions.last_roll_call = Some(now);
+            self.questions.roll_call = Some(self.start_round(false, ROLL_CALL));
+        }
+        self.questions.roll_call.is_some()
+    }
+
+    fn start_round(&mut self, wants_links: bool, length: Duration) -> Round {
+        let origins: Vec<_> = self.out.local.sides.iter().map(|it| it.address).collect();
+        let start = |origin| self.relay.start_survey(origin, wants_links, &mut self.out);
+        Round {
+            inquiries: origins.into_iter().map(start).collect(),
+            began: self.out.now,
+            ends: self.out.now + length,
+        }
+    }
+
+    fn answer_from_roster(&mut self, question: &Question, asker: Asker) {
+        let (local, now) = (&self.out.local, self.out.now);
+        let answer = if let Question::Resolve(name) | Question::Holders(name) = question {
+            let (mut found, missing): (Vec<_>, Vec<_>) = (self.roster.holders(name, local, now))
+                .into_iter()
+                .partition(|holder| holder.is_reachable);
+            if matches!(question, Question::Resolve(_)) {
+                found.truncate(1);
+            } else if found.is_empty() {
+                found.extend(missing.into_iter().max_by_key(|holder| holder.seen));
+            }
+            Answer::Named(found.into_iter().map(|it| it.addresses).collect())
+        } else {
+            Answer::Nodes(self.roster.report(local, now))
+        };
+        self.outputs.push_back(Output::Answer(asker, answer));
+    }
+
+    /// Answers all that can be answered now. Returns whether a roll call has ended.
+    pub(super) fn serve(&mut self) -> bool {
+        let (now, has_news) = (self.out.now, std::mem::take(&mut self.questions.has_news));
+        let ended = self.questions.roll_call.take_if(|round| round.ends <= now);
+        if let Some(round) = &ended {
+            self.roster.close_survey(round.began);
+        }
+        if ended.is_some() || has_news {
+            for (question, asker) in std::mem::take(&mut self.questions.for_roll_call) {
+                if ended.is_some() || self.is_known(&question) {
+                    self.answer_from_roster(&question, asker);
+                } else {
+                    self.questions.for_roll_call.push((question, asker));
+                }
+            }
+        }
+        self.serve_map(has_news);
+        self.serve_traces(has_news);
+        ended.is_some()
+    }
+
+    fn serve_map(&mut self, has_news: bool) {
+        let (questions, now) = (&mut self.questions, self.out.now);
+        let finished = questions.map.take_if(|(round, map)| {
+            let own = round.inquiries.iter().map(|inquiry| inquiry.origin);
+            round.ends <= now || has_news && map.is_complete(own)
+        });
+        if let Some((_, map)) = finished {
+            let own = self.out.local.sides.first();
+            let own = own.map(|side| roster::key(&self.out.local.card(side, 0)));
+            let answer = own.map_or(Answer::Busy, |own| Answer::Topology(map.graph(own)));
+            let askers = questions.for_map.drain(..);
+            (self.outputs).extend(askers.map(|asker| Output::Answer(asker, answer.clone())));
+        } else if questions.map.is_none()
+            && !questions.for_map.is_empty()
+            && questions.next_map <= now
+        {
+            questions.next_map = now + MAP_EVERY;
+            self.questions.map = Some((self.start_round(true, LIFE), Map::default()));
+        }
+    }
+
+    fn serve_traces(&mut self, has_news: bool) {
+        let now = self.out.now;
+        for mut trace in std::mem::take(&mut self.questions.traces) {
+            let is_due = trace.patience <= now;
+            if trace.inquiry.is_none() && is_due {
+                let (origin, target) = trace.ends;
+                trace.inquiry = Some(self.relay.start_trace(origin, target, &mut self.out));
+                // With no way at all, the last word is in already.
+                let has_way = self.out.ways.to(target).is_some();
+                trace.patience = now + TRACE_PATIENCE * u32::from(has_way);
+            } else if trace.inquiry.is_some() && (is_due || has_news) {
+                let known = |address| self.roster.last_name(address, &self.out.local);
+                let report = trace.path.report(trace.ends, known);
+                if is_due || report.end != TraceEnd::NoReport {
+                    let answer = Output::Answer(trace.asker, Answer::Trace(report));
+                    self.outputs.push_back(answer);
+                    continue;
+                }
+            }
+            self.questions.traces.push(trace);
+        }
+    }
+}

@@ -1,0 +1,211 @@
+//! A trace: each node on the way to the target measures the link to its next hop, and reports back.
+//!
+//! The first ping that arrives sets the next node to work, so all hops are measured at once.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::outbox::Outbox;
+use super::survey::MOST_HOPS;
+use super::uplink::{RETRY, Uplink};
+use super::ways::Way;
+use crate::engine::{Link, Recipient};
+use crate::time::{Instant, millis};
+use crate::wire::Family;
+use crate::wire::diagnostics::{Body, Card, Count, Hop, Inquiry, Outcome, Ping, Pong};
+
+/// Pings of each kind that measure a link. They are numbered from 0.
+const PINGS: u8 = 32;
+const PING_EVERY: Duration = millis(15);
+/// Before those, a neighbour is called until it answers; and after them, for its final count.
+const CALLS: u8 = 48;
+const OPENING: u8 = 128;
+const CLOSING: u8 = 64;
+
+pub(super) struct Trace {
+    inquiry: Inquiry,
+    target: IpAddr,
+    /// None at the origin.
+    previous: Option<Link>,
+    hops: u8,
+    /// A bit for each broadcast ping from the previous node.
+    heard: u32,
+    gauge: Option<Gauge>,
+}
+
+/// The measuring of the link to the next node.
+struct Gauge {
+    way: Way,
+    /// Of the next ping.
+    number: u8,
+    due: Instant,
+    sent: Vec<Instant>,
+    /// Shortest first.
+    round_trips: Vec<Duration>,
+    answered: u32,
+    /// The answer that has counted the most broadcasts, and how many had been sent before it.
+    latest: Option<(Pong, u8)>,
+}
+
+/// A node with several addresses goes by the one that is being traced.
+fn own_card(target: IpAddr, hops: u8, out: &Outbox) -> Option<Card> {
+    let side = out.local.side(target)?;
+    let mut card = out.local.card(side, hops);
+    if side.aliases.contains(&target) {
+        card.address = target;
+    }
+    Some(card)
+}
+
+impl Trace {
+    pub fn new(
+        inquiry: Inquiry,
+        target: IpAddr,
+        (previous, hops): (Option<Link>, u8),
+        uplink: &mut Uplink,
+        out: &mut Outbox,
+    ) -> Self {
+        previous.inspect(|&link| uplink.set_parent(link));
+        let mut gauge = None;
+        if let Some(mut card) = own_card(target, hops + 1, out).filter(|it| it.address != target) {
+            gauge = out.ways.to(target).map(|way| Gauge {
+                way,
+                number: OPENING,
+                due: out.now,
+                sent: Vec::new(),
+                round_trips: Vec::new(),
+                answered: 0,
+                latest: None,
+            });
+            if gauge.take_if(|_| hops == MOST_HOPS).is_some() || gauge.is_none() {
+                card.hop = Some(Hop {
+                    outcome: Outcome::NoRoute,
+                    ..Hop::default()
+                });
+                uplink.push(vec![card.pack()], out);
+            }
+        }
+        Self {
+            inquiry,
+            target,
+            previous,
+            hops,
+            heard: 0,
+            gauge,
+        }
+    }
+
+    pub fn on_ping(&mut self, from: Link, ping: Ping, out: &mut Outbox) {
+        let is_loop = (Some(from), ping.hop) != (self.previous, self.hops);
+        if ping.is_broadcast {
+            self.heard |= u32::from(!is_loop)
+                .checked_shl(ping.number.into())
+                .unwrap_or(0);
+        } else if let Some(card) = own_card(self.target, ping.hop, out) {
+            let pong = Pong {
+                is_loop,
+                number: ping.number,
+                heard: self.heard,
+                signal: out.ways.signal(from, out.now),
+                card: card.pack(),
+            };
+            out.tell(self.inquiry, from, Body::Pong(pong));
+        }
+    }
+
+    pub fn on_pong(&mut self, from: Link, pong: Pong, uplink: &mut Uplink, out: &mut Outbox) {
+        let Some(gauge) = self.gauge.as_mut().filter(|it| it.way.link == from) else {
+            return;
+        };
+        let (number, is_loop) = (pong.number, pong.is_loop);
+        if let Some(&sent) = gauge.sent.get(usize::from(number))
+            && gauge.answered >> number & 1 == 0
+        {
+            gauge.answered |= 1 << number;
+            let time = out.now - sent;
+            let at = gauge.round_trips.partition_point(|&it| it < time);
+            gauge.round_trips.insert(at, time);
+        }
+        let counted = match number {
+            OPENING.. => 0,
+            _ => (number + 1).min(gauge.sent.len() as u8),
+        };
+        if gauge.latest.as_ref().is_none_or(|it| it.1 <= counted) {
+            gauge.latest = Some((pong, counted));
+        }
+        if is_loop || (CLOSING..OPENING).contains(&number) {
+            self.report(uplink, out);
+        } else if gauge.number >= OPENING {
+            (gauge.number, gauge.due) = (0, out.now);
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.gauge.as_ref().map(|gauge| gauge.due)
+    }
+
+    pub fn on_timer(&mut self, uplink: &mut Uplink, out: &mut Outbox) {
+        let Some(gauge) = self.gauge.as_mut().filter(|it| it.due <= out.now) else {
+            return;
+        };
+        let (number, link) = (gauge.number, gauge.way.link);
+        if [OPENING + CALLS, CLOSING + CALLS].contains(&number) {
+            return self.report(uplink, out);
+        }
+        let ping = |is_broadcast| {
+            Body::Ping(Ping {
+                is_broadcast,
+                target: self.target,
+                hop: self.hops + 1,
+                number,
+            })
+        };
+        // A radio repeats a unicast until it arrives, so only broadcasts show what a link loses.
+        if number < PINGS {
+            out.send(
+                self.inquiry,
+                Recipient::Broadcast(link.interface),
+                ping(true),
+            );
+            gauge.sent.push(out.now);
+        }
+        out.tell(self.inquiry, link, ping(false));
+        (gauge.number, gauge.due) = match number + 1 {
+            next @ ..PINGS => (next, out.after(PING_EVERY)),
+            // Time for the stragglers, which would otherwise count as lost.
+            PINGS => (CLOSING, out.now + RETRY * 4),
+            next => (next, out.after(RETRY)),
+        };
+    }
+
+    fn report(&mut self, uplink: &mut Uplink, out: &mut Outbox) {
+        let Some(gauge) = self.gauge.take() else {
+            return;
+        };
+        let link = gauge.way.link;
+        let mut card = Card::bare(out.ways.node_at(link));
+        let mut hop = Hop {
+            is_routed: gauge.way.is_routed,
+            ..Hop::default()
+        };
+        if let Some((pong, sent)) = gauge.latest {
+            card = pong.card.unpack(Family::of(self.target)).unwrap_or(card);
+            out.ways.set_node(link, card.address, out.now);
+            hop.outcome = match pong.is_loop {
+                true => Outcome::Loop,
+                false => Outcome::Answered,
+            };
+            let arrived = pong.heard.count_ones() as u8;
+            hop.broadcasts = Count { arrived, sent };
+            hop.round_trips = Count {
+                arrived: gauge.round_trips.len() as u8,
+                sent: gauge.sent.len() as u8,
+            };
+            let median = gauge.round_trips.get(gauge.round_trips.len() / 2);
+            hop.round_trip = median.copied().unwrap_or_default();
+            hop.signal = pong.signal.or(out.ways.signal(link, out.now));
+        }
+        (card.hops, card.links, card.hop) = (self.hops + 1, None, Some(hop));
+        uplink.push(vec![card.pack()], out);
+    }
+}

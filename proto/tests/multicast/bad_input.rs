@@ -1,0 +1,79 @@
+//! Messages that no honest node would send.
+
+use manetd_proto::multicast::{Output, Peer};
+use manetd_proto::wire::multicast::{Ask, Body, Claim, Data, Entry, Message};
+
+use crate::mesh::{Mesh, RADIO, address, millis};
+
+fn nonsense(random: &mut fastrand::Rng) -> Vec<u8> {
+    let mut number = || match random.u8(..4) {
+        0 => u32::MAX - random.u32(..3),
+        1 => random.u32(..),
+        _ => random.u32(..6),
+    };
+    let claim = Claim {
+        origin: number(),
+        newest: number(),
+        behind: number() as u16,
+        cost: number() as u16,
+        followers: number() as u8,
+    };
+    let body = match number() % 3 {
+        0 => Body::Data(Data {
+            claim,
+            age: millis(number().into()),
+            part: number() as u8,
+            parts: number() as u8,
+            bytes: vec![0; number() as usize % 1000],
+        }),
+        1 => Body::Summary(vec![Entry {
+            claim,
+            follows: Some(number()),
+        }]),
+        _ => Body::Ask(Ask {
+            origin: claim.origin,
+            follow: number() % 2 == 0,
+            direct: number() % 2 == 0,
+            ranges: vec![claim.newest..=claim.newest.saturating_add(255)],
+        }),
+    };
+    let (sender, broadcast) = (number(), Some(number() as u16));
+    let mut bytes = Message {
+        sender,
+        broadcast,
+        body,
+    }
+    .encode();
+    let at = random.usize(..4 * bytes.len());
+    if let Some(byte) = bytes.get_mut(at) {
+        *byte = random.u8(..);
+    }
+    bytes
+}
+
+#[test]
+fn nonsense_draws_little_and_leaves_no_trace() {
+    let mut mesh = Mesh::chain(2, 0.0, 1);
+    let mut answers = 0;
+    // A thousand a second.
+    for _ in 0..10_000 {
+        let from = Peer {
+            lane: RADIO,
+            address: address(mesh.random.usize(2..250)),
+        };
+        mesh.now = mesh.now + millis(1);
+        let node = &mut mesh.nodes[0];
+        let _ = node.receive(mesh.now, from, &nonsense(&mut mesh.random));
+        node.on_timer(mesh.now);
+        let outputs = std::iter::from_fn(|| node.poll());
+        answers += outputs
+            .filter(|it| matches!(it, Output::Send { .. }))
+            .count();
+    }
+    assert!(answers < 4000, "{answers}");
+    mesh.settle();
+    mesh.settle();
+    mesh.delivered[0].clear();
+    mesh.talk(1, 10, 100);
+    assert_eq!(mesh.least_delivery([0]), 1.0);
+}
