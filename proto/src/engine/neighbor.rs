@@ -52,6 +52,8 @@ pub(super) struct Neighbor {
     pub last_spoke: Option<Instant>,
     /// When probes last went unanswered.
     pub failed: Option<Instant>,
+    /// When the radio last gave up on a frame for it.
+    pub frame_failed: Option<Instant>,
     /// The log has called the link lost, and owes the news of its return.
     pub reported_lost: bool,
     pub false_alarms: u8,
@@ -88,6 +90,7 @@ impl Neighbor {
             last_heard: now,
             last_spoke: None,
             failed: None,
+            frame_failed: None,
             reported_lost: false,
             false_alarms: 0,
             wants_receipts: false,

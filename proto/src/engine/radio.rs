@@ -186,6 +186,7 @@ impl Engine {
     }
 
     fn count_failures(&mut self, link: Link, failures: u32) {
+        (self.neighbors.entry(link)).and_modify(|it| it.frame_failed = Some(self.now));
         let Some(neighbor) = self.neighbors.get(&link) else {
             return;
         };

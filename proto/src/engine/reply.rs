@@ -364,7 +364,10 @@ impl Engine {
             number: answer.number,
         };
         // A link that is known to work both ways is left to a slow radio's own retries.
-        let trusted = self.pace().is_slow() && self.is_proven(link);
+        let failed = self.neighbors.get(&link).and_then(|it| it.frame_failed);
+        let trusted = self.out.is_polled(link.interface)
+            && self.is_proven(link)
+            && !crate::time::within(failed, crate::time::seconds(15), self.now);
         let reply = Reply {
             ack_required: !is_check && !trusted && self.unacknowledged.len() < MOST_UNACKNOWLEDGED,
             answer: Some(answer),
