@@ -181,9 +181,9 @@ pub(crate) struct DuplicateAddress {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct HostCounters {
-    /// Data packets that the tap saw, in and out.
+    /// Data packets that the data capture saw, in and out.
     pub packets_seen: u64,
-    /// Readings of the tap in which packets were missed or sampled.
+    /// Readings of the data capture in which packets were missed or sampled.
     pub overruns: u64,
     /// Comparisons of the kernel's tables with what is wanted.
     pub reconciliations: u64,

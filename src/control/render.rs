@@ -1,13 +1,13 @@
 //! The daemon's answers as tables.
 
-mod team;
+mod diagnostics;
 
 use std::net::IpAddr;
 
 use serde::Serialize;
 use serde_json::{Value, from_value};
 
-pub use self::team::Format;
+pub use self::diagnostics::Format;
 use super::events::EventReport;
 use super::table::{Table, printable};
 use super::{InterfaceState, Request, Status};
@@ -32,9 +32,9 @@ pub fn answer(request: &Request, answer: Value) -> serde_json::Result<String> {
         },
         Request::Networks => super::networks::render(&from_value::<Vec<_>>(answer)?),
         Request::Discover { .. } => route(&from_value(answer)?),
-        Request::Nodes => team::nodes(&from_value::<Vec<_>>(answer)?),
-        Request::Topology { format } => team::topology(&from_value(answer)?, *format),
-        Request::Trace { .. } => team::trace(&from_value(answer)?),
+        Request::Nodes => diagnostics::nodes(&from_value::<Vec<_>>(answer)?),
+        Request::Topology { format } => diagnostics::topology(&from_value(answer)?, *format),
+        Request::Trace { .. } => diagnostics::trace(&from_value(answer)?),
     })
 }
 

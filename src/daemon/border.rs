@@ -21,7 +21,7 @@ pub(super) struct Border<'a> {
     pub plan: &'a Plan,
     pub tunnel: u32,
     pub mtu: u32,
-    pub trap: Option<u32>,
+    pub no_route: Option<u32>,
     pub interfaces: Vec<u32>,
     pub meshes: &'a [IpNet],
 }
@@ -42,7 +42,8 @@ impl Border<'_> {
         used.map(chain).collect()
     }
 
-    /// The tunnel takes packets only from the mesh, and only with the identifier in our announcement.
+    /// The tunnel takes packets only from the mesh, and only with the identifier in our
+    /// announcement.
     fn input(&self) -> Vec<Rule> {
         let for_tunnel = || {
             let port = [
@@ -87,7 +88,7 @@ impl Border<'_> {
                 [from(uplink), has(libc::NFT_CT_STATUS, PORT_FORWARDED)],
                 Step::Accept,
             ));
-            for inner in self.inside().chain(self.trap) {
+            for inner in self.inside().chain(self.no_route) {
                 rules.push(rule(
                     [from(uplink), to(inner), has(libc::NFT_CT_STATE, NO_ANSWER)],
                     Step::Drop,

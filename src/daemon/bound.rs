@@ -1,8 +1,9 @@
 //! Packets of sockets that are bound to the mesh interface.
 //!
-//! They can't take the trap's routes, which lead to another device. With no host route, the kernel
-//! holds them and asks for their destination by ARP or neighbour discovery, as if it were in range. `ping -I` does this,
-//! and so does any server that answers through the interface it was asked on, as wireguard-go does.
+//! They can't take the no-route device's routes, which lead to another device. With no host route,
+//! the kernel holds them and asks for their destination by ARP or neighbour discovery, as if it
+//! were in range. `ping -I` does this, and so does any server that answers through the interface it
+//! was asked on, as wireguard-go does.
 
 use std::net::IpAddr;
 use std::time::Duration;

@@ -5,7 +5,7 @@ use std::io;
 use ipnet::IpNet;
 
 use crate::linux::radio::Obstacle;
-use crate::linux::{sysctl, trap};
+use crate::linux::{no_route, sysctl};
 use crate::wire::PORT;
 
 #[derive(Debug, thiserror::Error)]
@@ -37,7 +37,7 @@ pub(super) enum Error {
     #[error(
         "another manetd is running here (the device {name} exists): stop it, and name all \
          interfaces in one command",
-        name = trap::NAME
+        name = no_route::NAME
     )]
     AlreadyRunning,
     #[error(

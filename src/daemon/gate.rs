@@ -108,7 +108,7 @@ impl Node {
         {
             let result = match station {
                 Some(mac) => {
-                    (attachment.witness).tell(own, (mac, to.address), HANDSHAKE_TTL, message)
+                    (attachment.sniffer).tell(own, (mac, to.address), HANDSHAKE_TTL, message)
                 }
                 None => attachment.send(own, Some(to.address), HANDSHAKE_TTL, message),
             };

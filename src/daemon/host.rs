@@ -15,14 +15,15 @@ use super::scope::Addresses;
 use super::side::Tables;
 use super::tunnel::Tunnel;
 use crate::engine::{InterfaceId, Link, NextHop, Recipient};
+use crate::linux::injector::Injector;
 use crate::linux::ip::is_link_local;
 use crate::linux::netlink::Netlink;
 use crate::linux::netlink::monitor::Monitor;
 use crate::linux::netlink::routes::{Hop, Route};
-use crate::linux::outlet::Outlet;
+use crate::linux::no_route;
 use crate::linux::poller::{Poller, Source};
 use crate::linux::sysctl::Sysctls;
-use crate::linux::trap::Trap;
+use crate::linux::tun::Tun;
 use crate::time::Instant;
 use crate::util::TokenBucket;
 use crate::wire::Family;
@@ -47,17 +48,17 @@ pub(super) struct Host {
     pub tunnel: Tunnel,
     /// Networks outside the mesh, the longest prefix first, with the nodes that lead to them.
     pub entries: Vec<(IpNet, IpAddr)>,
-    /// Whether the tap keeps outgoing packets whole, for the data cache.
+    /// Whether the data capture keeps outgoing packets whole, for the data cache.
     pub keep_whole: bool,
     pub schedule: Schedule,
     pub poller: Poller,
     pub netlink: Netlink,
     pub monitor: Monitor,
-    pub outlet: Outlet,
+    pub injector: Injector,
     pub refusals: TokenBucket,
     pub sysctls: Sysctls,
     /// Last, because it is the lock that keeps the next daemon out until all else is undone.
-    pub trap: Option<Trap>,
+    pub no_route: Option<Tun>,
 }
 
 impl Host {
@@ -76,9 +77,9 @@ impl Host {
                 _ => {}
             }
         }
-        let outlet = Outlet::open().map_err(Error::trying_to("open a raw socket"))?;
+        let injector = Injector::open().map_err(Error::trying_to("open a raw socket"))?;
         let poller = Poller::new().map_err(Error::trying_to("make an epoll descriptor"))?;
-        let trap = Some(open_trap(&poller)?);
+        let no_route = Some(open_no_route(&poller)?);
         let monitor = Monitor::open(&netlink).map_err(&ask)?;
         poller.watch(&monitor, Source::Monitor).map_err(&ask)?;
         Ok(Self {
@@ -94,10 +95,10 @@ impl Host {
             poller,
             netlink,
             monitor,
-            outlet,
+            injector,
             refusals: release::refusals(),
             sysctls: Sysctls::open(),
-            trap,
+            no_route,
         })
     }
 
@@ -189,7 +190,7 @@ impl Host {
         (!hops.is_empty()).then(|| Route {
             source: self.source(Family::of(destination)),
             hops,
-            wrapping: None,
+            encapsulation: None,
         })
     }
 
@@ -224,7 +225,7 @@ impl Host {
 impl Drop for Host {
     fn drop(&mut self) {
         // Without the lock, the routes may be another daemon's.
-        if self.trap.is_none() {
+        if self.no_route.is_none() {
             return;
         }
         self.remove_tunnel(self.tunnel_device());
@@ -236,14 +237,14 @@ impl Drop for Host {
     }
 }
 
-pub(super) fn open_trap(poller: &Poller) -> Result<Trap, Error> {
-    let trap = Trap::open().map_err(|cause| match cause.raw_os_error() {
+pub(super) fn open_no_route(poller: &Poller) -> Result<Tun, Error> {
+    let no_route = no_route::open().map_err(|cause| match cause.raw_os_error() {
         Some(libc::EBUSY) => Error::AlreadyRunning,
         Some(libc::ENOENT | libc::ENODEV | libc::ENXIO) => Error::NoTun(cause),
         _ => Error::trying_to("make a TUN device")(cause),
     })?;
     poller
-        .watch(&trap, Source::Trap)
+        .watch(&no_route, Source::NoRoute)
         .map_err(Error::trying_to("watch the TUN device"))?;
-    Ok(trap)
+    Ok(no_route)
 }

@@ -8,13 +8,13 @@ use super::running::Running;
 use crate::engine::{Datagram, Event, InterfaceId, Link};
 use crate::linux::ip::{View, is_link_local};
 use crate::linux::stored::{self, Origin};
-use crate::linux::{clock, tap, trap, witness};
+use crate::linux::{capture, clock, no_route, sniffer};
 use crate::util::TokenBucket;
 use crate::wire::{Family, PerFamily};
 
 /// Control messages read from one interface in one turn: about all that its socket holds.
-const MESSAGES_PER_TURN: usize = witness::BACKLOG;
-const TRAPPED_PER_TURN: usize = 64;
+const MESSAGES_PER_TURN: usize = sniffer::BACKLOG;
+const UNROUTED_PER_TURN: usize = 64;
 /// A packet can be trapped just before its route goes in. But if a policy rule hides the route,
 /// each release comes straight back, and this limit, in packets a second, ends the circling.
 const BOUNCE_RATE: u32 = 500;
@@ -28,25 +28,25 @@ pub(super) struct Intake {
 impl Intake {
     pub fn new() -> Self {
         Self {
-            frame: vec![0; tap::FRAME_BYTES],
+            frame: vec![0; capture::FRAME_BYTES],
             message: vec![0; 1 << 16],
-            bounces: TokenBucket::new(BOUNCE_RATE, trap::QUEUE_PACKETS),
+            bounces: TokenBucket::new(BOUNCE_RATE, no_route::QUEUE_PACKETS),
         }
     }
 }
 
 impl Node {
-    pub fn taps_reported(&mut self) {
+    pub fn captures_reported(&mut self) {
         let attachments = self
             .host
             .interfaces
             .iter_mut()
             .filter_map(|it| it.attachment.as_mut());
-        attachments.for_each(|attachment| attachment.tap.reported());
+        attachments.for_each(|attachment| attachment.capture.reported());
     }
 
     /// Reports all traffic up to this moment.
-    pub fn drain_taps(&mut self) {
+    pub fn drain_captures(&mut self) {
         let (running, host, now) = (&mut self.running, &mut self.host, clock::now());
         let overrun = |running: &mut PerFamily<Running>| {
             (running.iter_mut()).for_each(|it| it.engine.handle(now, Event::Overrun));
@@ -57,38 +57,39 @@ impl Node {
                 continue;
             };
             // Said before the samples as well as after, so that none is taken for the whole.
-            if attachment.tap.is_shedding() {
+            if attachment.capture.is_shedding() {
                 overrun(running);
             }
-            let missed = attachment
-                .tap
-                .drain(&mut self.intake.frame, &host.poller, now, |frame| {
-                    let family = Family::of(frame.packet.destination);
-                    let Some(Running { engine, .. }) = &mut running[family] else {
-                        return;
-                    };
-                    self.counters.packets_seen += 1;
-                    let peer = interface.neighbors.address(frame.peer, family);
-                    let link = peer.map(|address| Link {
-                        address,
-                        interface: id,
+            let missed =
+                attachment
+                    .capture
+                    .drain(&mut self.intake.frame, &host.poller, now, |frame| {
+                        let family = Family::of(frame.packet.destination);
+                        let Some(Running { engine, .. }) = &mut running[family] else {
+                            return;
+                        };
+                        self.counters.packets_seen += 1;
+                        let peer = interface.neighbors.address(frame.peer, family);
+                        let link = peer.map(|address| Link {
+                            address,
+                            interface: id,
+                        });
+                        let mut packet = frame.packet;
+                        packet.source = host.addresses.entry(packet.source, &host.entries);
+                        if !frame.outgoing {
+                            let fate = host.addresses.fate(packet.destination, packet.ttl);
+                            engine.handle(
+                                now,
+                                Event::Received {
+                                    from: link,
+                                    packet,
+                                    fate,
+                                },
+                            );
+                        } else if let Some(to) = link {
+                            engine.handle(now, Event::Sent { to, packet });
+                        }
                     });
-                    let mut packet = frame.packet;
-                    packet.source = host.addresses.entry(packet.source, &host.entries);
-                    if !frame.outgoing {
-                        let fate = host.addresses.fate(packet.destination, packet.ttl);
-                        engine.handle(
-                            now,
-                            Event::Received {
-                                from: link,
-                                packet,
-                                fate,
-                            },
-                        );
-                    } else if let Some(to) = link {
-                        engine.handle(now, Event::Sent { to, packet });
-                    }
-                });
             if missed {
                 self.counters.overruns += 1;
                 overrun(running);
@@ -115,9 +116,9 @@ impl Node {
 
             let interface = &mut self.host.interfaces[position];
             if emptied && let Some(attachment) = &mut interface.attachment {
-                attachment.witness.forget_unclaimed();
+                attachment.sniffer.forget_unclaimed();
             }
-            unfinished |= interface.read_witness(&self.host.addresses.stations, clock::now());
+            unfinished |= interface.read_sniffer(&self.host.addresses.stations, clock::now());
             // Anyone can send ARP, and a stranger must not make a keyed node change its address.
             if let Some(address) = interface.contested.take()
                 && self.config.keys.is_empty()
@@ -125,7 +126,7 @@ impl Node {
                 self.address.note_twin(address);
             }
             let attachment = interface.attachment.as_mut();
-            let sought = attachment.map(|it| std::mem::take(&mut it.witness.sought));
+            let sought = attachment.map(|it| std::mem::take(&mut it.sniffer.sought));
             for address in std::mem::take(&mut interface.answered) {
                 self.tell(
                     Family::of(address),
@@ -156,7 +157,7 @@ impl Node {
         {
             return true;
         }
-        self.drain_taps();
+        self.drain_captures();
 
         let Some(running) = &mut self.running[family] else {
             return true;
@@ -177,11 +178,11 @@ impl Node {
     }
 
     /// Passes on packets that found no route. Returns whether more may wait.
-    pub fn read_trap(&mut self) -> bool {
+    pub fn read_no_route(&mut self) -> bool {
         // A packet in transit was received before it was trapped.
-        self.drain_taps();
-        for _ in 0..TRAPPED_PER_TURN {
-            let Some(device) = &self.host.trap else {
+        self.drain_captures();
+        for _ in 0..UNROUTED_PER_TURN {
+            let Some(device) = &self.host.no_route else {
                 return false;
             };
             let bytes = match device.read(&mut self.intake.frame) {
@@ -190,9 +191,9 @@ impl Node {
                 Err(_) => {
                     warn!(
                         "something has deleted the device {}; making it again",
-                        trap::NAME
+                        no_route::NAME
                     );
-                    self.host.trap = None;
+                    self.host.no_route = None;
                     self.host.schedule.soon();
                     return false;
                 }
@@ -202,7 +203,7 @@ impl Node {
             let Some(view) = View::new(bytes).filter(is_data) else {
                 continue;
             };
-            let mut packet = view.describe(stored::pack(Origin::Trap, view));
+            let mut packet = view.describe(stored::pack(Origin::NoRoute, view));
             packet.source = self.host.addresses.entry(packet.source, &self.host.entries);
             if self.host.is_routed(packet.destination) && !self.intake.bounces.take(clock::now()) {
                 lasting(format_args!(

@@ -11,13 +11,13 @@ use super::log::shrug;
 use super::side::Side;
 use crate::control::{InterfaceReport, InterfaceState};
 use crate::linux::Mac;
+use crate::linux::capture::DataCapture;
 use crate::linux::neighbors::Neighbors;
 use crate::linux::netlink::Netlink;
 use crate::linux::netlink::links::Device;
 use crate::linux::poller::{Poller, Source};
 use crate::linux::port::Port;
-use crate::linux::tap::Tap;
-use crate::linux::witness::Witness;
+use crate::linux::sniffer::ControlSniffer;
 use crate::time::Instant;
 use crate::wire::{Family, PerFamily};
 
@@ -41,8 +41,8 @@ pub(super) struct Attachment {
     pub mac: Mac,
     pub mtu: u32,
     pub ports: PerFamily<Port>,
-    pub witness: Witness,
-    pub tap: Tap,
+    pub sniffer: ControlSniffer,
+    pub capture: DataCapture,
 }
 
 impl Attachment {
@@ -51,18 +51,20 @@ impl Attachment {
         let mac = device
             .mac
             .ok_or_else(|| Error::NotEthernet(device.name.clone()))?;
-        // The witness comes first, so that no message arrives without its frame.
-        let witness = Witness::open(index).map_err(Error::trying_to("open a packet socket"))?;
-        let tap = Tap::open(index, keep_whole, poller).map_err(Error::trying_to("tap traffic"))?;
-        let watched = poller.watch(&witness, Source::Witness);
+        // The control sniffer comes first, so that no message arrives without its frame.
+        let sniffer =
+            ControlSniffer::open(index).map_err(Error::trying_to("open a packet socket"))?;
+        let capture = DataCapture::open(index, keep_whole, poller)
+            .map_err(Error::trying_to("capture traffic"))?;
+        let watched = poller.watch(&sniffer, Source::Sniffer);
         watched.map_err(Error::trying_to("watch a socket"))?;
         let mut attachment = Self {
             index,
             mac,
             mtu: device.mtu,
             ports: PerFamily::default(),
-            witness,
-            tap,
+            sniffer,
+            capture,
         };
         // Even on an IPv6-only node: `manetctl` knows the daemon as the holder of this port.
         attachment.open_port(&device.name, Family::V4, poller)?;
@@ -116,12 +118,12 @@ impl Interface {
 
     /// Reads the ARP and control frames that have arrived. `own` are this host's stations.
     /// Returns whether more may wait.
-    pub fn read_witness(&mut self, own: &[Mac], now: Instant) -> bool {
+    pub fn read_sniffer(&mut self, own: &[Mac], now: Instant) -> bool {
         let Some(attachment) = &mut self.attachment else {
             return false;
         };
         let mac = attachment.mac;
-        let (claims, unfinished) = attachment.witness.read();
+        let (claims, unfinished) = attachment.sniffer.read();
         for claim in claims.into_iter().filter(|it| !own.contains(&it.mac)) {
             let address = claim.address;
             if self.sides.iter().any(|side| side.source == address) {
@@ -135,7 +137,7 @@ impl Interface {
                     // So that the other node finds out too.
                     shrug(
                         "send ARP",
-                        attachment.witness.ask((mac, address), claim.mac, address),
+                        attachment.sniffer.ask((mac, address), claim.mac, address),
                     );
                 }
             } else if claim.answer
@@ -158,11 +160,11 @@ impl Interface {
     ) -> Option<Mac> {
         self.attachment
             .as_mut()?
-            .witness
+            .sniffer
             .take_sender(source, bytes)
             .or_else(|| {
-                self.read_witness(own, now);
-                self.attachment.as_mut()?.witness.take_sender(source, bytes)
+                self.read_sniffer(own, now);
+                self.attachment.as_mut()?.sniffer.take_sender(source, bytes)
             })
     }
 
@@ -199,7 +201,7 @@ impl Interface {
             let own = (attachment.mac, source);
             shrug(
                 "probe a neighbour",
-                attachment.witness.ask(own, to, address),
+                attachment.sniffer.ask(own, to, address),
             );
         }
     }
@@ -211,7 +213,7 @@ impl Interface {
             let nobody = (attachment.mac, Ipv4Addr::UNSPECIFIED.into());
             shrug(
                 "send ARP",
-                attachment.witness.ask(nobody, Mac::BROADCAST, own),
+                attachment.sniffer.ask(nobody, Mac::BROADCAST, own),
             );
         }
     }
@@ -226,7 +228,7 @@ impl Interface {
             address: addresses.first().copied(),
             addresses,
             mac: attachment.map(|attachment| attachment.mac.to_string()),
-            sampling: attachment.is_some_and(|attachment| attachment.tap.is_shedding()),
+            sampling: attachment.is_some_and(|attachment| attachment.capture.is_shedding()),
         }
     }
 }

@@ -13,7 +13,7 @@ use super::node::Node;
 use crate::config::Sensors;
 use crate::engine::{Event, Fix};
 use crate::linux::gpsd::{self, FIX_LIFE, Located};
-use crate::linux::{aside, battery, clock};
+use crate::linux::{battery, blocking, clock};
 use crate::time::{Instant, seconds};
 
 /// Not every driver announces a change of charge, so it has to be asked for.
@@ -101,7 +101,7 @@ async fn poll_charge(folder: PathBuf, board: watch::Sender<Readings>, at_once: A
     let mut failing = false;
     loop {
         let path = folder.clone();
-        let reading = aside::run(move || battery::charge(&path)).await;
+        let reading = blocking::run(move || battery::charge(&path)).await;
         match reading {
             Ok(charge) => board.send_modify(|it| it.charge = charge),
             Err(_) if failing => {}

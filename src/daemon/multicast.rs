@@ -13,7 +13,7 @@ use super::log::{lasting, shrug};
 use super::node::Node;
 use crate::config::Config;
 use crate::engine::{self, InterfaceId, Link};
-use crate::linux::multicast::{Junction, Plan, Side};
+use crate::linux::multicast::{Ingress, MulticastIo, Plan};
 use crate::linux::netlink::Netlink;
 use crate::linux::netlink::groups::GroupRoute;
 use crate::linux::netlink::links::{Address, Device};
@@ -31,7 +31,7 @@ pub(super) struct Multicast {
     /// It relays for others even with no groups of its own.
     pub caster: Caster,
     /// None with no groups.
-    junction: Option<Junction>,
+    io: Option<MulticastIo>,
     frame: Vec<u8>,
     /// The routes that are wanted. None until those of a killed daemon have been looked for.
     routes: Option<Vec<GroupRoute>>,
@@ -45,7 +45,7 @@ impl Multicast {
     pub fn new() -> Self {
         Self {
             caster: Caster::new(RandomState::new().hash_one(0), clock::now()),
-            junction: None,
+            io: None,
             frame: Vec::new(),
             routes: None,
             logged: String::new(),
@@ -65,7 +65,7 @@ impl Multicast {
             ..Plan::default()
         };
         if plan.groups.is_empty() {
-            self.junction = None;
+            self.io = None;
         } else {
             let read = Error::trying_to("read the kernel's tables");
             let devices = host.netlink.devices().map_err(&read)?;
@@ -78,11 +78,11 @@ impl Multicast {
                 &devices,
                 &addresses,
             );
-            let junction = match &mut self.junction {
-                Some(junction) => junction,
-                none => none.insert(Junction::open().map_err(explain)?),
+            let io = match &mut self.io {
+                Some(io) => io,
+                none => none.insert(MulticastIo::open().map_err(explain)?),
             };
-            (junction.follow(&plan, &devices, &mut host.netlink, &host.poller)).map_err(explain)?;
+            (io.follow(&plan, &devices, &mut host.netlink, &host.poller)).map_err(explain)?;
         }
         self.log(&plan);
 
@@ -193,50 +193,46 @@ fn lanes(host: &Host) -> Vec<Lane> {
 impl Node {
     /// Takes what this host and its subnets have sent to the groups. Returns whether more may wait.
     pub fn read_multicast(&mut self) -> bool {
-        let funnels = self
-            .multicast
-            .junction
-            .as_ref()
-            .map_or(0, Junction::funnels);
+        let redirects = self.multicast.io.as_ref().map_or(0, MulticastIo::redirects);
         self.multicast.frame.resize(FRAME_BYTES, 0);
         let mut unfinished = false;
-        for funnel in 0..funnels {
-            unfinished |= (0..FRAMES_PER_TURN).all(|_| self.read_funnel(funnel));
+        for redirect in 0..redirects {
+            unfinished |= (0..FRAMES_PER_TURN).all(|_| self.read_redirect(redirect));
         }
         unfinished
     }
 
     /// Returns whether there was a frame.
-    fn read_funnel(&mut self, funnel: usize) -> bool {
+    fn read_redirect(&mut self, redirect: usize) -> bool {
         let Multicast {
             caster,
-            junction: Some(junction),
+            io: Some(io),
             frame,
             ..
         } = &mut self.multicast
         else {
             return false;
         };
-        let frame = match junction.read(funnel, frame) {
+        let frame = match io.read(redirect, frame) {
             Ok(Some(frame)) => frame,
             Ok(None) => return false,
             Err(_) => {
                 warn!("something has deleted a device that multicast needs; making it again");
-                self.multicast.junction = None;
+                self.multicast.io = None;
                 self.host.schedule.soon();
                 return false;
             }
         };
-        let Some((side, station, packet)) = junction.classify(funnel, frame) else {
+        let Some((side, station, packet)) = io.classify(redirect, frame) else {
             return true;
         };
         let (source, group, now) = (packet.source, packet.group, clock::now());
         // Only another node on the same subnet can have put it there.
-        if matches!(side, Side::Subnet(_)) && self.host.addresses.is_other_node(source) {
+        if matches!(side, Ingress::Subnet(_)) && self.host.addresses.is_other_node(source) {
             return true;
         }
         match caster.originate(now, (source, group), station.0, packet.bytes) {
-            Admission::Taken => junction.to_subnets(side, packet),
+            Admission::Taken => io.to_subnets(side, packet),
             Admission::Limited => lasting(format_args!(
                 "dropping multicast from {source} to {group}: it exceeds multicast_rate, {} \
                  packets a second",
@@ -244,7 +240,7 @@ impl Node {
             )),
             Admission::Echo => return true,
         }
-        junction.deliver(side, packet, now);
+        io.deliver(side, packet, now);
         self.follow_caster();
         true
     }
@@ -285,11 +281,11 @@ impl Node {
             match output {
                 Output::Send { to, bytes } => self.send_multicast(to, bytes),
                 Output::Deliver(bytes) => {
-                    if let Some(junction) = &mut self.multicast.junction
-                        && let Some(packet) = junction.accept(&bytes)
+                    if let Some(io) = &mut self.multicast.io
+                        && let Some(packet) = io.accept(&bytes)
                     {
-                        junction.deliver(Side::Mesh, packet, clock::now());
-                        junction.to_subnets(Side::Mesh, packet);
+                        io.deliver(Ingress::Mesh, packet, clock::now());
+                        io.to_subnets(Ingress::Mesh, packet);
                     }
                 }
             }

@@ -102,17 +102,17 @@ impl Node {
         if self.host.schedule.due_at() <= now {
             self.reconcile();
         }
-        if ready.has(Source::Tap) {
-            self.taps_reported();
+        if ready.has(Source::Capture) {
+            self.captures_reported();
         }
-        if ready.has(Source::Tap) || self.tap_deadline().is_some_and(|due| due <= now) {
-            self.drain_taps();
+        if ready.has(Source::Capture) || self.capture_deadline().is_some_and(|due| due <= now) {
+            self.drain_captures();
         }
-        if ready.has(Source::Port) || ready.has(Source::Witness) {
+        if ready.has(Source::Port) || ready.has(Source::Sniffer) {
             unfinished |= self.read_messages();
         }
-        if ready.has(Source::Trap) {
-            unfinished |= self.read_trap();
+        if ready.has(Source::NoRoute) {
+            unfinished |= self.read_no_route();
         }
         if ready.has(Source::Multicast) {
             unfinished |= self.read_multicast();
@@ -136,7 +136,7 @@ impl Node {
         }
         if timer_due(self) {
             unfinished |= self.read_messages();
-            self.drain_taps();
+            self.drain_captures();
             Family::ALL.into_iter().for_each(|it| self.follow_guard(it));
             self.tell_all(Event::Timer);
         }
@@ -151,7 +151,7 @@ impl Node {
     pub fn set_alarm(&mut self) {
         let deadlines = [
             self.engine_deadline(),
-            self.tap_deadline(),
+            self.capture_deadline(),
             self.motion.deadline(),
             self.multicast.caster.deadline(),
             self.networks_deadline(),
@@ -171,10 +171,10 @@ impl Node {
         each.flatten().min()
     }
 
-    fn tap_deadline(&self) -> Option<Instant> {
+    fn capture_deadline(&self) -> Option<Instant> {
         self.host
             .attachments()
-            .filter_map(|attachment| attachment.tap.deadline())
+            .filter_map(|attachment| attachment.capture.deadline())
             .min()
     }
 

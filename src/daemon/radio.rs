@@ -9,8 +9,8 @@ use super::node::Node;
 use crate::config::Config;
 use crate::engine::{Event, InterfaceId, Link};
 use crate::linux::netlink::Netlink;
-use crate::linux::radio::{self, Host, Keeper, Obstacle, Watcher};
-use crate::linux::{clock, trap};
+use crate::linux::radio::{self, Host, Obstacle, Supervisor, Watcher};
+use crate::linux::{clock, no_route};
 
 /// Does what `--join` and `--address` ask, which must come before the host is opened.
 /// There is no watcher on a kernel without Wi-Fi.
@@ -21,7 +21,7 @@ pub(super) fn prepare(config: &Config) -> Result<(Option<Watcher>, OwnAddress), 
         .devices()
         .map_err(Error::trying_to("list the interfaces"))?;
     // A second daemon must not take the card from under the first.
-    if devices.iter().any(|device| device.name == trap::NAME) {
+    if devices.iter().any(|device| device.name == no_route::NAME) {
         return Err(Error::AlreadyRunning);
     }
 
@@ -33,18 +33,18 @@ pub(super) fn prepare(config: &Config) -> Result<(Option<Watcher>, OwnAddress), 
         None if joins => return Err(Obstacle::no_card(first).into()),
         None => None,
         Some(mut stack) => {
-            let keeper = |name: &String| Keeper::new(name, cell.take(), Host::default());
-            let mut keepers: Vec<_> = config.interfaces.iter().map(keeper).collect();
+            let supervisor = |name: &String| Supervisor::new(name, cell.take(), Host::default());
+            let mut supervisors: Vec<_> = config.interfaces.iter().map(supervisor).collect();
             if joins {
-                match keepers[0].check(&mut stack) {
-                    Ok(true) => radio::log_join(&keepers[0]),
+                match supervisors[0].check(&mut stack) {
+                    Ok(true) => radio::log_join(&supervisors[0]),
                     Ok(false) => info!("{first} is joining its cell"),
                     Err(obstacle) if config.wait => warn!("{obstacle}"),
                     Err(obstacle) => return Err(obstacle.into()),
                 }
-                address.follow_card(keepers[0].permanent_mac());
+                address.follow_card(supervisors[0].permanent_mac());
             }
-            let watcher = Watcher::start(stack, keepers);
+            let watcher = Watcher::start(stack, supervisors);
             Some(watcher.map_err(Error::trying_to("start a thread"))?)
         }
     };
@@ -65,9 +65,9 @@ impl Node {
             self.host.schedule.soon();
         }
         // The engine holds the driver's count of frames against its own.
-        self.drain_taps();
+        self.drain_captures();
         for (id, interface) in (0..).map(InterfaceId).zip(&self.host.interfaces) {
-            let is_its = |news: &&radio::News| {
+            let is_its = |news: &&radio::Reading| {
                 news.status
                     .as_ref()
                     .is_some_and(|it| it.interface == interface.name)

@@ -10,7 +10,7 @@ use ipnet::IpNet;
 use tracing::{debug, info};
 
 use super::error::Error;
-use super::host::{Host, open_trap};
+use super::host::{Host, open_no_route};
 use super::interface::{Attachment, Interface};
 use super::log::lasting;
 use super::scope::Addresses;
@@ -19,7 +19,7 @@ use crate::control::InterfaceState;
 use crate::linux::clock;
 use crate::linux::netlink::links::Device;
 use crate::linux::netlink::routes::{Hop, Route};
-use crate::linux::trap;
+use crate::linux::no_route;
 use crate::time::{Instant, millis, seconds};
 use crate::util::TokenBucket;
 use crate::wire::Family;
@@ -95,8 +95,8 @@ impl Host {
     pub fn reconcile(&mut self, now: Instant) -> Result<(), Error> {
         self.schedule.allowance.take(now);
         self.schedule.wanted_at = now + ROUTINE;
-        if self.trap.is_none() {
-            self.trap = Some(open_trap(&self.poller)?);
+        if self.no_route.is_none() {
+            self.no_route = Some(open_no_route(&self.poller)?);
         }
         let read = Error::trying_to("read the kernel's tables");
         let devices = self.netlink.devices().map_err(&read)?;
@@ -181,7 +181,7 @@ impl Host {
         };
         attachment.mac = device.mac.unwrap_or(attachment.mac);
         attachment.mtu = device.mtu;
-        attachment.tap.keep_whole(self.keep_whole);
+        attachment.capture.keep_whole(self.keep_whole);
 
         for family in Family::ALL {
             let last = before[family];
@@ -251,31 +251,33 @@ impl Host {
             info!("put back {repaired} of the routes, which something else had changed");
         }
 
-        let trap_routes = self.reconcile_trap(&tables.devices, &mut present);
+        let no_route_routes = self.reconcile_no_route(&tables.devices, &mut present);
         self.reconcile_tunnel(tables, &mut present);
         for prefix in present.into_keys() {
             self.netlink
                 .remove_route(prefix)
                 .map_err(Error::trying_to("remove a stale route"))?;
         }
-        trap_routes
+        no_route_routes
     }
 
-    /// Takes the trap's routes out of `present`.
-    fn reconcile_trap(
+    /// Takes the no-route device's routes out of `present`.
+    fn reconcile_no_route(
         &mut self,
         devices: &[Device],
         present: &mut BTreeMap<IpNet, Route>,
     ) -> Result<(), Error> {
-        let Some(device) = devices.iter().find(|device| device.name == trap::NAME) else {
-            self.trap = None;
+        let Some(device) = devices.iter().find(|device| device.name == no_route::NAME) else {
+            self.no_route = None;
             self.schedule.soon();
             return Ok(());
         };
-        // Then whatever falls into the trap fits on any interface.
+        // Then whatever falls into the no-route device fits on any interface.
         let mtu = self.least_mtu().unwrap_or(device.mtu);
         if !device.up || device.mtu != mtu {
-            let result = self.netlink.set_up(device.index, mtu, trap::QUEUE_PACKETS);
+            let result = self
+                .netlink
+                .set_up(device.index, mtu, no_route::QUEUE_PACKETS);
             result.map_err(Error::trying_to("set the TUN device up"))?;
         }
         // While an interface is away its prefix stays trapped, and can't leak to a default route.
@@ -284,7 +286,7 @@ impl Host {
             .meshes
             .iter()
             .copied()
-            .flat_map(trap::halves)
+            .flat_map(no_route::halves)
             .collect();
         halves.sort();
         halves.dedup();
@@ -292,7 +294,7 @@ impl Host {
             let route = Route {
                 source: self.source(Family::of(half.addr())),
                 hops: vec![Hop::to_device(device.index)],
-                wrapping: None,
+                encapsulation: None,
             };
             if present.remove(&half).as_ref() != Some(&route) {
                 let result = self.netlink.set_route(half, &route);

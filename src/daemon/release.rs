@@ -24,14 +24,14 @@ impl Host {
             return;
         };
         match origin {
-            // With no route it would only fall back into the trap.
+            // With no route it would only fall back into the no-route device.
             _ if !self.is_routed(packet.destination) => {}
             // On its way through this host it may have been translated, which can't be done twice.
-            Origin::Trap if self.addresses.is_outside(view.source()) => {
+            Origin::NoRoute if self.addresses.is_outside(view.source()) => {
                 self.send_again(view, Offload::default())
             }
-            Origin::Trap => shrug("release a packet", self.outlet.route(view)),
-            Origin::Tap(offload) => self.send_again(view, offload),
+            Origin::NoRoute => shrug("release a packet", self.injector.route(view)),
+            Origin::Capture(offload) => self.send_again(view, offload),
         }
     }
 
@@ -56,8 +56,8 @@ impl Host {
         };
         for bytes in offload.finish(packet, attachment.mtu as usize) {
             let result = match (mac, View::new(&bytes)) {
-                (Some(mac), Some(view)) => self.outlet.hand_to(attachment.index, mac, view),
-                (None, Some(view)) => self.outlet.route(view),
+                (Some(mac), Some(view)) => self.injector.hand_to(attachment.index, mac, view),
+                (None, Some(view)) => self.injector.route(view),
                 (_, None) => continue,
             };
             shrug("send a packet again", result);
@@ -83,7 +83,7 @@ impl Host {
             && let Some(error) = View::new(&error)
             && self.refusals.take(now)
         {
-            shrug("send an ICMP error", self.outlet.route(error));
+            shrug("send an ICMP error", self.injector.route(error));
         }
     }
 }

@@ -13,7 +13,7 @@ use super::side::Side;
 use super::state::StateFile;
 use crate::control::InterfaceState;
 use crate::engine::{self, Engine, Event, InterfaceId, Setup};
-use crate::linux::{cable, clock};
+use crate::linux::{clock, wired};
 use crate::networks::exits::Exits;
 use crate::networks::gossip::Gossip;
 use crate::wire::Family;
@@ -135,7 +135,7 @@ impl Node {
         for (id, _) in ids().zip(sides).filter(|(_, side)| side.is_none()) {
             engine.handle(now, Event::InterfaceDown(id));
         }
-        let cables = ids().zip(cable::which(&names)).filter(|it| it.1);
+        let cables = ids().zip(wired::which(&names)).filter(|it| it.1);
         engine.handle(now, Event::Cables(cables.map(|it| it.0).collect()));
 
         let sources = sides

@@ -1,5 +1,5 @@
-//! The tunnel to other nodes' subnets and uplinks, and from other nodes to this one's, as the kernel
-//! holds it: a device, its routes, and the rules that guard it.
+//! The tunnel to other nodes' subnets and uplinks, and from other nodes to this one's, as the
+//! kernel holds it: a device, its routes, and the rules that guard it.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -12,9 +12,9 @@ use super::border::Border;
 use super::host::Host;
 use super::side::Tables;
 use crate::linux::netlink::routes::{Hop, Route};
-use crate::linux::netlink::tunnel::{self, Wrapping};
+use crate::linux::netlink::tunnel::{self, Encapsulation};
 use crate::linux::nftables::{self, Chain, Table};
-use crate::linux::trap;
+use crate::linux::{no_route, tun};
 use crate::networks::exits::Exit;
 use crate::wire::Family;
 
@@ -56,7 +56,7 @@ impl Host {
         let found = found.map(|device| device.index);
         if found != self.tunnel.device {
             self.remove_tunnel(found);
-            present.retain(|_, route| route.wrapping.is_none());
+            present.retain(|_, route| route.encapsulation.is_none());
         }
         let plan = &self.tunnel.plan;
         let outcome =
@@ -117,14 +117,16 @@ impl Host {
             let route = Route {
                 source: Some(from),
                 hops: vec![Hop::to_device(index)],
-                wrapping: Some(Wrapping {
+                encapsulation: Some(Encapsulation {
                     id: exit.tunnel,
                     from,
                     to: exit.node,
                 }),
             };
             // A route of another kind has another metric, and is left in `present` to be removed.
-            let is_tunnel = present.get(&prefix).is_some_and(|it| it.wrapping.is_some());
+            let is_tunnel = present
+                .get(&prefix)
+                .is_some_and(|it| it.encapsulation.is_some());
             if !is_tunnel || present.remove(&prefix).as_ref() != Some(&route) {
                 (self.netlink.set_route(prefix, &route))
                     .map_err(failed("set a route into the tunnel"))?;
@@ -135,7 +137,7 @@ impl Host {
 
     fn make_tunnel(&mut self) -> io::Result<u32> {
         self.netlink.add_tunnel()?;
-        trap::allow_ipv6(tunnel::NAME);
+        tun::allow_ipv6(tunnel::NAME);
         let mut devices = self.netlink.devices()?.into_iter();
         let made = devices.find(|it| it.name == tunnel::NAME);
         self.tunnel.device = made.map(|it| it.index);
@@ -143,12 +145,12 @@ impl Host {
     }
 
     fn guard_tunnel(&mut self, tables: &Tables, tunnel: u32, mtu: u32) -> io::Result<()> {
-        let trap = tables.devices.iter().find(|it| it.name == trap::NAME);
+        let no_route = tables.devices.iter().find(|it| it.name == no_route::NAME);
         let border = Border {
             plan: &self.tunnel.plan,
             tunnel,
             mtu,
-            trap: trap.map(|it| it.index),
+            no_route: no_route.map(|it| it.index),
             interfaces: self.attachments().map(|it| it.index).collect(),
             meshes: &self.addresses.meshes,
         };

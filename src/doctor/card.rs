@@ -198,7 +198,7 @@ mod tests {
     use crate::doctor::Level;
     use crate::linux::Mac;
     use crate::linux::radio::fake::{Driver, Files, Personality};
-    use crate::linux::radio::{Cell, Keeper, Mhz, Width};
+    use crate::linux::radio::{Cell, Mhz, Supervisor, Width};
 
     fn joined(files: &Files) -> Driver {
         joined_as(Personality::HWSIM, files)
@@ -208,8 +208,8 @@ mod tests {
         let mut driver = Driver::of(personality);
         driver.country = "DE";
         let cell = Cell::new("field", Mhz(2412), Width::NORMAL, Mode::Ibss).unwrap();
-        let mut keeper = Keeper::new("wlan0", Some(cell), files.host());
-        keeper.check(&mut driver).unwrap();
+        let mut supervisor = Supervisor::new("wlan0", Some(cell), files.host());
+        supervisor.check(&mut driver).unwrap();
         driver.pause(Duration::from_secs(5));
         driver
     }

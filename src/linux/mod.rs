@@ -3,13 +3,14 @@
 //! Every call is synchronous and none waits for the network, so the daemon carries out the
 //! engine's actions in order simply by making them in order.
 
-pub(crate) mod aside;
 pub(crate) mod battery;
+pub(crate) mod blocking;
 mod bpf;
-pub(crate) mod cable;
+pub(crate) mod capture;
 pub(crate) mod clock;
 pub(crate) mod files;
 pub(crate) mod gpsd;
+pub(crate) mod injector;
 pub(crate) mod ip;
 mod mac;
 pub(crate) mod memory;
@@ -17,7 +18,7 @@ pub(crate) mod multicast;
 pub(crate) mod neighbors;
 pub(crate) mod netlink;
 pub(crate) mod nftables;
-pub(crate) mod outlet;
+pub(crate) mod no_route;
 mod packet_socket;
 pub(crate) mod ping;
 pub(crate) mod poller;
@@ -25,11 +26,11 @@ pub(crate) mod port;
 pub(crate) mod priority;
 pub(crate) mod radio;
 pub(crate) mod resolver;
+pub(crate) mod sniffer;
 pub(crate) mod stored;
 pub(crate) mod sysctl;
-pub(crate) mod tap;
-pub(crate) mod trap;
-pub(crate) mod witness;
+pub(crate) mod tun;
+pub(crate) mod wired;
 
 pub(crate) use mac::Mac;
 

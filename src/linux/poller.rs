@@ -1,8 +1,8 @@
 //! One descriptor that stands for all those of the routing side.
 //!
 //! Tokio wakes the process for every packet on a socket that it knows, wanted or not. Behind this
-//! poller the tap can be muted while traffic is busy, and the daemon can serve what is ready in an
-//! order of its own.
+//! poller the data capture can be muted while traffic is busy, and the daemon can serve what is
+//! ready in an order of its own.
 
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
@@ -19,9 +19,9 @@ pub(crate) enum Source {
     Multicast,
     Port,
     Radio,
-    Tap,
-    Trap,
-    Witness,
+    Capture,
+    NoRoute,
+    Sniffer,
 }
 
 /// The kinds that have something to read.

@@ -8,20 +8,20 @@ const HEADER_BYTES: usize = 8;
 /// Where the daemon got a packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Origin {
-    /// It fell into the trap, finished and no longer than the MTU.
-    Trap,
+    /// It fell into the no-route device, finished and no longer than the MTU.
+    NoRoute,
     /// It was seen on its way out, after the firewall and any address translation.
-    Tap(Offload),
+    Capture(Offload),
 }
 
 pub(crate) fn pack(origin: Origin, packet: View<'_>) -> Vec<u8> {
     let words = match origin {
-        Origin::Trap => [0; 4],
-        Origin::Tap(Offload {
+        Origin::NoRoute => [0; 4],
+        Origin::Capture(Offload {
             checksum: None,
             segment,
         }) => [1, segment, 0, 0],
-        Origin::Tap(Offload {
+        Origin::Capture(Offload {
             checksum: Some((start, at)),
             segment,
         }) => [2, segment, start, at],
@@ -34,8 +34,8 @@ pub(crate) fn unpack(bytes: &[u8]) -> Option<(Origin, View<'_>)> {
     let [kind, segment, start, at] =
         [0, 2, 4, 6].map(|offset| u16::from_ne_bytes([header[offset], header[offset + 1]]));
     let origin = match kind {
-        0 => Origin::Trap,
-        _ => Origin::Tap(Offload {
+        0 => Origin::NoRoute,
+        _ => Origin::Capture(Offload {
             checksum: (kind == 2).then_some((start, at)),
             segment,
         }),
@@ -56,9 +56,9 @@ mod tests {
             segment: 1400,
         };
         for origin in [
-            Origin::Trap,
-            Origin::Tap(Offload::default()),
-            Origin::Tap(giant),
+            Origin::NoRoute,
+            Origin::Capture(Offload::default()),
+            Origin::Capture(giant),
         ] {
             let bytes = pack(origin, View::new(&packet).unwrap());
             let (back, view) = unpack(&bytes).unwrap();

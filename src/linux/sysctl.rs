@@ -87,7 +87,8 @@ impl Sysctls {
             ("ipv4/conf/all/send_redirects".to_owned(), 0),
             (own("send_redirects"), 0),
             (own("accept_redirects"), 0),
-            // The route back to a neighbour may lead to the trap, or through another neighbour.
+            // The route back to a neighbour may lead to the no-route device, or through another
+            // neighbour.
             (own("arp_filter"), 0),
             ("ipv4/fib_multipath_hash_policy".to_owned(), 1),
         ])

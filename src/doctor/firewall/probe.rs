@@ -4,8 +4,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
 
+use crate::linux::no_route;
 use crate::linux::port::ALL_NODES;
-use crate::linux::trap;
 use crate::wire::{Family, PORT};
 
 /// Any port that no rule is likely to name.
@@ -59,10 +59,10 @@ impl<'a> Probe<'a> {
         })
     }
 
-    /// Data that is relayed, and data that waits behind the trap device for want of a route.
+    /// Data that is relayed, and data that waits behind the no-route device for want of a route.
     pub fn transit(interface: &'a str, network: IpNet) -> [Self; 2] {
         let [source, destination] = others(network);
-        [interface, trap::NAME].map(|output| Self {
+        [interface, no_route::NAME].map(|output| Self {
             way: Way::Through,
             interface,
             output,

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::str::FromStr;
 use std::{fmt, io};
 
-use crate::linux::aside;
+use crate::linux::blocking;
 
 const USUAL_PORT: u16 = 2947;
 /// Of the addresses that a name has, this many are tried.
@@ -30,7 +30,7 @@ impl Endpoint {
             return Ok(vec![(old, port).into(), (new, port).into()]);
         }
         let look_up = move || (host, port).to_socket_addrs();
-        Ok(aside::run(look_up).await?.take(MOST_ADDRESSES).collect())
+        Ok(blocking::run(look_up).await?.take(MOST_ADDRESSES).collect())
     }
 }
 

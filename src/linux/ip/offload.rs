@@ -6,7 +6,7 @@ use super::{
 };
 use crate::wire::Family;
 
-/// What remained to be done when the tap saw a packet.
+/// What remained to be done when the data capture saw a packet.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Offload {
     /// Where in the packet an unfinished checksum starts to count, and how far after that it lies.

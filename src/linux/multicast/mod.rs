@@ -1,7 +1,7 @@
 //! Multicast between this host, its subnets and the daemon. It needs no multicast routing in the
 //! kernel: nftables turns a group's frames into TUN devices, and raw sockets bring packets back.
 
-mod inlet;
+mod injector;
 mod members;
 mod packet;
 mod rules;
@@ -12,7 +12,7 @@ use std::net::IpAddr;
 use socket2::Socket;
 use tracing::{debug, warn};
 
-use self::inlet::Inlet;
+use self::injector::Injector;
 use self::members::Members;
 pub(crate) use self::packet::Packet;
 use super::Mac;
@@ -20,7 +20,7 @@ use super::netlink::Netlink;
 use super::netlink::links::Device;
 use super::nftables::{Family, Table};
 use super::poller::{Poller, Source};
-use super::trap::Trap;
+use super::tun::Tun;
 use crate::time::Instant;
 
 const TABLE: &str = "manetd-multicast";
@@ -39,7 +39,7 @@ pub(crate) struct Plan {
 
 /// Where a packet has come from. A subnet is given by its place in the plan.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Side {
+pub(crate) enum Ingress {
     Mesh,
     /// A program on this host, which sent it to the mesh or else to this subnet.
     Host(Option<usize>),
@@ -47,15 +47,15 @@ pub(crate) enum Side {
 }
 
 /// A TUN device. The first takes what is sent to the mesh, and each further one a subnet's frames.
-struct Funnel {
-    device: Trap,
+struct Redirect {
+    device: Tun,
     index: u32,
 }
 
-impl Funnel {
+impl Redirect {
     fn open(number: usize, netlink: &mut Netlink, poller: &Poller) -> io::Result<Self> {
         let name = format!("manetcast{number}");
-        let device = Trap::named(&name)?;
+        let device = Tun::open(&name)?;
         // Otherwise it would get a route to all groups. The file is missing without IPv6.
         let _ = std::fs::write(format!("/proc/sys/net/ipv6/conf/{name}/disable_ipv6"), "1");
         let index = nix::net::if_::if_nametoindex(&*name)?;
@@ -66,26 +66,26 @@ impl Funnel {
 }
 
 /// All of it ends with this value, or with the process.
-pub(crate) struct Junction {
+pub(crate) struct MulticastIo {
     /// What the kernel has been set up for.
     plan: Plan,
     table: Table,
-    funnels: Vec<Funnel>,
+    redirects: Vec<Redirect>,
     /// The daemon's own memberships, by group and device.
     joined: Vec<((IpAddr, u32), Socket)>,
     members: Members,
-    inlet: Inlet,
+    injector: Injector,
 }
 
-impl Junction {
+impl MulticastIo {
     pub fn open() -> io::Result<Self> {
         Ok(Self {
             plan: Plan::default(),
             table: Table::open(Family::Netdev, TABLE)?,
-            funnels: Vec::new(),
+            redirects: Vec::new(),
             joined: Vec::new(),
             members: Members::default(),
-            inlet: Inlet::open()?,
+            injector: Injector::open()?,
         })
     }
 
@@ -97,27 +97,28 @@ impl Junction {
         netlink: &mut Netlink,
         poller: &Poller,
     ) -> io::Result<()> {
-        let works = |it: &Funnel| {
+        let works = |it: &Redirect| {
             devices
                 .iter()
                 .any(|device| device.index == it.index && device.up)
         };
-        let working = self.funnels.iter().take_while(|it| works(it)).count();
+        let working = self.redirects.iter().take_while(|it| works(it)).count();
         let needed = 1 + plan.subnets.len();
         if *plan == self.plan && working == needed {
             return Ok(());
         }
         // Until all has gone well, nothing is carried and the next call starts again.
         self.plan = Plan::default();
-        self.funnels.truncate(working.min(needed));
-        for number in self.funnels.len()..needed {
-            self.funnels.push(Funnel::open(number, netlink, poller)?);
+        self.redirects.truncate(working.min(needed));
+        for number in self.redirects.len()..needed {
+            self.redirects
+                .push(Redirect::open(number, netlink, poller)?);
         }
-        let (groups, first) = (&plan.groups, self.funnels[0].index);
+        let (groups, first) = (&plan.groups, self.redirects[0].index);
         let meshes =
             (plan.meshes.iter()).map(|it| rules::mesh(&it.name, groups, first, plan.closed));
-        let subnets = plan.subnets.iter().zip(&self.funnels[1..]);
-        let subnets = subnets.map(|(it, funnel)| rules::subnet(&it.name, groups, funnel.index));
+        let subnets = plan.subnets.iter().zip(&self.redirects[1..]);
+        let subnets = subnets.map(|(it, redirect)| rules::subnet(&it.name, groups, redirect.index));
         let chains: Vec<_> = meshes.chain(subnets).flatten().collect();
         self.table.set(&chains)?;
 
@@ -136,30 +137,35 @@ impl Junction {
         Ok(())
     }
 
-    pub fn funnels(&self) -> usize {
-        self.funnels.len()
+    pub fn redirects(&self) -> usize {
+        self.redirects.len()
     }
 
-    /// The next frame in a funnel, if one waits. An error means that
+    /// The next frame in a redirect device, if one waits. An error means that
     /// someone has deleted the device.
-    pub fn read<'a>(&self, funnel: usize, buffer: &'a mut [u8]) -> io::Result<Option<&'a [u8]>> {
-        self.funnels[funnel].device.read(buffer)
+    pub fn read<'a>(&self, redirect: usize, buffer: &'a mut [u8]) -> io::Result<Option<&'a [u8]>> {
+        self.redirects[redirect].device.read(buffer)
     }
 
-    /// The packet in a frame from a funnel, with its side and its sender, if it is to be carried.
-    pub fn classify<'a>(&self, funnel: usize, frame: &'a [u8]) -> Option<(Side, Mac, Packet<'a>)> {
+    /// The packet in a frame from a redirect device, with its side and its sender, if it is to be
+    /// carried.
+    pub fn classify<'a>(
+        &self,
+        redirect: usize,
+        frame: &'a [u8],
+    ) -> Option<(Ingress, Mac, Packet<'a>)> {
         let packet = self.accept(frame.get(ETHERNET_HEADER..)?)?;
         let sender = Mac::read(&frame[6..12])?;
-        let Some(subnet) = funnel.checked_sub(1) else {
-            return Some((Side::Host(None), sender, packet));
+        let Some(subnet) = redirect.checked_sub(1) else {
+            return Some((Ingress::Host(None), sender, packet));
         };
         let mut own = self.plan.meshes.iter().chain(&self.plan.subnets);
         if self.plan.subnets.get(subnet)?.mac == Some(sender) {
-            Some((Side::Host(Some(subnet)), sender, packet))
+            Some((Ingress::Host(Some(subnet)), sender, packet))
         } else {
             // Two of this host's devices may be on one switch.
             let is_own = own.any(|it| it.mac == Some(sender));
-            (!is_own).then_some((Side::Subnet(subnet), sender, packet))
+            (!is_own).then_some((Ingress::Subnet(subnet), sender, packet))
         }
     }
 
@@ -169,10 +175,10 @@ impl Junction {
     }
 
     /// Sends a packet on every subnet but the one that it is from.
-    pub fn to_subnets(&self, from: Side, packet: Packet<'_>) {
+    pub fn to_subnets(&self, from: Ingress, packet: Packet<'_>) {
         for (place, device) in self.plan.subnets.iter().enumerate() {
-            if ![Side::Subnet(place), Side::Host(Some(place))].contains(&from)
-                && let Err(error) = self.inlet.to_subnet(packet, device)
+            if ![Ingress::Subnet(place), Ingress::Host(Some(place))].contains(&from)
+                && let Err(error) = self.injector.to_subnet(packet, device)
             {
                 debug!("can't send multicast on {}: {error}", device.name);
             }
@@ -181,15 +187,15 @@ impl Junction {
 
     /// Hands a packet to this host's members. It arrives on one device only, since an ordinary
     /// socket gets what arrives on any: the first that has members, its own subnet before the mesh.
-    pub fn deliver(&mut self, from: Side, packet: Packet<'_>, now: Instant) {
+    pub fn deliver(&mut self, from: Ingress, packet: Packet<'_>, now: Instant) {
         let Plan {
             meshes, subnets, ..
         } = &self.plan;
         let home = match from {
             // The kernel has seen to it.
-            Side::Host(_) => return,
-            Side::Subnet(place) => subnets.get(place),
-            Side::Mesh => None,
+            Ingress::Host(_) => return,
+            Ingress::Subnet(place) => subnets.get(place),
+            Ingress::Mesh => None,
         };
         let mut devices = home.into_iter().chain(meshes).chain(subnets);
         let own = |device: &Device| {
@@ -201,7 +207,7 @@ impl Junction {
             _ => self.members.first(packet.group, devices.clone(), own, now),
         };
         if let Some(device) = chosen.or(devices.next()) {
-            match self.inlet.to_host(packet, device) {
+            match self.injector.to_host(packet, device) {
                 Err(error) if error.raw_os_error() == Some(libc::EPERM) => warn!(
                     "this host's firewall drops multicast for {} on {}: allow it in and out",
                     packet.group, device.name

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use super::inlet::{LOCAL_MARK, SUBNET_MARK};
+use super::injector::{LOCAL_MARK, SUBNET_MARK};
 use super::packet::{HOP_BY_HOP, IGMP};
 use crate::linux::ip::ethertype;
 use crate::linux::nftables::{Chain, Header, Hook, Step};
@@ -52,16 +52,16 @@ fn chains(device: &str, arriving: Vec<Vec<Step>>, leaving: Vec<Vec<Step>>) -> [C
     ]
 }
 
-/// What this host sends goes to `funnel` in place of the air, so no neighbour hears it twice. In a
-/// `closed` mesh, a bare frame can only be from outside it.
-pub(super) fn mesh(device: &str, groups: &[IpAddr], funnel: u32, closed: bool) -> [Chain; 2] {
+/// What this host sends goes to `redirect` in place of the air, so no neighbour hears it twice. In
+/// a `closed` mesh, a bare frame can only be from outside it.
+pub(super) fn mesh(device: &str, groups: &[IpAddr], redirect: u32, closed: bool) -> [Chain; 2] {
     let refused = each(if closed { groups } else { &[] }, &Step::Drop);
-    chains(device, refused, each(groups, &Step::DivertTo(funnel)))
+    chains(device, refused, each(groups, &Step::DivertTo(redirect)))
 }
 
-/// What arrives goes to `funnel`, and the daemon hands it to this host's members wherever they
+/// What arrives goes to `redirect`, and the daemon hands it to this host's members wherever they
 /// have joined. What this host sends is copied there.
-pub(super) fn subnet(device: &str, groups: &[IpAddr], funnel: u32) -> [Chain; 2] {
-    let (arriving, leaving) = (Step::DivertTo(funnel), Step::CopyTo(funnel));
+pub(super) fn subnet(device: &str, groups: &[IpAddr], redirect: u32) -> [Chain; 2] {
+    let (arriving, leaving) = (Step::DivertTo(redirect), Step::CopyTo(redirect));
     chains(device, each(groups, &arriving), each(groups, &leaving))
 }

@@ -1,4 +1,4 @@
-//! News of changes that others make to the kernel's tables.
+//! Notice of the changes that others make to the kernel's tables.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -25,7 +25,7 @@ const BATCH: usize = 256;
 
 /// What has happened since the last look.
 #[derive(Debug, Default)]
-pub(crate) struct News {
+pub(crate) struct Changes {
     /// A device, an address, a sysctl or one of our routes has changed. Events are only a cue to
     /// look: the kernel sends none for the routes that go down with a device or an address.
     pub changed: bool,
@@ -39,13 +39,13 @@ pub(crate) struct News {
 pub(crate) struct Monitor {
     socket: Socket,
     own_port: u32,
-    /// Whether others' routes in the main table are news too.
+    /// Whether others' routes in the main table are reported too.
     pub watches_all_routes: bool,
     buffer: Vec<u8>,
 }
 
 impl Monitor {
-    /// Route changes made through `own` are no news.
+    /// Route changes made through `own` are not reported.
     pub fn open(own: &Netlink) -> io::Result<Self> {
         let mut socket = Socket::new(NETLINK_ROUTE)?;
         socket.bind_auto()?;
@@ -61,23 +61,23 @@ impl Monitor {
         })
     }
 
-    pub fn read(&mut self) -> News {
-        let mut news = News::default();
+    pub fn read(&mut self) -> Changes {
+        let mut changes = Changes::default();
         for _ in 0..BATCH {
             self.buffer.clear();
             match self.socket.recv(&mut self.buffer, 0) {
-                Ok(_) => self.digest(&mut news),
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return news,
-                Err(_) => news.overflowed = true,
+                Ok(_) => self.digest(&mut changes),
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return changes,
+                Err(_) => changes.overflowed = true,
             }
         }
-        News {
+        Changes {
             unfinished: true,
-            ..news
+            ..changes
         }
     }
 
-    fn digest(&self, news: &mut News) {
+    fn digest(&self, changes: &mut Changes) {
         for message in messages(&self.buffer) {
             let payload = message.payload();
             match message.message_type() {
@@ -87,18 +87,19 @@ impl Monitor {
                             || (self.watches_all_routes
                                 && route.table == RouteHeader::RT_TABLE_MAIN)
                     };
-                    news.changed |= message.port_number() != self.own_port
+                    changes.changed |= message.port_number() != self.own_port
                         && RouteHeader::parse(payload).is_ok_and(matters);
                 }
-                libc::RTM_NEWNEIGH => news.neighbors.extend(neighbors::decode(payload)),
+                libc::RTM_NEWNEIGH => changes.neighbors.extend(neighbors::decode(payload)),
                 libc::RTM_DELNEIGH => {
-                    news.neighbors
+                    changes
+                        .neighbors
                         .extend(neighbors::decode(payload).map(|entry| Entry {
                             state: State::Unresolved,
                             ..entry
                         }))
                 }
-                _ => news.changed = true,
+                _ => changes.changed = true,
             }
         }
     }

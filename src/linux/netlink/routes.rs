@@ -12,7 +12,7 @@ use netlink_packet_route::route::{
 use rtnetlink::packet_core::{Emitable, NLM_F_CREATE, NLM_F_REPLACE, Parseable};
 use rtnetlink::{RouteMessageBuilder, RouteNextHopBuilder};
 
-use super::tunnel::Wrapping;
+use super::tunnel::Encapsulation;
 use super::{Netlink, family};
 
 /// Marks a route as ours. `config/rt_protos.conf` gives it the name `manet`.
@@ -29,7 +29,7 @@ pub(crate) struct Route {
     /// The source address of this host's own packets.
     pub source: Option<IpAddr>,
     pub hops: Vec<Hop>,
-    pub wrapping: Option<Wrapping>,
+    pub encapsulation: Option<Encapsulation>,
 }
 
 /// A route that somebody else has made.
@@ -107,7 +107,7 @@ fn ours(prefix: IpNet) -> io::Result<RouteMessageBuilder> {
 }
 
 fn encode(prefix: IpNet, route: &Route) -> io::Result<RouteMessage> {
-    let mut message = ours(prefix)?.priority(route.wrapping.map_or(METRIC, |_| TUNNEL_METRIC));
+    let mut message = ours(prefix)?.priority(route.encapsulation.map_or(METRIC, |_| TUNNEL_METRIC));
     if let Some(source) = route.source {
         message = message.pref_source(source).map_err(io::Error::other)?;
     }
@@ -123,10 +123,13 @@ fn encode(prefix: IpNet, route: &Route) -> io::Result<RouteMessage> {
             .output_interface(device)
             .scope(RouteScope::Link)
             .build();
-        let wrapping = route.wrapping.into_iter().flat_map(Wrapping::encode);
+        let encapsulation = route
+            .encapsulation
+            .into_iter()
+            .flat_map(Encapsulation::encode);
         message
             .attributes
-            .extend(wrapping.map(RouteAttribute::Other));
+            .extend(encapsulation.map(RouteAttribute::Other));
         return Ok(message);
     }
     let hops = route.hops.iter().map(|hop| {
@@ -134,7 +137,7 @@ fn encode(prefix: IpNet, route: &Route) -> io::Result<RouteMessage> {
             .interface(hop.device)
             .weight(hop.weight.saturating_sub(1));
         Ok(match hop.gateway {
-            // Without `onlink` the kernel would look for the gateway, and find the trap.
+            // Without `onlink` the kernel would look for the gateway, and find the no-route device.
             Some(gateway) => next
                 .via(gateway)
                 .map_err(io::Error::other)?
@@ -151,7 +154,7 @@ fn decode_own(payload: &[u8]) -> Option<(IpNet, Route)> {
         .ok()
         .filter(|it| is_ours(&it.header))?;
     let (prefix, metric, mut route) = decode(&message)?;
-    route.wrapping = Wrapping::decode(payload.get(message.header.buffer_len()..)?);
+    route.encapsulation = Encapsulation::decode(payload.get(message.header.buffer_len()..)?);
     [METRIC, TUNNEL_METRIC]
         .contains(&metric)
         .then_some((prefix, route))
@@ -198,7 +201,7 @@ fn decode(message: &RouteMessage) -> Option<(IpNet, u32, Route)> {
     let mut route = Route {
         source: None,
         hops: Vec::new(),
-        wrapping: None,
+        encapsulation: None,
     };
     let mut metric = 0;
     for attribute in &message.attributes {
@@ -249,7 +252,7 @@ mod tests {
         let route = Route {
             source,
             hops: vec![hop(2, 255), hop(5, 1)],
-            wrapping: None,
+            encapsulation: None,
         };
         let message = encode(prefix, &route).unwrap();
         let mut bytes = vec![0; message.buffer_len()];

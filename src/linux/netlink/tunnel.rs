@@ -46,13 +46,13 @@ const ETHTOOL_SET_TX_CHECKSUM: u32 = 0x17;
 
 /// How a route wraps its packets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Wrapping {
+pub(crate) struct Encapsulation {
     pub id: u32,
     pub from: IpAddr,
     pub to: IpAddr,
 }
 
-impl Wrapping {
+impl Encapsulation {
     /// The attributes of a route.
     pub(super) fn encode(self) -> [DefaultNla; 2] {
         let octets = |address| match address {
@@ -148,13 +148,14 @@ impl Netlink {
 }
 
 /// Turns the device's offloads off, so that a packet is cut up and has its checksum before it is
-/// wrapped. Otherwise the tap could neither cache it nor name it as the next hop does.
+/// wrapped. Otherwise the data capture could neither cache it nor name it as the next hop does.
 fn finish_packets_first() -> io::Result<()> {
     let socket = UnixDatagram::unbound()?;
     let mut command = [ETHTOOL_SET_TX_CHECKSUM, 0];
-    let mut request = crate::linux::trap::request_about(NAME);
+    let mut request = crate::linux::tun::request_about(NAME);
     request.ifr_ifru.ifru_data = (&raw mut command).cast();
-    // SAFETY: the call reads one `ifreq` and the `ethtool_value` that it points to. Both outlive it.
+    // SAFETY: the call reads one `ifreq` and the `ethtool_value` that it points to. Both outlive
+    // it.
     match unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &raw mut request) } {
         0 => Ok(()),
         _ => Err(io::Error::last_os_error()),

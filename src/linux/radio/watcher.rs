@@ -16,8 +16,8 @@ use tracing::{info, warn};
 
 use super::card::Stack;
 use super::genl::Family;
-use super::keeper::{Keeper, RadioStatus};
 use super::station::{Reports, Station};
+use super::supervisor::{RadioStatus, Supervisor};
 use crate::linux::Mac;
 use crate::time::millis;
 
@@ -32,7 +32,7 @@ const REST: u32 = 10;
 
 /// The latest about one interface.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct News {
+pub(crate) struct Reading {
     /// None if it is no Wi-Fi card, and isn't meant to be.
     pub status: Option<RadioStatus>,
     pub permanent_mac: Option<Mac>,
@@ -41,13 +41,13 @@ pub(crate) struct News {
 }
 
 struct Shared {
-    news: Mutex<Vec<News>>,
+    news: Mutex<Vec<Reading>>,
     bell: EventFd,
     traffic: AtomicBool,
 }
 
 impl Shared {
-    fn news(&self) -> MutexGuard<'_, Vec<News>> {
+    fn news(&self) -> MutexGuard<'_, Vec<Reading>> {
         self.news.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -59,15 +59,15 @@ pub(crate) struct Watcher {
 }
 
 impl Watcher {
-    pub fn start(stack: Family, keepers: Vec<Keeper>) -> io::Result<Self> {
+    pub fn start(stack: Family, supervisors: Vec<Supervisor>) -> io::Result<Self> {
         let shared = Arc::new(Shared {
-            news: Mutex::new(keepers.iter().map(|it| news(it, Vec::new())).collect()),
+            news: Mutex::new(supervisors.iter().map(|it| news(it, Vec::new())).collect()),
             bell: EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?,
             traffic: AtomicBool::new(false),
         });
         let theirs = shared.clone();
         let builder = thread::Builder::new().name("radio".into());
-        let thread = builder.spawn(move || watch(stack, keepers, &theirs))?;
+        let thread = builder.spawn(move || watch(stack, supervisors, &theirs))?;
         let thread = thread.thread().clone();
         Ok(Self { shared, thread })
     }
@@ -79,12 +79,12 @@ impl Watcher {
         }
     }
 
-    /// The news of each interface, in the order of the keepers.
-    pub fn take(&self) -> Vec<News> {
+    /// The news of each interface, in the order of the supervisors.
+    pub fn take(&self) -> Vec<Reading> {
         self.shared.bell.read().ok();
-        let take = |news: &mut News| {
+        let take = |news: &mut Reading| {
             let stations = std::mem::take(&mut news.stations);
-            News {
+            Reading {
                 stations,
                 ..news.clone()
             }
@@ -107,26 +107,29 @@ impl AsFd for Watcher {
     }
 }
 
-fn news(keeper: &Keeper, stations: Vec<Station>) -> News {
-    let status = keeper.status();
-    News {
-        status: (keeper.has_card() || status.cell.is_some()).then(|| status.clone()),
-        permanent_mac: keeper.permanent_mac(),
+fn news(supervisor: &Supervisor, stations: Vec<Station>) -> Reading {
+    let status = supervisor.status();
+    Reading {
+        status: (supervisor.has_card() || status.cell.is_some()).then(|| status.clone()),
+        permanent_mac: supervisor.permanent_mac(),
         stations,
     }
 }
 
-fn watch(mut stack: Family, mut keepers: Vec<Keeper>, shared: &Arc<Shared>) {
+fn watch(mut stack: Family, mut supervisors: Vec<Supervisor>, shared: &Arc<Shared>) {
     let (mut check_at, mut busy_until) = (Instant::now(), Instant::now());
     while Arc::strong_count(shared) > 1 {
         if check_at <= Instant::now() {
-            keepers
+            supervisors
                 .iter_mut()
-                .for_each(|keeper| check(keeper, &mut stack));
+                .for_each(|supervisor| check(supervisor, &mut stack));
             check_at = Instant::now() + CHECK_EVERY;
         }
         let started = Instant::now();
-        let latest: Vec<_> = keepers.iter_mut().map(|it| read(it, &mut stack)).collect();
+        let latest: Vec<_> = supervisors
+            .iter_mut()
+            .map(|it| read(it, &mut stack))
+            .collect();
         let is_quiet = latest.iter().all(|news| news.status.is_none());
         *shared.news() = latest;
         if !is_quiet {
@@ -134,7 +137,7 @@ fn watch(mut stack: Family, mut keepers: Vec<Keeper>, shared: &Arc<Shared>) {
         }
         let took = started.elapsed();
 
-        if !keepers.iter().any(Keeper::is_informative) {
+        if !supervisors.iter().any(Supervisor::is_informative) {
             thread::sleep(CHECK_EVERY);
             continue;
         }
@@ -148,19 +151,19 @@ fn watch(mut stack: Family, mut keepers: Vec<Keeper>, shared: &Arc<Shared>) {
 }
 
 /// Logs each join, and each new reason for being out.
-fn check(keeper: &mut Keeper, stack: &mut dyn Stack) {
-    let before = keeper.status().problem.clone();
-    match keeper.check(stack) {
-        Ok(true) => log_join(keeper),
-        Err(obstacle) if keeper.status().problem != before => warn!("{obstacle}"),
+fn check(supervisor: &mut Supervisor, stack: &mut dyn Stack) {
+    let before = supervisor.status().problem.clone();
+    match supervisor.check(stack) {
+        Ok(true) => log_join(supervisor),
+        Err(obstacle) if supervisor.status().problem != before => warn!("{obstacle}"),
         _ => {}
     }
 }
 
-pub(crate) fn log_join(keeper: &Keeper) {
+pub(crate) fn log_join(supervisor: &Supervisor) {
     let RadioStatus {
         interface, cell, ..
-    } = keeper.status();
+    } = supervisor.status();
     info!(
         "{interface} joined the {}",
         cell.as_deref().unwrap_or_default()
@@ -168,16 +171,16 @@ pub(crate) fn log_join(keeper: &Keeper) {
 }
 
 /// Logs each verdict on the driver once.
-fn read(keeper: &mut Keeper, stack: &mut dyn Stack) -> News {
-    let before = keeper.status().reports.clone();
-    let stations = keeper.stations(stack);
+fn read(supervisor: &mut Supervisor, stack: &mut dyn Stack) -> Reading {
+    let before = supervisor.status().reports.clone();
+    let stations = supervisor.stations(stack);
     let RadioStatus {
         interface, reports, ..
-    } = keeper.status();
+    } = supervisor.status();
     if ![&before, &Reports::Unknown].contains(&reports) {
         info!("{interface}: {reports}");
     }
-    news(keeper, stations)
+    news(supervisor, stations)
 }
 
 #[cfg(test)]
@@ -191,7 +194,7 @@ mod tests {
         let (mut driver, files) = (Driver::new(), Files::new());
         driver.answers_for_anyone = true;
         let cell = Cell::new("field", Mhz(2412), Width::NORMAL, Mode::Ibss).unwrap();
-        let mut keeper = Keeper::new("wlan0", Some(cell), files.host());
+        let mut supervisor = Supervisor::new("wlan0", Some(cell), files.host());
         let log = tempfile::NamedTempFile::new().unwrap();
         let subscriber = tracing_subscriber::fmt().with_writer(log.reopen().unwrap());
         tracing::subscriber::with_default(subscriber.finish(), || {
@@ -200,8 +203,8 @@ mod tests {
                     driver.suspend();
                     files.run(9, "wpa_supplicant -iwlan0");
                 }
-                check(&mut keeper, &mut driver);
-                read(&mut keeper, &mut driver);
+                check(&mut supervisor, &mut driver);
+                read(&mut supervisor, &mut driver);
             }
         });
         let log = std::fs::read_to_string(log).unwrap();
@@ -212,7 +215,7 @@ mod tests {
         ] {
             assert_eq!(log.matches(line).count(), 1, "{log}");
         }
-        let status = serde_json::json!(news(&keeper, Vec::new()).status);
+        let status = serde_json::json!(news(&supervisor, Vec::new()).status);
         assert_eq!(status["reports"], "nothing");
     }
 }

@@ -1,10 +1,10 @@
 //! The host's resolver: names under `.mesh`, and the DNS servers that a gateway names.
 //!
 //! A small DNS server on a loopback address asks the daemon for each name, so the mesh is asked
-//! only when a program wants to know. The keeper points the host at that server, and undoes it.
+//! only when a program wants to know. The installer points the host at that server, and undoes it.
 
 mod block;
-mod keeper;
+mod installer;
 mod ownership;
 mod resolved;
 mod stub;
@@ -17,7 +17,7 @@ use std::thread::{self, JoinHandle};
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot};
 
-use self::keeper::Keeper;
+use self::installer::Installer;
 use crate::wire::Name;
 
 /// Where the DNS server listens. Each network namespace has a loopback network of its own.
@@ -65,7 +65,7 @@ impl Board {
 pub(crate) struct Resolver {
     board: Board,
     needs: mpsc::Receiver<Need>,
-    keeper: Option<JoinHandle<()>>,
+    installer: Option<JoinHandle<()>>,
 }
 
 impl Resolver {
@@ -73,14 +73,14 @@ impl Resolver {
     /// the mesh's. If not `enabled`, it does nothing else.
     pub fn start(interfaces: &[String], enabled: bool) -> io::Result<Self> {
         let (board, (sender, needs)) = (Board::default(), mpsc::channel(8));
-        let keeper = Keeper::new(interfaces, board.clone(), sender, Handle::current());
+        let installer = Installer::new(interfaces, board.clone(), sender, Handle::current());
         // Files and `resolvectl` can be slow, and routing must not wait for them.
         let thread = thread::Builder::new().name("resolver".into());
-        let keeper = Some(thread.spawn(move || keeper.run(enabled))?);
+        let installer = Some(thread.spawn(move || installer.run(enabled))?);
         Ok(Self {
             board,
             needs,
-            keeper,
+            installer,
         })
     }
 
@@ -115,7 +115,7 @@ impl Resolver {
     }
 
     fn wake(&self) {
-        self.keeper.iter().for_each(|it| it.thread().unpark());
+        self.installer.iter().for_each(|it| it.thread().unpark());
     }
 }
 
@@ -123,6 +123,6 @@ impl Drop for Resolver {
     fn drop(&mut self) {
         self.board.lock().is_stopping = true;
         self.wake();
-        let _ = self.keeper.take().map(JoinHandle::join);
+        let _ = self.installer.take().map(JoinHandle::join);
     }
 }

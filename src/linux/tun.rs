@@ -1,30 +1,16 @@
-//! The TUN device that catches packets with no route.
+//! TUN devices, through which the kernel hands packets to the daemon.
 
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::fs::OpenOptionsExt;
 
-use ipnet::IpNet;
-
-pub(crate) const NAME: &str = "manet0";
-/// Packets that the kernel holds until the daemon reads them.
-pub(crate) const QUEUE_PACKETS: u32 = 2048;
-
 /// The device and its routes vanish with this value, or with the process.
-///
-/// Only one can exist in a network namespace, and making it takes privilege, so it is also the
-/// lock that keeps a second daemon from touching the first one's routes.
-pub(crate) struct Trap(File);
+pub(crate) struct Tun(File);
 
-impl Trap {
+impl Tun {
     /// Fails with EBUSY if the device exists.
-    pub fn open() -> io::Result<Self> {
-        Self::named(NAME).inspect(|_| allow_ipv6(NAME))
-    }
-
-    /// Another device of the same kind.
-    pub fn named(name: &str) -> io::Result<Self> {
+    pub fn open(name: &str) -> io::Result<Self> {
         let mut options = File::options();
         let file = options
             .read(true)
@@ -50,7 +36,7 @@ impl Trap {
     }
 }
 
-impl AsFd for Trap {
+impl AsFd for Tun {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
     }
@@ -71,25 +57,5 @@ pub(super) fn request_about(device: &str) -> libc::ifreq {
 pub(crate) fn allow_ipv6(device: &str) {
     for (setting, value) in [("addr_gen_mode", "1"), ("disable_ipv6", "0")] {
         let _ = fs::write(format!("/proc/sys/net/ipv6/conf/{device}/{setting}"), value);
-    }
-}
-
-/// The two halves of a mesh prefix. Laid over the trap, they outrank the interface's own route
-/// without touching it, and every host route outranks them.
-pub(crate) fn halves(network: IpNet) -> impl Iterator<Item = IpNet> {
-    network
-        .trunc()
-        .subnets(network.prefix_len() + 1)
-        .into_iter()
-        .flatten()
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn the_halves_cover_the_prefix() {
-        let halves = super::halves("10.77.200.1/16".parse().unwrap());
-        let halves: Vec<_> = halves.map(|half| half.to_string()).collect();
-        assert_eq!(halves, ["10.77.0.0/17", "10.77.128.0/17"]);
     }
 }

@@ -17,14 +17,14 @@ pub(super) const LOCAL_MARK: u32 = 654;
 pub(super) const SUBNET_MARK: u32 = 655;
 const BUFFER_BYTES: usize = 512 << 10;
 
-pub(super) struct Inlet {
+pub(super) struct Injector {
     ipv4: Socket,
     /// None on a host without IPv6.
     ipv6: Option<Socket>,
     direct: PacketSocket,
 }
 
-impl Inlet {
+impl Injector {
     pub fn open() -> io::Result<Self> {
         let raw = |domain| {
             let whole = Some(Protocol::from(libc::IPPROTO_RAW));

@@ -1,5 +1,6 @@
 //! Where to draw each node: stress majorization, which makes distances on the page follow distances
-//! in the graph, and then pushing apart the boxes that overlap. The same graph gets the same layout.
+//! in the graph, and then pushing apart the boxes that overlap. The same graph gets the same
+//! layout.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;

@@ -38,7 +38,7 @@ struct Attempt {
     outcome: Result<(), String>,
 }
 
-pub(super) struct Keeper {
+pub(super) struct Installer {
     interfaces: Vec<String>,
     board: Board,
     needs: mpsc::Sender<Need>,
@@ -48,7 +48,7 @@ pub(super) struct Keeper {
     said: String,
 }
 
-impl Keeper {
+impl Installer {
     pub fn new(
         interfaces: &[String],
         board: Board,

@@ -37,7 +37,7 @@ struct Sighting {
     mac: Mac,
 }
 
-pub(crate) struct Witness {
+pub(crate) struct ControlSniffer {
     socket: PacketSocket,
     device: u32,
     sightings: VecDeque<Sighting>,
@@ -45,7 +45,7 @@ pub(crate) struct Witness {
     pub sought: Vec<IpAddr>,
 }
 
-impl Witness {
+impl ControlSniffer {
     pub fn open(device: u32) -> io::Result<Self> {
         let socket = PacketSocket::open(Type::DGRAM)?;
         socket.socket().set_priority(CONTROL_PRIORITY)?;
@@ -211,7 +211,7 @@ fn digest(message: &[u8]) -> u32 {
     crc32fast::hash(&message[..message.len().min(DIGEST_BYTES)])
 }
 
-impl AsFd for Witness {
+impl AsFd for ControlSniffer {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.socket.as_fd()
     }

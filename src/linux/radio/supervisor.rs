@@ -1,7 +1,7 @@
 //! Keeping one card in its cell, and reading its stations.
 //!
-//! nl80211 has no event for every way out of a cell, and events can be lost. So the keeper looks
-//! at the card again and again, and mends what it finds.
+//! nl80211 has no event for every way out of a cell, and events can be lost. So the supervisor
+//! looks at the card again and again, and mends what it finds.
 
 use serde::{Deserialize, Serialize};
 
@@ -31,7 +31,7 @@ pub(crate) struct RadioStatus {
 
 /// Looks after one interface, which may come and go.
 #[derive(Debug)]
-pub(crate) struct Keeper {
+pub(crate) struct Supervisor {
     host: Host,
     member: Option<Membership>,
     card: Option<Card>,
@@ -40,7 +40,7 @@ pub(crate) struct Keeper {
     status: RadioStatus,
 }
 
-impl Keeper {
+impl Supervisor {
     /// With no `cell`, the card is only read.
     pub fn new(interface: &str, cell: Option<Cell>, host: Host) -> Self {
         let member = cell.map(Membership::new);
@@ -115,7 +115,7 @@ impl Keeper {
         self.card.is_some()
     }
 
-    /// Whether [`Keeper::stations`] may have something to tell.
+    /// Whether [`Supervisor::stations`] may have something to tell.
     pub fn is_informative(&self) -> bool {
         self.has_card() && self.status.reports != Reports::Nothing
     }
@@ -142,46 +142,46 @@ mod tests {
     use crate::linux::radio::fake::{Driver, Files, Personality};
     use crate::linux::radio::{Mhz, Mode, Width};
 
-    fn keeper(mode: Mode, files: &Files) -> Keeper {
+    fn supervisor(mode: Mode, files: &Files) -> Supervisor {
         let cell = Cell::new("field", Mhz(2412), Width::NORMAL, mode).unwrap();
-        Keeper::new("wlan0", Some(cell), files.host())
+        Supervisor::new("wlan0", Some(cell), files.host())
     }
 
     #[test]
     fn it_joins_again_after_a_suspend_and_only_then() {
         for mode in [Mode::Ibss, Mode::Mesh] {
             let (mut driver, files) = (Driver::new(), Files::new());
-            let mut keeper = keeper(mode, &files);
-            assert_eq!(keeper.check(&mut driver), Ok(true));
-            assert_eq!(keeper.check(&mut driver), Ok(false));
+            let mut supervisor = supervisor(mode, &files);
+            assert_eq!(supervisor.check(&mut driver), Ok(true));
+            assert_eq!(supervisor.check(&mut driver), Ok(false));
             driver.suspend();
-            assert_eq!(keeper.check(&mut driver), Ok(true));
+            assert_eq!(supervisor.check(&mut driver), Ok(true));
             assert!(driver.has_carrier("wlan0"));
-            assert_eq!(keeper.check(&mut driver), Ok(false));
+            assert_eq!(supervisor.check(&mut driver), Ok(false));
         }
     }
 
     #[test]
     fn it_waits_for_a_card_whose_driver_is_loaded_again() {
         let (mut driver, files) = (Driver::new(), Files::new());
-        let mut keeper = keeper(Mode::Ibss, &files);
-        keeper.check(&mut driver).unwrap();
+        let mut supervisor = supervisor(Mode::Ibss, &files);
+        supervisor.check(&mut driver).unwrap();
         driver.present = false;
-        assert_eq!(keeper.check(&mut driver).unwrap_err().id, "interface");
-        assert!(keeper.status().problem.is_some());
+        assert_eq!(supervisor.check(&mut driver).unwrap_err().id, "interface");
+        assert!(supervisor.status().problem.is_some());
         driver = Driver::new();
         (driver.index, driver.up) = (8, false);
-        assert_eq!(keeper.check(&mut driver), Ok(true));
-        assert!(driver.has_carrier("wlan0") && keeper.status().problem.is_none());
+        assert_eq!(supervisor.check(&mut driver), Ok(true));
+        assert!(driver.has_carrier("wlan0") && supervisor.status().problem.is_none());
     }
 
     #[test]
     fn the_status_says_that_a_pi_is_out_until_it_has_carrier() {
         let (mut driver, files) = (Driver::of(Personality::BRCMFMAC), Files::new());
-        let mut keeper = keeper(Mode::Ibss, &files);
-        assert_eq!(keeper.check(&mut driver), Ok(false));
+        let mut supervisor = supervisor(Mode::Ibss, &files);
+        assert_eq!(supervisor.check(&mut driver), Ok(false));
         assert!(
-            keeper
+            supervisor
                 .status()
                 .problem
                 .as_ref()
@@ -189,8 +189,8 @@ mod tests {
                 .contains("isn't in it yet")
         );
         driver.pause(std::time::Duration::from_secs(2));
-        assert_eq!(keeper.check(&mut driver), Ok(true));
-        let RadioStatus { cell, problem, .. } = keeper.status().clone();
+        assert_eq!(supervisor.check(&mut driver), Ok(true));
+        let RadioStatus { cell, problem, .. } = supervisor.status().clone();
         assert!(problem.is_none() && cell.unwrap().contains(&driver.bssid().unwrap().to_string()));
     }
 
@@ -199,11 +199,11 @@ mod tests {
         let (mut driver, files) = (Driver::new(), Files::new());
         driver.answers_for_anyone = true;
         files.link("sys/class/net/wlan0/device/driver", "../drivers/brcmfmac");
-        let mut keeper = Keeper::new("wlan0", None, files.host());
-        assert_eq!(keeper.check(&mut driver), Ok(false));
-        assert_eq!(keeper.stations(&mut driver), []);
-        assert_eq!(keeper.status().reports, Reports::Nothing);
-        assert_eq!(keeper.status().driver.as_deref(), Some("brcmfmac"));
-        assert!(!keeper.is_informative() && driver.card().mode.is_none());
+        let mut supervisor = Supervisor::new("wlan0", None, files.host());
+        assert_eq!(supervisor.check(&mut driver), Ok(false));
+        assert_eq!(supervisor.stations(&mut driver), []);
+        assert_eq!(supervisor.status().reports, Reports::Nothing);
+        assert_eq!(supervisor.status().driver.as_deref(), Some("brcmfmac"));
+        assert!(!supervisor.is_informative() && driver.card().mode.is_none());
     }
 }

@@ -12,14 +12,14 @@ use crate::wire::Family;
 /// A whole waiting queue or data cache goes out in one burst.
 const BUFFER_BYTES: usize = 2 << 20;
 
-pub(crate) struct Outlet {
+pub(crate) struct Injector {
     routed_v4: Socket,
     /// None on a kernel without IPv6.
     routed_v6: Option<Socket>,
     direct: PacketSocket,
 }
 
-impl Outlet {
+impl Injector {
     pub fn open() -> io::Result<Self> {
         let raw = |domain| {
             let protocol = Some(Protocol::from(libc::IPPROTO_RAW));

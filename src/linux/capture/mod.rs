@@ -1,4 +1,4 @@
-//! The traffic tap: every unicast data packet that crosses one interface, in order.
+//! The data capture: every unicast data packet that crosses one interface, in order.
 //!
 //! The kernel forwards data without the daemon, and queues a reference to each frame here. Beyond a
 //! budget the heaviest flows are sampled in the kernel, while light ones are still seen whole.
@@ -35,7 +35,7 @@ const BUSY_GAP: Duration = millis(1);
 /// ...this far apart.
 const BATCH_GAP: Duration = millis(3);
 /// While flows are sampled the processor is busy with them, and each wake-up costs throughput.
-/// Half a receipt interval is often enough, since timers and messages drain the tap too.
+/// Half a receipt interval is often enough, since timers and messages drain the data capture too.
 const SHEDDING_GAP: Duration = millis(20);
 
 /// A data packet that crossed the interface.
@@ -48,7 +48,7 @@ pub(crate) struct Frame {
 }
 
 /// One socket, for one class of traffic.
-struct Lane {
+struct Queue {
     class: Class,
     socket: PacketSocket,
     budget: Budget,
@@ -58,7 +58,7 @@ struct Lane {
     missed: bool,
 }
 
-impl Lane {
+impl Queue {
     fn open(device: u32, class: Class, whole: bool) -> io::Result<Self> {
         let socket = PacketSocket::open(Type::RAW)?;
         socket.enable(libc::PACKET_VNET_HDR)?;
@@ -80,7 +80,7 @@ impl Lane {
         self.missed |= self.budget.is_shedding();
         let program = filter::program(self.class, self.whole, self.budget.sampling());
         if let Err(error) = self.socket.filter(&program) {
-            warn!("can't change the filter of the traffic tap: {error}");
+            warn!("can't change the filter of the data capture: {error}");
         }
     }
 
@@ -111,7 +111,7 @@ impl Lane {
             }
             let keep = self.whole && outgoing && offload.can_finish(view);
             let bytes = if keep {
-                stored::pack(Origin::Tap(offload), view)
+                stored::pack(Origin::Capture(offload), view)
             } else {
                 Vec::new()
             };
@@ -144,26 +144,26 @@ fn split(bytes: &[u8]) -> Option<(Offload, Mac, View<'_>)> {
     ))
 }
 
-pub(crate) struct Tap {
-    lanes: [Lane; 2],
+pub(crate) struct DataCapture {
+    queues: [Queue; 2],
     last_frame: Option<Instant>,
     /// When to read the next batch. While it is set, frames don't wake the process.
     next_batch: Option<Instant>,
     armed: bool,
 }
 
-impl Tap {
+impl DataCapture {
     /// With `whole`, outgoing packets come with the bytes to send them again.
     pub fn open(device: u32, whole: bool, poller: &Poller) -> io::Result<Self> {
-        let lane = |class| -> io::Result<Lane> {
-            let lane = Lane::open(device, class, whole)?;
-            poller.watch(&lane.socket, Source::Tap)?;
-            poller.report_once(&lane.socket, Source::Tap)?;
-            Ok(lane)
+        let queue = |class| -> io::Result<Queue> {
+            let queue = Queue::open(device, class, whole)?;
+            poller.watch(&queue.socket, Source::Capture)?;
+            poller.report_once(&queue.socket, Source::Capture)?;
+            Ok(queue)
         };
-        let lanes = [lane(Class::Tcp)?, lane(Class::Other)?];
+        let queues = [queue(Class::Tcp)?, queue(Class::Other)?];
         Ok(Self {
-            lanes,
+            queues,
             last_frame: None,
             next_batch: None,
             armed: true,
@@ -171,9 +171,9 @@ impl Tap {
     }
 
     pub fn keep_whole(&mut self, whole: bool) {
-        for lane in self.lanes.iter_mut().filter(|lane| lane.whole != whole) {
-            lane.whole = whole;
-            lane.refilter();
+        for queue in self.queues.iter_mut().filter(|queue| queue.whole != whole) {
+            queue.whole = whole;
+            queue.refilter();
         }
     }
 
@@ -182,14 +182,14 @@ impl Tap {
         self.next_batch
     }
 
-    /// Notes that the poller has reported a tap, and so muted it.
+    /// Notes that the poller has reported a capture socket, and so muted it.
     pub fn reported(&mut self) {
         self.armed = false;
     }
 
     /// Whether some flows are only sampled.
     pub fn is_shedding(&self) -> bool {
-        self.lanes.iter().any(|lane| lane.budget.is_shedding())
+        self.queues.iter().any(|queue| queue.budget.is_shedding())
     }
 
     /// Hands over every frame that crossed before this call, oldest first. Returns whether any
@@ -205,26 +205,27 @@ impl Tap {
         let cutoff = wall_clock();
         // A stamp in the future means that someone has set the clock back.
         let is_due = |stamp: Duration| stamp <= cutoff || stamp > wall_clock();
-        for lane in self.lanes.iter_mut().filter(|lane| lane.head.is_none()) {
-            lane.advance(buffer, now);
+        for queue in self.queues.iter_mut().filter(|queue| queue.head.is_none()) {
+            queue.advance(buffer, now);
         }
         let mut any = false;
-        while let Some(lane) = (self.lanes.iter_mut())
-            .filter(|lane| lane.head.as_ref().is_some_and(|(stamp, _)| is_due(*stamp)))
-            .min_by_key(|lane| lane.head.as_ref().map(|(stamp, _)| *stamp))
+        while let Some(queue) = (self.queues.iter_mut())
+            .filter(|queue| queue.head.as_ref().is_some_and(|(stamp, _)| is_due(*stamp)))
+            .min_by_key(|queue| queue.head.as_ref().map(|(stamp, _)| *stamp))
         {
             any = true;
-            lane.head
+            queue
+                .head
                 .take()
                 .into_iter()
                 .for_each(|(_, frame)| each(frame));
-            lane.advance(buffer, now);
+            queue.advance(buffer, now);
         }
-        for lane in &mut self.lanes {
-            if lane.budget.review(now) {
-                lane.refilter();
+        for queue in &mut self.queues {
+            if queue.budget.review(now) {
+                queue.refilter();
             }
-            missed |= std::mem::take(&mut lane.missed) | (any && lane.socket.take_drops() > 0);
+            missed |= std::mem::take(&mut queue.missed) | (any && queue.socket.take_drops() > 0);
         }
         self.pace(any, poller, now);
         missed
@@ -240,11 +241,11 @@ impl Tap {
             self.next_batch = Some(now + SHEDDING_GAP);
         } else if busy {
             self.next_batch = Some(now + BATCH_GAP);
-        } else if self.lanes.iter().any(|lane| lane.head.is_some()) {
+        } else if self.queues.iter().any(|queue| queue.head.is_some()) {
             self.next_batch = Some(now);
         } else if self.next_batch.is_none_or(|due| due <= now) {
-            let arm = |lane: &Lane| poller.report_once(&lane.socket, Source::Tap).is_ok();
-            self.armed = self.armed || self.lanes.iter().all(arm);
+            let arm = |queue: &Queue| poller.report_once(&queue.socket, Source::Capture).is_ok();
+            self.armed = self.armed || self.queues.iter().all(arm);
             self.next_batch = (!self.armed).then_some(now + BATCH_GAP);
         }
     }

@@ -1,4 +1,4 @@
-//! How much traffic the tap may read, and which flows to sample when there is more.
+//! How much traffic the data capture may read, and which flows to sample when there is more.
 
 use std::time::Duration;
 
@@ -14,7 +14,7 @@ const LIMIT: Limit = Limit {
     one: 24_000,
 };
 /// TCP mends its own losses, and a download takes all the processor that it is left. So one is
-/// sampled well before the tap is full.
+/// sampled well before the data capture is full.
 const TCP_LIMIT: Limit = Limit {
     all: 8_000,
     one: 3_000,
@@ -160,7 +160,7 @@ impl Budget {
 mod tests {
     use super::*;
 
-    /// A tap that is drained each millisecond.
+    /// A capture socket that is drained each millisecond.
     struct Run {
         budget: Budget,
         now: Instant,

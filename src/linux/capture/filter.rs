@@ -1,4 +1,4 @@
-//! What the kernel lets through to the tap.
+//! What the kernel lets through to the data capture.
 
 use crate::linux::bpf::{self, Op};
 use crate::linux::ip::{self, View, ndp, v4, v6};
