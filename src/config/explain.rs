@@ -1,5 +1,7 @@
 //! Saying what is wrong with a line of the file, and how to write it.
 
+use std::ops::Range;
+
 use serde_json::{Map, Value};
 
 /// The source of examples for keys whose default shows nothing.
@@ -13,6 +15,19 @@ const SYNONYMS: [(&str, &str); 7] = [
     ("device", "interfaces"),
     ("ip", "address"),
     ("mode", "join_mode"),
+];
+/// Characters that look right in an editor but that TOML refuses, each with its cure.
+const LOOKALIKES: [(&str, &str); 4] = [
+    ("\r", "End each line with LF or CRLF, not with CR alone"),
+    ("\u{201c}\u{201d}\u{2018}\u{2019}", "Use straight quotes"),
+    (
+        "\u{feff}",
+        "Remove the invisible byte-order mark from this line",
+    ),
+    (
+        "\u{a0}",
+        "Outside quotes, replace each no-break space by a plain one",
+    ),
 ];
 /// So many hexadecimal digits in a row are taken for a secret.
 const SECRET_DIGITS: usize = 24;
@@ -37,19 +52,26 @@ pub(super) fn unknown_key(known: &Map<String, Value>, key: &str, value: &Value) 
 }
 
 /// `error` is what the key's own type said of `value`.
-pub(super) fn wrong_value(key: &str, default: &Value, value: &Value, error: &str) -> String {
+pub(super) fn wrong_value(
+    key: &str,
+    default: &Value,
+    value: &Value,
+    error: &serde_json::Error,
+) -> String {
     let example = example_of(key).unwrap_or_else(|| default.clone());
-    let is_wrong_type = error.starts_with("invalid type");
     let kind = match &example {
         Value::Bool(_) => "true or false, without quotes".to_owned(),
         Value::Number(_) => format!("a number in its range, without quotes, such as {example}"),
         _ if is_duration(default) => {
             format!("a duration with its unit, in quotes, such as {example}")
         }
-        Value::Array(_) if is_wrong_type => r#"a list, written as ["this", "that"]"#.to_owned(),
-        Value::String(_) if is_wrong_type => format!("text in quotes, such as {example}"),
+        // The other lists, and the texts that may be empty, have parsers that say what they take.
+        _ if key == "interfaces" => r#"a list, written as ["this", "that"]"#.to_owned(),
+        Value::String(text) if !text.is_empty() && !value.is_string() => {
+            format!("text in quotes, such as {example}")
+        }
         _ if example != *default => return format!("{key}: {error}; an example is {example}"),
-        _ => return format!("{key}: {}", error.replace("variant", "value")),
+        _ => return format!("{key}: {}", error.to_string().replace("variant", "value")),
     };
     format!("{key} must be {kind}, not {value}")
 }
@@ -67,28 +89,35 @@ fn example_of(key: &str) -> Option<Value> {
     values.next()?.ok()
 }
 
-pub(super) fn bad_syntax(message: &str, line: Option<&str>) -> String {
-    let (message, line) = (
-        message.trim().replace('\n', "; "),
-        without_secrets(line.unwrap_or_default().trim()),
-    );
+/// The parser's `message` about `span`, with the line that holds it and a cure.
+pub(super) fn bad_syntax(text: &str, span: Range<usize>, message: &str) -> String {
+    let before = text.get(..span.start).unwrap_or_default();
+    let (above, rest) = text.split_at(before.rfind('\n').map_or(0, |end| end + 1));
+    let line = rest.lines().next().unwrap_or_default();
+    let word = text.get(span).unwrap_or_default().trim_matches(['"', '\'']);
+    let is_set_above = toml::from_str::<Value>(above).is_ok_and(|it| it.get(word).is_some());
+    let lookalike = (LOOKALIKES.iter()).find(|(set, _)| line.contains(|it| set.contains(it)));
+    let cure = if is_set_above {
+        "Keep one of the two"
+    } else if let Some((_, cure)) = lookalike {
+        cure
+    } else if word.to_lowercase().parse::<bool>().is_ok() {
+        "Write true or false, in small letters"
+    } else if line.trim_start().starts_with([';', '/']) {
+        "Begin a comment with #"
+    } else {
+        r#"Write `key = value`, with words and durations in quotes, as in `jitter = "5ms"`"#
+    };
+    let line = without_secrets(line.trim());
     let line: String = line
         .chars()
         .filter(|it| !it.is_control())
         .take(80)
         .collect();
-    let cure = if line.contains(['\u{201c}', '\u{201d}', '\u{2018}', '\u{2019}']) {
-        "Use straight quotes"
-    } else if message.contains("duplicate") {
-        "Keep one of the two"
-    } else if message.contains("boolean") {
-        "Write true or false, in small letters"
-    } else if line.starts_with([';', '/']) {
-        "Begin a comment with #"
-    } else {
-        r#"Write `key = value`, with words and durations in quotes, as in `jitter = "5ms"`"#
-    };
-    format!("{message}, in `{line}`. {cure}")
+    format!(
+        "{}, in `{line}`. {cure}",
+        message.trim().replace('\n', "; ")
+    )
 }
 
 /// A key that was pasted into the file must not reach the log.

@@ -1,4 +1,4 @@
-//! Reading the TOML file, as people write and editors save it.
+//! Reading the TOML file, and finding the line that an error comes from.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -7,6 +7,7 @@ use serde::Deserialize;
 use serde_json::{Map, Value};
 use toml::Spanned;
 
+use super::text::{LineError, decode};
 use super::{Arguments, Config, Error, explain};
 use crate::engine::Profile;
 use crate::linux::files;
@@ -15,15 +16,8 @@ const LIMIT_BYTES: usize = 1 << 20;
 /// Keys whose values are words of ours, in which letter case means nothing.
 const WORDS: [&str; 3] = ["metric", "log_level", "join_mode"];
 
-/// What is wrong, and where.
-#[derive(Debug)]
-pub(crate) struct Fault {
-    pub line: usize,
-    pub cause: String,
-}
-
-/// The line on which each key is set.
-type Lines = BTreeMap<String, usize>;
+/// Where in the text each key is set.
+type Offsets = BTreeMap<String, usize>;
 
 /// The file's configuration, with the command line laid over it.
 pub(super) fn read(path: &Path, arguments: &Arguments) -> Result<Config, Error> {
@@ -31,109 +25,52 @@ pub(super) fn read(path: &Path, arguments: &Arguments) -> Result<Config, Error> 
         path: path.to_owned(),
         cause,
     })?;
-    let invalid = |Fault { line, cause }| Error::Invalid {
+    let invalid = |LineError { line, cause }| Error::InFile {
         path: path.to_owned(),
-        fault: Fault {
-            line,
-            cause: explain::without_secrets(&cause),
-        },
+        line,
+        cause: explain::without_secrets(&cause),
     };
-    let (config, lines) = parse(&decode(&bytes), arguments.profile).map_err(invalid)?;
-    config.clone().overlay(arguments).map_err(|error| {
-        let cause = error.to_string();
-        match blame(&config, &lines, arguments, &cause) {
-            Some(line) => invalid(Fault { line, cause }),
-            None => error,
-        }
+    let text = decode(&bytes).map_err(invalid)?;
+    let (mut config, offsets) = parse(&text, arguments.profile).map_err(invalid)?;
+    let in_file = config.entries();
+    let Err(error) = config.overlay(arguments) else {
+        return Ok(config);
+    };
+    // A line is not at fault if an option has replaced its value.
+    let in_use = config.entries();
+    let keys = (error.keys.iter()).filter(|&&key| in_file.get(key) == in_use.get(key));
+    Err(match keys.filter_map(|&key| offsets.get(key)).max() {
+        Some(&offset) => invalid(LineError::at(&text, offset, error.cause)),
+        None => error.into(),
     })
 }
 
-/// The line behind a fault that shows only in the whole configuration, unless an option caused it.
-///
-/// It is found by leaving each key out in turn, so the checks needn't know of files or lines.
-fn blame(config: &Config, lines: &Lines, arguments: &Arguments, cause: &str) -> Option<usize> {
-    let fault_of = |config: Config, arguments| Some(config.overlay(arguments).err()?.to_string());
-    let defaults = Config::of(config.profile).entries();
-    let without = |(key, line): (&String, &usize)| {
-        let mut entries = config.entries();
-        entries.insert(key.clone(), defaults.get(key)?.clone());
-        let config = Config::deserialize(Value::Object(entries)).ok()?;
-        Some((*line, fault_of(config, arguments)))
-    };
-    let file_alone = Arguments {
-        config: arguments.config.clone(),
-        ..Arguments::default()
-    };
-    let is_the_file_s = fault_of(config.clone(), &file_alone).is_some_and(|it| it == cause);
-    // A key whose absence cures all comes before one whose absence uncovers another fault.
-    let suspects = lines
-        .iter()
-        .filter_map(without)
-        .filter(|(_, left)| match left {
-            None => true,
-            Some(left) => is_the_file_s && left != cause,
-        });
-    let worst = suspects.max_by_key(|(line, left)| (left.is_none(), *line));
-    worst.map(|(line, _)| line)
-}
-
-/// Text from UTF-8 or UTF-16, with any line ends. A comment in some other encoding does no harm.
-pub(super) fn decode(bytes: &[u8]) -> String {
-    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
-        let units: Vec<_> = bytes
-            .chunks_exact(2)
-            .map(|pair| unit([pair[0], pair[1]]))
-            .collect();
-        String::from_utf16_lossy(&units)
-    };
-    let text = match bytes {
-        [0xff, 0xfe, ..] | [1..=255, 0, ..] => utf16(bytes, u16::from_le_bytes),
-        [0xfe, 0xff, ..] | [0, 1..=255, ..] => utf16(bytes, u16::from_be_bytes),
-        _ => String::from_utf8_lossy(bytes).into_owned(),
-    };
-    // Text pasted from a web page brings no-break spaces, and joined files a mark each.
-    let text = text.replace('\u{feff}', "").replace('\u{a0}', " ");
-    text.replace("\r\n", "\n").replace('\r', "\n")
-}
-
-fn parse(text: &str, profile: Option<Profile>) -> Result<(Config, Lines), Fault> {
-    let line_at = |offset: usize| 1 + text.bytes().take(offset).filter(|&it| it == b'\n').count();
+fn parse(text: &str, profile: Option<Profile>) -> Result<(Config, Offsets), LineError> {
     let table: BTreeMap<Spanned<String>, Value> = toml::from_str(text).map_err(|error| {
-        let line = line_at(error.span().map_or(0, |span| span.start));
-        Fault {
-            line,
-            cause: explain::bad_syntax(error.message(), text.lines().nth(line - 1)),
-        }
+        let span = error.span().unwrap_or_default();
+        let cause = explain::bad_syntax(text, span.clone(), error.message());
+        LineError::at(text, span.start, cause)
     })?;
     let mut given: Vec<_> = table.into_iter().collect();
     given.sort_by_key(|(key, _)| key.span().start);
 
-    // Each key is tried alone, so that the first fault in the file is the one reported.
+    // Each key is tried alone, so that the first error in the file is the one reported.
     let defaults = Config::default().entries();
-    let (mut overrides, mut lines) = (Map::new(), BTreeMap::new());
+    let (mut overrides, mut offsets) = (Map::new(), Offsets::new());
     for (key, value) in given {
-        let (line, key) = (line_at(key.span().start), key.into_inner());
-        let value = check(&defaults, &key, value).map_err(|cause| Fault { line, cause })?;
-        lines.insert(key.clone(), line);
+        let (offset, key) = (key.span().start, key.into_inner());
+        let value = check(&defaults, &key, value).map_err(|it| LineError::at(text, offset, it))?;
+        offsets.insert(key.clone(), offset);
         overrides.insert(key, value);
     }
 
     let named = overrides.remove("profile");
-    let named = named
-        .as_ref()
-        .and_then(Value::as_str)
-        .and_then(|name| name.parse().ok());
+    let named = named.and_then(|name| name.as_str()?.parse().ok());
     let mut entries = Config::of(profile.or(named).unwrap_or_default()).entries();
     entries.extend(overrides);
-    let config = Config::deserialize(Value::Object(entries)).map_err(|error| Fault {
-        line: 1,
-        cause: error.to_string(),
-    })?;
-    config.settings.validate().map_err(|error| Fault {
-        line: lines.get(error.key).copied().unwrap_or(1),
-        cause: error.to_string(),
-    })?;
-    Ok((config, lines))
+    let config = Config::deserialize(Value::Object(entries));
+    let config = config.map_err(|error| LineError::at(text, 0, error.to_string()))?;
+    Ok((config, offsets))
 }
 
 /// Returns the value in its plain form, if it suits the key.
@@ -141,22 +78,12 @@ fn check(defaults: &Map<String, Value>, key: &str, value: Value) -> Result<Value
     let Some(default) = defaults.get(key) else {
         return Err(explain::unknown_key(defaults, key, &value));
     };
-    if value.to_string().contains(char::REPLACEMENT_CHARACTER) {
-        return Err(format!(
-            "{key} has a letter that can't be read: save the file as UTF-8"
-        ));
-    }
     let value = plain(key, default, value);
     let mut entries = defaults.clone();
     entries.insert(key.to_owned(), value.clone());
     match Config::deserialize(Value::Object(entries)) {
         Ok(_) => Ok(value),
-        Err(error) => Err(explain::wrong_value(
-            key,
-            default,
-            &value,
-            &error.to_string(),
-        )),
+        Err(error) => Err(explain::wrong_value(key, default, &value, &error)),
     }
 }
 
@@ -176,30 +103,14 @@ fn plain(key: &str, default: &Value, value: Value) -> Value {
 
 #[cfg(test)]
 mod tests {
-    use clap::Parser;
-
     use super::explain::EXAMPLE;
     use super::*;
+    use crate::config::tests::load;
     use crate::metric::Metric;
     use crate::time::millis;
 
     const SAMPLE: &str =
         "# caf\u{e9}\nprofile = \"aomdv\"\njitter = \"7ms\"\nmetric = \"least-rssi\"\n";
-
-    fn parse(text: &str, profile: Option<Profile>) -> Result<Config, Fault> {
-        super::parse(text, profile).map(|(config, _)| config)
-    }
-
-    /// What `manetd --config FILE OPTIONS` complains of, without the file's name.
-    fn complaint(bytes: impl AsRef<[u8]>, options: &str) -> String {
-        let file = tempfile::NamedTempFile::new().unwrap();
-        std::fs::write(&file, bytes).unwrap();
-        let name = file.path().to_str().unwrap();
-        let words = ["manetd", "--config", name].into_iter();
-        let arguments = Arguments::parse_from(words.chain(options.split_whitespace()));
-        let error = Config::load(&arguments).unwrap_err().to_string();
-        error.replace(name, "FILE")
-    }
 
     #[test]
     fn the_example_shows_every_key_with_its_default_and_a_comment() {
@@ -221,13 +132,13 @@ mod tests {
         {
             shown.extend([&line[1..], "\n"]);
         }
-        assert_eq!(parse(&shown, None).unwrap(), Config::default());
-        assert_eq!(parse(EXAMPLE, None).unwrap(), Config::default());
+        assert_eq!(load(&shown, "").unwrap(), Config::default());
+        assert_eq!(load(EXAMPLE, "").unwrap(), Config::default());
     }
 
     #[test]
     fn the_profile_comes_first_and_the_file_overrides_it() {
-        let config = parse(SAMPLE, None).unwrap();
+        let config = load(SAMPLE, "").unwrap();
         let mut expected = Profile::Aomdv.settings();
         (expected.jitter, expected.metric) = (millis(7), Metric::LeastRssi);
         assert_eq!(
@@ -235,7 +146,7 @@ mod tests {
             (Profile::Aomdv, expected)
         );
 
-        let settings = parse(SAMPLE, Some(Profile::Aodv)).unwrap().settings;
+        let settings = load(SAMPLE, "--profile aodv").unwrap().settings;
         assert_eq!((settings.max_paths, settings.jitter), (1, millis(7)));
     }
 
@@ -246,37 +157,32 @@ mod tests {
                 interfaces: vec!["wlan0".into()],
                 ..Config::of(profile)
             };
-            assert_eq!(parse(&config.to_string(), None).unwrap(), config);
+            assert_eq!(load(config.to_string(), "").unwrap(), config);
         }
     }
 
     #[test]
     fn a_file_reads_the_same_however_it_was_saved() {
         let windows = format!("\u{feff}{}", SAMPLE.replace('\n', "\r\n"));
-        let forms: [Vec<u8>; 9] = [
-            SAMPLE.replace("\nj", "\n\u{feff}j").into(),
+        let forms: [Vec<u8>; 7] = [
+            SAMPLE.replace("7ms", "7\u{a0}ms").into(),
             SAMPLE.replace("7ms", "7 MS").into(),
             windows.clone().into(),
             windows.encode_utf16().flat_map(u16::to_le_bytes).collect(),
             windows.encode_utf16().flat_map(u16::to_be_bytes).collect(),
-            SAMPLE.chars().map(|letter| letter as u8).collect(),
-            SAMPLE.replace('\n', "\r").into(),
-            SAMPLE.replace(' ', "\u{a0}").into(),
+            SAMPLE.replace("caf", "\u{fffd}").into(),
             SAMPLE
                 .replace("aomdv", "AOMDV")
                 .replace("least-rssi", "Least_RSSI")
                 .into(),
         ];
         for form in forms {
-            assert_eq!(
-                parse(&decode(&form), None).unwrap(),
-                parse(SAMPLE, None).unwrap()
-            );
+            assert_eq!(load(form, "").unwrap(), load(SAMPLE, "").unwrap());
         }
     }
 
     #[test]
-    fn each_fault_names_its_line_and_its_cure() {
+    fn each_error_names_its_line_and_its_cure() {
         for (line, expected) in [
             ("max_path = 2", "did you mean `max_paths`?"),
             ("Hello-Interval = \"1s\"", "did you mean `hello_interval`?"),
@@ -298,18 +204,23 @@ mod tests {
             ("profile = \"olsr\"", "use one of default, aodv"),
             ("profile = \u{201c}aodv\u{201d}", "straight quotes"),
             ("wait = false", "Keep one of the two"),
+            ("'wait' = false", "Keep one of the two"),
+            ("jitter\u{a0}= '5ms'", "no-break space"),
+            ("\u{feff}jitter = '5ms'", "byte-order mark"),
+            ("spread = true\raudit = true", "LF or CRLF"),
+            ("# Ours.\raudit = true", "LF or CRLF"),
         ] {
-            let fault = parse(&format!("# A comment.\nwait = true\n{line}\n"), None).unwrap_err();
+            let error = load(format!("# A comment.\nwait = true\n{line}\n"), "").unwrap_err();
             assert!(
-                fault.cause.contains(expected) && fault.line == 3,
-                "{line}: {fault:?}"
+                error.starts_with("FILE:3: ") && error.contains(expected),
+                "{line}: {error}"
             );
-            assert!(!fault.cause.contains('\n'));
+            assert!(!error.contains('\n'));
         }
     }
 
     #[test]
-    fn a_fault_of_the_whole_is_laid_to_its_line() {
+    fn an_error_in_a_combination_names_its_line_unless_an_option_caused_it() {
         for (text, options, expected) in [
             ("join = 'a'\nfreq = 6\nwidth = 20", "", "FILE:2: 6 MHz"),
             ("freq = 6\njoin = 'a'", "", "FILE:1: 6 MHz"),
@@ -340,17 +251,35 @@ mod tests {
                 "",
                 "FILE:1: \"wlan0, eth0\" can't be",
             ),
+            ("join = ''\nfreq = 2437", "", "FILE:1: a cell's name"),
             ("join = 'a'", "--width 30", "a channel is"),
+            ("join = 'a'\nwidth = 40", "--width 30", "a channel is"),
         ] {
-            let complaint = complaint(text, options);
+            let complaint = load(text, options).unwrap_err();
             assert!(complaint.starts_with(expected), "{text}: {complaint}");
         }
     }
 
     #[test]
-    fn a_name_in_an_unknown_encoding_is_not_guessed() {
-        let complaint = complaint(b"join = \"caf\xe9\"", "");
-        assert!(complaint.ends_with("save the file as UTF-8"), "{complaint}");
+    fn an_encoding_is_never_guessed() {
+        let unmarked = SAMPLE.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        for (bytes, line) in [
+            (b"\njoin = \"caf\xe9\"".to_vec(), 2),
+            (b"wait = true\n\n# caf\xe9".to_vec(), 3),
+            (unmarked, 1),
+        ] {
+            let expected =
+                format!("FILE:{line}: this line isn't UTF-8 text: save the file as UTF-8");
+            assert_eq!(load(bytes, ""), Err(expected));
+        }
+    }
+
+    #[test]
+    fn an_ssid_stays_as_typed() {
+        for ssid in ["Field\u{a0}Team", "\u{feff}a", "\u{fffd}", " a "] {
+            let config = load(format!("join = '{ssid}'"), "").unwrap();
+            assert_eq!(config.join.as_deref(), Some(ssid));
+        }
     }
 
     #[test]
@@ -363,7 +292,7 @@ mod tests {
             "KEY = 1",
             "wait = 'KEY'",
         ] {
-            let complaint = complaint(line.replace("KEY", &key), "");
+            let complaint = load(line.replace("KEY", &key), "").unwrap_err();
             assert!(
                 complaint.starts_with("FILE:1: ") && !complaint.contains("abab"),
                 "{complaint}"

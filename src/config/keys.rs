@@ -7,14 +7,14 @@ use std::path::{Path, PathBuf};
 
 use nix::unistd::geteuid;
 
-use super::file::decode;
+use super::text::{LineError, decode};
 use super::{Arguments, Config};
 use crate::auth::{Key, KeyFault};
 
 const LIMIT_BYTES: u64 = 64 << 10;
 
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum Error {
+pub(super) enum Error {
     #[error("can't read the key file {}: {cause}", path.display())]
     Unreadable { path: PathBuf, cause: io::Error },
     #[error(
@@ -31,6 +31,8 @@ pub(crate) enum Error {
     Exposed { path: PathBuf, mode: u32 },
     #[error("can't use the key file {}: {fault}", path.display())]
     Invalid { path: PathBuf, fault: KeyFault },
+    #[error("{}:{}: {}", path.display(), error.line, error.cause)]
+    NotText { path: PathBuf, error: LineError },
     #[error("--key-file and key_file take the name of a file, not a key: put the key in a file")]
     KeyForPath,
     #[error("the key file's name is empty: name a file, or leave the setting out for an open mesh")]
@@ -72,7 +74,13 @@ fn read(path: &Path) -> Result<Vec<Key>, Error> {
     if mode & if is_lent { 0o027 } else { 0o066 } != 0 {
         return Err(Error::Exposed { path, mode });
     }
-    Key::parse_all(&decode(&bytes)).map_err(|fault| Error::Invalid { path, fault })
+    let text = match decode(&bytes) {
+        Ok(text) => text,
+        Err(error) => return Err(Error::NotText { path, error }),
+    };
+    // A line may also end in CR alone. Otherwise a comment would hide the keys after it.
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    Key::parse_all(&text).map_err(|fault| Error::Invalid { path, fault })
 }
 
 /// Both come from one descriptor, so that the file can't be swapped in between.
@@ -141,6 +149,7 @@ mod tests {
             ("\ncdcdcd".to_owned(), "line 2 is not a key"),
             (line[..70].to_owned(), "line 1 is damaged"),
             (line.replace("v1", "v2"), "upgrade manetd"),
+            ("#\nm\0a\0".to_owned(), ":2: this line isn't UTF-8 text"),
             (five.collect(), "the most is 4"),
             ("#".repeat(70_000), "at most 64 KiB"),
         ] {

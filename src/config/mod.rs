@@ -7,7 +7,9 @@ mod multicast;
 mod networks;
 mod radio;
 mod sensors;
+mod text;
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::path::PathBuf;
 
@@ -125,22 +127,30 @@ pub(crate) enum Error {
         path: PathBuf,
         cause: std::io::Error,
     },
-    #[error("{}:{}: {}", path.display(), fault.line, fault.cause)]
-    Invalid { path: PathBuf, fault: file::Fault },
-    #[error("{0} interfaces are named, and the most is {MOST_INTERFACES}")]
-    TooManyInterfaces(usize),
-    #[error("{0:?} can't be the name of an interface: `ip link` lists the names")]
-    BadInterface(String),
-    #[error("the file sets both `gpsd` and `position`: keep one of them")]
-    TwoPositions,
-    #[error("{0}")]
-    Radio(String),
-    #[error("{0}")]
-    Multicast(String),
-    #[error("{0}")]
-    Networks(String),
+    #[error("{}:{line}: {cause}", path.display())]
+    InFile {
+        path: PathBuf,
+        line: usize,
+        cause: String,
+    },
     #[error(transparent)]
-    Keys(#[from] keys::Error),
+    Invalid(#[from] Invalid),
+}
+
+/// Settings that are well formed but can't be used, whether from the file or from options.
+#[derive(Debug, thiserror::Error)]
+#[error("{cause}")]
+pub(crate) struct Invalid {
+    /// The file's keys for those settings.
+    keys: Vec<&'static str>,
+    cause: String,
+}
+
+impl Invalid {
+    fn new(keys: &[&'static str], cause: impl ToString) -> Self {
+        let (keys, cause) = (keys.to_vec(), cause.to_string());
+        Self { keys, cause }
+    }
 }
 
 impl Config {
@@ -153,41 +163,36 @@ impl Config {
     }
 
     pub fn load(arguments: &Arguments) -> Result<Self, Error> {
-        match &arguments.config {
-            Some(path) => file::read(path, arguments),
-            None => Self::of(arguments.profile.unwrap_or_default()).overlay(arguments),
+        if let Some(path) = &arguments.config {
+            return file::read(path, arguments);
         }
+        let mut config = Self::of(arguments.profile.unwrap_or_default());
+        config.overlay(arguments)?;
+        Ok(config)
     }
 
     /// Lays the command line over this, and checks the whole.
-    fn overlay(self, arguments: &Arguments) -> Result<Self, Error> {
-        let mut config = self;
+    fn overlay(&mut self, arguments: &Arguments) -> Result<(), Invalid> {
+        (self.settings.validate()).map_err(|error| Invalid::new(&[error.key], error))?;
         if !arguments.interfaces.is_empty() {
-            config.interfaces.clone_from(&arguments.interfaces);
+            self.interfaces.clone_from(&arguments.interfaces);
         }
-        let mut seen = std::collections::BTreeSet::new();
-        config.interfaces.retain(|name| seen.insert(name.clone()));
-        if seen.len() > MOST_INTERFACES {
-            return Err(Error::TooManyInterfaces(seen.len()));
-        }
-        // With `wait`, a name that no interface can have would be waited for without end.
-        let is_bad = |name: &String| {
-            !(1..libc::IFNAMSIZ).contains(&name.len()) || name.contains([' ', '\t', '/', ':'])
-        };
-        if let Some(name) = seen.into_iter().find(is_bad) {
-            return Err(Error::BadInterface(name));
-        }
-        keys::load(&mut config, arguments)?;
-        config.sensors.overlay(&arguments.sensors)?;
-        (config.multicast.overlay(&arguments.multicast)).map_err(Error::Multicast)?;
-        (config.networks.overlay(&arguments.networks)).map_err(Error::Networks)?;
-        config.name = arguments.name.clone().or(config.name);
-        config.no_resolver |= arguments.no_resolver;
-        config.wait |= arguments.wait;
-        arguments.radio.apply(&mut config).map_err(Error::Radio)?;
-        config.log_level = arguments.log_level.unwrap_or(config.log_level);
-        config.metrics_listen = arguments.metrics_listen.or(config.metrics_listen);
-        Ok(config)
+        check_interfaces(&self.interfaces).map_err(|it| Invalid::new(&["interfaces"], it))?;
+        let mut seen = BTreeSet::new();
+        self.interfaces.retain(|name| seen.insert(name.clone()));
+        keys::load(self, arguments).map_err(|error| match arguments.key_file {
+            Some(_) => Invalid::new(&[], error),
+            None => Invalid::new(&["key_file"], error),
+        })?;
+        self.sensors.overlay(&arguments.sensors)?;
+        self.multicast.overlay(&arguments.multicast)?;
+        self.networks.overlay(&arguments.networks)?;
+        self.name = arguments.name.clone().or(self.name.take());
+        self.no_resolver |= arguments.no_resolver;
+        self.wait |= arguments.wait;
+        self.log_level = arguments.log_level.unwrap_or(self.log_level);
+        self.metrics_listen = arguments.metrics_listen.or(self.metrics_listen);
+        arguments.radio.apply(self)
     }
 
     /// Every key, with its value.
@@ -197,6 +202,25 @@ impl Config {
             _ => unreachable!("a struct is an object"),
         }
     }
+}
+
+fn check_interfaces(names: &[String]) -> Result<(), String> {
+    let count = BTreeSet::from_iter(names).len();
+    if count > MOST_INTERFACES {
+        return Err(format!(
+            "{count} interfaces are named, and the most is {MOST_INTERFACES}"
+        ));
+    }
+    // With `wait`, a name that no interface can have would be waited for without end.
+    let is_bad = |name: &&String| {
+        !(1..libc::IFNAMSIZ).contains(&name.len())
+            || name.contains([' ', '\t', '\u{a0}', '\u{feff}', '/', ':'])
+    };
+    names.iter().find(is_bad).map_or(Ok(()), |name| {
+        Err(format!(
+            "{name:?} can't be the name of an interface: `ip link` lists the names"
+        ))
+    })
 }
 
 /// As a file that gives the same configuration.
@@ -223,5 +247,21 @@ mod by_name {
         String::deserialize(from)?
             .parse()
             .map_err(de::Error::custom)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// What `manetd --config FILE OPTIONS` makes of a file with these bytes.
+    pub fn load(bytes: impl AsRef<[u8]>, options: &str) -> Result<Config, String> {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, bytes).unwrap();
+        let name = file.path().to_str().unwrap();
+        let words = ["manetd", "--config", name].into_iter();
+        let arguments = Arguments::try_parse_from(words.chain(options.split_terminator(' ')));
+        let config = Config::load(&arguments.map_err(|it| it.to_string())?);
+        config.map_err(|it| it.to_string().replace(name, "FILE"))
     }
 }

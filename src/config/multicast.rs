@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Deserializer, Serialize, de};
 
+use super::Invalid;
 use crate::multicast::{DEFAULT_RATE, Group};
 
 const MOST_GROUPS: usize = 32;
@@ -38,14 +39,15 @@ impl Default for Multicast {
 
 impl Multicast {
     /// Groups on the command line replace the file's.
-    pub(super) fn overlay(&mut self, options: &MulticastOptions) -> Result<(), String> {
+    pub(super) fn overlay(&mut self, options: &MulticastOptions) -> Result<(), Invalid> {
         if !options.multicast.is_empty() {
             self.groups = options.multicast.iter().copied().collect();
         }
         match self.groups.len() {
             ..=MOST_GROUPS => Ok(()),
-            count => Err(format!(
-                "{count} multicast groups are named, and the most is {MOST_GROUPS}"
+            count => Err(Invalid::new(
+                &["multicast"],
+                format!("{count} multicast groups are named, and the most is {MOST_GROUPS}"),
             )),
         }
     }

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
+use super::Invalid;
 use crate::networks::policy::{self, Accept};
 
 /// Subnets that one node announces, and addresses in each of the other lists.
@@ -66,7 +67,7 @@ impl Default for Networks {
 
 impl Networks {
     /// Lays the options over the file's settings, and checks the result.
-    pub(super) fn overlay(&mut self, options: &NetworkOptions) -> Result<(), String> {
+    pub(super) fn overlay(&mut self, options: &NetworkOptions) -> Result<(), Invalid> {
         fn replace<T: Clone>(list: &mut Vec<T>, given: &[T]) {
             if !given.is_empty() {
                 *list = given.to_vec();
@@ -80,15 +81,15 @@ impl Networks {
         self.masquerade &= !options.no_masquerade;
         let for_gateway = !options.gateway_check.is_empty() || !options.dns.is_empty();
         if (for_gateway || options.no_masquerade) && !self.gateway {
-            return Err(
-                "--gateway-check, --dns and --no-masquerade describe a gateway: add --gateway"
-                    .into(),
-            );
+            let cause =
+                "--gateway-check, --dns and --no-masquerade describe a gateway: add --gateway";
+            return Err(Invalid::new(&[], cause));
         }
-        check_subnets(&self.announce)?;
-        [&self.gateway_check, &self.dns]
-            .into_iter()
-            .try_for_each(|it| check_hosts(it))
+        // The file's lists were checked as they were read.
+        check_subnets(&self.announce)
+            .and_then(|()| check_hosts(&self.gateway_check))
+            .and_then(|()| check_hosts(&self.dns))
+            .map_err(|cause| Invalid::new(&[], cause))
     }
 }
 
@@ -156,7 +157,9 @@ fn list<'a, D: Deserializer<'a>, T>(
             .map_or_else(|| value.to_string(), str::to_owned)
     };
     let texts: Vec<_> = values.iter().map(text).collect();
-    let words = texts.iter().flat_map(|it| it.split([',', ' ']));
+    let words = texts
+        .iter()
+        .flat_map(|it| it.split(|c: char| c == ',' || c.is_whitespace()));
     let all: Result<Vec<_>, _> = words.filter(|word| !word.is_empty()).map(parse).collect();
     all.and_then(|all| check(&all).map(|()| all))
         .map_err(de::Error::custom)
@@ -180,18 +183,7 @@ fn to_texts<S: Serializer>(all: &[Accept], to: S) -> Result<S::Ok, S::Error> {
 
 #[cfg(test)]
 mod tests {
-    use clap::Parser;
-
-    use crate::config::{Arguments, Config};
-
-    fn load(file: &str, options: &str) -> Result<Config, String> {
-        let saved = tempfile::NamedTempFile::new().unwrap();
-        std::fs::write(&saved, file).unwrap();
-        let start = ["manetd", "--config", saved.path().to_str().unwrap()];
-        let arguments =
-            Arguments::try_parse_from(start.into_iter().chain(options.split_whitespace()));
-        Config::load(&arguments.map_err(|it| it.to_string())?).map_err(|it| it.to_string())
-    }
+    use crate::config::tests::load;
 
     #[test]
     fn prefixes_read_the_same_in_every_form() {
@@ -202,6 +194,7 @@ mod tests {
         for file in [
             "announce = [\"10.78.0.0/24\", \"FD78::/64\"]\naccept = [\"default\"]",
             "announce = \"10.78.0.0/24, fd78::/64\"\naccept = \"Default\"",
+            "announce = '10.78.0.0/24\u{a0}fd78::/64'\naccept = 'default'",
             &expected.as_ref().unwrap().to_string(),
         ] {
             assert_eq!(load(file, ""), expected);

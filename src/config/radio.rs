@@ -2,7 +2,7 @@
 
 use ipnet::Ipv4Net;
 
-use super::Config;
+use super::{Config, Invalid};
 use crate::linux::radio::{Cell, Mhz, Mode, Width};
 
 const DEFAULT_FREQ: u32 = 2412;
@@ -37,7 +37,7 @@ fn parse_address(text: &str) -> Result<Ipv4Net, &'static str> {
 
 impl Options {
     /// Lays the options over `config`, and checks the result.
-    pub fn apply(&self, config: &mut Config) -> Result<(), String> {
+    pub fn apply(&self, config: &mut Config) -> Result<(), Invalid> {
         config.join = self.join.clone().or(config.join.take());
         config.freq = self.freq.or(config.freq);
         config.width = self.width.or(config.width);
@@ -48,63 +48,62 @@ impl Options {
             let address = network.addr();
             let is_host = ![network.network(), network.broadcast()].contains(&address);
             if !is_host || address.is_multicast() || address.is_loopback() {
-                return Err(format!(
+                let cause = format!(
                     "{network} is no node of a mesh: give a host's address with the whole mesh's \
                      prefix, as in 10.77.0.1/16"
-                ));
+                );
+                return Err(Invalid::new(&["address"], cause));
             }
         }
-        config.cell().map(drop)
+        config.checked_cell().map(drop)
     }
 }
 
 impl Config {
     /// The cell to join, if any.
     pub fn cell(&self) -> Result<Option<Cell>, String> {
+        self.checked_cell().map_err(|error| error.cause)
+    }
+
+    fn checked_cell(&self) -> Result<Option<Cell>, Invalid> {
+        let of = |keys: &'static [&str]| move |cause: String| Invalid::new(keys, cause);
         let Some(ssid) = &self.join else {
             if self.freq.or(self.width).is_some() || self.join_mode.is_some() {
-                return Err(
-                    "--freq, --width and --join-mode describe a cell: name it with --join".into(),
-                );
+                let cause = "--freq, --width and --join-mode describe a cell: name it with --join";
+                return Err(Invalid::new(&["freq", "width", "join_mode"], cause));
             }
             if self.broadcast_rate.is_some() {
-                return Err(
-                    "--broadcast-rate is set as a cell is joined: name it with --join".into(),
-                );
+                let cause = "--broadcast-rate is set as a cell is joined: name it with --join";
+                return Err(Invalid::new(&["broadcast_rate"], cause));
             }
             return Ok(None);
         };
         let width = self.width.unwrap_or(Width::NORMAL.mhz());
         let width = Width::new(width)
-            .ok_or_else(|| format!("a channel is 5, 10, 20, 40 or 80 MHz wide, not {width}"))?;
-        let frequency = Mhz(self.freq.unwrap_or(DEFAULT_FREQ));
-        let cell = Cell::new(ssid, frequency, width, self.join_mode.unwrap_or_default())?;
-        match self.broadcast_rate {
-            Some(mbps) => cell.with_broadcast_rate(mbps).map(Some),
-            None => Ok(Some(cell)),
-        }
+            .ok_or_else(|| format!("a channel is 5, 10, 20, 40 or 80 MHz wide, not {width}"))
+            .map_err(of(&["width"]))?;
+        let (freq, mode) = (
+            self.freq.unwrap_or(DEFAULT_FREQ),
+            self.join_mode.unwrap_or_default(),
+        );
+        // The settings are added one at a time, so that an error names the one that caused it.
+        Cell::new(ssid, Mhz(DEFAULT_FREQ), Width::NORMAL, mode).map_err(of(&["join"]))?;
+        Cell::new(ssid, Mhz(freq), Width::NORMAL, mode).map_err(of(&["freq"]))?;
+        let cell = Cell::new(ssid, Mhz(freq), width, mode).map_err(of(&["width"]))?;
+        let cell = (self.broadcast_rate.into_iter()).try_fold(cell, Cell::with_broadcast_rate);
+        cell.map(Some).map_err(of(&["broadcast_rate"]))
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use clap::Parser;
-
-    use super::*;
-
-    fn load(options: &str) -> Result<Config, String> {
-        let words = ["manetd"].into_iter().chain(options.split(' '));
-        let arguments = crate::config::Arguments::try_parse_from(words);
-        Config::load(&arguments.map_err(|e| e.to_string())?).map_err(|e| e.to_string())
-    }
+    use crate::config::tests::load;
 
     #[test]
     fn options_override_the_file_one_by_one() {
-        let file = tempfile::NamedTempFile::new().unwrap();
         let text =
             "join = \"field\"\nfreq = 2437\njoin_mode = \"802.11s\"\naddress = \"10.9.0.1/16\"";
-        std::fs::write(&file, text).unwrap();
-        let config = load(&format!("--config {} --freq 2462", file.path().display())).unwrap();
+        let config = load(text, "--freq 2462").unwrap();
         let cell = config.cell().unwrap().unwrap().describe(None);
         assert_eq!(cell, "802.11s cell \"field\" on 2462 MHz, 20 MHz wide");
         assert_eq!(config.address, "10.9.0.1/16".parse().ok());
@@ -113,9 +112,7 @@ mod tests {
     #[test]
     fn the_file_takes_a_rate_with_or_without_a_fraction() {
         for (text, mbps) in [("12", 12.0), ("5.5", 5.5)] {
-            let file = tempfile::NamedTempFile::new().unwrap();
-            std::fs::write(&file, format!("join = \"a\"\nbroadcast_rate = {text}")).unwrap();
-            let config = load(&format!("--config {}", file.path().display())).unwrap();
+            let config = load(format!("join = 'a'\nbroadcast_rate = {text}"), "").unwrap();
             assert_eq!(config.broadcast_rate, Some(mbps));
         }
     }
@@ -137,7 +134,7 @@ mod tests {
             ("--address 10.77.0.1/32", "as in 10.77.0.1/16"),
             ("--address 10.77.0.0/16", "as in 10.77.0.1/16"),
         ] {
-            let error = load(options).unwrap_err();
+            let error = load("", options).unwrap_err();
             assert!(error.contains(expected), "{options}: {error}");
         }
     }

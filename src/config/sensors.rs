@@ -6,6 +6,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
+use super::Invalid;
 use crate::linux::battery;
 use crate::linux::gpsd::Endpoint;
 
@@ -47,7 +48,7 @@ impl Default for Sensors {
 
 impl Sensors {
     /// Either source of position on the command line replaces both of the file's.
-    pub(super) fn overlay(&mut self, options: &SensorOptions) -> Result<(), super::Error> {
+    pub(super) fn overlay(&mut self, options: &SensorOptions) -> Result<(), Invalid> {
         if options.gpsd.is_some() || options.position.is_some() {
             (self.gpsd, self.position) = (options.gpsd.clone(), options.position);
         }
@@ -55,7 +56,8 @@ impl Sensors {
             self.power_supply.clone_from(folder);
         }
         if self.gpsd.is_some() && self.position.is_some() {
-            return Err(super::Error::TwoPositions);
+            let cause = "the file sets both `gpsd` and `position`: keep one of them";
+            return Err(Invalid::new(&["gpsd", "position"], cause));
         }
         Ok(())
     }
@@ -129,18 +131,8 @@ fn path_to_text<S: Serializer>(path: &std::path::Path, to: S) -> Result<S::Ok, S
 
 #[cfg(test)]
 mod tests {
-    use clap::Parser;
-
     use super::*;
-    use crate::config::{Arguments, Config};
-
-    fn load(file: &str, options: &[&str]) -> Result<Config, String> {
-        let saved = tempfile::NamedTempFile::new().unwrap();
-        std::fs::write(&saved, file).unwrap();
-        let start = ["manetd", "--config", saved.path().to_str().unwrap()];
-        let arguments = Arguments::try_parse_from(start.iter().chain(options));
-        Config::load(&arguments.map_err(|it| it.to_string())?).map_err(|it| it.to_string())
-    }
+    use crate::config::tests::load;
 
     #[test]
     fn a_position_reads_the_same_in_every_form() {
@@ -149,35 +141,31 @@ mod tests {
             longitude: -70.25,
         };
         for (file, options) in [
-            ("", &["--position", "-33.5,-70.25", "wlan0"][..]),
-            ("", &["--position=\u{2212}33.5, \u{2212}70.25"]),
-            ("position = \"-33.5,-70.25\"", &[]),
-            ("position = [-33.5, -70.25]", &[]),
-            ("gpsd = \"localhost\"", &["--position", "-33.5,-70.25"]),
+            ("", "--position -33.5,-70.25 wlan0"),
+            ("", "--position=\u{2212}33.5,\t\u{2212}70.25"),
+            ("position = \"-33.5,-70.25\"", ""),
+            ("position = [-33.5, -70.25]", ""),
+            ("gpsd = \"localhost\"", "--position -33.5,-70.25"),
         ] {
             let config = load(file, options).unwrap();
             assert_eq!(config.sensors.position, Some(expected));
             assert_eq!(config.sensors.gpsd, None);
-            assert_eq!(load(&config.to_string(), &[]), Ok(config));
+            assert_eq!(load(config.to_string(), ""), Ok(config));
         }
     }
 
     #[test]
     fn a_bad_source_is_refused_with_the_cure() {
         for (file, options, cure) in [
-            ("", &["--position", "52.5"][..], "write LAT,LON"),
-            ("", &["--position", "52,5,13,4"], "write LAT,LON"),
-            ("", &["--position", "NaN,0"], "write LAT,LON"),
-            ("", &["--position", "151,-33"], "latitude comes first"),
-            ("", &["--position", "0,181"], "-180 to 180"),
-            (
-                "",
-                &["--position=1,1", "--gpsd=localhost"],
-                "cannot be used",
-            ),
-            ("position = 52.5", &[], ":1: position: write LAT,LON"),
-            ("gpsd = true", &[], ":1: gpsd: write gpsd's address"),
-            ("gpsd = \"::1\"\nposition = \"1,1\"", &[], "keep one"),
+            ("", "--position 52.5", "write LAT,LON"),
+            ("", "--position 52,5,13,4", "write LAT,LON"),
+            ("", "--position NaN,0", "write LAT,LON"),
+            ("", "--position 151,-33", "latitude comes first"),
+            ("", "--position 0,181", "-180 to 180"),
+            ("", "--position=1,1 --gpsd=localhost", "cannot be used"),
+            ("position = 52.5", "", ":1: position: write LAT,LON"),
+            ("gpsd = true", "", ":1: gpsd: write gpsd's address"),
+            ("gpsd = \"::1\"\nposition = \"1,1\"", "", "keep one"),
         ] {
             let error = load(file, options).unwrap_err();
             assert!(error.contains(cure), "{file} {options:?}: {error}");
