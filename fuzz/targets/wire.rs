@@ -3,7 +3,7 @@
 #![no_main]
 
 use libfuzzer_sys::fuzz_target;
-use manetd::wire::{Bulletin, Family, Frame, multicast, team};
+use manetd::wire::{Bulletin, Family, Frame, multicast, diagnostics};
 
 fuzz_target!(|bytes: &[u8]| {
     if let Ok(message) = multicast::Message::decode(bytes) {
@@ -18,14 +18,14 @@ fuzz_target!(|bytes: &[u8]| {
             let again = Frame::decode(&written, family).expect("what is written can be read");
             assert_eq!(again.encode(), written, "{frame:?}");
         }
-        if let Ok(message) = team::Message::decode(bytes, family) {
-            if let team::Body::Report(_, cards) = &message.body {
-                for card in cards.iter().filter_map(|card| card.unpack(family).ok()) {
-                    assert!(card.pack().size() <= team::CARDS_BYTES);
+        if let Ok(message) = diagnostics::Message::decode(bytes, family) {
+            if let diagnostics::Body::Report(_, records) = &message.body {
+                for record in records.iter().filter_map(|record| record.unpack(family).ok()) {
+                    assert!(record.pack().size() <= diagnostics::RECORDS_BYTES);
                 }
             }
             assert_eq!(
-                team::Message::decode(&message.encode(), family),
+                diagnostics::Message::decode(&message.encode(), family),
                 Ok(message)
             );
         }

@@ -18,7 +18,7 @@ use crate::linux::netlink::Netlink;
 use crate::linux::netlink::groups::GroupRoute;
 use crate::linux::netlink::links::{Address, Device};
 use crate::linux::{Mac, clock};
-use crate::multicast::{Admission, Caster, Lane, Output, Peer, Recipient, Report, TTL};
+use crate::multicast::{Admission, MulticastForwarder, Output, Peer, Port, Recipient, Report, TTL};
 use crate::wire::Family;
 use crate::wire::multicast::Message;
 
@@ -29,7 +29,7 @@ const FRAME_BYTES: usize = (1 << 16) + 64;
 
 pub(super) struct Multicast {
     /// It relays for others even with no groups of its own.
-    pub caster: Caster,
+    pub caster: MulticastForwarder,
     /// None with no groups.
     io: Option<MulticastIo>,
     frame: Vec<u8>,
@@ -44,7 +44,7 @@ pub(super) struct Multicast {
 impl Multicast {
     pub fn new() -> Self {
         Self {
-            caster: Caster::new(RandomState::new().hash_one(0), clock::now()),
+            caster: MulticastForwarder::new(RandomState::new().hash_one(0), clock::now()),
             io: None,
             frame: Vec::new(),
             routes: None,
@@ -56,7 +56,7 @@ impl Multicast {
     /// Brings the kernel and the caster into line with the configuration and the interfaces.
     pub fn reconcile(&mut self, config: &Config, host: &mut Host) -> Result<(), Error> {
         let mtu = host.attachments().map(|it| it.mtu as usize).min();
-        self.caster.set_lanes(lanes(host), mtu.unwrap_or(0));
+        self.caster.set_ports(ports(host), mtu.unwrap_or(0));
         self.caster.set_rate(config.multicast.rate);
 
         let mut plan = Plan {
@@ -179,15 +179,15 @@ fn subnets(
     subnets.take(MOST_SUBNETS).cloned().collect()
 }
 
-fn lanes(host: &Host) -> Vec<Lane> {
-    let mut lanes = Vec::new();
+fn ports(host: &Host) -> Vec<Port> {
+    let mut ports = Vec::new();
     for (interface, it) in (0..).map(InterfaceId).zip(&host.interfaces) {
         let usable = Family::ALL
             .into_iter()
             .filter(|&family| it.usable(family).is_some());
-        lanes.extend(usable.map(|family| Lane { interface, family }));
+        ports.extend(usable.map(|family| Port { interface, family }));
     }
-    lanes
+    ports
 }
 
 impl Node {
@@ -247,12 +247,12 @@ impl Node {
 
     /// Takes an authenticated message, from the station `via`.
     pub fn receive_multicast(&mut self, from: Link, via: Option<Mac>, bytes: &[u8]) {
-        let lane = Lane {
+        let port = Port {
             interface: from.interface,
             family: Family::of(from.address),
         };
         let peer = Peer {
-            lane,
+            port,
             address: from.address,
         };
         let now = clock::now();
@@ -293,8 +293,8 @@ impl Node {
     }
 
     fn send_multicast(&mut self, to: Recipient, bytes: Vec<u8>) {
-        let (Recipient::Broadcast(lane) | Recipient::Neighbor(Peer { lane, .. })) = to;
-        let Lane { interface, family } = lane;
+        let (Recipient::Broadcast(port) | Recipient::Neighbor(Peer { port, .. })) = to;
+        let Port { interface, family } = port;
         let to = match to {
             Recipient::Broadcast(_) => engine::Recipient::Broadcast(interface),
             Recipient::Neighbor(Peer { address, .. }) => {

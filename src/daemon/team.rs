@@ -12,7 +12,7 @@ use super::node::Node;
 use super::running::Running;
 use crate::config::Config;
 use crate::control::server::Call;
-use crate::diagnostics::{self, Answer, Local, Output, Question, Side};
+use crate::diagnostics::{self, Answer, Identity, Local, Output, Question};
 use crate::engine::{Event, InterfaceId, Link};
 use crate::linux::resolver::{Need, Resolver};
 use crate::linux::{Mac, battery, clock};
@@ -31,7 +31,7 @@ pub(super) enum Asker {
 }
 
 pub(super) struct Team {
-    pub protocol: diagnostics::Team<Asker>,
+    pub protocol: diagnostics::Diagnostics<Asker>,
     pub resolver: Resolver,
     described: Option<Instant>,
     /// The resolver needs all names, as soon as there is an interface to ask through.
@@ -43,7 +43,7 @@ impl Team {
     pub fn start(config: &Config) -> Result<Self, Error> {
         let resolver = Resolver::start(&config.interfaces, !config.no_resolver);
         Ok(Self {
-            protocol: diagnostics::Team::new(RandomState::new().hash_one(0)),
+            protocol: diagnostics::Diagnostics::new(RandomState::new().hash_one(0)),
             resolver: resolver.map_err(Error::trying_to("start a thread"))?,
             described: None,
             wants_names: false,
@@ -68,7 +68,7 @@ impl Node {
             let own = addresses.own.iter().copied();
             let interfaces = (0..).map(InterfaceId).zip(&self.host.interfaces);
             let usable = interfaces.filter(|(_, it)| it.usable(family).is_some());
-            Side {
+            Identity {
                 address: status.address,
                 aliases: own.filter(|&it| addresses.is_in_mesh(it)).collect(),
                 meshes: addresses.meshes.clone(),
@@ -79,7 +79,7 @@ impl Node {
         let status = self.primary().map(|running| running.engine.status(now));
         let local = Local {
             name: self.name(),
-            sides: self.running.iter().map(side).collect(),
+            identities: self.running.iter().map(side).collect(),
             charge: (status.as_ref().map(|it| it.charge)).filter(|&it| it < battery::FULL),
             position: status.and_then(|it| it.position),
         };
@@ -159,7 +159,7 @@ impl Node {
                     let _ = reply.send(holders.concat());
                 }
                 Output::Answer(..) => {}
-                Output::Namesakes(name, [one, other]) => warn!(
+                Output::DuplicateName(name, [one, other]) => warn!(
                     "duplicate name: {one} and {other} are both called {name}. Give one of the two \
                      another with --name"
                 ),

@@ -13,21 +13,21 @@ mod session;
 #[cfg(test)]
 mod tests;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::time::Duration;
 
 pub use key::{Key, KeyFault, MOST_KEYS};
-pub use report::{KeyReport, Reason, Report, Stranger, Totals};
+pub use report::{KeyReport, Reason, RefusedSender, Report, Totals};
 
 use self::key::Dice;
 use self::peer::{Peer, Round};
-use self::report::{REMEMBERED_FOR, Strangers};
+use self::report::{REMEMBERED_FOR, RefusedSenders};
 use self::seal::{Addressing, Cast, Handshake, Sealed, Stamp};
 use self::session::{HORIZON, Sending};
 use crate::engine::{Datagram, Link, Recipient};
 use crate::time::{Instant, seconds, within};
-use crate::util::TokenBucket;
+use crate::util::{BoundedMap, TokenBucket};
 use crate::wire::{self, Family};
 
 const MOST_PEERS: usize = 512;
@@ -74,12 +74,12 @@ pub struct Guard<Via> {
     addresses: Vec<IpAddr>,
     dice: Dice,
     sending: Sending,
-    peers: BTreeMap<Link, Peer<Via>>,
+    peers: BoundedMap<Link, Peer<Via>, MOST_PEERS>,
     /// The start, or when a live session was last evicted.
     remembered_since: Instant,
     /// No round needs attention before this.
     deadline: Option<Instant>,
-    strangers: Strangers,
+    refused: RefusedSenders,
     challenges: TokenBucket,
     answers: TokenBucket,
     refusals: TokenBucket,
@@ -91,19 +91,19 @@ impl<Via: Copy> Guard<Via> {
     /// `seed` must be secret, and new at each start. Keys beyond [`MOST_KEYS`] are left out.
     pub fn new(keys: &[Key], addresses: Vec<IpAddr>, seed: [u8; 32], now: Instant) -> Self {
         let mut dice = Dice::new(seed);
-        let allowance = |(rate, burst)| TokenBucket::new(rate, burst);
+        let bucket = |(rate, burst)| TokenBucket::new(rate, burst);
         Self {
             keys: keys.iter().take(MOST_KEYS).cloned().collect(),
             addresses,
             sending: Sending::new(dice.throw()),
             dice,
-            peers: BTreeMap::new(),
+            peers: BoundedMap::default(),
             remembered_since: now,
             deadline: None,
-            strangers: Strangers::default(),
-            challenges: allowance(CHALLENGE_LIMIT),
-            answers: allowance(ANSWER_LIMIT),
-            refusals: allowance(REFUSAL_LIMIT),
+            refused: RefusedSenders::default(),
+            challenges: bucket(CHALLENGE_LIMIT),
+            answers: bucket(ANSWER_LIMIT),
+            refusals: bucket(REFUSAL_LIMIT),
             totals: Totals::default(),
             outputs: VecDeque::new(),
         }
@@ -121,7 +121,7 @@ impl<Via: Copy> Guard<Via> {
             peer.round.take_if(|_| revoked);
         }
         self.keys = keys.to_vec();
-        self.strangers = Strangers::default();
+        self.refused = RefusedSenders::default();
     }
 
     /// Makes a message of the engine's ready to be sent with the time to live `ttl`.
@@ -177,7 +177,7 @@ impl<Via: Copy> Guard<Via> {
         let sealed = Sealed::readings(bytes).find(|sealed| is_message(sealed.message));
         let reason = match (self.keys.is_empty(), sealed) {
             (true, None) => {
-                self.strangers.forget(from);
+                self.refused.forget(from);
                 return self.outputs.push_back(Output::Deliver(opened(bytes)));
             }
             (true, Some(_)) => Some(Reason::KeyRequired),
@@ -189,7 +189,7 @@ impl<Via: Copy> Guard<Via> {
             && self.refuse(now, from, reason)
             && !self.keys.is_empty()
             && Handshake::decode(bytes) != Some(Handshake::Refusal)
-            && self.strangers.tell(from, now, || self.refusals.take(now))
+            && self.refused.tell(from, now, || self.refusals.take(now))
         {
             self.send(now, from, via, Handshake::Refusal);
         }
@@ -198,8 +198,12 @@ impl<Via: Copy> Guard<Via> {
     /// Takes a message that a holder of the key made, now or at any time in the past.
     fn on_genuine(&mut self, now: Instant, stamp: Stamp, signers: u8, message: Opened<Via>) {
         let (from, via) = (message.from, message.via);
-        self.make_room_for(from, now);
-        let peer = self.peers.entry(from);
+        // Those that never proved themselves make room first, then the longest silent.
+        let evicted = self.peers.make_room(from, |peer| peer.proved);
+        if evicted.is_some_and(|peer| peer.live.is_some()) {
+            self.remembered_since = now;
+        }
+        let peer = self.peers.entry(from, |peer| peer.proved);
         let peer = peer.or_insert_with(|| Peer::new(self.remembered_since));
         let fresh = match Handshake::decode(&message.bytes) {
             Some(Handshake::Refusal) => return,
@@ -234,7 +238,7 @@ impl<Via: Copy> Guard<Via> {
             },
         };
         (peer.proved, peer.signers) = (Some(now), Some(signers));
-        self.strangers.forget(from);
+        self.refused.forget(from);
         self.outputs.extend(fresh.into_iter().map(Output::Deliver));
     }
 
@@ -258,28 +262,14 @@ impl<Via: Copy> Guard<Via> {
         self.rounds().map(Round::held_bytes).sum()
     }
 
-    /// Those that never proved themselves go first, then the longest silent.
-    fn make_room_for(&mut self, link: Link, now: Instant) {
-        if self.peers.len() == MOST_PEERS
-            && !self.peers.contains_key(&link)
-            && let Some((&oldest, _)) = self.peers.iter().min_by_key(|(_, peer)| peer.proved)
-            && self
-                .peers
-                .remove(&oldest)
-                .is_some_and(|it| it.live.is_some())
-        {
-            self.remembered_since = now;
-        }
-    }
-
-    /// Lists a stranger, unless the address is that of a working neighbour. Returns whether it did.
+    /// Lists a refused sender, unless the address is that of a working neighbour. Returns whether it did.
     fn refuse(&mut self, now: Instant, link: Link, reason: Reason) -> bool {
         let proved = self.peers.get(&link).and_then(|peer| peer.proved);
-        let is_stranger = !within(proved, VOUCHED_FOR, now);
-        if is_stranger && self.strangers.note(link, reason, now) {
+        let is_unproved = !within(proved, VOUCHED_FOR, now);
+        if is_unproved && self.refused.note(link, reason, now) {
             self.outputs.push_back(Output::Refused(link, reason));
         }
-        is_stranger
+        is_unproved
     }
 
     fn send(&mut self, now: Instant, to: Link, via: Via, message: Handshake) {
@@ -335,7 +325,7 @@ impl<Via: Copy> Guard<Via> {
         };
         Report {
             keys: self.keys.iter().enumerate().map(key).collect(),
-            refused: self.strangers.report(now),
+            refused: self.refused.report(now),
             counters: self.totals.clone(),
         }
     }

@@ -7,14 +7,15 @@ use super::Opened;
 use super::seal::{Counters, Nonce, Stamp};
 use super::session::Receiving;
 use crate::time::{Instant, millis, seconds};
-use crate::util::TokenBucket;
+use crate::util::{Backoff, TokenBucket};
 
 /// Messages of one neighbour that wait for its answer.
 const MOST_HELD: usize = 8;
 /// How long a nonce is good for, and messages are held.
 const ROUND: Duration = seconds(2);
-/// The waits after a round's first challenges. Later ones go only when another message comes.
-const RETRIES: [Duration; 4] = [millis(15), millis(30), millis(60), millis(120)];
+/// A round's challenge is repeated this often. Later ones go only when another message comes.
+const RETRIES: u32 = 4;
+const FIRST_RETRY: Duration = millis(15);
 /// Challenges to one neighbour: a second, and at once.
 const CHALLENGE_LIMIT: (u32, u32) = (5, 8);
 /// Sessions of one neighbour whose challenges are known from their replays.
@@ -28,7 +29,7 @@ pub(super) struct Round<Via> {
     pub ends: Instant,
     /// When the next challenge is due, if one is.
     pub next: Option<Instant>,
-    tries: usize,
+    tries: u32,
     held: VecDeque<(Stamp, Opened<Via>)>,
 }
 
@@ -93,7 +94,7 @@ impl<Via: Copy> Peer<Via> {
             via,
             ends: now + ROUND,
             next: None,
-            tries: if self.deaf { RETRIES.len() } else { 0 },
+            tries: if self.deaf { RETRIES } else { 0 },
             held: VecDeque::new(),
         });
         round.via = via;
@@ -112,7 +113,8 @@ impl<Via: Copy> Peer<Via> {
         }
         self.challenges.take(now);
         shared.take(now);
-        round.next = RETRIES.get(round.tries).map(|&wait| now + wait);
+        let wait = Backoff::up_to(ROUND).wait(FIRST_RETRY, round.tries);
+        round.next = (round.tries < RETRIES).then_some(now + wait);
         round.tries += 1;
         Some((round.nonce, round.via))
     }

@@ -1,6 +1,5 @@
 //! What an operator is told: the keys in use, and who is refused and why.
 
-use std::collections::BTreeMap;
 use std::fmt;
 use std::net::IpAddr;
 use std::time::Duration;
@@ -9,9 +8,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::engine::Link;
 use crate::time::{Instant, seconds, within};
+use crate::util::BoundedMap;
 
-const MOST_STRANGERS: usize = 32;
-/// An idle mesh is silent, so a stranger can go unheard for long and still be there.
+const MOST_REFUSED: usize = 32;
+/// An idle mesh is silent, so a refused sender can go unheard for long and still be there.
 pub(super) const REMEMBERED_FOR: Duration = seconds(600);
 const TOLD_EVERY: Duration = seconds(5);
 
@@ -21,7 +21,7 @@ const TOLD_EVERY: Duration = seconds(5);
 pub struct Report {
     /// Empty if the mesh is open.
     pub keys: Vec<KeyReport>,
-    pub refused: Vec<Stranger>,
+    pub refused: Vec<RefusedSender>,
     pub counters: Totals,
 }
 
@@ -34,7 +34,7 @@ pub struct KeyReport {
 
 /// An address whose messages are refused. Nothing proves that its owner sent them.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Stranger {
+pub struct RefusedSender {
     pub address: IpAddr,
     pub reason: Reason,
     pub messages: u64,
@@ -50,7 +50,7 @@ pub enum Reason {
     Unanswered,
 }
 
-/// Follows the stranger's address.
+/// Follows the sender's address.
 impl fmt::Display for Reason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
@@ -88,29 +88,24 @@ struct Case {
 }
 
 #[derive(Default)]
-pub(super) struct Strangers(BTreeMap<Link, Case>);
+pub(super) struct RefusedSenders(BoundedMap<Link, Case, MOST_REFUSED>);
 
-impl Strangers {
+impl RefusedSenders {
     /// Returns whether this is news.
     pub fn note(&mut self, link: Link, reason: Reason, now: Instant) -> bool {
         let known = self.0.remove(&link);
         let known = known.filter(|it| it.reason == reason && now - it.seen < REMEMBERED_FOR);
-        if self.0.len() == MOST_STRANGERS
-            && let Some((&oldest, _)) = self.0.iter().min_by_key(|(_, case)| case.seen)
-        {
-            self.0.remove(&oldest);
-        }
         let case = Case {
             reason,
             messages: known.as_ref().map_or(1, |it| it.messages + 1),
             seen: now,
             told: known.as_ref().and_then(|it| it.told),
         };
-        self.0.insert(link, case);
+        self.0.insert(link, case, |it| it.seen);
         known.is_none()
     }
 
-    /// Whether to send a stranger a refusal now. `allowed` is asked only if one is due.
+    /// Whether to send a refusal now. `allowed` is asked only if one is due.
     pub fn tell(&mut self, link: Link, now: Instant, allowed: impl FnOnce() -> bool) -> bool {
         let case = self.0.get_mut(&link);
         let due = case.filter(|case| !within(case.told, TOLD_EVERY, now) && allowed());
@@ -121,9 +116,9 @@ impl Strangers {
         self.0.remove(&link);
     }
 
-    pub fn report(&self, now: Instant) -> Vec<Stranger> {
+    pub fn report(&self, now: Instant) -> Vec<RefusedSender> {
         let recent = self.0.iter().filter(|it| now - it.1.seen < REMEMBERED_FOR);
-        let report = |(link, case): (&Link, &Case)| Stranger {
+        let report = |(link, case): (&Link, &Case)| RefusedSender {
             address: link.address,
             reason: case.reason,
             messages: case.messages,

@@ -86,7 +86,7 @@ pub(super) struct Sealed<'a> {
 
 impl<'a> Sealed<'a> {
     /// Each way to read the end of `bytes` as a seal. Looking from the end means that a node with
-    /// a key needs no parser to refuse a stranger.
+    /// a key needs no parser to refuse a sender that lacks it.
     pub fn readings(bytes: &'a [u8]) -> impl Iterator<Item = Self> {
         (1..=MOST_KEYS).filter_map(|count| {
             let (covered, tags) = bytes.split_at(bytes.len().checked_sub(TAG_BYTES * count)?);
@@ -130,7 +130,7 @@ pub(super) enum Handshake {
     Challenge { nonce: Nonce, horizon: Duration },
     /// Messages from the counters `fresh` on were sent within the horizon, or will be sent later.
     Answer { nonce: Nonce, fresh: Counters },
-    /// Lets a stranger see a seal, and so learn why a silent mesh ignores it.
+    /// Lets a node without the key see a seal, and so learn why a silent mesh ignores it.
     Refusal,
 }
 

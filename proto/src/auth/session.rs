@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::seal::{Cast, Counters, LAST_COUNTER, SessionId, Stamp};
 use crate::time::{Instant, millis, seconds};
+use crate::util::ReplayWindow;
 
 /// The oldest that a message can be and still be released by the answer to a challenge.
 pub(super) const HORIZON: Duration = seconds(1);
@@ -63,44 +64,19 @@ impl Sending {
 /// A neighbour's session that has been proved to be live.
 pub(super) struct Receiving {
     pub id: SessionId,
-    windows: [Window; 2],
+    windows: [ReplayWindow<2>; 2],
 }
 
 impl Receiving {
     pub fn new(id: SessionId, fresh: Counters) -> Self {
-        let window = |next| Window {
-            next,
-            taken: u128::MAX,
-        };
         Self {
             id,
-            windows: fresh.map(window),
+            windows: fresh.map(ReplayWindow::starting_at),
         }
     }
 
     /// True at most once for any stamp.
     pub fn admits(&mut self, stamp: Stamp) -> bool {
-        stamp.session == self.id && self.windows[stamp.cast as usize].admits(stamp.counter)
-    }
-}
-
-struct Window {
-    /// One more than the highest counter taken.
-    next: u32,
-    /// Bit `n` is set if the counter `next - 1 - n` may not be taken.
-    taken: u128,
-}
-
-impl Window {
-    fn admits(&mut self, counter: u32) -> bool {
-        if counter >= self.next {
-            self.taken = self.taken.unbounded_shl(counter + 1 - self.next) | 1;
-            self.next = counter + 1;
-            return true;
-        }
-        let bit = 1u128.unbounded_shl(self.next - 1 - counter);
-        let is_new = bit & !self.taken != 0;
-        self.taken |= bit;
-        is_new
+        stamp.session == self.id && self.windows[stamp.cast as usize].insert(stamp.counter)
     }
 }

@@ -290,7 +290,7 @@ fn lost_challenges_are_repeated() {
 }
 
 #[test]
-fn both_sides_learn_why_a_stranger_is_ignored() {
+fn both_sides_learn_why_a_node_without_the_key_is_ignored() {
     for (keys, inside, outside) in [
         (&[][..], Reason::NoKey, Reason::KeyRequired),
         (&[key(2)], Reason::WrongKey, Reason::WrongKey),
@@ -344,7 +344,7 @@ fn a_spent_counter_starts_a_new_session() {
 }
 
 #[test]
-fn a_crowd_of_strangers_and_recordings_stays_within_the_limits() {
+fn a_crowd_of_outsiders_and_recordings_stays_within_the_limits() {
     let mut pair = Pair::new();
     pair.tell(1);
     for host in 10..2010 {

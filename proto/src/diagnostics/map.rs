@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::roster::{self, MOST_NODES};
 use crate::wire::Name;
-use crate::wire::diagnostics::Card;
+use crate::wire::diagnostics::NodeInfo;
 
 /// Directions of links, in all.
 const MOST_LINKS: usize = 16_384;
@@ -66,34 +66,40 @@ pub struct LinkProperties {
     pub reverse_signal_dbm: Option<i8>,
 }
 
-/// The cards of one survey for links, in both families.
+/// The records of one survey for links, in both families.
 #[derive(Default)]
 pub(super) struct Map {
-    cards: BTreeMap<IpAddr, Card>,
+    records: BTreeMap<IpAddr, NodeInfo>,
     links: usize,
 }
 
 impl Map {
-    pub fn add(&mut self, mut card: Card) {
-        if let Some(old) = self.cards.remove(&card.address) {
+    pub fn add(&mut self, mut record: NodeInfo) {
+        if let Some(old) = self.records.remove(&record.address) {
             self.links -= old.links.as_ref().map_or(0, Vec::len);
-            card.hops = card.hops.min(old.hops);
-            card.links = card.links.or(old.links);
+            record.hops = record.hops.min(old.hops);
+            record.links = record.links.or(old.links);
         }
-        card.links.take_if(|it| self.links + it.len() > MOST_LINKS);
-        if self.cards.len() < 2 * MOST_NODES {
-            self.links += card.links.as_ref().map_or(0, Vec::len);
-            self.cards.insert(card.address, card);
+        record
+            .links
+            .take_if(|it| self.links + it.len() > MOST_LINKS);
+        if self.records.len() < 2 * MOST_NODES {
+            self.links += record.links.as_ref().map_or(0, Vec::len);
+            self.records.insert(record.address, record);
         }
     }
 
     /// Every node that anyone has heard has told whom it hears, and so have those at `own`.
     pub fn is_complete(&self, own: impl Iterator<Item = IpAddr>) -> bool {
-        let links = self.cards.values().flat_map(|card| &card.links).flatten();
+        let links = self
+            .records
+            .values()
+            .flat_map(|record| &record.links)
+            .flatten();
         let mut all = own
-            .chain(self.cards.keys().copied())
+            .chain(self.records.keys().copied())
             .chain(links.map(|link| link.sender));
-        all.all(|node| self.cards.get(&node).is_some_and(|it| it.links.is_some()))
+        all.all(|node| self.records.get(&node).is_some_and(|it| it.links.is_some()))
     }
 
     pub fn graph(&self, router_id: IpAddr) -> Graph {
@@ -101,15 +107,15 @@ impl Map {
         // By sender and receiver.
         let mut directions = BTreeMap::new();
         let mut has_listed_all = BTreeMap::new();
-        for card in self.cards.values() {
-            let id = roster::key(card);
-            let node = nodes.entry(id).or_insert_with(|| node(card));
-            node.properties.hops = node.properties.hops.min(card.hops);
-            let Some(links) = &card.links else { continue };
+        for record in self.records.values() {
+            let id = roster::key(record);
+            let node = nodes.entry(id).or_insert_with(|| node(record));
+            node.properties.hops = node.properties.hops.min(record.hops);
+            let Some(links) = &record.links else { continue };
             node.properties.measured = true;
-            *has_listed_all.entry(id).or_default() |= links.len() < card.most_links();
+            *has_listed_all.entry(id).or_default() |= links.len() < record.most_links();
             for link in links {
-                if let Some(sender) = self.cards.get(&link.sender).map(roster::key)
+                if let Some(sender) = self.records.get(&link.sender).map(roster::key)
                     && let Some(delivery) = link.delivery.share().filter(|_| sender != id)
                 {
                     // Both families measure one link.
@@ -153,15 +159,15 @@ impl Map {
     }
 }
 
-fn node(card: &Card) -> GraphNode {
+fn node(record: &NodeInfo) -> GraphNode {
     GraphNode {
-        id: roster::key(card),
-        label: card.name.clone(),
-        local_addresses: roster::addresses(card).split_off(1),
+        id: roster::key(record),
+        label: record.name.clone(),
+        local_addresses: roster::addresses(record).split_off(1),
         properties: NodeProperties {
-            hops: card.hops,
-            charge: card.charge.map(|percent| f32::from(percent) / 100.0),
-            position: card.position,
+            hops: record.hops,
+            charge: record.charge.map(|percent| f32::from(percent) / 100.0),
+            position: record.position,
             measured: false,
         },
     }

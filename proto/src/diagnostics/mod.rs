@@ -1,16 +1,17 @@
 //! Who is here, how they are linked, and how a path fares: asked of the mesh only when a user asks.
 //!
-//! Like the engine, [`Team`] does no I/O and reads no clock. It serves both address families, and
+//! Like the engine, [`Diagnostics`] does no I/O and reads no clock. It serves both address families, and
 //! takes no part in routing. `docs/nodes.md` is the specification.
 //!
 //! | File | Job |
 //! |---|---|
 //! | `relay` | A node's part in anyone's inquiry, which is a `survey` or a `trace` |
-//! | `uplink` | Carrying cards back to the inquiry's origin |
-//! | `ways` | Where each node was last reached |
+//! | `upstream` | Carrying records back to the inquiry's origin |
+//! | `last_hops` | Where each node was last reached |
 //! | `questions` | When the mesh is asked, and when the answer is complete |
 //! | `roster`, `map`, `path` | What the answers add up to |
 
+mod last_hops;
 mod map;
 mod outbox;
 mod path;
@@ -19,8 +20,7 @@ mod relay;
 mod roster;
 mod survey;
 mod trace;
-mod uplink;
-mod ways;
+mod upstream;
 
 use std::collections::VecDeque;
 use std::net::IpAddr;
@@ -38,7 +38,7 @@ use self::relay::Relay;
 use self::roster::Roster;
 use crate::engine::{InterfaceId, Link, NextHop, Recipient};
 use crate::time::Instant;
-use crate::wire::diagnostics::{Card, Message};
+use crate::wire::diagnostics::{Message, NodeInfo};
 use crate::wire::{Family, Malformed, Name};
 
 /// The time to live of every message: each is for a neighbour.
@@ -49,7 +49,7 @@ pub const TTL: u8 = 1;
 pub struct Local {
     pub name: Option<Name>,
     /// One for each family in which the node has an address.
-    pub sides: Vec<Side>,
+    pub identities: Vec<Identity>,
     /// From 0 to 1, unless it is on mains or full.
     pub charge: Option<f32>,
     pub position: Option<(f64, f64)>,
@@ -57,7 +57,7 @@ pub struct Local {
 
 /// This node in one address family.
 #[derive(Clone, Debug)]
-pub struct Side {
+pub struct Identity {
     pub address: IpAddr,
     /// Any further addresses at which the mesh reaches it.
     pub aliases: Vec<IpAddr>,
@@ -69,27 +69,28 @@ pub struct Side {
 }
 
 impl Local {
-    fn side(&self, like: IpAddr) -> Option<&Side> {
-        let mut sides = self.sides.iter();
-        sides.find(|side| side.address.is_ipv4() == like.is_ipv4())
+    fn identity(&self, like: IpAddr) -> Option<&Identity> {
+        let mut identities = self.identities.iter();
+        identities.find(|identity| identity.address.is_ipv4() == like.is_ipv4())
     }
 
     fn is_other_node(&self, address: IpAddr) -> bool {
-        self.side(address).is_some_and(|side| {
-            side.address != address && side.meshes.iter().any(|mesh| mesh.contains(&address))
+        self.identity(address).is_some_and(|identity| {
+            identity.address != address
+                && identity.meshes.iter().any(|mesh| mesh.contains(&address))
         })
     }
 
-    fn card(&self, side: &Side, hops: u8) -> Card {
-        let mut addresses = self.sides.iter().map(|it| it.address);
-        Card {
+    fn record(&self, identity: &Identity, hops: u8) -> NodeInfo {
+        let mut addresses = self.identities.iter().map(|it| it.address);
+        NodeInfo {
             hops,
             name: self.name.clone(),
-            other_address: addresses.find(|&it| it != side.address),
+            other_address: addresses.find(|&it| it != identity.address),
             charge: self.charge.map(|share| (share * 100.0).round() as u8),
             position: self.position,
-            drops: side.drops,
-            ..Card::bare(side.address)
+            drops: identity.drops,
+            ..NodeInfo::bare(identity.address)
         }
     }
 }
@@ -107,8 +108,8 @@ pub enum Output<Asker> {
     Discover(IpAddr),
     Answer(Asker, Answer),
     /// Two nodes are newly known to have one name.
-    Namesakes(Name, [IpAddr; 2]),
-    /// [`Team::entries`] has changed.
+    DuplicateName(Name, [IpAddr; 2]),
+    /// [`Diagnostics::entries`] has changed.
     NamesChanged,
 }
 
@@ -124,7 +125,7 @@ pub enum Refused {
 }
 
 /// One node's part in all this. An `Asker` is whatever the host needs to hand an answer on.
-pub struct Team<Asker> {
+pub struct Diagnostics<Asker> {
     out: Outbox,
     relay: Relay,
     roster: Roster,
@@ -132,7 +133,7 @@ pub struct Team<Asker> {
     outputs: VecDeque<Output<Asker>>,
 }
 
-impl<Asker> Team<Asker> {
+impl<Asker> Diagnostics<Asker> {
     /// `seed` must differ at each start.
     pub fn new(seed: u64) -> Self {
         Self {
@@ -152,7 +153,7 @@ impl<Asker> Team<Asker> {
     pub fn note_route(&mut self, now: Instant, destination: IpAddr, next_hops: &[NextHop]) {
         let heaviest = next_hops.iter().rev().max_by_key(|hop| hop.weight);
         let link = heaviest.map(|hop| hop.link);
-        self.out.ways.set_route(destination, link, now);
+        self.out.last_hops.set_route(destination, link, now);
         if link.is_some() {
             self.questions.note_route(destination, now);
         }
@@ -160,7 +161,7 @@ impl<Asker> Team<Asker> {
 
     /// Takes the radio's reading of a neighbour's frames, in dBm.
     pub fn note_signal(&mut self, now: Instant, link: Link, signal: i8) {
-        self.out.ways.set_signal(link, signal, now);
+        self.out.last_hops.set_signal(link, signal, now);
     }
 
     /// The answer comes out of [`Self::poll`], at once or in bounded time.
@@ -208,25 +209,28 @@ impl<Asker> Team<Asker> {
         self.roster.name_of(address, &self.out.local)
     }
 
-    /// Files the cards that have arrived, and answers whoever can be answered.
+    /// Files the records that have arrived, and answers whoever can be answered.
     fn settle(&mut self) {
         let mut has_changed = false;
-        for (inquiry, mut card) in std::mem::take(&mut self.out.arrivals) {
+        for (inquiry, mut record) in std::mem::take(&mut self.out.arrivals) {
             let (local, now) = (&self.out.local, self.out.now);
-            card.other_address.take_if(|it| {
-                !local.is_other_node(*it) && local.side(*it).is_none_or(|own| own.address != *it)
+            record.other_address.take_if(|it| {
+                !local.is_other_node(*it)
+                    && local.identity(*it).is_none_or(|own| own.address != *it)
             });
-            if card.hop.is_none() && local.is_other_node(card.address) {
-                has_changed |= self.roster.learn(&card, now);
+            if record.hop.is_none() && local.is_other_node(record.address) {
+                has_changed |= self.roster.learn(&record, now);
             }
             self.questions
-                .take_card(inquiry, card, self.roster.count(), now);
+                .take_record(inquiry, record, self.roster.count(), now);
         }
         // Until a roll call ends, a name may still be listed under an address that it has left.
         if self.serve() || has_changed && !self.questions.is_calling_roll() {
-            let pairs = self.roster.new_namesakes(&self.out.local, self.out.now);
+            let pairs = self
+                .roster
+                .new_duplicate_names(&self.out.local, self.out.now);
             let pairs = pairs.into_iter();
-            (self.outputs).extend(pairs.map(|(name, pair)| Output::Namesakes(name, pair)));
+            (self.outputs).extend(pairs.map(|(name, pair)| Output::DuplicateName(name, pair)));
             self.outputs.push_back(Output::NamesChanged);
         }
     }

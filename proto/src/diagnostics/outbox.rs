@@ -5,20 +5,20 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::Local;
-use super::ways::Ways;
+use super::last_hops::LastHops;
 use crate::engine::{Link, Recipient};
 use crate::time::Instant;
 use crate::wire::Family;
-use crate::wire::diagnostics::{Body, Card, Inquiry, Message};
+use crate::wire::diagnostics::{Body, Inquiry, Message, NodeInfo};
 
 pub(super) struct Outbox {
     pub now: Instant,
     pub local: Local,
-    pub ways: Ways,
+    pub last_hops: LastHops,
     pub dice: fastrand::Rng,
     pub sends: VecDeque<(Family, Recipient, Vec<u8>)>,
-    /// Cards that are for this node.
-    pub arrivals: Vec<(Inquiry, Card)>,
+    /// Records that are for this node.
+    pub arrivals: Vec<(Inquiry, NodeInfo)>,
 }
 
 impl Outbox {
@@ -26,7 +26,7 @@ impl Outbox {
         Self {
             now: Instant::default(),
             local: Local::default(),
-            ways: Ways::default(),
+            last_hops: LastHops::default(),
             dice: fastrand::Rng::with_seed(seed),
             sends: VecDeque::new(),
             arrivals: Vec::new(),
@@ -38,9 +38,9 @@ impl Outbox {
         self.now + about.mul_f32(0.5 + self.dice.f32())
     }
 
-    /// This node's card in the family of `like`.
-    pub fn card(&self, like: IpAddr, hops: u8) -> Option<Card> {
-        Some(self.local.card(self.local.side(like)?, hops))
+    /// This node's record in the family of `like`.
+    pub fn record(&self, like: IpAddr, hops: u8) -> Option<NodeInfo> {
+        Some(self.local.record(self.local.identity(like)?, hops))
     }
 
     pub fn send(&mut self, inquiry: Inquiry, to: Recipient, body: Body) {
@@ -54,8 +54,8 @@ impl Outbox {
     }
 
     pub fn tell_all(&mut self, inquiry: Inquiry, body: &Body) {
-        let side = self.local.side(inquiry.origin);
-        for interface in side.map(|it| it.interfaces.clone()).unwrap_or_default() {
+        let identity = self.local.identity(inquiry.origin);
+        for interface in identity.map(|it| it.interfaces.clone()).unwrap_or_default() {
             self.send(inquiry, Recipient::Broadcast(interface), body.clone());
         }
     }

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 
 use crate::wire::Name;
-use crate::wire::diagnostics::{Card, Count, Outcome};
+use crate::wire::diagnostics::{Count, NodeInfo, Outcome};
 
 /// The answer to `manetctl trace`. Field names here and below are the JSON keys.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -55,14 +55,14 @@ pub struct HopReport {
     pub forwarding: bool,
 }
 
-/// The cards of one trace, by hop.
+/// The records of one trace, by hop.
 #[derive(Default)]
-pub(super) struct Path(BTreeMap<u8, Card>);
+pub(super) struct Path(BTreeMap<u8, NodeInfo>);
 
 impl Path {
-    /// Returns whether the card is news.
-    pub fn add(&mut self, card: Card) -> bool {
-        card.hop.is_some() && self.0.insert(card.hops, card).is_none()
+    /// Returns whether the record is news.
+    pub fn add(&mut self, record: NodeInfo) -> bool {
+        record.hop.is_some() && self.0.insert(record.hops, record).is_none()
     }
 
     /// As far as it is known without a gap. `known` names a node that gave no name.
@@ -72,17 +72,17 @@ impl Path {
         known: impl Fn(IpAddr) -> Option<Name>,
     ) -> TraceReport {
         let (mut end, mut ends_at, mut hops) = (TraceEnd::NoReport, origin, Vec::new());
-        let cards = (1..=u8::MAX).map_while(|number| self.0.get(&number));
-        for (card, hop) in cards.filter_map(|card| Some((card, card.hop?))) {
+        let records = (1..=u8::MAX).map_while(|number| self.0.get(&number));
+        for (record, hop) in records.filter_map(|record| Some((record, record.hop?))) {
             end = match hop.outcome {
-                Outcome::Answered if card.address == destination => TraceEnd::Reached,
+                Outcome::Answered if record.address == destination => TraceEnd::Reached,
                 Outcome::Answered => TraceEnd::NoReport,
                 Outcome::Silent => TraceEnd::NoAnswer,
                 Outcome::Loop => TraceEnd::Loop,
                 Outcome::NoRoute => TraceEnd::NoRoute,
             };
             if hop.outcome == Outcome::Answered {
-                ends_at = card.address;
+                ends_at = record.address;
             }
             let answered = hop.outcome != Outcome::Silent;
             let loss = |count: Count| {
@@ -91,16 +91,16 @@ impl Path {
             };
             let micros = (hop.round_trips.arrived > 0).then_some(hop.round_trip.as_micros());
             hops.extend((end != TraceEnd::NoRoute).then(|| HopReport {
-                hop: card.hops,
-                address: card.address,
-                name: card.name.clone().or_else(|| known(card.address)),
+                hop: record.hops,
+                address: record.address,
+                name: record.name.clone().or_else(|| known(record.address)),
                 answered,
                 routed: hop.is_routed,
                 loss: loss(hop.broadcasts),
                 round_trip_loss: loss(hop.round_trips),
                 signal_dbm: hop.signal,
                 rtt_ms: micros.map(|micros| micros as f32 / 1e3),
-                forwarding: !card.drops,
+                forwarding: !record.drops,
             }));
             if end != TraceEnd::NoReport {
                 break;

@@ -9,14 +9,14 @@ use super::map::{Graph, Map};
 use super::path::{Path, TraceEnd, TraceReport};
 use super::relay::LIFE;
 use super::roster::{self, NodeReport};
-use super::{Output, Team};
+use super::{Diagnostics, Output};
 use crate::time::{Instant, millis, seconds, within};
 use crate::util::TokenBucket;
 use crate::wire::Name;
-use crate::wire::diagnostics::{Card, Inquiry};
+use crate::wire::diagnostics::{Inquiry, NodeInfo};
 
 const MOST_WAITING: usize = 128;
-/// A roll call lasts this long, and then for as long as cards keep coming, up to the limit.
+/// A roll call lasts this long, and then for as long as records keep coming, up to the limit.
 const ROLL_CALL: Duration = millis(1500);
 const ROLL_CALL_QUIET: Duration = millis(250);
 /// A larger mesh has longer gaps.
@@ -32,8 +32,8 @@ const LOOKUP_EVERY_SECONDS: u32 = 10;
 /// Traces: a second, and at once.
 const TRACE_LIMIT: (u32, u32) = (1, 5);
 /// How long a trace waits for a route, and then for each further report.
-const SEARCH_PATIENCE: Duration = seconds(3);
-const TRACE_PATIENCE: Duration = seconds(5);
+const SEARCH_TIMEOUT: Duration = seconds(3);
+const TRACE_TIMEOUT: Duration = seconds(5);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Question {
@@ -70,7 +70,7 @@ struct Tracing<Asker> {
     /// None while the engine searches.
     inquiry: Option<Inquiry>,
     path: Path,
-    patience: Instant,
+    times_out: Instant,
 }
 
 pub(super) struct Questions<Asker> {
@@ -83,8 +83,8 @@ pub(super) struct Questions<Asker> {
     map: Option<(Round, Map)>,
     next_map: Instant,
     traces: Vec<Tracing<Asker>>,
-    trace_allowance: TokenBucket,
-    /// A card has come since the waiting were last looked at.
+    trace_bucket: TokenBucket,
+    /// A record has come since the waiting were last looked at.
     has_news: bool,
 }
 
@@ -99,7 +99,7 @@ impl<Asker> Questions<Asker> {
             map: None,
             next_map: Instant::default(),
             traces: Vec::new(),
-            trace_allowance: TokenBucket::new(TRACE_LIMIT.0, TRACE_LIMIT.1),
+            trace_bucket: TokenBucket::new(TRACE_LIMIT.0, TRACE_LIMIT.1),
             has_news: false,
         }
     }
@@ -110,7 +110,7 @@ impl<Asker> Questions<Asker> {
             None => self.for_map.first().map(|_| self.next_map),
         };
         let roll_call = self.roll_call.as_ref().map(|round| round.ends);
-        let traces = self.traces.iter().map(|trace| trace.patience);
+        let traces = self.traces.iter().map(|trace| trace.times_out);
         traces.chain(map).chain(roll_call).min()
     }
 
@@ -121,13 +121,13 @@ impl<Asker> Questions<Asker> {
     pub fn note_route(&mut self, destination: IpAddr, now: Instant) {
         for trace in &mut self.traces {
             if trace.ends.1 == destination && trace.inquiry.is_none() {
-                trace.patience = now;
+                trace.times_out = now;
             }
         }
     }
 
     /// `known` is the number of nodes in the roster.
-    pub fn take_card(&mut self, inquiry: Inquiry, card: Card, known: usize, now: Instant) {
+    pub fn take_record(&mut self, inquiry: Inquiry, record: NodeInfo, known: usize, now: Instant) {
         self.has_news = true;
         let is_its = |round: &Round| round.inquiries.contains(&inquiry);
         if let Some(round) = self.roll_call.as_mut().filter(|it| is_its(it)) {
@@ -135,33 +135,38 @@ impl<Asker> Questions<Asker> {
             let quiet = ROLL_CALL_QUIET.max(QUIET_PER_NODE * known as u32);
             round.ends = (now + quiet).clamp(round.ends, latest);
         } else if let Some((_, map)) = self.map.as_mut().filter(|it| is_its(&it.0)) {
-            map.add(card);
+            map.add(record);
         } else if let Some(trace) = (self.traces.iter_mut()).find(|it| it.inquiry == Some(inquiry))
-            && trace.path.add(card)
+            && trace.path.add(record)
         {
-            trace.patience = now + TRACE_PATIENCE;
+            trace.times_out = now + TRACE_TIMEOUT;
         }
     }
 }
 
-impl<Asker> Team<Asker> {
+impl<Asker> Diagnostics<Asker> {
     pub(super) fn admit(&mut self, question: Question, asker: Asker) {
         let (questions, now) = (&mut self.questions, self.out.now);
         let waiting = questions.for_roll_call.len() + questions.for_map.len();
-        if self.out.local.sides.is_empty() || waiting + questions.traces.len() >= MOST_WAITING {
+        if self.out.local.identities.is_empty() || waiting + questions.traces.len() >= MOST_WAITING
+        {
             return self.outputs.push_back(Output::Answer(asker, Answer::Busy));
         }
         match question {
             Question::Topology => questions.for_map.push(asker),
-            Question::Trace(target) => match self.out.local.side(target) {
-                Some(side) if questions.trace_allowance.take(now) => {
-                    let is_routed = self.out.ways.to(target).is_some_and(|way| way.is_routed);
+            Question::Trace(target) => match self.out.local.identity(target) {
+                Some(identity) if questions.trace_bucket.take(now) => {
+                    let is_routed = self
+                        .out
+                        .last_hops
+                        .to(target)
+                        .is_some_and(|last_hop| last_hop.is_routed);
                     questions.traces.push(Tracing {
                         asker,
-                        ends: (side.address, target),
+                        ends: (identity.address, target),
                         inquiry: None,
                         path: Path::default(),
-                        patience: now + SEARCH_PATIENCE * u32::from(!is_routed),
+                        times_out: now + SEARCH_TIMEOUT * u32::from(!is_routed),
                     });
                     self.outputs.push_back(Output::Discover(target));
                 }
@@ -177,7 +182,7 @@ impl<Asker> Team<Asker> {
     fn is_known(&self, question: &Question) -> bool {
         let name = match question {
             Question::Resolve(name) => name,
-            // A namesake may be about to answer.
+            // Another node of that name may be about to answer.
             Question::Holders(name) if self.questions.roll_call.is_none() => name,
             _ => return false,
         };
@@ -200,7 +205,13 @@ impl<Asker> Team<Asker> {
     }
 
     fn start_round(&mut self, wants_links: bool, length: Duration) -> Round {
-        let origins: Vec<_> = self.out.local.sides.iter().map(|it| it.address).collect();
+        let origins: Vec<_> = self
+            .out
+            .local
+            .identities
+            .iter()
+            .map(|it| it.address)
+            .collect();
         let start = |origin| self.relay.start_survey(origin, wants_links, &mut self.out);
         Round {
             inquiries: origins.into_iter().map(start).collect(),
@@ -255,8 +266,8 @@ impl<Asker> Team<Asker> {
             round.ends <= now || has_news && map.is_complete(own)
         });
         if let Some((_, map)) = finished {
-            let own = self.out.local.sides.first();
-            let own = own.map(|side| roster::key(&self.out.local.card(side, 0)));
+            let own = self.out.local.identities.first();
+            let own = own.map(|identity| roster::key(&self.out.local.record(identity, 0)));
             let answer = own.map_or(Answer::Busy, |own| Answer::Topology(map.graph(own)));
             let askers = questions.for_map.drain(..);
             (self.outputs).extend(askers.map(|asker| Output::Answer(asker, answer.clone())));
@@ -272,13 +283,13 @@ impl<Asker> Team<Asker> {
     fn serve_traces(&mut self, has_news: bool) {
         let now = self.out.now;
         for mut trace in std::mem::take(&mut self.questions.traces) {
-            let is_due = trace.patience <= now;
+            let is_due = trace.times_out <= now;
             if trace.inquiry.is_none() && is_due {
                 let (origin, target) = trace.ends;
                 trace.inquiry = Some(self.relay.start_trace(origin, target, &mut self.out));
                 // With no way at all, the last word is in already.
-                let has_way = self.out.ways.to(target).is_some();
-                trace.patience = now + TRACE_PATIENCE * u32::from(has_way);
+                let has_next_hop = self.out.last_hops.to(target).is_some();
+                trace.times_out = now + TRACE_TIMEOUT * u32::from(has_next_hop);
             } else if trace.inquiry.is_some() && (is_due || has_news) {
                 let known = |address| self.roster.last_name(address, &self.out.local);
                 let report = trace.path.report(trace.ends, known);

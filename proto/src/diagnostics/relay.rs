@@ -8,7 +8,7 @@ use super::Refused;
 use super::outbox::Outbox;
 use super::survey::{MOST_HOPS, Survey};
 use super::trace::Trace;
-use super::uplink::Uplink;
+use super::upstream::Upstream;
 use crate::engine::Link;
 use crate::time::{Instant, seconds};
 use crate::util::TokenBucket;
@@ -19,7 +19,7 @@ use crate::wire::diagnostics::{Batch, Body, Inquiry, Message};
 pub(super) const LIFE: Duration = seconds(15);
 /// Others' inquiries: a second, and at once. With their life, this bounds their number.
 const INQUIRY_LIMIT: (u32, u32) = (2, 40);
-/// Cards that wait, of all inquiries together. Beyond this, reports are not taken.
+/// Records that wait, of all inquiries together. Beyond this, reports are not taken.
 const MOST_QUEUED_BYTES: usize = 128 << 10;
 
 enum Role {
@@ -29,21 +29,21 @@ enum Role {
 
 struct Part {
     role: Role,
-    uplink: Uplink,
+    upstream: Upstream,
     ends: Instant,
 }
 
 pub(super) struct Relay {
     parts: BTreeMap<Inquiry, Part>,
     /// For each family, since a dual-stack node asks in both.
-    allowances: [TokenBucket; 2],
+    buckets: [TokenBucket; 2],
 }
 
 impl Relay {
     pub fn new() -> Self {
         Self {
             parts: BTreeMap::new(),
-            allowances: [TokenBucket::new(INQUIRY_LIMIT.0, INQUIRY_LIMIT.1); 2],
+            buckets: [TokenBucket::new(INQUIRY_LIMIT.0, INQUIRY_LIMIT.1); 2],
         }
     }
 
@@ -52,38 +52,40 @@ impl Relay {
         let id = out.dice.u32(..);
         let inquiry = Inquiry { origin, id };
         let role = Role::Survey(Survey::new(inquiry, origin, wants_links, out));
-        self.insert(inquiry, role, Uplink::new(inquiry, true), out.now);
+        self.insert(inquiry, role, Upstream::new(inquiry, true), out.now);
         inquiry
     }
 
     pub fn start_trace(&mut self, origin: IpAddr, target: IpAddr, out: &mut Outbox) -> Inquiry {
         let id = out.dice.u32(..);
         let inquiry = Inquiry { origin, id };
-        let mut uplink = Uplink::new(inquiry, true);
-        let role = Role::Trace(Trace::new(inquiry, target, (None, 0), &mut uplink, out));
-        self.insert(inquiry, role, uplink, out.now);
+        let mut upstream = Upstream::new(inquiry, true);
+        let role = Role::Trace(Trace::new(inquiry, target, (None, 0), &mut upstream, out));
+        self.insert(inquiry, role, upstream, out.now);
         inquiry
     }
 
-    fn insert(&mut self, inquiry: Inquiry, role: Role, uplink: Uplink, now: Instant) {
+    fn insert(&mut self, inquiry: Inquiry, role: Role, upstream: Upstream, now: Instant) {
         let ends = now + LIFE;
-        self.parts.insert(inquiry, Part { role, uplink, ends });
+        self.parts.insert(
+            inquiry,
+            Part {
+                role,
+                upstream,
+                ends,
+            },
+        );
     }
 
     /// Takes part in an inquiry that is new here, if `message` is of a kind that opens one.
     fn open(&mut self, from: Link, message: &Message, out: &mut Outbox) -> Result<(), Refused> {
         let inquiry = message.inquiry;
-        let side = out.local.side(inquiry.origin);
-        let side = side.filter(|_| out.local.is_other_node(inquiry.origin));
-        let address = side.ok_or(Refused::Stray)?.address;
-        let allowance = &mut self.allowances[usize::from(address.is_ipv6())];
-        let mut admit = || {
-            allowance
-                .take(out.now)
-                .then_some(())
-                .ok_or(Refused::TooMany)
-        };
-        let mut uplink = Uplink::new(inquiry, false);
+        let identity = out.local.identity(inquiry.origin);
+        let identity = identity.filter(|_| out.local.is_other_node(inquiry.origin));
+        let address = identity.ok_or(Refused::Stray)?.address;
+        let bucket = &mut self.buckets[usize::from(address.is_ipv6())];
+        let mut admit = || bucket.take(out.now).then_some(()).ok_or(Refused::TooMany);
+        let mut upstream = Upstream::new(inquiry, false);
         let role = match &message.body {
             Body::Query(query) => {
                 admit()?;
@@ -92,11 +94,11 @@ impl Relay {
             Body::Ping(ping) if !ping.is_broadcast && (1..=MOST_HOPS).contains(&ping.hop) => {
                 admit()?;
                 let place = (Some(from), ping.hop);
-                Role::Trace(Trace::new(inquiry, ping.target, place, &mut uplink, out))
+                Role::Trace(Trace::new(inquiry, ping.target, place, &mut upstream, out))
             }
             _ => return Err(Refused::Stray),
         };
-        self.insert(inquiry, role, uplink, out.now);
+        self.insert(inquiry, role, upstream, out.now);
         Ok(())
     }
 
@@ -109,30 +111,35 @@ impl Relay {
         if !self.parts.contains_key(&message.inquiry) {
             self.open(from, &message, out)?;
         }
-        let queued = self.parts.values().map(|part| part.uplink.queued_bytes());
+        let queued = self.parts.values().map(|part| part.upstream.queued_bytes());
         if matches!(message.body, Body::Report(..)) && queued.sum::<usize>() > MOST_QUEUED_BYTES {
             return Err(Refused::TooMany);
         }
-        let Part { role, uplink, .. } =
+        let Part { role, upstream, .. } =
             self.parts.get_mut(&message.inquiry).ok_or(Refused::Stray)?;
         match (role, message.body) {
-            (Role::Survey(survey), Body::Query(query)) => survey.on_query(from, query, uplink, out),
-            (Role::Survey(survey), Body::Taken(Batch::Joining(hops))) => {
-                survey.on_joined(from, hops, uplink, out);
+            (Role::Survey(survey), Body::Query(query)) => {
+                survey.on_query(from, query, upstream, out)
             }
-            (Role::Survey(survey), Body::Report(batch, cards)) if survey.has_joined() => {
+            (Role::Survey(survey), Body::Taken(Batch::Joining(hops))) => {
+                survey.on_joined(from, hops, upstream, out);
+            }
+            (Role::Survey(survey), Body::Report(batch, records)) if survey.has_joined() => {
                 let family = Family::of(from.address);
-                for card in cards.iter().filter_map(|card| card.unpack(family).ok()) {
-                    out.ways.set_surveyed(card.address, from, out.now);
+                for record in records
+                    .iter()
+                    .filter_map(|record| record.unpack(family).ok())
+                {
+                    out.last_hops.set_surveyed(record.address, from, out.now);
                 }
-                uplink.on_report(from, batch, cards, out);
+                upstream.on_report(from, batch, records, out);
             }
             (Role::Trace(trace), Body::Ping(ping)) => trace.on_ping(from, ping, out),
-            (Role::Trace(trace), Body::Pong(pong)) => trace.on_pong(from, pong, uplink, out),
-            (Role::Trace(_), Body::Report(batch, cards)) => {
-                uplink.on_report(from, batch, cards, out)
+            (Role::Trace(trace), Body::Pong(pong)) => trace.on_pong(from, pong, upstream, out),
+            (Role::Trace(_), Body::Report(batch, records)) => {
+                upstream.on_report(from, batch, records, out)
             }
-            (_, Body::Taken(Batch::Serial(serial))) => uplink.on_taken(from, serial, out),
+            (_, Body::Taken(Batch::Serial(serial))) => upstream.on_taken(from, serial, out),
             _ => return Err(Refused::Stray),
         }
         Ok(())
@@ -144,7 +151,7 @@ impl Relay {
                 Role::Survey(survey) => survey.deadline(),
                 Role::Trace(trace) => trace.deadline(),
             };
-            let deadlines = role.into_iter().chain(part.uplink.deadline());
+            let deadlines = role.into_iter().chain(part.upstream.deadline());
             deadlines.fold(part.ends, Instant::min)
         };
         self.parts.values().map(of_part).min()
@@ -152,12 +159,12 @@ impl Relay {
 
     pub fn on_timer(&mut self, out: &mut Outbox) {
         self.parts.retain(|_, part| out.now < part.ends);
-        for Part { role, uplink, .. } in self.parts.values_mut() {
+        for Part { role, upstream, .. } in self.parts.values_mut() {
             match role {
-                Role::Survey(survey) => survey.on_timer(uplink, out),
-                Role::Trace(trace) => trace.on_timer(uplink, out),
+                Role::Survey(survey) => survey.on_timer(upstream, out),
+                Role::Trace(trace) => trace.on_timer(upstream, out),
             }
-            uplink.on_timer(out);
+            upstream.on_timer(out);
         }
     }
 }

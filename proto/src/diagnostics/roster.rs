@@ -8,8 +8,9 @@ use serde::{Deserialize, Serialize};
 
 use super::Local;
 use crate::time::{Instant, millis, seconds};
+use crate::util::BoundedMap;
 use crate::wire::Name;
-use crate::wire::diagnostics::Card;
+use crate::wire::diagnostics::NodeInfo;
 
 pub(super) const MOST_NODES: usize = 1024;
 /// For this long a name is believed without asking again.
@@ -36,7 +37,7 @@ pub struct NodeReport {
 }
 
 struct Entry {
-    card: Card,
+    record: NodeInfo,
     seen: Instant,
     /// When its hop count was last taken afresh.
     counted: Instant,
@@ -55,7 +56,7 @@ pub(super) struct Holder {
 
 #[derive(Default)]
 pub(super) struct Roster {
-    entries: BTreeMap<IpAddr, Entry>,
+    entries: BoundedMap<IpAddr, Entry, MOST_NODES>,
     /// When the last finished survey began. Whoever hasn't been seen since is missing.
     surveyed: Instant,
     /// The names that are known to be used twice.
@@ -63,54 +64,50 @@ pub(super) struct Roster {
 }
 
 /// IPv4 first.
-pub(super) fn addresses(card: &Card) -> Vec<IpAddr> {
-    match card.other_address {
-        Some(other) => vec![card.address.min(other), card.address.max(other)],
-        None => vec![card.address],
+pub(super) fn addresses(record: &NodeInfo) -> Vec<IpAddr> {
+    match record.other_address {
+        Some(other) => vec![record.address.min(other), record.address.max(other)],
+        None => vec![record.address],
     }
 }
 
-/// What a node is filed under, in whichever family its card came.
-pub(super) fn key(card: &Card) -> IpAddr {
-    let other = card.other_address.unwrap_or(card.address);
-    card.address.min(other)
+/// What a node is filed under, in whichever family its record came.
+pub(super) fn key(record: &NodeInfo) -> IpAddr {
+    let other = record.other_address.unwrap_or(record.address);
+    record.address.min(other)
 }
 
-fn own_card(local: &Local) -> Option<Card> {
-    Some(local.card(local.sides.first()?, 0))
+fn own_record(local: &Local) -> Option<NodeInfo> {
+    Some(local.record(local.identities.first()?, 0))
 }
 
 impl Roster {
     /// Returns whether the node is new, back, or has another name or address.
-    pub fn learn(&mut self, card: &Card, now: Instant) -> bool {
+    pub fn learn(&mut self, record: &NodeInfo, now: Instant) -> bool {
         let mut entry = Entry {
-            card: Card {
+            record: NodeInfo {
                 links: None,
-                ..card.clone()
+                ..record.clone()
             },
             seen: now,
             counted: now,
             named: now,
         };
         let mut is_news = true;
-        for old in addresses(card)
+        for old in addresses(record)
             .iter()
             .filter_map(|it| self.entries.remove(it))
         {
             if now - old.counted < ONE_SURVEY {
-                (entry.card.hops, entry.counted) = (card.hops.min(old.card.hops), old.counted);
+                (entry.record.hops, entry.counted) =
+                    (record.hops.min(old.record.hops), old.counted);
             }
-            if old.card.name == card.name && old.seen >= self.surveyed {
+            if old.record.name == record.name && old.seen >= self.surveyed {
                 entry.named = old.named;
-                is_news = addresses(&old.card) != addresses(card);
+                is_news = addresses(&old.record) != addresses(record);
             }
         }
-        if self.entries.len() >= MOST_NODES
-            && let Some((&oldest, _)) = self.entries.iter().min_by_key(|(_, it)| it.seen)
-        {
-            self.entries.remove(&oldest);
-        }
-        self.entries.insert(key(card), entry);
+        self.entries.insert(key(record), entry, |it| it.seen);
         is_news
     }
 
@@ -126,11 +123,11 @@ impl Roster {
     /// known by it longest, so that a newcomer can't take a name over.
     pub fn holders(&self, name: &Name, local: &Local, now: Instant) -> Vec<Holder> {
         let mut others = BTreeMap::new();
-        for (&key, entry) in &self.entries {
-            if entry.card.name.as_ref() == Some(name) {
+        for (&key, entry) in self.entries.iter() {
+            if entry.record.name.as_ref() == Some(name) {
                 let is_reachable = entry.seen >= self.surveyed;
                 let holder = Holder {
-                    addresses: addresses(&entry.card),
+                    addresses: addresses(&entry.record),
                     is_reachable,
                     is_fresh: self.is_fresh(entry, now),
                     seen: entry.seen,
@@ -138,9 +135,9 @@ impl Roster {
                 others.insert((!is_reachable, entry.named, key), holder);
             }
         }
-        let own = own_card(local).filter(|card| card.name.as_ref() == Some(name));
-        let own = own.map(|card| Holder {
-            addresses: addresses(&card),
+        let own = own_record(local).filter(|record| record.name.as_ref() == Some(name));
+        let own = own.map(|record| Holder {
+            addresses: addresses(&record),
             is_reachable: true,
             is_fresh: true,
             seen: now,
@@ -149,17 +146,17 @@ impl Roster {
     }
 
     /// The names that two nodes have lately had and didn't at the last call, with those two.
-    pub fn new_namesakes(&mut self, local: &Local, now: Instant) -> Vec<(Name, [IpAddr; 2])> {
+    pub fn new_duplicate_names(&mut self, local: &Local, now: Instant) -> Vec<(Name, [IpAddr; 2])> {
         let (mut firsts, mut shared, mut news) = (BTreeMap::new(), BTreeSet::new(), Vec::new());
-        let own = own_card(local);
+        let own = own_record(local);
         let fresh = self.entries.values().filter(|it| self.is_fresh(it, now));
-        for card in own.iter().chain(fresh.map(|entry| &entry.card)) {
-            if let Some(name) = &card.name
-                && let Some(first) = firsts.insert(name, key(card))
+        for record in own.iter().chain(fresh.map(|entry| &entry.record)) {
+            if let Some(name) = &record.name
+                && let Some(first) = firsts.insert(name, key(record))
                 && shared.insert(name.clone())
                 && !self.shared.contains(name)
             {
-                news.push((name.clone(), [first, key(card)]));
+                news.push((name.clone(), [first, key(record)]));
             }
         }
         self.shared = shared;
@@ -177,7 +174,7 @@ impl Roster {
     }
 
     pub fn entries(&self, local: &Local) -> Vec<(Name, IpAddr)> {
-        let names = self.entries.values().map(|entry| &entry.card.name);
+        let names = self.entries.values().map(|entry| &entry.record.name);
         let mut known = BTreeMap::new();
         for name in names.chain([&local.name]).flatten() {
             known
@@ -199,36 +196,36 @@ impl Roster {
 
     /// What the node at `address` last called itself.
     pub fn last_name(&self, address: IpAddr, local: &Local) -> Option<Name> {
-        let own = own_card(local);
-        let mut cards = own.iter().chain(self.entries.values().map(|it| &it.card));
-        let card = cards.find(|it| it.address == address || it.other_address == Some(address));
-        card?.name.clone()
+        let own = own_record(local);
+        let mut records = own.iter().chain(self.entries.values().map(|it| &it.record));
+        let record = records.find(|it| it.address == address || it.other_address == Some(address));
+        record?.name.clone()
     }
 
     /// This node, then the reachable ones, nearest first, then the missing ones.
     pub fn report(&self, local: &Local, now: Instant) -> Vec<NodeReport> {
-        let own = own_card(local);
-        let others = self.entries.values().map(|it| (&it.card, it.seen));
-        let all = own.iter().map(|card| (card, now)).chain(others);
+        let own = own_record(local);
+        let others = self.entries.values().map(|it| (&it.record, it.seen));
+        let all = own.iter().map(|record| (record, now)).chain(others);
         let mut uses = BTreeMap::<_, usize>::new();
-        for (card, _) in all.clone().filter(|&(_, seen)| seen >= self.surveyed) {
-            *uses.entry(&card.name).or_default() += 1;
+        for (record, _) in all.clone().filter(|&(_, seen)| seen >= self.surveyed) {
+            *uses.entry(&record.name).or_default() += 1;
         }
         let mut ordered = BTreeMap::new();
-        for (card, seen) in all {
+        for (record, seen) in all {
             let reachable = seen >= self.surveyed;
             let report = NodeReport {
-                name: card.name.clone(),
-                address: key(card),
-                addresses: addresses(card),
+                name: record.name.clone(),
+                address: key(record),
+                addresses: addresses(record),
                 reachable,
-                hops: card.hops,
-                charge: card.charge.map(|percent| f32::from(percent) / 100.0),
-                position: card.position,
+                hops: record.hops,
+                charge: record.charge.map(|percent| f32::from(percent) / 100.0),
+                position: record.position,
                 last_seen_ms: (now - seen).as_millis() as u64,
-                duplicate_name: reachable && card.name.is_some() && uses[&card.name] > 1,
+                duplicate_name: reachable && record.name.is_some() && uses[&record.name] > 1,
             };
-            ordered.insert((!reachable, card.hops, report.address), report);
+            ordered.insert((!reachable, record.hops, report.address), report);
         }
         ordered.into_values().collect()
     }

@@ -1,7 +1,7 @@
-//! A survey: a query spreads from its origin, and each node's card goes back along a tree.
+//! A survey: a query spreads from its origin, and each node's record goes back along a tree.
 //!
-//! A node passes the query on only after a neighbour has taken its card. So the tree has no link
-//! that works one way only, and whoever is heard has a way to the origin. Cards move towards a lower
+//! A node passes the query on only after a neighbour has taken its record. So the tree has no link
+//! that works one way only, and whoever is heard has a way to the origin. Records move towards a lower
 //! pair of hop count and address, and a node's hop count only falls, so they can't circle.
 
 use std::cmp::Reverse;
@@ -10,7 +10,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::outbox::Outbox;
-use super::uplink::{self, MOST_NEIGHBORS, MOST_TRIES, Uplink};
+use super::upstream::{self, MOST_NEIGHBORS, MOST_TRIES, Upstream};
 use crate::engine::Link;
 use crate::time::{Instant, millis, seconds};
 use crate::wire::Family;
@@ -54,9 +54,9 @@ pub(super) struct Survey {
     inquiry: Inquiry,
     address: IpAddr,
     wants_links: bool,
-    origin_card: Option<Packed>,
+    origin_record: Option<Packed>,
     neighbors: BTreeMap<Link, Neighbor>,
-    /// None until a neighbour has taken this node's card.
+    /// None until a neighbour has taken this node's record.
     hops: Option<u8>,
     join_at: Option<Instant>,
     copies: u8,
@@ -71,12 +71,12 @@ impl Survey {
     /// This node's part, where its own address is `address`.
     pub fn new(inquiry: Inquiry, address: IpAddr, wants_links: bool, out: &Outbox) -> Self {
         let is_origin = inquiry.origin == address;
-        let own_card = out.card(address, 0).filter(|_| is_origin && !wants_links);
+        let own_record = out.record(address, 0).filter(|_| is_origin && !wants_links);
         Self {
             inquiry,
             address,
             wants_links,
-            origin_card: own_card.map(|card| card.pack()),
+            origin_record: own_record.map(|record| record.pack()),
             neighbors: BTreeMap::new(),
             hops: is_origin.then_some(0),
             join_at: None,
@@ -92,12 +92,18 @@ impl Survey {
         self.hops.is_some()
     }
 
-    pub fn on_query(&mut self, from: Link, query: Query, uplink: &mut Uplink, out: &mut Outbox) {
+    pub fn on_query(
+        &mut self,
+        from: Link,
+        query: Query,
+        upstream: &mut Upstream,
+        out: &mut Outbox,
+    ) {
         if self.neighbors.len() == MOST_NEIGHBORS && !self.neighbors.contains_key(&from) {
             return;
         }
         let neighbor = self.neighbors.entry(from).or_insert_with(|| {
-            out.ways.set_node(from, query.sender, out.now);
+            out.last_hops.set_node(from, query.sender, out.now);
             Neighbor {
                 node: query.sender,
                 hops: query.hops,
@@ -109,10 +115,10 @@ impl Survey {
         neighbor.heard |= 1u32.checked_shl(query.copy.into()).unwrap_or(0);
         let place = (neighbor.hops, neighbor.node);
         if self.hops.is_some_and(|hops| place < (hops, self.address)) {
-            uplink.add_parent(from);
+            upstream.add_parent(from);
         }
         self.last_copy = out.now;
-        self.origin_card = self.origin_card.take().or(query.origin);
+        self.origin_record = self.origin_record.take().or(query.origin);
         if self.join_at.is_none() && self.best_parent().is_some() {
             self.join_at = Some(out.after(JITTER));
         }
@@ -128,8 +134,8 @@ impl Survey {
         best.map(|(&link, _)| link)
     }
 
-    /// `from` has taken the card that put this node `hops` from the origin.
-    pub fn on_joined(&mut self, from: Link, hops: u8, uplink: &mut Uplink, out: &mut Outbox) {
+    /// `from` has taken the record that put this node `hops` from the origin.
+    pub fn on_joined(&mut self, from: Link, hops: u8, upstream: &mut Upstream, out: &mut Outbox) {
         let was_asked = |it: &Neighbor| it.tries > 0 && it.hops < hops;
         if !self.neighbors.get(&from).is_some_and(was_asked)
             || self.hops.is_some_and(|present| present <= hops)
@@ -137,10 +143,10 @@ impl Survey {
             return;
         }
         self.hops = Some(hops);
-        uplink.set_parent(from);
+        upstream.set_parent(from);
         for (&link, neighbor) in &self.neighbors {
             if (neighbor.hops, neighbor.node) < (hops, self.address) {
-                uplink.add_parent(link);
+                upstream.add_parent(link);
             }
         }
         self.join_at = self.best_parent().map(|_| out.after(JITTER));
@@ -148,13 +154,13 @@ impl Survey {
         self.copy_at = Some(out.now);
 
         let origin = self.inquiry.origin;
-        out.ways.set_surveyed(origin, from, out.now);
-        let card = self.origin_card.as_ref();
-        if let Some(mut card) = card.and_then(|it| it.unpack(Family::of(origin)).ok())
-            && card.address == origin
+        out.last_hops.set_surveyed(origin, from, out.now);
+        let record = self.origin_record.as_ref();
+        if let Some(mut record) = record.and_then(|it| it.unpack(Family::of(origin)).ok())
+            && record.address == origin
         {
-            card.hops = hops;
-            out.arrivals.push((self.inquiry, card));
+            record.hops = hops;
+            out.arrivals.push((self.inquiry, record));
         }
     }
 
@@ -171,7 +177,7 @@ impl Survey {
         })
     }
 
-    pub fn on_timer(&mut self, uplink: &mut Uplink, out: &mut Outbox) {
+    pub fn on_timer(&mut self, upstream: &mut Upstream, out: &mut Outbox) {
         let now = out.now;
         if self.join_at.take_if(|at| *at <= now).is_some() {
             self.join(out);
@@ -181,9 +187,9 @@ impl Survey {
         }
         if self.report_at().is_some_and(|at| at <= now) {
             self.measuring_until = None;
-            if let Some(mut card) = self.hops.and_then(|hops| out.card(self.address, hops)) {
-                card.links = Some(self.links(out));
-                uplink.push(vec![card.pack()], out);
+            if let Some(mut record) = self.hops.and_then(|hops| out.record(self.address, hops)) {
+                record.links = Some(self.links(out));
+                upstream.push(vec![record.pack()], out);
             }
         }
     }
@@ -191,11 +197,11 @@ impl Survey {
     fn join(&mut self, out: &mut Outbox) {
         if let Some(link) = self.best_parent()
             && let Some(parent) = self.neighbors.get_mut(&link)
-            && let Some(card) = out.card(self.address, parent.hops + 1)
+            && let Some(record) = out.record(self.address, parent.hops + 1)
         {
-            let report = Body::Report(Batch::Joining(card.hops), vec![card.pack()]);
+            let report = Body::Report(Batch::Joining(record.hops), vec![record.pack()]);
             out.tell(self.inquiry, link, report);
-            self.join_at = Some(out.after(uplink::pause(parent.tries)));
+            self.join_at = Some(out.after(upstream::pause(parent.tries)));
             parent.tries += 1;
         }
     }
@@ -207,7 +213,7 @@ impl Survey {
             sender: self.address,
             hops,
             copy: self.copies,
-            origin: self.origin_card.clone(),
+            origin: self.origin_record.clone(),
         };
         out.tell_all(self.inquiry, &Body::Query(query));
         self.copies = self.copies.saturating_add(1);
@@ -236,7 +242,7 @@ impl Survey {
                 arrived: neighbor.heard.count_ones() as u8,
                 sent: MEASURING_COPIES,
             },
-            signal: out.ways.signal(link, out.now),
+            signal: out.last_hops.signal(link, out.now),
         };
         let mut links: Vec<Hearing> = Vec::new();
         for arrived in (1..=MEASURING_COPIES).rev() {

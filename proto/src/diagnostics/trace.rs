@@ -5,14 +5,14 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use super::last_hops::LastHop;
 use super::outbox::Outbox;
 use super::survey::MOST_HOPS;
-use super::uplink::{RETRY, Uplink};
-use super::ways::Way;
+use super::upstream::{RETRY, Upstream};
 use crate::engine::{Link, Recipient};
 use crate::time::{Instant, millis};
 use crate::wire::Family;
-use crate::wire::diagnostics::{Body, Card, Count, Hop, Inquiry, Outcome, Ping, Pong};
+use crate::wire::diagnostics::{Body, Count, Hop, Inquiry, NodeInfo, Outcome, Ping, Pong};
 
 /// Pings of each kind that measure a link. They are numbered from 0.
 const PINGS: u8 = 32;
@@ -35,7 +35,7 @@ pub(super) struct Trace {
 
 /// The measuring of the link to the next node.
 struct Gauge {
-    way: Way,
+    last_hop: LastHop,
     /// Of the next ping.
     number: u8,
     due: Instant,
@@ -48,13 +48,13 @@ struct Gauge {
 }
 
 /// A node with several addresses goes by the one that is being traced.
-fn own_card(target: IpAddr, hops: u8, out: &Outbox) -> Option<Card> {
-    let side = out.local.side(target)?;
-    let mut card = out.local.card(side, hops);
-    if side.aliases.contains(&target) {
-        card.address = target;
+fn own_record(target: IpAddr, hops: u8, out: &Outbox) -> Option<NodeInfo> {
+    let identity = out.local.identity(target)?;
+    let mut record = out.local.record(identity, hops);
+    if identity.aliases.contains(&target) {
+        record.address = target;
     }
-    Some(card)
+    Some(record)
 }
 
 impl Trace {
@@ -62,14 +62,16 @@ impl Trace {
         inquiry: Inquiry,
         target: IpAddr,
         (previous, hops): (Option<Link>, u8),
-        uplink: &mut Uplink,
+        upstream: &mut Upstream,
         out: &mut Outbox,
     ) -> Self {
-        previous.inspect(|&link| uplink.set_parent(link));
+        previous.inspect(|&link| upstream.set_parent(link));
         let mut gauge = None;
-        if let Some(mut card) = own_card(target, hops + 1, out).filter(|it| it.address != target) {
-            gauge = out.ways.to(target).map(|way| Gauge {
-                way,
+        if let Some(mut record) =
+            own_record(target, hops + 1, out).filter(|it| it.address != target)
+        {
+            gauge = out.last_hops.to(target).map(|last_hop| Gauge {
+                last_hop,
                 number: OPENING,
                 due: out.now,
                 sent: Vec::new(),
@@ -78,11 +80,11 @@ impl Trace {
                 latest: None,
             });
             if gauge.take_if(|_| hops == MOST_HOPS).is_some() || gauge.is_none() {
-                card.hop = Some(Hop {
+                record.hop = Some(Hop {
                     outcome: Outcome::NoRoute,
                     ..Hop::default()
                 });
-                uplink.push(vec![card.pack()], out);
+                upstream.push(vec![record.pack()], out);
             }
         }
         Self {
@@ -101,20 +103,20 @@ impl Trace {
             self.heard |= u32::from(!is_loop)
                 .checked_shl(ping.number.into())
                 .unwrap_or(0);
-        } else if let Some(card) = own_card(self.target, ping.hop, out) {
+        } else if let Some(record) = own_record(self.target, ping.hop, out) {
             let pong = Pong {
                 is_loop,
                 number: ping.number,
                 heard: self.heard,
-                signal: out.ways.signal(from, out.now),
-                card: card.pack(),
+                signal: out.last_hops.signal(from, out.now),
+                record: record.pack(),
             };
             out.tell(self.inquiry, from, Body::Pong(pong));
         }
     }
 
-    pub fn on_pong(&mut self, from: Link, pong: Pong, uplink: &mut Uplink, out: &mut Outbox) {
-        let Some(gauge) = self.gauge.as_mut().filter(|it| it.way.link == from) else {
+    pub fn on_pong(&mut self, from: Link, pong: Pong, upstream: &mut Upstream, out: &mut Outbox) {
+        let Some(gauge) = self.gauge.as_mut().filter(|it| it.last_hop.link == from) else {
             return;
         };
         let (number, is_loop) = (pong.number, pong.is_loop);
@@ -134,7 +136,7 @@ impl Trace {
             gauge.latest = Some((pong, counted));
         }
         if is_loop || (CLOSING..OPENING).contains(&number) {
-            self.report(uplink, out);
+            self.report(upstream, out);
         } else if gauge.number >= OPENING {
             (gauge.number, gauge.due) = (0, out.now);
         }
@@ -144,13 +146,13 @@ impl Trace {
         self.gauge.as_ref().map(|gauge| gauge.due)
     }
 
-    pub fn on_timer(&mut self, uplink: &mut Uplink, out: &mut Outbox) {
+    pub fn on_timer(&mut self, upstream: &mut Upstream, out: &mut Outbox) {
         let Some(gauge) = self.gauge.as_mut().filter(|it| it.due <= out.now) else {
             return;
         };
-        let (number, link) = (gauge.number, gauge.way.link);
+        let (number, link) = (gauge.number, gauge.last_hop.link);
         if [OPENING + CALLS, CLOSING + CALLS].contains(&number) {
-            return self.report(uplink, out);
+            return self.report(upstream, out);
         }
         let ping = |is_broadcast| {
             Body::Ping(Ping {
@@ -178,19 +180,22 @@ impl Trace {
         };
     }
 
-    fn report(&mut self, uplink: &mut Uplink, out: &mut Outbox) {
+    fn report(&mut self, upstream: &mut Upstream, out: &mut Outbox) {
         let Some(gauge) = self.gauge.take() else {
             return;
         };
-        let link = gauge.way.link;
-        let mut card = Card::bare(out.ways.node_at(link));
+        let link = gauge.last_hop.link;
+        let mut record = NodeInfo::bare(out.last_hops.node_at(link));
         let mut hop = Hop {
-            is_routed: gauge.way.is_routed,
+            is_routed: gauge.last_hop.is_routed,
             ..Hop::default()
         };
         if let Some((pong, sent)) = gauge.latest {
-            card = pong.card.unpack(Family::of(self.target)).unwrap_or(card);
-            out.ways.set_node(link, card.address, out.now);
+            record = pong
+                .record
+                .unpack(Family::of(self.target))
+                .unwrap_or(record);
+            out.last_hops.set_node(link, record.address, out.now);
             hop.outcome = match pong.is_loop {
                 true => Outcome::Loop,
                 false => Outcome::Answered,
@@ -203,9 +208,9 @@ impl Trace {
             };
             let median = gauge.round_trips.get(gauge.round_trips.len() / 2);
             hop.round_trip = median.copied().unwrap_or_default();
-            hop.signal = pong.signal.or(out.ways.signal(link, out.now));
+            hop.signal = pong.signal.or(out.last_hops.signal(link, out.now));
         }
-        (card.hops, card.links, card.hop) = (self.hops + 1, None, Some(hop));
-        uplink.push(vec![card.pack()], out);
+        (record.hops, record.links, record.hop) = (self.hops + 1, None, Some(hop));
+        upstream.push(vec![record.pack()], out);
     }
 }

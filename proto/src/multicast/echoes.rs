@@ -15,29 +15,29 @@ const REMEMBERED_FOR: Duration = seconds(2);
 
 /// How a packet has come.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Way {
+pub(super) enum Ingress {
     Mesh(NodeId),
     /// In a frame from this hardware address.
     Station([u8; 6]),
 }
 
 #[derive(Default)]
-pub(super) struct Echoes(BTreeMap<u32, (Way, Instant)>);
+pub(super) struct Echoes(BTreeMap<u32, (Ingress, Instant)>);
 
 impl Echoes {
     /// Whether this packet has lately come by another way.
-    pub fn is_echo(&self, packet: &[u8], way: Way, now: Instant) -> bool {
+    pub fn is_echo(&self, packet: &[u8], ingress: Ingress, now: Instant) -> bool {
         let known = self.0.get(&crc32fast::hash(packet));
-        known.is_some_and(|&(first, at)| first != way && now - at < REMEMBERED_FOR)
+        known.is_some_and(|&(first, at)| first != ingress && now - at < REMEMBERED_FOR)
     }
 
     /// For packets that are taken, so that a flood over the limit pushes nothing out.
-    pub fn remember(&mut self, packet: &[u8], way: Way, now: Instant) {
+    pub fn remember(&mut self, packet: &[u8], ingress: Ingress, now: Instant) {
         let mut span = REMEMBERED_FOR;
         while self.0.len() >= MOST_DIGESTS {
             self.0.retain(|_, &mut (_, at)| now - at < span);
             span /= 2;
         }
-        self.0.insert(crc32fast::hash(packet), (way, now));
+        self.0.insert(crc32fast::hash(packet), (ingress, now));
     }
 }

@@ -1,10 +1,9 @@
 //! Rate limits. All are multiples of the one that is configured, and allow a second's worth at once.
 
-use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use crate::time::Instant;
-use crate::util::TokenBucket;
+use crate::util::{BoundedMap, TokenBucket};
 
 const MOST_FLOWS: usize = 128;
 /// So that the fragments of the longest datagram pass at any rate.
@@ -13,13 +12,13 @@ const LEAST_BURST: u32 = 64;
 /// A packet's IP source and its group.
 pub type Flow = (IpAddr, IpAddr);
 
-fn allowance(rate: u32) -> TokenBucket {
+fn bucket(rate: u32) -> TokenBucket {
     TokenBucket::new(rate.max(1), rate.max(LEAST_BURST))
 }
 
 pub(super) struct Limits {
     pub rate: u32,
-    flows: BTreeMap<Flow, TokenBucket>,
+    flows: BoundedMap<Flow, TokenBucket, MOST_FLOWS>,
     /// Packets that this node puts into the mesh.
     own: TokenBucket,
     /// New pieces from other nodes.
@@ -34,23 +33,18 @@ impl Limits {
         let shared = rate.max(super::DEFAULT_RATE);
         Self {
             rate,
-            flows: BTreeMap::new(),
-            own: allowance(rate.saturating_mul(2)),
-            pieces: allowance(shared.saturating_mul(10)),
-            repairs: allowance(shared.saturating_mul(2)),
-            asks: allowance(shared),
+            flows: BoundedMap::default(),
+            own: bucket(rate.saturating_mul(2)),
+            pieces: bucket(shared.saturating_mul(10)),
+            repairs: bucket(shared.saturating_mul(2)),
+            asks: bucket(shared),
         }
     }
 
     /// Whether a packet may enter the mesh. One flow can use only half of what the node may send.
     pub fn admit(&mut self, flow: Flow, now: Instant) -> bool {
-        if self.flows.len() == MOST_FLOWS
-            && !self.flows.contains_key(&flow)
-            && let Some((&calmest, _)) = self.flows.iter().min_by_key(|(_, it)| it.ready_at())
-        {
-            self.flows.remove(&calmest);
-        }
-        let flow = self.flows.entry(flow).or_insert(allowance(self.rate));
+        let flow = self.flows.entry(flow, TokenBucket::ready_at);
+        let flow = flow.or_insert(bucket(self.rate));
         flow.take(now) && self.own.take(now)
     }
 }

@@ -1,7 +1,7 @@
 //! Multicast across the mesh, in the manner of RFC 6621. Like the engine, it does no I/O.
 //!
 //! A node numbers the packets that it puts into the mesh, and they travel inside control messages.
-//! Every node takes each once (`window`), a few pass it on (`relays`), and losses are noticed
+//! Every node takes each once (`stream`), a few pass it on (`relays`), and losses are noticed
 //! (`summary`) and mended (`repair`) at each hop. `docs/multicast.md` is the specification.
 
 mod echoes;
@@ -13,7 +13,6 @@ mod repair;
 mod store;
 mod stream;
 mod summary;
-mod window;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::IpAddr;
@@ -21,7 +20,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use self::echoes::{Echoes, Way};
+use self::echoes::{Echoes, Ingress};
 pub use self::group::Group;
 pub use self::limits::Flow;
 use self::limits::Limits;
@@ -46,7 +45,7 @@ const HOP_TIME: Duration = millis(1);
 
 /// One interface, as one address family uses it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Lane {
+pub struct Port {
     pub interface: InterfaceId,
     pub family: Family,
 }
@@ -54,13 +53,13 @@ pub struct Lane {
 /// A neighbour.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Peer {
-    pub lane: Lane,
+    pub port: Port,
     pub address: IpAddr,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Recipient {
-    Broadcast(Lane),
+    Broadcast(Port),
     Neighbor(Peer),
 }
 
@@ -113,13 +112,13 @@ pub struct Totals {
 }
 
 /// One node's part in multicast. It knows nothing of groups, and relays them all.
-pub struct Caster {
+pub struct MulticastForwarder {
     id: NodeId,
     next_number: u32,
     started: Instant,
-    lanes: Vec<Lane>,
-    /// The number of the last broadcast on each lane that has had one.
-    broadcasts: BTreeMap<Lane, u16>,
+    ports: Vec<Port>,
+    /// The number of the last broadcast on each port that has had one.
+    broadcasts: BTreeMap<Port, u16>,
     piece_bytes: usize,
     neighbors: Neighbors,
     streams: Streams,
@@ -132,15 +131,15 @@ pub struct Caster {
     outputs: VecDeque<Output>,
 }
 
-impl Caster {
-    /// `seed` must differ at each start. The caster has no links until [`Self::set_lanes`].
+impl MulticastForwarder {
+    /// `seed` must differ at each start. The forwarder has no links until [`Self::set_ports`].
     pub fn new(seed: u64, now: Instant) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
         Self {
             id: random.u32(1..),
             next_number: 0,
             started: now,
-            lanes: Vec::new(),
+            ports: Vec::new(),
             broadcasts: BTreeMap::new(),
             piece_bytes: LEAST_PIECE,
             neighbors: Neighbors::default(),
@@ -156,8 +155,8 @@ impl Caster {
     }
 
     /// The links that work now, and the least of their MTUs.
-    pub fn set_lanes(&mut self, lanes: Vec<Lane>, mtu: usize) {
-        self.lanes = lanes;
+    pub fn set_ports(&mut self, ports: Vec<Port>, mtu: usize) {
+        self.ports = ports;
         self.piece_bytes = mtu.saturating_sub(ENVELOPE + DATA_HEADER).max(LEAST_PIECE);
     }
 
@@ -179,7 +178,7 @@ impl Caster {
         let Ok(parts @ 1..) = u8::try_from(packet.len().div_ceil(self.piece_bytes)) else {
             return Admission::Limited;
         };
-        if self.echoes.is_echo(packet, Way::Station(station), now) {
+        if self.echoes.is_echo(packet, Ingress::Station(station), now) {
             self.totals.duplicates += 1;
             return Admission::Echo;
         }
@@ -191,7 +190,7 @@ impl Caster {
         if self.next_number.checked_add(parts.into()).is_none() {
             (self.id, self.next_number) = (self.random.u32(1..), 0);
         }
-        self.echoes.remember(packet, Way::Station(station), now);
+        self.echoes.remember(packet, Ingress::Station(station), now);
         self.totals.sent += 1;
         for (part, bytes) in (0..parts).zip(packet.chunks(self.piece_bytes)) {
             let piece = Piece::new(part, parts, bytes.to_vec(), now);
@@ -204,7 +203,7 @@ impl Caster {
     /// Takes a message that has passed authentication.
     pub fn receive(&mut self, now: Instant, from: Peer, bytes: &[u8]) -> Result<(), Malformed> {
         let message = Message::decode(bytes)?;
-        if message.sender == self.id || !self.lanes.contains(&from.lane) {
+        if message.sender == self.id || !self.ports.contains(&from.port) {
             return Ok(());
         }
         self.neighbors.hear(from, message.broadcast, now);
@@ -286,10 +285,10 @@ impl Caster {
         let Some(packet) = self.store.join(origin, number) else {
             return;
         };
-        if self.echoes.is_echo(&packet, Way::Mesh(origin), now) {
+        if self.echoes.is_echo(&packet, Ingress::Mesh(origin), now) {
             self.totals.duplicates += 1;
         } else {
-            self.echoes.remember(&packet, Way::Mesh(origin), now);
+            self.echoes.remember(&packet, Ingress::Mesh(origin), now);
             self.totals.received += 1;
             self.outputs.push_back(Output::Deliver(packet));
         }
@@ -303,17 +302,17 @@ impl Caster {
         };
         let woke = stream.advance(stream.window.newest().is_none(), now);
         stream.window.insert(number);
-        let mut lanes = stream.relays.lanes_for_piece(now);
+        let mut ports = stream.relays.ports_for_piece(now);
         if own {
             // A newcomer in range of the origin needs no invitation.
-            let unasked = self.lanes.iter().filter(|&&it| !self.is_spare(it));
-            lanes.extend(unasked.filter(|it| !lanes.contains(it)).collect::<Vec<_>>());
+            let unasked = self.ports.iter().filter(|&&it| !self.is_spare(it));
+            ports.extend(unasked.filter(|it| !ports.contains(it)).collect::<Vec<_>>());
         } else {
-            self.totals.relayed += lanes.len() as u64;
+            self.totals.relayed += ports.len() as u64;
         }
         self.store.insert(origin, number, piece, now);
-        for lane in lanes {
-            self.send_piece(origin, number, Recipient::Broadcast(lane), now);
+        for port in ports {
+            self.send_piece(origin, number, Recipient::Broadcast(port), now);
         }
         if woke || self.schedule.due.is_none() {
             self.announce(now);
@@ -321,16 +320,16 @@ impl Caster {
     }
 
     /// Where an interface has both families, IPv6 serves only the neighbours that lack IPv4.
-    fn is_spare(&self, lane: Lane) -> bool {
-        let ipv4 = Lane {
+    fn is_spare(&self, port: Port) -> bool {
+        let ipv4 = Port {
             family: Family::V4,
-            ..lane
+            ..port
         };
-        lane != ipv4 && self.lanes.contains(&ipv4)
+        port != ipv4 && self.ports.contains(&ipv4)
     }
 
     fn hear_claim(&mut self, from: Peer, node: NodeId, claim: Claim, now: Instant) {
-        let link = self.neighbors.cost(from) + u16::from(self.is_spare(from.lane)) * HOP;
+        let link = self.neighbors.cost(from) + u16::from(self.is_spare(from.port)) * HOP;
         if claim.origin != self.id
             && let Some(stream) = self.streams.admit(claim.origin, false, now)
         {
@@ -383,8 +382,8 @@ impl Caster {
 
     fn send(&mut self, to: Recipient, body: Body) {
         let broadcast = match to {
-            Recipient::Broadcast(lane) => {
-                let last = self.broadcasts.entry(lane).or_default();
+            Recipient::Broadcast(port) => {
+                let last = self.broadcasts.entry(port).or_default();
                 *last = last.wrapping_add(1);
                 Some(*last)
             }

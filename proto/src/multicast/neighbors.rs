@@ -1,10 +1,10 @@
 //! The nodes that have lately been heard, and how well.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{Lane, Peer};
+use super::{Peer, Port};
 use crate::time::{Instant, seconds};
+use crate::util::BoundedMap;
 
 const MOST_NEIGHBORS: usize = 256;
 /// A neighbour counts towards the crowd for this long.
@@ -33,17 +33,11 @@ impl Neighbor {
 }
 
 #[derive(Default)]
-pub(super) struct Neighbors(BTreeMap<Peer, Neighbor>);
+pub(super) struct Neighbors(BoundedMap<Peer, Neighbor, MOST_NEIGHBORS>);
 
 impl Neighbors {
     pub fn hear(&mut self, peer: Peer, broadcast: Option<u16>, now: Instant) {
-        if self.0.len() == MOST_NEIGHBORS
-            && !self.0.contains_key(&peer)
-            && let Some((&oldest, _)) = self.0.iter().min_by_key(|(_, it)| it.heard)
-        {
-            self.0.remove(&oldest);
-        }
-        let neighbor = self.0.entry(peer).or_insert(Neighbor {
+        let neighbor = self.0.entry(peer, |it| it.heard).or_insert(Neighbor {
             heard: now,
             number: None,
             samples: PRIOR.0,
@@ -70,9 +64,9 @@ impl Neighbors {
         (f32::from(HOP) / self.delivery(peer).max(0.05)) as u16
     }
 
-    /// How many share `lane` with this node.
-    pub fn crowd(&self, lane: Lane, now: Instant) -> usize {
+    /// How many share `port` with this node.
+    pub fn crowd(&self, port: Port, now: Instant) -> usize {
         let present = self.0.iter().filter(|(_, it)| now - it.heard < PRESENT_FOR);
-        present.filter(|(peer, _)| peer.lane == lane).count()
+        present.filter(|(peer, _)| peer.port == port).count()
     }
 }

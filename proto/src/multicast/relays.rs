@@ -7,7 +7,7 @@
 use std::time::Duration;
 
 use super::neighbors::HOP;
-use super::{Lane, Peer};
+use super::{Peer, Port};
 use crate::time::{Instant, seconds, within};
 use crate::wire::multicast::{Claim, NodeId};
 
@@ -18,7 +18,7 @@ const OFFER_LIFETIME: Duration = seconds(3);
 /// A follower that has said nothing for this long, and this many pieces, has gone.
 const LEASE: (Duration, u8) = (seconds(6), 4);
 /// Asks in a row after which a neighbour that has sent nothing is no longer followed.
-pub(super) const PATIENCE: u8 = 3;
+pub(super) const MOST_UNANSWERED: u8 = 3;
 /// How long that is held against it, unless data comes.
 const SHUNNED_FOR: Duration = seconds(5);
 /// How much better an offer must be than the present one.
@@ -71,7 +71,7 @@ impl Offer {
     }
 
     pub fn note_ask(&mut self, now: Instant) {
-        if self.unheard >= PATIENCE {
+        if self.unheard >= MOST_UNANSWERED {
             (self.shunned, self.unheard) = (Some(now), 0);
         }
         self.unanswered = self.unanswered.saturating_add(1);
@@ -86,7 +86,7 @@ impl Offer {
     }
 
     fn is_shunned(&self, now: Instant) -> bool {
-        self.unheard >= PATIENCE || within(self.shunned, SHUNNED_FOR, now)
+        self.unheard >= MOST_UNANSWERED || within(self.shunned, SHUNNED_FOR, now)
     }
 }
 
@@ -150,9 +150,9 @@ impl Relays {
         self.offers.iter().find(|it| Some(it.peer) == self.followed)
     }
 
-    /// The node that is followed, if that is on `lane`.
-    pub fn followed_on(&self, lane: Lane) -> Option<NodeId> {
-        let present = self.present().filter(|it| it.peer.lane == lane);
+    /// The node that is followed, if that is on `port`.
+    pub fn followed_on(&self, port: Port) -> Option<NodeId> {
+        let present = self.present().filter(|it| it.peer.port == port);
         present.map(|it| it.node)
     }
 
@@ -192,7 +192,7 @@ impl Relays {
                 && let Some(oldest) = self
                     .followers
                     .iter()
-                    .position(|it| it.peer.lane == peer.lane)
+                    .position(|it| it.peer.port == peer.port)
             {
                 self.followers.remove(oldest);
             }
@@ -209,14 +209,14 @@ impl Relays {
     }
 
     /// The links on which to send a new piece.
-    pub fn lanes_for_piece(&mut self, now: Instant) -> Vec<Lane> {
+    pub fn ports_for_piece(&mut self, now: Instant) -> Vec<Port> {
         self.followers.retain_mut(|it| {
             it.pieces_since = it.pieces_since.saturating_add(1);
             now - it.renewed < LEASE.0 || it.pieces_since <= LEASE.1
         });
-        let mut lanes: Vec<_> = self.followers.iter().map(|it| it.peer.lane).collect();
-        lanes.sort_unstable();
-        lanes.dedup();
-        lanes
+        let mut ports: Vec<_> = self.followers.iter().map(|it| it.peer.port).collect();
+        ports.sort_unstable();
+        ports.dedup();
+        ports
     }
 }

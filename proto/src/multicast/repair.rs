@@ -7,18 +7,20 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::relays::{Offer, PATIENCE};
-use super::window::{WIDTH, Window};
-use super::{Caster, Peer, Recipient};
+use super::relays::{MOST_UNANSWERED, Offer};
+use super::stream::Window;
+use super::{MulticastForwarder, Peer, Recipient};
 use crate::time::{Instant, millis};
+use crate::util::Backoff;
 use crate::wire::multicast::{Ask, Body, MOST_RANGES, NodeId};
 
 /// The wait before a first ask, in milliseconds. Another's ask may be answered meanwhile.
 const FIRST_WAIT: RangeInclusive<u64> = 3..=10;
 /// The same with nobody to follow yet, so that the best neighbour has been heard.
 const GATHERING: RangeInclusive<u64> = 25..=35;
-/// The wait for an answer. It doubles after every fourth try, up to four times.
+/// The wait for an answer.
 const RETRY: RangeInclusive<u64> = 40..=50;
+const BACKOFF: Backoff = Backoff::up_to(millis(800)).every(4);
 /// An ask that comes this soon after its piece was sent has crossed that on the way.
 const CROSSING: Duration = millis(25);
 /// The most pieces in one ask and its answer.
@@ -50,7 +52,7 @@ impl Asking {
 /// What `offer` has and `window` lacks.
 fn missing<'a>(window: &'a Window, offer: &Offer) -> impl Iterator<Item = u32> + use<'a> {
     let newest = offer.claim.newest;
-    let oldest = offer.oldest().max(newest.saturating_sub(WIDTH - 1));
+    let oldest = offer.oldest().max(newest.saturating_sub(Window::WIDTH - 1));
     (oldest..=newest).filter(|&number| !window.has(number))
 }
 
@@ -66,7 +68,7 @@ fn ranges(numbers: impl Iterator<Item = u32>) -> Vec<RangeInclusive<u32>> {
     ranges
 }
 
-impl Caster {
+impl MulticastForwarder {
     /// Plans an ask if `peer`, which has just spoken, has something that this node lacks.
     pub(super) fn look_for_gaps(&mut self, origin: NodeId, peer: Peer, now: Instant) {
         let Some(stream) = self.streams.get_mut(origin) else {
@@ -112,7 +114,7 @@ impl Caster {
         let candidates = (offers.iter()).filter(|it| useful(it) || Some(it.peer) == followed);
         let turn = |it: &&Offer| {
             let is_other = Some(it.peer) != followed;
-            (it.unanswered / PATIENCE, is_other, it.rank(followed))
+            (it.unanswered / MOST_UNANSWERED, is_other, it.rank(followed))
         };
         let chosen = candidates.min_by_key(turn).unwrap_or(furthest);
         let (peer, follow) = (chosen.peer, Some(chosen.peer) == followed);
@@ -123,9 +125,11 @@ impl Caster {
             wanted.dedup();
         }
 
-        let backoff = (stream.asking.tries / 4).min(4);
+        let first = millis(self.random.u64(RETRY));
+        // The count stops at the longest wait, so that the jitter is not cut off.
+        let wait = BACKOFF.wait(first, stream.asking.tries.min(16).into());
         stream.asking.tries = stream.asking.tries.saturating_add(1);
-        stream.asking.due = Some(now + millis(self.random.u64(RETRY) << backoff));
+        stream.asking.due = Some(now + wait);
         if !self.limits.asks.take(now) {
             return;
         }
@@ -147,10 +151,10 @@ impl Caster {
             return;
         };
         stream.relays.set_follower(from, ask.follow, now);
-        let (to, most) = if ask.direct || self.neighbors.crowd(from.lane, now) <= FEW {
+        let (to, most) = if ask.direct || self.neighbors.crowd(from.port, now) <= FEW {
             (Recipient::Neighbor(from), MOST_UNICASTS)
         } else {
-            (Recipient::Broadcast(from.lane), MOST_BROADCASTS)
+            (Recipient::Broadcast(from.port), MOST_BROADCASTS)
         };
         let ranges = ask.ranges.iter().take(MOST_RANGES).cloned();
         let held = ranges.flat_map(|range| self.store.held(ask.origin, range, now));

@@ -6,8 +6,8 @@ use std::time::Duration;
 use super::relays::Relays;
 use super::repair::Asking;
 use super::store::LIFETIME;
-use super::window::Window;
 use crate::time::{Instant, millis, seconds, within};
+use crate::util::ReplayWindow;
 use crate::wire::multicast::NodeId;
 
 const MOST_STREAMS: usize = 256;
@@ -16,6 +16,10 @@ const EVICTABLE_AFTER: Duration = seconds(3 * LIFETIME.as_secs());
 /// Bounds on the silence that means that a stream has ended, or that its way here has broken.
 const SHORTEST_STALL: Duration = millis(60);
 const LONGEST_STALL: Duration = seconds(1);
+
+/// Duplicate detection by the origin's sequence number (RFC 6621, 6: I-DPD). The number is the
+/// mesh's own, so packets with the same bytes are not taken for duplicates.
+pub(super) type Window = ReplayWindow<16>;
 
 #[derive(Default)]
 pub(super) struct Stream {
@@ -39,8 +43,8 @@ impl Stream {
             true => Duration::ZERO,
             false => (self.pace * 3 + silence) / 4,
         };
-        let patience = (self.pace * 5 / 2).max(SHORTEST_STALL);
-        self.stalls = (!woke && patience < LONGEST_STALL).then_some(now + patience);
+        let timeout = (self.pace * 5 / 2).max(SHORTEST_STALL);
+        self.stalls = (!woke && timeout < LONGEST_STALL).then_some(now + timeout);
         woke
     }
 }

@@ -3,15 +3,16 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::{Caster, Peer, Recipient};
+use super::{MulticastForwarder, Peer, Recipient};
 use crate::time::{Instant, millis, seconds};
+use crate::util::Backoff;
 use crate::wire::multicast::{Body, Entry, MOST_ENTRIES, NodeId};
 
 /// The wait before a summary that news calls for, in milliseconds.
 const JITTER: RangeInclusive<u64> = 5..=20;
 /// After news the waits start at this, and treble up to the steady one.
 const FIRST_REPEAT: Duration = millis(80);
-const STEADY: Duration = seconds(1);
+const BACKOFF: Backoff = Backoff::up_to(seconds(1)).by(3);
 /// Each neighbour adds this to the least time between two summaries, so that a crowd of any size
 /// sends about 25 a second. A node that others depend on waits no longer than `FOLLOWED_GAP`.
 const GAP_PER_NEIGHBOR: Duration = millis(40);
@@ -24,10 +25,11 @@ const OVERDUE: Duration = millis(40);
 pub(super) struct Schedule {
     pub due: Option<Instant>,
     last: Option<Instant>,
-    wait: Duration,
+    /// Summaries since the last news.
+    repeats: u32,
 }
 
-impl Caster {
+impl MulticastForwarder {
     /// Has one summary sent soon.
     pub(super) fn hurry(&mut self, now: Instant) {
         let soon = now + millis(self.random.u64(JITTER));
@@ -37,12 +39,12 @@ impl Caster {
     /// Has a summary sent soon, and repeated, since it may be the only sign of a packet.
     pub(super) fn announce(&mut self, now: Instant) {
         self.hurry(now);
-        self.schedule.wait = FIRST_REPEAT;
+        self.schedule.repeats = 0;
     }
 
     /// The least time between two summaries.
     fn gap(&self, now: Instant) -> Duration {
-        let crowds = self.lanes.iter().map(|&it| self.neighbors.crowd(it, now));
+        let crowds = self.ports.iter().map(|&it| self.neighbors.crowd(it, now));
         let gap = GAP_PER_NEIGHBOR * crowds.max().unwrap_or(0).max(1) as u32;
         gap.min(LONGEST_GAP)
     }
@@ -70,22 +72,22 @@ impl Caster {
             self.schedule.due = Some(allowed + least.mul_f32(self.random.f32() / 4.0));
             return;
         }
-        for lane in self.lanes.clone() {
+        for port in self.ports.clone() {
             for claims in claims.chunks(MOST_ENTRIES) {
                 let entries = claims.iter().map(|&claim| Entry {
                     claim,
                     follows: (self.streams.0.get(&claim.origin))
-                        .and_then(|stream| stream.relays.followed_on(lane)),
+                        .and_then(|stream| stream.relays.followed_on(port)),
                 });
                 self.totals.summaries_sent += 1;
-                self.send(Recipient::Broadcast(lane), Body::Summary(entries.collect()));
+                self.send(Recipient::Broadcast(port), Body::Summary(entries.collect()));
             }
         }
-        let wait = self.schedule.wait.clamp(FIRST_REPEAT, STEADY);
+        let wait = BACKOFF.wait(FIRST_REPEAT, self.schedule.repeats);
         self.schedule = Schedule {
             due: Some(now + wait.mul_f32(1.0 - self.random.f32() / 4.0)),
             last: Some(now),
-            wait: wait * 3,
+            repeats: self.schedule.repeats.saturating_add(1),
         };
     }
 

@@ -14,7 +14,7 @@ use crate::time::{Instant, millis, seconds};
 use crate::wire::Announcement;
 
 /// A search that lasts this long has flooded the mesh four times.
-const PATIENCE: Duration = millis(900);
+const SEARCH_TIMEOUT: Duration = millis(900);
 /// While announcements come in after a start, a nearer node may still replace one that is unused.
 const SETTLING: Duration = seconds(2);
 
@@ -26,9 +26,9 @@ pub struct Exit {
     pub tunnel: u32,
 }
 
-/// What the engine knows of the way to a node.
+/// What the engine knows of the route to a node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Way {
+pub enum Reachability {
     /// Nothing has needed one lately.
     Unknown,
     Routed,
@@ -116,17 +116,22 @@ impl Exits {
             .collect()
     }
 
-    /// Looks at the ways to the nodes in use. Returns whether to choose again.
-    pub fn review(&mut self, way_to: impl Fn(IpAddr) -> Way, now: Instant) -> bool {
+    /// Checks that the nodes in use can be reached. Returns whether to choose again.
+    pub fn review(
+        &mut self,
+        reachability_of: impl Fn(IpAddr) -> Reachability,
+        now: Instant,
+    ) -> bool {
         let before = self.doubts.len();
-        self.doubts.retain(|&node, _| way_to(node) != Way::Routed);
+        self.doubts
+            .retain(|&node, _| reachability_of(node) != Reachability::Routed);
         let mut changed = self.doubts.len() < before;
         for choice in self.chosen.values_mut() {
-            let way = way_to(choice.node);
-            if way != Way::Unknown {
+            let reachability = reachability_of(choice.node);
+            if reachability != Reachability::Unknown {
                 choice.open_until = choice.open_until.min(now);
             }
-            let is_slow = matches!(way, Way::SoughtSince(since) if now - since >= PATIENCE);
+            let is_slow = matches!(reachability, Reachability::SoughtSince(since) if now - since >= SEARCH_TIMEOUT);
             if is_slow && !self.doubts.contains_key(&choice.node) {
                 self.doubts
                     .insert(choice.node, (Doubt::Slow, choice.version));
@@ -137,13 +142,13 @@ impl Exits {
     }
 
     /// When [`Self::review`] is due.
-    pub fn deadline(&self, way_to: impl Fn(IpAddr) -> Way) -> Option<Instant> {
+    pub fn deadline(&self, reachability_of: impl Fn(IpAddr) -> Reachability) -> Option<Instant> {
         let trusted = self
             .chosen
             .values()
             .filter(|it| !self.doubts.contains_key(&it.node));
-        let due = trusted.filter_map(|choice| match way_to(choice.node) {
-            Way::SoughtSince(since) => Some(since + PATIENCE),
+        let due = trusted.filter_map(|choice| match reachability_of(choice.node) {
+            Reachability::SoughtSince(since) => Some(since + SEARCH_TIMEOUT),
             _ => None,
         });
         due.min()
@@ -195,7 +200,7 @@ mod tests {
         let mut exits = Exits::default();
         assert_eq!(choose(&mut exits, &[&far], 0), Some(1));
         assert_eq!(choose(&mut exits, &[&far, &near], 100), Some(2));
-        assert!(!exits.review(|_| Way::Routed, at(200)));
+        assert!(!exits.review(|_| Reachability::Routed, at(200)));
         assert_eq!(choose(&mut exits, &[&far, &near, &nearer], 300), Some(2));
         assert_eq!(choose(&mut exits, &[&far, &nearer], 9000), Some(3));
     }
@@ -205,7 +210,7 @@ mod tests {
         let (mut near, far) = (gateway(1, 1), gateway(2, 4));
         let mut exits = Exits::default();
         choose(&mut exits, &[&near, &far], 0);
-        let sought = |_| Way::SoughtSince(at(5000));
+        let sought = |_| Reachability::SoughtSince(at(5000));
         assert_eq!(exits.deadline(sought), Some(at(5900)));
         assert!(!exits.review(sought, at(5800)) && exits.review(sought, at(5900)));
         assert_eq!(choose(&mut exits, &[&near, &far], 5900), Some(2));
@@ -217,7 +222,7 @@ mod tests {
     fn the_last_gateway_goes_when_the_search_fails_and_returns_with_its_next_announcement() {
         let (mut only, mut exits) = (gateway(1, 1), Exits::default());
         choose(&mut exits, &[&only], 0);
-        exits.review(|_| Way::SoughtSince(at(0)), at(900));
+        exits.review(|_| Reachability::SoughtSince(at(0)), at(900));
         assert_eq!(choose(&mut exits, &[&only], 900), Some(1));
         assert!(exits.not_found(only.origin));
         assert_eq!(choose(&mut exits, &[&only], 3500), None);

@@ -51,19 +51,17 @@ mod tests {
     #[test]
     fn a_burst_is_followed_by_the_steady_rate() {
         let start = Instant::from_origin(seconds(100));
-        let mut allowance = TokenBucket::new(10, 3);
-        assert_eq!((0..9).filter(|_| allowance.take(start)).count(), 3);
-        assert_eq!(allowance.ready_at(), start + millis(100));
+        let mut bucket = TokenBucket::new(10, 3);
+        assert_eq!((0..9).filter(|_| bucket.take(start)).count(), 3);
+        assert_eq!(bucket.ready_at(), start + millis(100));
         assert_eq!(
             (1..=1000)
-                .filter(|&ms| allowance.take(start + millis(ms)))
+                .filter(|&ms| bucket.take(start + millis(ms)))
                 .count(),
             10
         );
         assert_eq!(
-            (0..9)
-                .filter(|_| allowance.take(start + seconds(60)))
-                .count(),
+            (0..9).filter(|_| bucket.take(start + seconds(60))).count(),
             3
         );
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use manetd_proto::diagnostics::{Answer, Question};
 use manetd_proto::wire::Family::V4;
-use manetd_proto::wire::diagnostics::{Batch, Body, Card, Inquiry, Message, Query};
+use manetd_proto::wire::diagnostics::{Batch, Body, Inquiry, Message, NodeInfo, Query};
 
 use crate::mesh::{Mesh, link, v4};
 use crate::seeds;
@@ -68,18 +68,18 @@ fn a_relay_takes_part_in_only_so_many_inquiries() {
 }
 
 #[test]
-fn cards_from_outside_the_mesh_are_dropped_and_the_roster_is_bounded() {
+fn records_from_outside_the_mesh_are_dropped_and_the_roster_is_bounded() {
     let mut mesh = Mesh::new(1, 1);
     let asker = mesh.pose(0, Question::Nodes);
     mesh.run(0.01);
     let inquiry = inquiries(&mesh).pop_first().unwrap();
     let members = (256..3000u16).map(|it| [10, 77, (it >> 8) as u8, it as u8]);
     for (serial, address) in members.chain([[127, 0, 0, 1], [192, 0, 2, 1]]).enumerate() {
-        let card = Card {
+        let record = NodeInfo {
             other_address: "2001:db8::1".parse().ok(),
-            ..Card::bare(address.into())
+            ..NodeInfo::bare(address.into())
         };
-        let body = Body::Report(Batch::Serial(serial as u8), vec![card.pack()]);
+        let body = Body::Report(Batch::Serial(serial as u8), vec![record.pack()]);
         mesh.inject(0, link(1), &Message { inquiry, body }.encode());
     }
     let Answer::Nodes(nodes) = mesh.wait(asker) else {

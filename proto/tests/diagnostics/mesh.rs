@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv6Addr};
 use std::time::Duration;
 
-use manetd_proto::diagnostics::{Answer, Local, NodeReport, Output, Question, Side, Team};
+use manetd_proto::diagnostics::{
+    Answer, Diagnostics, Identity, Local, NodeReport, Output, Question,
+};
 use manetd_proto::engine::{InterfaceId, Link, NextHop, Recipient};
 use manetd_proto::time::Instant;
 use manetd_proto::wire::Family;
@@ -39,7 +41,7 @@ pub fn link(node: usize) -> Link {
 }
 
 pub fn local(node: usize, name: &str, families: &[Family]) -> Local {
-    let side = |&family| Side {
+    let identity = |&family| Identity {
         address: address(node, family),
         aliases: vec![address(node + 100, family)],
         meshes: ["10.77.0.0/16", "fd77::/64"]
@@ -50,13 +52,13 @@ pub fn local(node: usize, name: &str, families: &[Family]) -> Local {
     };
     Local {
         name: Some(name.parse().unwrap()),
-        sides: families.iter().map(side).collect(),
+        identities: families.iter().map(identity).collect(),
         ..Local::default()
     }
 }
 
 pub struct Mesh {
-    pub nodes: Vec<Team<u32>>,
+    pub nodes: Vec<Diagnostics<u32>>,
     pub now: Instant,
     pub dice: fastrand::Rng,
     /// The share of single frames that each direction loses.
@@ -66,7 +68,7 @@ pub struct Mesh {
     answers: BTreeMap<u32, Answer>,
     /// All that has been sent on first interfaces.
     pub sent: Vec<Vec<u8>>,
-    pub namesakes: Vec<(usize, String)>,
+    pub duplicate_names: Vec<(usize, String)>,
 }
 
 impl Mesh {
@@ -74,7 +76,7 @@ impl Mesh {
     pub fn new(count: usize, seed: u64) -> Self {
         let mut dice = fastrand::Rng::with_seed(seed);
         let node = |number| {
-            let mut node = Team::new(dice.u64(..));
+            let mut node = Diagnostics::new(dice.u64(..));
             node.set_local(local(number, &format!("n{number}"), &[Family::V4]));
             node
         };
@@ -87,7 +89,7 @@ impl Mesh {
             serial: 0,
             answers: BTreeMap::new(),
             sent: Vec::new(),
-            namesakes: Vec::new(),
+            duplicate_names: Vec::new(),
         }
     }
 
@@ -204,7 +206,9 @@ impl Mesh {
             match output {
                 Output::Send { family, to, bytes } => self.transmit(node, family, to, bytes),
                 Output::Answer(asker, answer) => drop(self.answers.insert(asker, answer)),
-                Output::Namesakes(name, _) => self.namesakes.push((node, name.to_string())),
+                Output::DuplicateName(name, _) => {
+                    self.duplicate_names.push((node, name.to_string()))
+                }
                 Output::Discover(_) | Output::NamesChanged => {}
             }
         }

@@ -45,7 +45,7 @@ fn a_newcomer_is_reported_and_does_not_take_a_name_over() {
     mesh.run(60.0);
     assert_eq!(resolve(&mut mesh, "n3"), [v4(3)]);
     assert_eq!(holders(&mut mesh, "n3"), [v4(3), v4(1)]);
-    assert_eq!(mesh.namesakes, [(0, "n3".to_owned())]);
+    assert_eq!(mesh.duplicate_names, [(0, "n3".to_owned())]);
     let marks: Vec<_> = mesh.list(0).iter().map(|it| it.duplicate_name).collect();
     assert_eq!(marks, [false, true, false, true]);
     assert_eq!(mesh.nodes[0].name_of(v4(1)), None);

@@ -58,7 +58,7 @@ fn nonsense_draws_little_and_leaves_no_trace() {
     // A thousand a second.
     for _ in 0..10_000 {
         let from = Peer {
-            lane: RADIO,
+            port: RADIO,
             address: address(mesh.random.usize(2..250)),
         };
         mesh.now = mesh.now + millis(1);

@@ -8,7 +8,7 @@ use std::ops::Range;
 use manetd_proto::multicast::Admission;
 use manetd_proto::wire::Family;
 
-use self::mesh::{MTU, Mesh, RADIO, STATION, lane, millis};
+use self::mesh::{MTU, Mesh, RADIO, STATION, millis, port};
 
 fn seeds() -> Range<u64> {
     0..std::env::var("SEEDS").map_or(3, |count| count.parse().unwrap())
@@ -176,13 +176,13 @@ fn a_bad_short_cut_is_not_relied_on() {
 
 #[test]
 fn a_stream_crosses_interfaces_and_families() {
-    let (radio6, cable) = (lane(0, Family::V6), lane(1, Family::V4));
+    let (radio6, cable) = (port(0, Family::V6), port(1, Family::V4));
     let mut mesh = Mesh::chain(4, 0.0, 1);
     mesh.link(0, 1, 1, 0.0);
-    mesh.nodes[0].set_lanes(vec![cable], MTU);
-    mesh.nodes[1].set_lanes(vec![RADIO, radio6, cable], MTU);
-    mesh.nodes[2].set_lanes(vec![RADIO, radio6], MTU);
-    mesh.nodes[3].set_lanes(vec![radio6], MTU);
+    mesh.nodes[0].set_ports(vec![cable], MTU);
+    mesh.nodes[1].set_ports(vec![RADIO, radio6, cable], MTU);
+    mesh.nodes[2].set_ports(vec![RADIO, radio6], MTU);
+    mesh.nodes[3].set_ports(vec![radio6], MTU);
     mesh.talk(0, 40, 100);
     mesh.settle();
     assert_eq!((mesh.least_delivery(1..4), mesh.most_copies()), (1.0, 3));
@@ -222,7 +222,7 @@ fn a_restart_repeats_nothing_and_hides_nothing() {
     for restarted in 0..3 {
         let mut mesh = Mesh::chain(3, 0.0, 1);
         mesh.talk(0, 40, 100);
-        mesh.nodes[restarted] = mesh.caster();
+        mesh.nodes[restarted] = mesh.forwarder();
         mesh.run(millis(20));
         mesh.talk(0, 40, 100);
         mesh.settle();

@@ -1,21 +1,21 @@
-//! Casters on an in-memory medium that loses frames as the lab's does, in simulated time.
+//! Forwarders on an in-memory medium that loses frames as the lab's does, in simulated time.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
 use manetd_proto::engine::InterfaceId;
-use manetd_proto::multicast::{Admission, Caster, Lane, Output, Peer, Recipient};
+use manetd_proto::multicast::{Admission, MulticastForwarder, Output, Peer, Port, Recipient};
 use manetd_proto::time::Instant;
 use manetd_proto::wire::Family;
 use manetd_proto::wire::multicast::{Body, Message};
 
 pub const MTU: usize = 1500;
 pub const STATION: [u8; 6] = [2; 6];
-pub const RADIO: Lane = lane(0, Family::V4);
+pub const RADIO: Port = port(0, Family::V4);
 
-pub const fn lane(interface: u8, family: Family) -> Lane {
-    Lane {
+pub const fn port(interface: u8, family: Family) -> Port {
+    Port {
         interface: InterfaceId(interface),
         family,
     }
@@ -31,7 +31,7 @@ pub fn address(node: usize) -> IpAddr {
 
 pub struct Mesh {
     pub now: Instant,
-    pub nodes: Vec<Caster>,
+    pub nodes: Vec<MulticastForwarder>,
     /// The loss from one node to another on an interface.
     links: BTreeMap<(usize, InterfaceId, usize), f64>,
     /// By time of arrival and serial number.
@@ -63,8 +63,8 @@ impl Mesh {
             frames: 0,
         };
         for a in 0..count {
-            let caster = mesh.caster();
-            mesh.nodes.push(caster);
+            let forwarder = mesh.forwarder();
+            mesh.nodes.push(forwarder);
             for b in (0..a).filter(|&b| hears(b, a)) {
                 mesh.link(a, b, 0, loss);
             }
@@ -89,10 +89,10 @@ impl Mesh {
     }
 
     /// A node that has just started.
-    pub fn caster(&mut self) -> Caster {
-        let mut caster = Caster::new(self.random.u64(..), self.now);
-        caster.set_lanes(vec![RADIO], MTU);
-        caster
+    pub fn forwarder(&mut self) -> MulticastForwarder {
+        let mut forwarder = MulticastForwarder::new(self.random.u64(..), self.now);
+        forwarder.set_ports(vec![RADIO], MTU);
+        forwarder
     }
 
     pub fn link(&mut self, a: usize, b: usize, interface: u8, loss: f64) {
@@ -154,7 +154,11 @@ impl Mesh {
 
     pub fn run(&mut self, span: Duration) {
         let end = self.now + span;
-        let mut timers: Vec<_> = self.nodes.iter().map(Caster::deadline).collect();
+        let mut timers: Vec<_> = self
+            .nodes
+            .iter()
+            .map(MulticastForwarder::deadline)
+            .collect();
         loop {
             let timer = (timers.iter().zip(0..)).filter_map(|(at, node)| Some(((*at)?, node)));
             let timer = timer.min().filter(|&(at, _)| at <= end);
@@ -194,18 +198,18 @@ impl Mesh {
             let piece = (data.claim.origin, data.claim.newest);
             *self.copies.entry(piece).or_default() += 1;
         }
-        let (lane, only, tries) = match to {
-            Recipient::Broadcast(lane) => (lane, None, 1),
-            Recipient::Neighbor(peer) => (peer.lane, Some(peer.address), 4),
+        let (port, only, tries) = match to {
+            Recipient::Broadcast(port) => (port, None, 1),
+            Recipient::Neighbor(peer) => (peer.port, Some(peer.address), 4),
         };
         let airtime = Duration::from_micros(self.random.u64(200..1500));
         let arrival = self.busy_until[node].max(self.now) + airtime;
         self.busy_until[node] = arrival;
         let from = Peer {
-            lane,
+            port,
             address: address(node),
         };
-        let hearers = (node, lane.interface, 0)..(node, lane.interface, usize::MAX);
+        let hearers = (node, port.interface, 0)..(node, port.interface, usize::MAX);
         for (&(.., hearer), loss) in self.links.range(hearers) {
             if only.is_none_or(|it| it == address(hearer)) && self.random.f64() >= loss.powi(tries)
             {

@@ -20,7 +20,7 @@ use super::tunnel::Plan;
 use crate::control::{NetworkKind, NetworkReport, NetworkState};
 use crate::engine::{Engine, InterfaceId, Link, Recipient};
 use crate::linux::clock;
-use crate::networks::exits::Way;
+use crate::networks::exits::Reachability;
 use crate::networks::policy::is_default;
 use crate::time::Instant;
 use crate::wire::{Bulletin, Family, Item, PerFamily};
@@ -61,11 +61,11 @@ struct Outcome {
     lines: BTreeSet<(String, bool)>,
 }
 
-fn way(engine: &Engine, node: IpAddr) -> Way {
+fn way(engine: &Engine, node: IpAddr) -> Reachability {
     match engine.searching_since(node) {
-        Some(since) => Way::SoughtSince(since),
-        None if engine.has_route(node) => Way::Routed,
-        None => Way::Unknown,
+        Some(since) => Reachability::SoughtSince(since),
+        None if engine.has_route(node) => Reachability::Routed,
+        None => Reachability::Unknown,
     }
 }
 

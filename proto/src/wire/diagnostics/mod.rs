@@ -1,11 +1,11 @@
 //! The messages by which nodes find and measure each other. `docs/nodes.md` gives the formats.
 
-mod card;
+mod node_info;
 
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
-pub use self::card::{Card, Count, Hearing, Hop, Outcome, Packed};
+pub use self::node_info::{Count, Hearing, Hop, NodeInfo, Outcome, Packed};
 use super::bytes::{Reader, Writer};
 use super::extension::FIRST_MANDATORY;
 use super::{Family, Malformed};
@@ -22,8 +22,8 @@ const PONG: u8 = 76;
 const FLAG: u8 = 0x01;
 const NO_SIGNAL: i8 = i8::MIN;
 
-/// The cards in one message, so that it fits IPv6's least MTU with its headers and its seal.
-pub const CARDS_BYTES: usize = 1100;
+/// The records in one message, so that it fits IPv6's least MTU with its headers and its seal.
+pub const RECORDS_BYTES: usize = 1100;
 
 type Result<T> = std::result::Result<T, Malformed>;
 
@@ -48,7 +48,7 @@ pub struct Message {
 #[derive(Clone, Debug, PartialEq)]
 pub enum Body {
     Query(Query),
-    /// Cards on their way to the origin.
+    /// Records on their way to the origin.
     Report(Batch, Vec<Packed>),
     Taken(Batch),
     Ping(Ping),
@@ -70,7 +70,7 @@ pub struct Query {
 /// What a report is acknowledged by.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Batch {
-    /// The sender's own card, with which it asks to be this many hops from the origin.
+    /// The sender's own record, with which it asks to be this many hops from the origin.
     Joining(u8),
     Serial(u8),
 }
@@ -92,7 +92,7 @@ pub struct Pong {
     /// A bit for each broadcast ping that has arrived.
     pub heard: u32,
     pub signal: Option<i8>,
-    pub card: Packed,
+    pub record: Packed,
 }
 
 impl Message {
@@ -111,16 +111,16 @@ impl Message {
         match &self.body {
             Body::Query(query) => {
                 out.address(query.sender).u8(query.hops).u8(query.copy);
-                out.cards(query.origin.as_slice());
+                out.records(query.origin.as_slice());
             }
-            Body::Report(Batch::Joining(number) | Batch::Serial(number), cards) => {
-                out.u8(*number).cards(cards);
+            Body::Report(Batch::Joining(number) | Batch::Serial(number), records) => {
+                out.u8(*number).records(records);
             }
             Body::Taken(Batch::Joining(number) | Batch::Serial(number)) => _ = out.u8(*number),
             Body::Ping(ping) => _ = out.address(ping.target).u8(ping.hop).u8(ping.number),
             Body::Pong(pong) => {
                 out.u8(pong.number).u32(pong.heard).signal(pong.signal);
-                out.cards(std::slice::from_ref(&pong.card));
+                out.records(std::slice::from_ref(&pong.record));
             }
         }
         out.0
@@ -140,9 +140,9 @@ impl Message {
                 sender: input.address()?,
                 hops: input.u8()?,
                 copy: input.u8()?,
-                origin: input.cards()?.into_iter().next(),
+                origin: input.records()?.into_iter().next(),
             }),
-            REPORT => Body::Report(batch(input.u8()?), input.cards()?),
+            REPORT => Body::Report(batch(input.u8()?), input.records()?),
             TAKEN => Body::Taken(batch(input.u8()?)),
             PING => Body::Ping(Ping {
                 is_broadcast: flag,
@@ -155,7 +155,7 @@ impl Message {
                 number: input.u8()?,
                 heard: input.u32()?,
                 signal: input.signal()?,
-                card: (input.cards()?.into_iter().next()).ok_or(Malformed::Truncated)?,
+                record: (input.records()?.into_iter().next()).ok_or(Malformed::Truncated)?,
             }),
             other => return Err(Malformed::UnknownType(other)),
         };
@@ -166,8 +166,8 @@ impl Message {
 }
 
 impl Writer {
-    fn cards(&mut self, cards: &[Packed]) {
-        self.list(cards, cards.len(), |out, Packed(bytes)| {
+    fn records(&mut self, records: &[Packed]) {
+        self.list(records, records.len(), |out, Packed(bytes)| {
             out.u16(bytes.len() as u16).bytes(bytes);
         });
     }
@@ -188,14 +188,14 @@ impl Reader<'_> {
         }
     }
 
-    /// A card that could not be sent on in one message is passed over.
-    fn cards(&mut self) -> Result<Vec<Packed>> {
-        let mut cards = self.list(|input| {
+    /// A record that could not be sent on in one message is passed over.
+    fn records(&mut self) -> Result<Vec<Packed>> {
+        let mut records = self.list(|input| {
             let length = input.u16()?.into();
             Ok(Packed(input.part(length)?.rest.to_vec()))
         })?;
-        cards.retain(|card| card.size() <= CARDS_BYTES);
-        Ok(cards)
+        records.retain(|record| record.size() <= RECORDS_BYTES);
+        Ok(records)
     }
 
     fn signal(&mut self) -> Result<Option<i8>> {
@@ -217,7 +217,7 @@ mod tests {
 
     #[test]
     fn each_message_has_these_bytes() {
-        let card = || Card::bare(node(2)).pack();
+        let record = || NodeInfo::bare(node(2)).pack();
         let query = Query {
             wants_links: true,
             sender: node(2),
@@ -236,9 +236,9 @@ mod tests {
             number: 3,
             heard: 5,
             signal: Some(-60),
-            card: card(),
+            record: record(),
         };
-        let report = Body::Report(Batch::Serial(4), vec![card()]);
+        let report = Body::Report(Batch::Serial(4), vec![record()]);
         for (body, head, tail) in [
             (Body::Query(query), "4801", "0a4d0002 01 09 00"),
             (report, "4900", "04 01 0006 0000 0a4d0002"),

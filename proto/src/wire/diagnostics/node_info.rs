@@ -1,4 +1,4 @@
-//! A node's card: what it tells a survey or a trace.
+//! A node's record: what it tells a survey or a trace.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -17,12 +17,12 @@ const MEASURED: u8 = 0x01;
 const DROPS: u8 = 0x02;
 const ROUTED: u8 = 0x01;
 
-/// The links on one card, which leaves room for its other fields.
+/// The links on one record, which leaves room for its other fields.
 const LINKS_BYTES: usize = 900;
 
 /// What a node says of itself.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Card {
+pub struct NodeInfo {
     pub address: IpAddr,
     pub hops: u8,
     pub name: Option<Name>,
@@ -78,12 +78,12 @@ pub enum Outcome {
     Answered = 0,
     #[default]
     Silent = 1,
-    /// There is no such hop, and the card is that of the node which knows no way on.
+    /// There is no such hop, and the record is that of the node which knows no way on.
     NoRoute = 2,
     Loop = 3,
 }
 
-/// A card as bytes. Relays pass it on as it is, with whatever later versions have added.
+/// A record as bytes. Relays pass it on as it is, with whatever later versions have added.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Packed(pub(super) Vec<u8>);
 
@@ -93,13 +93,13 @@ impl Packed {
         2 + self.0.len()
     }
 
-    pub fn unpack(&self, family: Family) -> Result<Card> {
+    pub fn unpack(&self, family: Family) -> Result<NodeInfo> {
         let rest = &self.0[..];
-        Reader { rest, family }.card()
+        Reader { rest, family }.record()
     }
 }
 
-impl Card {
+impl NodeInfo {
     pub fn bare(address: IpAddr) -> Self {
         Self {
             address,
@@ -177,40 +177,40 @@ impl Reader<'_> {
     }
 
     /// A value that makes no sense counts as missing.
-    fn card(&mut self) -> Result<Card> {
+    fn record(&mut self) -> Result<NodeInfo> {
         let (flags, hops) = (self.u8()?, self.u8()?);
-        let mut card = Card {
+        let mut record = NodeInfo {
             hops,
             drops: flags & DROPS != 0,
             links: (flags & MEASURED != 0).then(Vec::new),
-            ..Card::bare(self.address()?)
+            ..NodeInfo::bare(self.address()?)
         };
         while let Some((kind, mut value)) = self.next_extension()? {
             match kind {
-                NAME => card.name = Name::from_label(value.rest).ok(),
+                NAME => record.name = Name::from_label(value.rest).ok(),
                 OTHER_ADDRESS => {
                     value.family = match self.family {
                         Family::V4 => Family::V6,
                         Family::V6 => Family::V4,
                     };
-                    card.other_address = Some(value.address()?);
+                    record.other_address = Some(value.address()?);
                 }
-                CHARGE => card.charge = Some(value.u8()?).filter(|&it| it <= 100),
+                CHARGE => record.charge = Some(value.u8()?).filter(|&it| it <= 100),
                 POSITION => {
                     let place = [value.u32()?, value.u32()?];
                     let [north, east] = place.map(|it| f64::from(it as i32) / DEGREE);
                     let is_on_earth = north.abs() <= 90.0 && east.abs() <= 180.0;
-                    card.position = is_on_earth.then_some((north, east));
+                    record.position = is_on_earth.then_some((north, east));
                 }
                 LINKS => {
                     let more = value.list(Reader::hearing)?;
-                    card.links.get_or_insert_default().extend(more);
+                    record.links.get_or_insert_default().extend(more);
                 }
-                HOP => card.hop = Some(value.hop()?),
+                HOP => record.hop = Some(value.hop()?),
                 _ => {}
             }
         }
-        Ok(card)
+        Ok(record)
     }
 
     fn hearing(&mut self) -> Result<Hearing> {
@@ -240,18 +240,18 @@ impl Reader<'_> {
 
 #[cfg(test)]
 mod tests {
-    use super::super::CARDS_BYTES;
+    use super::super::RECORDS_BYTES;
     use super::super::tests::{bytes, node};
     use super::*;
 
-    fn full_card(address: IpAddr, other: IpAddr, links: usize) -> Card {
+    fn full_record(address: IpAddr, other: IpAddr, links: usize) -> NodeInfo {
         let count = |arrived, sent| Count { arrived, sent };
         let hearing = Hearing {
             sender: address,
             delivery: count(16, 32),
             signal: None,
         };
-        Card {
+        NodeInfo {
             address,
             hops: 2,
             name: Some("pi3".parse().unwrap()),
@@ -272,25 +272,25 @@ mod tests {
     }
 
     #[test]
-    fn a_card_has_these_bytes() {
-        let card = full_card(node(3), "fd77::3".parse().unwrap(), 1);
+    fn a_record_has_these_bytes() {
+        let record = full_record(node(3), "fd77::3".parse().unwrap(), 1);
         let expected = bytes(
             "03 02 0a4d0003  5503 706933  5610 fd770000000000000000000000000003  4c01 32 \
              4b0c ffffffff 00000100 00000000  5708 01 0a4d0003 10 20 80 \
              580b 01 03 0102 0304 00000005 ff",
         );
-        assert_eq!(card.pack().0, expected);
-        assert_eq!(Packed(expected).unpack(Family::V4), Ok(card));
+        assert_eq!(record.pack().0, expected);
+        assert_eq!(Packed(expected).unpack(Family::V4), Ok(record));
     }
 
     #[test]
-    fn the_fullest_card_fits_a_message() {
+    fn the_fullest_record_fits_a_message() {
         let (four, six) = (node(3), "fd77::3".parse().unwrap());
         for (address, other, kept) in [(four, six, 128), (six, four, 47)] {
-            let mut card = full_card(address, other, 500);
-            card.name = "n".repeat(63).parse().ok();
-            assert!(card.pack().size() <= CARDS_BYTES);
-            let back = card.pack().unpack(Family::of(address)).unwrap();
+            let mut record = full_record(address, other, 500);
+            record.name = "n".repeat(63).parse().ok();
+            assert!(record.pack().size() <= RECORDS_BYTES);
+            let back = record.pack().unpack(Family::of(address)).unwrap();
             assert_eq!(back.links.unwrap().len(), kept);
         }
     }
@@ -299,8 +299,8 @@ mod tests {
     fn a_name_that_could_stand_for_another_is_dropped() {
         for name in ["a.org", "a b", "a\n1.2.3.4 b", "\x1b[2J", ""] {
             let head = [0, 0, 10, 77, 0, 3, NAME, name.len() as u8];
-            let card = Packed([&head, name.as_bytes()].concat()).unpack(Family::V4);
-            assert_eq!(card, Ok(Card::bare(node(3))));
+            let record = Packed([&head, name.as_bytes()].concat()).unpack(Family::V4);
+            assert_eq!(record, Ok(NodeInfo::bare(node(3))));
         }
     }
 }

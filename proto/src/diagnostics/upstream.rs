@@ -1,4 +1,4 @@
-//! Cards on their way to an inquiry's origin: one report at a time, sent until it is taken.
+//! Records on their way to an inquiry's origin: one report at a time, sent until it is taken.
 //! Whatever arrives meanwhile shares the next report.
 
 use std::collections::{BTreeMap, VecDeque};
@@ -8,7 +8,7 @@ use super::outbox::Outbox;
 use crate::engine::Link;
 use crate::time::{Instant, millis};
 use crate::wire::Family;
-use crate::wire::diagnostics::{Batch, Body, CARDS_BYTES, Inquiry, Packed};
+use crate::wire::diagnostics::{Batch, Body, Inquiry, Packed, RECORDS_BYTES};
 
 pub(super) const MOST_NEIGHBORS: usize = 256;
 pub(super) const RETRY: Duration = millis(25);
@@ -21,12 +21,12 @@ const SMALL_BYTES: usize = 300;
 
 /// The report that waits to be taken.
 struct Flight {
-    cards: usize,
+    records: usize,
     tries: u8,
     again: Instant,
 }
 
-pub(super) struct Uplink {
+pub(super) struct Upstream {
     inquiry: Inquiry,
     is_origin: bool,
     /// The neighbours that are nearer the origin. The first is in use.
@@ -39,7 +39,7 @@ pub(super) struct Uplink {
     taken: BTreeMap<(Link, bool), Batch>,
 }
 
-impl Uplink {
+impl Upstream {
     pub fn new(inquiry: Inquiry, is_origin: bool) -> Self {
         Self {
             inquiry,
@@ -48,7 +48,7 @@ impl Uplink {
             queue: VecDeque::new(),
             serial: 0,
             flight: None,
-            report_bytes: CARDS_BYTES,
+            report_bytes: RECORDS_BYTES,
             taken: BTreeMap::new(),
         }
     }
@@ -69,23 +69,26 @@ impl Uplink {
         self.queue.iter().map(Packed::size).sum()
     }
 
-    pub fn push(&mut self, cards: Vec<Packed>, out: &mut Outbox) {
+    pub fn push(&mut self, records: Vec<Packed>, out: &mut Outbox) {
         if self.is_origin {
             let family = Family::of(self.inquiry.origin);
-            let cards = cards.iter().filter_map(|card| card.unpack(family).ok());
-            out.arrivals.extend(cards.map(|card| (self.inquiry, card)));
+            let records = records
+                .iter()
+                .filter_map(|record| record.unpack(family).ok());
+            out.arrivals
+                .extend(records.map(|record| (self.inquiry, record)));
         } else {
-            self.queue.extend(cards);
+            self.queue.extend(records);
             self.launch(out);
         }
     }
 
-    pub fn on_report(&mut self, from: Link, batch: Batch, cards: Vec<Packed>, out: &mut Outbox) {
+    pub fn on_report(&mut self, from: Link, batch: Batch, records: Vec<Packed>, out: &mut Outbox) {
         let key = (from, matches!(batch, Batch::Joining(_)));
         if self.taken.len() < 2 * MOST_NEIGHBORS || self.taken.contains_key(&key) {
             out.tell(self.inquiry, from, Body::Taken(batch));
             if self.taken.insert(key, batch) != Some(batch) {
-                self.push(cards, out);
+                self.push(records, out);
             }
         }
     }
@@ -96,7 +99,7 @@ impl Uplink {
         {
             let at = self.parents.iter().position(|&parent| parent == from);
             self.parents.rotate_left(at.unwrap_or(0));
-            self.queue.drain(..flight.cards);
+            self.queue.drain(..flight.records);
             self.launch(out);
         }
     }
@@ -117,11 +120,11 @@ impl Uplink {
         }
         if flight.tries == MOST_TRIES {
             self.queue.clear();
-        } else if self.fitting() < flight.cards {
+        } else if self.fitting() < flight.records {
             self.serial = self.serial.wrapping_add(1);
             self.send(self.fitting(), flight.tries, out);
         } else {
-            self.send(flight.cards, flight.tries, out);
+            self.send(flight.records, flight.tries, out);
         }
     }
 
@@ -132,25 +135,25 @@ impl Uplink {
         }
     }
 
-    /// How many of the waiting cards one report takes.
+    /// How many of the waiting records one report takes.
     fn fitting(&self) -> usize {
         let mut bytes = 0;
-        let fitting = self.queue.iter().take(u8::MAX.into()).take_while(|card| {
-            bytes += card.size();
+        let fitting = self.queue.iter().take(u8::MAX.into()).take_while(|record| {
+            bytes += record.size();
             bytes <= self.report_bytes
         });
         fitting.count().max(1)
     }
 
-    fn send(&mut self, cards: usize, tries: u8, out: &mut Outbox) {
+    fn send(&mut self, records: usize, tries: u8, out: &mut Outbox) {
         let Some(&parent) = self.parents.front() else {
             return;
         };
-        let report = self.queue.iter().take(cards).cloned().collect();
+        let report = self.queue.iter().take(records).cloned().collect();
         let report = Body::Report(Batch::Serial(self.serial), report);
         out.tell(self.inquiry, parent, report);
         self.flight = Some(Flight {
-            cards,
+            records,
             tries: tries + 1,
             again: out.after(pause(tries)),
         });

@@ -1,0 +1,73 @@
+//! A map that can't grow beyond a limit.
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+use std::ops::Deref;
+
+/// At most `MOST` entries. A new key takes the place of the entry that is worth least.
+#[derive(Debug)]
+pub struct BoundedMap<K, V, const MOST: usize>(BTreeMap<K, V>);
+
+impl<K, V, const MOST: usize> Default for BoundedMap<K, V, MOST> {
+    fn default() -> Self {
+        Self(BTreeMap::new())
+    }
+}
+
+impl<K, V, const MOST: usize> Deref for BoundedMap<K, V, MOST> {
+    type Target = BTreeMap<K, V>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.0
+    }
+}
+
+impl<K: Copy + Ord, V, const MOST: usize> BoundedMap<K, V, MOST> {
+    /// Returns the value that had to go so that `key` fits, if one did.
+    pub fn make_room<W: Ord>(&mut self, key: K, worth: impl Fn(&V) -> W) -> Option<V> {
+        if self.0.len() < MOST || self.0.contains_key(&key) {
+            return None;
+        }
+        let (&least, _) = self.0.iter().min_by_key(|(_, value)| worth(value))?;
+        self.0.remove(&least)
+    }
+
+    pub fn entry<W: Ord>(&mut self, key: K, worth: impl Fn(&V) -> W) -> Entry<'_, K, V> {
+        self.make_room(key, worth);
+        self.0.entry(key)
+    }
+
+    pub fn insert<W: Ord>(&mut self, key: K, value: V, worth: impl Fn(&V) -> W) {
+        self.make_room(key, worth);
+        self.0.insert(key, value);
+    }
+
+    pub fn get_mut(&mut self, key: &K) -> Option<&mut V> {
+        self.0.get_mut(key)
+    }
+
+    pub fn values_mut(&mut self) -> impl Iterator<Item = &mut V> {
+        self.0.values_mut()
+    }
+
+    pub fn remove(&mut self, key: &K) -> Option<V> {
+        self.0.remove(key)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_new_key_pushes_out_the_entry_that_is_worth_least() {
+        let mut map = BoundedMap::<char, u8, 2>::default();
+        for (key, value) in [('a', 5), ('b', 3), ('a', 4)] {
+            map.insert(key, value, |&it| it);
+        }
+        assert_eq!(*map, [('a', 4), ('b', 3)].into());
+        map.entry('c', |&it| it).or_insert(1);
+        assert_eq!(*map, [('a', 4), ('c', 1)].into());
+        assert_eq!(map.make_room('d', |&it| it), Some(1));
+    }
+}
