@@ -1,6 +1,6 @@
 -- A Wireshark dissector for manetd: RFC 3561 on UDP port 654, and all that manetd adds to it.
 --
--- The first part makes readers, the second lays the formats of docs/wire.md out with them, and the
+-- The first part makes readers, the second lays out docs/reference/wire.md with them, and the
 -- third walks a packet. A new message or extension needs only an entry in the second.
 
 local PORT = 654

@@ -20,7 +20,7 @@ const FLOOD_RATE: f64 = 2000.0;
 /// namespaces share.
 const INVENTED_SENDERS: u32 = 300;
 
-/// The limits that `docs/security.md` states, for each daemon.
+/// The limits that `docs/reference/limits.md` states, for each daemon.
 const MOST_RESIDENT_GROWTH: u64 = 8 << 20;
 const MOST_FRAMES_A_SECOND: f64 = 300.0;
 const MOST_LINES: (f64, f64) = (100.0, 5.0);

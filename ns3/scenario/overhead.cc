@@ -14,7 +14,7 @@ using namespace ns3;
 namespace
 {
 
-// RFC 3561, 5, and docs/wire.md.
+// RFC 3561, 5, and docs/reference/wire.md.
 constexpr uint32_t REQUEST = 1;
 constexpr uint32_t REPLY = 2;
 constexpr uint32_t RECEIPT = 65;

@@ -289,7 +289,7 @@ fn perfect_reply(request: &Request, freshness: u64) -> Reply {
     }
 }
 
-/// With the fingerprint of `docs/wire.md`, so that its receipts name the right packets.
+/// With the fingerprint of `docs/reference/wire.md`, so that its receipts name the right packets.
 fn describe(raw: &RawUdp) -> Packet {
     let bytes = raw.bytes();
     let body = &bytes[20..bytes.len().min(84)];

@@ -3,7 +3,7 @@
 //! [`Guard::seal`] stamps each outgoing message with a random session id and a counter, and tags it
 //! with every key. [`Guard::open`] lets a message through at most once, and only from a session that
 //! has answered this run's own challenge. So nothing is stored, and no clocks are compared.
-//! `docs/security.md` is the specification.
+//! `docs/reference/services.md` is the specification.
 
 mod key;
 mod peer;

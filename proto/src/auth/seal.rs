@@ -1,5 +1,5 @@
 //! The bytes of authentication: the seal that ends every message, and the layer's own messages.
-//! `docs/security.md` gives the formats.
+//! `docs/reference/wire.md` gives the formats.
 
 use std::net::IpAddr;
 use std::time::Duration;

@@ -142,7 +142,7 @@ impl Pair {
     }
 }
 
-/// The example of `docs/security.md`, which was computed by another implementation of BLAKE2s.
+/// The example of `docs/reference/wire.md`, computed by another implementation of BLAKE2s.
 #[test]
 fn a_seal_has_the_documented_bytes() {
     let key = Key::new(std::array::from_fn(|at| at as u8));

@@ -1,7 +1,7 @@
 //! Who is here, how they are linked, and how a path fares: asked of the mesh only when a user asks.
 //!
 //! Like the engine, [`Diagnostics`] does no I/O and reads no clock. It serves both address families, and
-//! takes no part in routing. `docs/nodes.md` is the specification.
+//! takes no part in routing. `docs/reference/services.md` is the specification.
 //!
 //! | File | Job |
 //! |---|---|

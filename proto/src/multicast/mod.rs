@@ -2,7 +2,7 @@
 //!
 //! A node numbers the packets that it puts into the mesh, and they travel inside control messages.
 //! Every node takes each once (`stream`), a few pass it on (`relays`), and losses are noticed
-//! (`summary`) and mended (`repair`) at each hop. `docs/multicast.md` is the specification.
+//! (`summary`) and mended (`repair`) at each hop. `docs/reference/services.md` has the rules.
 
 mod echoes;
 mod group;

@@ -1,4 +1,4 @@
-//! Bytes to messages and back. `docs/wire.md` gives the formats.
+//! Bytes to messages and back. `docs/reference/wire.md` gives the formats.
 
 mod announcement;
 pub(crate) mod bytes;

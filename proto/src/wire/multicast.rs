@@ -1,4 +1,4 @@
-//! The three messages of multicast. `docs/multicast.md` gives the formats.
+//! The three messages of multicast. `docs/reference/wire.md` gives the formats.
 
 use std::ops::RangeInclusive;
 use std::time::Duration;

@@ -39,7 +39,7 @@ fn a_thousand_nodes_carry_fifty_flows() {
 }
 
 #[test]
-#[ignore = "a benchmark; docs/evaluation.md has its figures"]
+#[ignore = "a benchmark; docs/benchmarks.md has its figures"]
 fn the_time_for_one_message_by_the_size_of_the_mesh() {
     println!("nodes,seed,lost,messages,microseconds_each");
     for seed in 1..=3 {

@@ -1,4 +1,4 @@
-//! Prometheus metrics. `docs/monitoring.md` lists them.
+//! Prometheus metrics. `docs/reference/metrics.md` lists them.
 
 mod catalog;
 pub(crate) mod http;
@@ -147,7 +147,7 @@ mod tests {
 
     #[test]
     fn the_manual_names_every_gauge() {
-        let manual = include_str!("../../../docs/monitoring.md");
+        let manual = include_str!("../../../docs/reference/metrics.md");
         let mut snapshot = Snapshot::example();
         let link = &mut snapshot.neighbors[0];
         (link.signal_dbm, link.bitrate_mbps) = (Some(-60), Some(54.0));

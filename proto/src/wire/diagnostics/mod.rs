@@ -1,4 +1,4 @@
-//! The messages by which nodes find and measure each other. `docs/nodes.md` gives the formats.
+//! The messages by which nodes find and measure each other. See `docs/reference/wire.md`.
 
 mod node_info;
 
