@@ -3,9 +3,8 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::choice::{Obstacle, Rated, share_a_link};
-use super::paths::Role;
-use super::route::Route;
+use super::link::Neighbor;
+use super::rib::{Obstacle, Rated, Role, Route};
 use super::*;
 use crate::metric::Measures;
 
@@ -31,45 +30,61 @@ fn lifetime_s(measures: &Measures) -> Option<f32> {
 }
 
 impl Engine {
+    /// Whether the kernel has a route to `destination`.
+    pub fn has_route(&self, destination: IpAddr) -> bool {
+        self.core.rib.has_route(destination)
+    }
+
+    /// Since when this node has been searching for `destination`, if it is.
+    pub fn searching_since(&self, destination: IpAddr) -> Option<Instant> {
+        self.discovery.searching_since(destination)
+    }
+
     /// The node as a whole.
     pub fn status(&self, now: Instant) -> Status {
+        let Core { cx, links, rib, .. } = &self.core;
         Status {
-            address: self.address,
-            metric: self.settings.metric,
-            sequence: self.sequence.current().0,
-            hello_interval_ms: self.hello_interval(now).map(ms),
-            forwarding: !self.forwarding.is_shunned(now),
-            driver_trusted: self.radios.all_trusted(now),
-            address_contested: self.twin.exists(now),
-            position: self
-                .own_motion()
+            address: cx.address,
+            metric: cx.settings.metric,
+            sequence: cx.sequence().0,
+            hello_interval_ms: links.hellos.interval(cx, now).map(ms),
+            forwarding: !rib.drops_everything(now),
+            driver_trusted: cx.radios.all_trusted(now),
+            address_contested: self.discovery.is_address_contested(now),
+            position: cx
+                .motion()
                 .map(|motion| motion.fix())
                 .map(|fix| (degrees(fix.latitude), degrees(fix.longitude))),
-            charge: round(self.out.charge),
-            range_m: self.range().round() as f32,
-            neighbors: self.neighbors.len(),
-            routes: self
-                .routes
-                .values()
-                .filter(|route| route.paths.is_routed())
+            charge: round(cx.charge()),
+            range_m: links.range().metres(cx).round() as f32,
+            neighbors: links.iter().count(),
+            routes: rib
+                .iter()
+                .filter(|(_, route)| route.paths.is_routed())
                 .count(),
-            waiting_packets: self.searches.waiting_packets(),
+            waiting_packets: self.discovery.waiting_packets(),
             cached_bytes: self.cache.bytes(),
-            counters: self.out.counters.clone(),
+            counters: cx.counters.clone(),
         }
     }
 
     /// Every link, by address.
     pub fn neighbors(&self, now: Instant) -> Vec<NeighborReport> {
-        let report = |(&link, neighbor): (&Link, &neighbor::Neighbor)| {
-            let estimate = &neighbor.estimate;
-            let measures = self.with_outlook(estimate.measures(now), neighbor);
+        let Core { cx, links, .. } = &self.core;
+        let report = |neighbor: &Neighbor| {
+            let Neighbor {
+                link,
+                ref estimate,
+                ref track,
+                ..
+            } = *neighbor;
+            let measures = links.with_outlook(cx, neighbor, estimate.measures(now));
             NeighborReport {
                 address: link.address,
                 node: neighbor.node,
                 interface: self.interface_name(link),
                 state: neighbor.state,
-                plain_aodv: neighbor.is_plain(),
+                plain_aodv: neighbor.is_legacy(),
                 avoided: self.why_avoided(neighbor, now),
                 signal_dbm: estimate.signal().map(|signal| signal.0),
                 bitrate_mbps: estimate
@@ -84,19 +99,20 @@ impl Engine {
                     .map(|time| round(time.as_secs_f64() * 1e3)),
                 cost: round(measures.cost.hops()),
                 evidence: estimate.evidence(now).map(str::to_owned).collect(),
-                distance_m: self.distance_to(neighbor).map(round),
+                distance_m: track.distance(cx).map(round),
                 lifetime_s: lifetime_s(&measures),
-                charge: round(neighbor.charge),
+                charge: round(track.charge()),
                 last_heard_ms: ms(now - neighbor.last_heard),
             }
         };
-        self.neighbors.iter().map(report).collect()
+        links.iter().map(report).collect()
     }
 
     /// Every destination to which a path is known, by address.
     pub fn routes(&self, now: Instant) -> Vec<RouteReport> {
+        let Core { cx, links, rib, .. } = &self.core;
         let report = |(&destination, route): (&IpAddr, &Route)| {
-            let rated = self.rate_paths(route);
+            let rated = route.rate(cx, links);
             let mut paths: Vec<_> = rated
                 .iter()
                 .map(|one| self.path_report(route, one, &rated, now))
@@ -105,39 +121,47 @@ impl Engine {
             let label = route.paths.advertised();
             RouteReport {
                 destination,
-                in_use: route.is_in_use(&self.settings, now),
+                in_use: route.is_in_use_at(cx, now),
                 sequence: label.map(|label| label.sequence.0),
                 rank: label.map(|label| label.rank.0),
                 changed_ms: route.history.last_change.map(|(at, _)| ms(now - at)),
                 avoided: route.culprits.blamed(now).collect(),
-                change_reason: route.history.last_change.map(|(_, why)| why.to_owned()),
-                metric: self.settings.metric,
+                change_reason: route
+                    .history
+                    .last_change
+                    .map(|(_, cause)| cause.text().to_owned()),
+                metric: cx.settings.metric,
                 paths,
             }
         };
-        self.routes
-            .iter()
+        rib.iter()
             .map(report)
             .filter(|route| !route.paths.is_empty())
             .collect()
     }
 
-    fn why_avoided(&self, neighbor: &neighbor::Neighbor, now: Instant) -> Option<String> {
-        if neighbor.watch.is_shunned(now) {
+    fn why_avoided(&self, neighbor: &Neighbor, now: Instant) -> Option<String> {
+        if neighbor.relaying.caught.is_avoided(now) {
             return Some(DROPS.to_owned());
         }
-        if self.settings.audit && neighbor.is_plain() {
+        if self.core.cx.settings.audit && neighbor.is_legacy() {
             return Some("it speaks plain AODV, so its paths can't be audited".to_owned());
         }
         let (destination, _) = self
-            .routes
+            .core
+            .rib
             .iter()
             .find(|(_, route)| route.culprits.blames_any(&[neighbor.node], now))?;
         Some(format!("packets for {destination} vanish at or after it"))
     }
 
     fn interface_name(&self, link: Link) -> String {
-        let interface = self.interfaces.list.get(usize::from(link.interface.0));
+        let interface = self
+            .core
+            .cx
+            .addresses
+            .interfaces
+            .get(usize::from(link.interface.0));
         interface
             .map(|interface| interface.name.clone())
             .unwrap_or_default()
@@ -155,8 +179,8 @@ impl Engine {
             nodes: nodes.clone(),
         };
         PathReport {
-            next_hop: path.link.address,
-            interface: self.interface_name(path.link),
+            next_hop: path.link().address,
+            interface: self.interface_name(path.link()),
             state,
             reason: self.reason(route, one, all, now).to_owned(),
             kind: path.kind,
@@ -181,9 +205,9 @@ impl Engine {
             .iter()
             .find(|rated| rated.obstacle.is_none())
             .map(|rated| rated.score);
-        let overlaps = || route.paths.kept().any(|kept| share_a_link(kept, one.path));
+        let overlaps = || route.paths.kept().any(|kept| kept.shares_a_link(one.path));
         match (one.obstacle, one.path.role()) {
-            (Some(Obstacle::Illegal), _) => "it could make a loop",
+            (Some(Obstacle::Unfeasible), _) => "it could make a loop",
             (Some(Obstacle::Drops), _) => DROPS,
             (Some(Obstacle::Link(LinkState::Lost)), _) => "the link is lost",
             (Some(Obstacle::Link(LinkState::OneWay)), _) => "the link works one way only",
@@ -199,7 +223,7 @@ impl Engine {
             (None, _) if one.path.is_in_doubt(now) => "checks go unanswered",
             (None, _) if one.path.misplaced.is_some() => "joining if it stays good",
             (None, Role::Standby) => "a spare",
-            (None, Role::Unused) if self.settings.link_disjoint && overlaps() => {
+            (None, Role::Unused) if self.core.cx.settings.link_disjoint && overlaps() => {
                 "it shares a link with a kept path"
             }
             (None, Role::Unused) => "enough paths are kept",

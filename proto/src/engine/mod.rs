@@ -3,54 +3,30 @@
 //! The host passes in what it sees, with the time, then takes out [`Action`]s until there are
 //! none, and comes back with [`Event::Timer`] at [`Engine::deadline`].
 //!
-//! Each mechanism has a file of its own, which holds its state and adds its methods to
-//! [`Engine`].
+//! Each part owns its state and calls only parts that are listed before it: `context`, `mobility`,
+//! `link`, `rib`, `data_cache`, `audit`, `local_update`, `discovery`. [`Engine`] has no rules of
+//! its own; here and in `failover`, `hello` and `traffic` it tells one part what another found.
 
-mod advertise;
 mod audit;
-mod blame;
-mod choice;
+mod context;
+mod core;
 mod data_cache;
-mod detour;
-mod energy;
-mod fail_safe;
-mod flood;
-mod forwarding;
-mod geographic;
-mod gpsr;
+mod discovery;
+mod failover;
 mod hello;
 mod inspect;
-mod interfaces;
 mod io;
-mod keep_alive;
-mod ledger;
+mod link;
 mod local_update;
-mod neighbor;
+mod mobility;
 mod notice;
-mod outbox;
-mod pace;
-mod paths;
-mod position;
-mod preemptive;
-mod probe;
-mod radio;
-mod rate;
-mod receipt;
-mod reply;
 mod report;
-mod request;
-mod route;
-mod route_error;
-mod search;
-mod sequence;
+mod rib;
 mod settings;
-mod testimony;
-mod timers;
+#[cfg(test)]
+mod testing;
 mod traffic;
-mod twin;
-mod verdict;
 
-use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 pub use io::*;
@@ -59,38 +35,25 @@ pub use report::*;
 pub use settings::{OutOfRange, Profile, Settings, UnknownProfile};
 
 pub use crate::metric::Fix;
+use crate::metric::Sighting;
 use crate::time::Instant;
-use crate::wire::{Family, Frame, Message};
+use crate::wire::{Family, Frame, Message, Sender};
 pub use crate::wire::{Malformed, PathKind};
-use timers::{Timer, Timers};
+
+use self::core::Core;
+use context::Timer;
+use rib::Cause;
 
 /// One node's protocol state.
 #[derive(Debug)]
 pub struct Engine {
-    address: IpAddr,
-    interfaces: interfaces::Interfaces,
-    settings: Settings,
-    /// The time of the input being handled.
-    now: Instant,
-    rng: fastrand::Rng,
-    timers: Timers,
-    out: outbox::Outbox,
-    sequence: sequence::OwnSequence,
-    neighbors: BTreeMap<Link, neighbor::Neighbor>,
-    routes: BTreeMap<IpAddr, route::Route>,
-    searches: search::Searches,
-    requests: request::Requests,
-    unacknowledged: reply::Unacknowledged,
-    errors: route_error::Errors,
-    hellos: hello::Hellos,
+    core: Core,
     cache: data_cache::DataCache,
-    traffic: traffic::Traffic,
-    forwarding: forwarding::SelfCheck,
-    strangers: neighbor::Strangers,
-    testimony: testimony::Testimony,
-    positions: position::Positions,
-    twin: twin::Twin,
-    radios: radio::Radios,
+    audits: audit::Audits,
+    own_forwarding: audit::OwnForwarding,
+    adverts: local_update::Adverts,
+    detours: local_update::Detours,
+    discovery: discovery::Discovery,
     stopped: bool,
 }
 
@@ -118,81 +81,107 @@ pub enum Rejected {
 impl Engine {
     /// Starts a node. Its first actions announce it.
     pub fn new(setup: Setup, now: Instant) -> Self {
-        let mut rng = fastrand::Rng::with_seed(setup.seed);
-        let mut out = outbox::Outbox::new(&setup, &mut rng, now);
+        let mut core = Core::new(setup, now);
         let mut engine = Self {
-            sequence: sequence::OwnSequence::resume(setup.sequence, &mut out),
-            requests: request::Requests::new(&mut rng),
-            address: setup.address,
-            interfaces: interfaces::Interfaces::new(setup.interfaces),
-            settings: setup.settings,
-            now,
-            rng,
-            out,
-            timers: Timers::default(),
-            neighbors: BTreeMap::new(),
-            routes: BTreeMap::new(),
-            searches: search::Searches::default(),
-            unacknowledged: reply::Unacknowledged::default(),
-            errors: route_error::Errors::default(),
-            hellos: hello::Hellos::default(),
-            cache: data_cache::DataCache::default(),
-            traffic: traffic::Traffic::default(),
-            forwarding: forwarding::SelfCheck::default(),
-            strangers: neighbor::Strangers::default(),
-            testimony: testimony::Testimony::new(now),
-            positions: position::Positions::default(),
-            twin: twin::Twin::new(now),
-            radios: radio::Radios::default(),
+            discovery: discovery::Discovery::new(&mut core.cx),
+            core,
+            cache: data_cache::DataCache::new(),
+            audits: audit::Audits::new(now),
+            own_forwarding: audit::OwnForwarding::default(),
+            adverts: local_update::Adverts::default(),
+            detours: local_update::Detours::new(),
             stopped: false,
         };
         engine.announce();
         engine
     }
 
+    /// Uses `other`'s state of the radios from now on. The engines of a node's two address
+    /// families share its radios, and must number its interfaces alike.
+    pub fn share_radios(&mut self, other: &Self) {
+        self.core.cx.radios = other.core.cx.radios.share();
+    }
+
+    /// Counts a frame of another protocol against its radio's airtime.
+    pub fn count_frame(&mut self, now: Instant, interface: InterfaceId, bytes: usize) {
+        self.advance_to(now);
+        self.core.cx.count_frame(interface, bytes);
+    }
+
     /// Takes a control message.
     pub fn receive(&mut self, now: Instant, datagram: Datagram<'_>) -> Result<(), Rejected> {
-        self.advance_to(now);
-        self.count_airtime(datagram.from, 1, datagram.bytes.len());
+        self.count_frame(now, datagram.from.interface, datagram.bytes.len());
         let outcome = self.dispatch(datagram);
         match outcome {
-            Ok(()) => self.out.counters.messages_received += 1,
-            Err(_) => self.out.counters.messages_rejected += 1,
+            Ok(()) => self.core.cx.counters.messages_received += 1,
+            Err(_) => self.core.cx.counters.messages_rejected += 1,
         }
-        self.flush_errors();
+        self.finish();
         outcome
     }
 
     fn dispatch(&mut self, Datagram { from, ttl, bytes }: Datagram<'_>) -> Result<(), Rejected> {
-        if self.stopped || !self.out.is_up(from.interface) {
+        let Core { cx, links, .. } = &mut self.core;
+        if self.stopped || !cx.is_up(from.interface) {
             return Err(Rejected::OutOfService);
         }
-        let Frame { sender, message } = Frame::decode(bytes, Family::of(self.address))?;
-        if self.is_disputed(from, sender, &message, ttl) {
+        let Frame { sender, message } = Frame::decode(bytes, Family::of(cx.address))?;
+        let echo = match &message {
+            Message::Receipt(receipt) => receipt.echo,
+            _ => None,
+        };
+        if links.disputes(cx, from, sender, echo) {
+            if let Message::Request(request) = message {
+                self.discovery.hold(from, ttl, request);
+            }
             return Err(Rejected::Disputed);
         }
-        let newcomer = self.heard(from, sender)? && !matches!(message, Message::Request(_));
-        if sender.is_some_and(|sender| sender.leaving) {
-            self.neighbor_left(from);
-            return Ok(());
+        let is_newcomer = self.heard(from, sender)? && !matches!(message, Message::Request(_));
+        let Core { cx, links, .. } = &mut self.core;
+        match sender {
+            Some(sender) if sender.leaving => {
+                let event = links.left(cx, from);
+                self.react(event);
+                return Ok(());
+            }
+            Some(sender) if message.describes_sender() => links.described(cx, from, sender),
+            _ => {}
         }
-        if let Some(sender) = sender.filter(|_| message.describes_sender()) {
-            self.neighbor_described(from, sender);
-        }
+        let Self {
+            core,
+            discovery,
+            audits,
+            cache,
+            ..
+        } = self;
         match message {
-            Message::Request(request) => self.on_request(from, ttl, request),
-            Message::Check(request) => self.on_check(from, ttl, request),
-            Message::Reply(reply) => self.on_reply(from, reply),
-            Message::ReplyAck(id) => self.on_reply_ack(from, id),
+            Message::Request(request) => discovery.on_request(core, from, ttl, request),
+            Message::Check(check) => discovery.on_check(core, audits, cache, from, ttl, check),
+            Message::Reply(reply) => discovery.on_reply(core, audits, from, reply),
+            Message::ReplyAck(id) => discovery.on_ack(from, id),
+            Message::Probe(nonce) => core.links.on_probe(&mut core.cx, from, nonce),
             Message::Error(error) => self.on_route_error(from, error),
-            Message::Probe(nonce) => self.on_probe(from, nonce),
             Message::Receipt(receipt) => self.on_receipt(from, &receipt),
             Message::Hello(hello) => self.on_hello(from, hello),
         }
-        if newcomer {
-            self.share_open_requests(from);
+        if is_newcomer {
+            self.discovery.greet(&mut self.core.cx, from);
         }
         Ok(())
+    }
+
+    /// Notes a message's sender. True if it is new here, has restarted or is back.
+    fn heard(&mut self, link: Link, sender: Option<Sender>) -> Result<bool, Rejected> {
+        let ended = self.core.links.admit(&self.core.cx, link, sender)?;
+        let is_new = ended.is_some();
+        if let Some(ended) = ended {
+            self.react(ended);
+            if self.core.links.begin_run(&mut self.core.cx, link, sender) {
+                self.discovery.reset_allowance(link);
+                self.discovery.replay_held(&mut self.core, link);
+            }
+        }
+        Ok(self.core.links.heard(&self.core.cx, link, sender) || is_new)
     }
 
     /// Takes anything else that the host saw.
@@ -201,53 +190,115 @@ impl Engine {
         if self.stopped {
             return;
         }
+        let Core { cx, links, rib, .. } = &mut self.core;
         match event {
-            Event::Timer => self.run_timers(),
+            Event::Timer => {
+                while let Some(timer) = self.core.cx.timers.pop_due(self.core.cx.now) {
+                    self.on_timer(timer);
+                    self.drop_retired();
+                }
+            }
             Event::Unrouted { packet, transit } => self.on_unrouted(packet, transit),
             Event::Sent { to, packet } => self.on_sent(to, packet),
             Event::Received { from, packet, fate } => self.on_received(from, &packet, fate),
-            Event::Overrun => self.on_overrun(),
-            Event::KernelAnswered(link) => self.on_kernel_answer(link),
-            Event::Radio(link, reading) => self.on_radio(link, reading),
-            Event::Position(fix) => self.on_position(fix),
-            Event::Charge(charge) => self.on_charge(charge),
-            Event::Discover(destination) => self.discover(destination),
-            Event::InterfaceDown(interface) => self.interface_down(interface),
+            Event::Overrun => cx.overrun = Some(cx.now),
+            Event::KernelAnswered(link) => {
+                let event = links.on_kernel_answer(cx, link);
+                self.react(event);
+            }
+            Event::Radio(link, reading) => {
+                if let Some((polled, event)) = links.on_reading(cx, link, reading) {
+                    self.react(event);
+                    (self.core.cx.radios).with(link.interface, |it| it.set_polled(polled));
+                }
+            }
+            Event::Position(fix) => cx.position = fix.and_then(|fix| Sighting::of(fix, cx.now)),
+            Event::Charge(charge) => cx.set_charge(charge),
+            Event::Discover(destination) => self.discovery.discover(&mut self.core, destination),
+            Event::InterfaceDown(interface) => {
+                cx.set_up(interface, false);
+                let events = links.interface_down(interface);
+                self.react(events);
+            }
             Event::InterfaceUp(interface) => {
-                self.out.set_up(interface, true);
+                cx.set_up(interface, true);
                 self.announce();
             }
-            Event::Cables(cables) => self.set_cables(cables),
-            Event::Addresses { own, prefixes } => self.interfaces.extend(own, prefixes),
+            Event::Cables(cables) => {
+                cx.addresses.cables = cables;
+                links.cables_changed(cx);
+            }
+            Event::Addresses { own, prefixes } => cx.addresses.more = (own, prefixes),
             Event::Shutdown => {
-                self.say_goodbye();
+                rib.shut_down(cx, links);
                 self.stopped = true;
             }
         }
-        self.flush_errors();
+        self.finish();
     }
 
-    fn run_timers(&mut self) {
-        while let Some(timer) = self.timers.pop_due(self.now) {
-            match timer {
-                Timer::Receipt(link) => self.send_receipt(link, None),
-                Timer::Link(link) => self.link_due(link),
-                Timer::Route(destination) => self.route_due(destination),
-                Timer::Search(destination) => self.search_due(destination),
-                Timer::Request(key) => self.request_due(key),
-                Timer::Ack(link, id) => self.ack_due(link, id),
-                Timer::Detour(destination) => self.detour_due(destination),
-                Timer::Hello => self.hello_due(),
-                Timer::Cache => self.cache_due(),
+    fn on_timer(&mut self, timer: Timer) {
+        let Self {
+            core, discovery, ..
+        } = self;
+        let Core { cx, links, rib, .. } = core;
+        match timer {
+            Timer::Receipt(link) => links.send_receipt(cx, link, None),
+            Timer::Link(link) => {
+                let event = links.link_due(cx, link);
+                self.react(event);
             }
+            Timer::Route(destination) => self.route_due(destination),
+            Timer::Search(destination) => discovery.search_due(core, destination),
+            Timer::Request(key) => discovery.request_due(core, &mut self.audits, key),
+            Timer::Ack(link, id) => discovery.ack_due(core, link, id),
+            Timer::Detour(destination) => self.detours.due(cx, links, rib, destination),
+            Timer::Hello => self.hello_due(),
+            Timer::Cache => self.cache.sweep(cx),
         }
+    }
+
+    /// Looks after a route: often while it is in use, and otherwise when something in it expires.
+    fn route_due(&mut self, destination: IpAddr) {
+        let Core { cx, links, rib, .. } = &mut self.core;
+        self.own_forwarding.check(cx, links, rib, destination);
+        self.reconsider(destination, Cause::Measures);
+        let core = &mut self.core;
+        if !(core.rib.get(destination)).is_some_and(|route| route.is_in_use(&core.cx)) {
+            return core.rib.retire_if_idle(&core.cx, destination);
+        }
+        (self.discovery).audit(core, &mut self.audits, &self.cache, destination);
+        self.keep_alive(destination);
+        let Core { cx, links, rib, .. } = &mut self.core;
+        rib.report_changes(cx, links, destination);
+        self.detours.watch(cx, links, rib, destination);
+        self.discovery.improve(&mut self.core, destination);
+    }
+
+    fn reconsider(&mut self, destination: IpAddr, cause: Cause) {
+        (self.discovery).reconsider(&mut self.core, destination, cause);
+    }
+
+    fn drop_retired(&mut self) {
+        for destination in self.core.rib.take_retired() {
+            self.audits.retire(&self.core.rib, destination);
+            self.own_forwarding.retire(destination);
+            self.detours.retire(destination);
+            self.discovery.retire(destination);
+        }
+    }
+
+    /// Ends the handling of one input.
+    fn finish(&mut self) {
+        self.drop_retired();
+        let Core { cx, links, rib, .. } = &mut self.core;
+        rib.flush_errors(cx, links);
     }
 
     /// Changes the settings. Routes and neighbours stay.
     pub fn reconfigure(&mut self, now: Instant, settings: Settings) {
         self.advance_to(now);
-        self.out.wants_receipts = settings.receipts;
-        self.settings = settings;
+        self.core.cx.settings = settings;
         if !self.stopped {
             self.announce();
         }
@@ -255,20 +306,15 @@ impl Engine {
 
     /// The next thing that the host must do.
     pub fn poll_action(&mut self) -> Option<Action> {
-        self.out.next_action()
+        self.core.cx.next_action()
     }
 
     /// When [`Event::Timer`] is due. An idle node has no deadline.
     pub fn deadline(&self) -> Option<Instant> {
-        self.timers.next().filter(|_| !self.stopped)
+        self.core.cx.timers.next().filter(|_| !self.stopped)
     }
 
     fn advance_to(&mut self, now: Instant) {
-        self.now = self.now.max(now);
-        self.out.now = self.now;
-    }
-
-    fn random_up_to(&mut self, most: std::time::Duration) -> std::time::Duration {
-        most.mul_f64(self.rng.f64())
+        self.core.cx.now = self.core.cx.now.max(now);
     }
 }

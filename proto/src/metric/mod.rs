@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use link::LinkEstimate;
 pub use motion::Fix;
-pub(crate) use motion::Motion;
+pub(crate) use motion::{Motion, Sighting};
 #[doc(hidden)]
 pub use outlook::Outlook;
 pub(crate) use outlook::Pair;

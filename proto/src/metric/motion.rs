@@ -4,6 +4,8 @@
 
 use std::time::Duration;
 
+use crate::time::Instant;
+
 /// A position and a velocity, as a satellite receiver gives them.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Fix {
@@ -141,6 +143,28 @@ impl Motion {
         Duration::try_from_secs_f64(root)
             .ok()
             .filter(|_| speed_squared >= STILL * STILL)
+    }
+}
+
+/// Where a node was, and how it moved, at a known time.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Sighting {
+    pub motion: Motion,
+    pub at: Instant,
+}
+
+impl Sighting {
+    /// How long a moving node is taken to keep its course.
+    pub const DEAD_RECKONING: Duration = Duration::from_secs(15);
+
+    pub fn of(fix: Fix, at: Instant) -> Option<Self> {
+        Motion::of(fix).map(|motion| Self { motion, at })
+    }
+
+    /// Where the node should be now. None once it has moved for too long to say.
+    pub fn reckoned(&self, now: Instant) -> Option<Motion> {
+        (self.motion.speed() == 0.0 || now - self.at <= Self::DEAD_RECKONING)
+            .then(|| self.motion.after(now - self.at))
     }
 }
 

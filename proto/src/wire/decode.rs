@@ -261,7 +261,7 @@ impl Reader<'_> {
                 let blamed = (flags & flag::BLAMED != 0)
                     .then(|| self.address())
                     .transpose()?;
-                reply.verdict = Some(Verdict {
+                reply.verdict = Some(AuditReply {
                     accounted,
                     silent: flags & flag::SILENT != 0,
                     doubtful: flags & flag::DOUBTFUL != 0,

@@ -97,7 +97,7 @@ pub struct Audit {
 
 /// The answer to an audit.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Verdict {
+pub struct AuditReply {
     /// Bit n is set if mark n arrived, or if a node on the way knows why it didn't.
     pub accounted: u16,
     /// A relay gave up waiting for the destination.
@@ -107,7 +107,10 @@ pub struct Verdict {
     pub blamed: Option<IpAddr>,
 }
 
-impl Verdict {
+/// Another name for [`AuditReply`].
+pub type Verdict = AuditReply;
+
+impl AuditReply {
     pub const CLEAR: Self = Self {
         accounted: u16::MAX,
         silent: false,
@@ -172,7 +175,7 @@ pub struct Reply {
     pub answer: Option<Answer>,
     /// Where the destination is.
     pub located: Option<Located>,
-    pub verdict: Option<Verdict>,
+    pub verdict: Option<AuditReply>,
 }
 
 impl Reply {
@@ -216,6 +219,22 @@ pub struct Answer {
     pub step: u16,
     /// The labelled path's relays, from the origin on. Empty if the path isn't labelled.
     pub nodes: Vec<IpAddr>,
+}
+
+/// Identifies a request throughout the mesh.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct RequestKey {
+    pub origin: IpAddr,
+    pub id: u32,
+}
+
+impl Request {
+    pub(crate) fn key(&self) -> RequestKey {
+        RequestKey {
+            origin: self.origin,
+            id: self.id,
+        }
+    }
 }
 
 /// Identifies a reply on one link.

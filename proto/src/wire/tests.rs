@@ -360,7 +360,7 @@ fn an_audit_and_its_verdict() {
         Message::Check(Request { audit, ..request() }),
         &format!("42 {REQUEST_HEX} 4f 08 01 00000200 01 aaaa"),
     );
-    let verdict = Some(Verdict {
+    let verdict = Some(AuditReply {
         accounted: 0xfffe,
         silent: true,
         doubtful: false,

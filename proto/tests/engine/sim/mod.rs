@@ -260,6 +260,9 @@ impl Net {
                 engine.neighbors(now),
                 engine.routes(now),
             );
+            if self.tracing {
+                println!("{reports:#?}");
+            }
             digest.update(format!("{reports:?}").as_bytes());
         }
         digest.finalize()

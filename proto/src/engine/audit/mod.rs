@@ -1,0 +1,244 @@
+//! Owns the evidence against relays that drop data: selfish nodes, black holes and grey holes
+//! (AOMDV-BER), and this host itself. It gives the penalties to the route table.
+//!
+//! A source adds the marks of some recent packets to a check, and the destination's reply says
+//! which arrived. Every node on the way notes which of them it sent to whom, to weigh that reply
+//! by. Every other audit goes off the data's path at the first fork, in case a liar forges replies.
+
+mod arrival_log;
+mod evidence;
+mod own_forwarding;
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use arrival_log::ArrivalLog;
+pub(super) use own_forwarding::OwnForwarding;
+
+use super::Link;
+use super::context::Context;
+use super::data_cache::DataCache;
+use super::link::Links;
+use super::rib::{Path, PathId, Rib};
+use crate::time::{Instant, millis};
+use crate::wire::{Audit, Request};
+use evidence::Evidence;
+
+const INTERVAL: Duration = millis(950);
+/// Packets are asked about once the link's own repairs are over, and while relays remember them.
+const OLD_ENOUGH: Duration = millis(150);
+const TOO_OLD: Duration = millis(800);
+/// A packet with no more hops to live than traceroute gives may be meant to expire on the way.
+const SHORT_LIVED: u8 = 30;
+const MAX_MARKS: usize = 12;
+/// The wait for a reply grows with each hop still to go, so the node nearest a silence gives up first.
+const WAIT: Duration = millis(100);
+const WAIT_PER_HOP: Duration = millis(40);
+
+/// The audits of one destination.
+#[derive(Debug, Default)]
+struct Record {
+    sent_bytes: u32,
+    next: Instant,
+    /// The newest packet that an audit has covered: on the data path, and off it.
+    covered: [Instant; 2],
+    /// Whether the next audit goes off the path.
+    off_path: bool,
+    evidence: BTreeMap<PathId, Evidence>,
+}
+
+/// A packet of an audit that passed this node.
+#[derive(Clone, Copy, Debug)]
+struct Witnessed {
+    /// Its bit in the reply.
+    bit: u16,
+    link: Link,
+    /// This node has since learnt of its loss.
+    lost: bool,
+}
+
+/// An audit that this node has sent or passed on.
+#[derive(Debug)]
+pub(super) struct OpenAudit {
+    /// The path that is audited, and the one that the audit took.
+    tested: Link,
+    pub sent_to: Link,
+    /// It was taken off the data's path here.
+    off_path: bool,
+    witnessed: Vec<Witnessed>,
+    pub deadline: Instant,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Audits {
+    records: BTreeMap<IpAddr, Record>,
+    pub arrivals: ArrivalLog,
+}
+
+impl Audits {
+    pub fn new(now: Instant) -> Self {
+        Self {
+            records: BTreeMap::new(),
+            arrivals: ArrivalLog::new(now),
+        }
+    }
+
+    /// This host has sent a packet to a destination that is in the route table.
+    pub fn count_sent(&mut self, destination: IpAddr, payload: u32) {
+        let record = self.records.entry(destination).or_default();
+        record.sent_bytes = record.sent_bytes.wrapping_add(payload.max(1));
+    }
+
+    /// The byte count lives as long as the route's entry, since the destination compares with it.
+    pub fn retire(&mut self, rib: &Rib, destination: IpAddr) {
+        match self.records.get_mut(&destination) {
+            Some(record) if rib.get(destination).is_some() => record.evidence.clear(),
+            _ => drop(self.records.remove(&destination)),
+        }
+    }
+
+    fn evidence(&self, destination: IpAddr, path: &Path) -> Evidence {
+        let known = self
+            .records
+            .get(&destination)
+            .and_then(|it| it.evidence.get(&path.id));
+        known.copied().unwrap_or_default()
+    }
+
+    /// At a source: the audit that is due, if one is, and the path that it asks about.
+    pub fn begin(
+        &mut self,
+        cx: &mut Context,
+        links: &Links,
+        rib: &Rib,
+        cache: &DataCache,
+        destination: IpAddr,
+    ) -> Option<(Audit, Link)> {
+        let (now, route) = (cx.now, rib.get(destination).filter(|_| cx.settings.audit)?);
+        let record =
+            Some(self.records.entry(destination).or_default()).filter(|it| it.next <= now)?;
+        let auditable = |path: &&Path| path.is_relayed() && links.is_manetd(path.link());
+        let paths: Vec<_> = route.paths.active().filter(auditable).collect();
+        let covered = &mut record.covered[usize::from(record.off_path)];
+        let window = (*covered).max(now - TOO_OLD)..now - OLD_ENOUGH;
+        let sent = cache.iter().filter(|sent| {
+            sent.packet.destination == destination
+                && cx.is_own(sent.packet.source)
+                && window.contains(&sent.at)
+                && !sent.is_lost()
+                && sent.packet.ttl > SHORT_LIVED.max(route.hops.unwrap_or(0))
+        });
+        let path_of = |link| paths.iter().find(|path| path.link() == link);
+        let sent = sent.filter_map(|it| Some((path_of(it.link)?, it.packet.fingerprint as u16)));
+        let sent: Vec<_> = sent.collect();
+        // One path at a time: the one with most against it, or else any, by its share of packets.
+        let against = |path: &Path| record.evidence.get(&path.id).map_or(0.0, Evidence::total);
+        let (earlier, later) = sent.split_at(cx.rng.usize(..sent.len().max(1)));
+        let turns = later.iter().chain(earlier).map(|&(path, _)| path);
+        let link = turns
+            .max_by(|one, other| against(one).total_cmp(&against(other)))?
+            .link();
+        let marks = sent.iter().rev().filter(|(path, _)| path.link() == link);
+        let audit = Audit {
+            aside: record.off_path,
+            sent_bytes: record.sent_bytes,
+            marks: marks.map(|&(_, mark)| mark).take(MAX_MARKS).collect(),
+        };
+        (*covered, record.off_path) = (window.end, !record.off_path);
+        record.next = now + cx.pace().stretch(INTERVAL) * if cx.is_crowded() { 4 } else { 1 };
+        Some((audit, link))
+    }
+
+    /// Notes what this node knows of the packets that a check asks about, and chooses the link that
+    /// the check leaves by. That is `usual` unless the packets went another way or there is a fork.
+    pub fn pass(
+        &self,
+        cx: &Context,
+        links: &Links,
+        rib: &Rib,
+        cache: &DataCache,
+        check: &mut Request,
+        usual: Link,
+    ) -> Option<OpenAudit> {
+        let (origin, destination) = (check.origin, check.destination);
+        let (audit, route) = (check.audit.as_mut()?, rib.get(destination)?);
+        let mut witnessed: Vec<Witnessed> = Vec::new();
+        for sent in cache.iter() {
+            let (packet, link, lost) = (&sent.packet, sent.link, sent.is_lost());
+            if (packet.source, packet.destination) == (origin, destination)
+                && let Some(index) = audit
+                    .marks
+                    .iter()
+                    .position(|&it| it == packet.fingerprint as u16)
+            {
+                // A packet that was sent again counts where it went last.
+                let bit = 1 << index;
+                witnessed.retain(|earlier| earlier.bit != bit);
+                witnessed.push(Witnessed { bit, link, lost });
+            }
+        }
+        let carried = |path: &&Path| witnessed.iter().filter(|it| it.link == path.link()).count();
+        let followed =
+            (route.paths.active()).filter(|it| links.is_manetd(it.link()) && carried(it) > 0);
+        let path = followed.max_by_key(carried).or(route.paths.get(usual))?;
+        let forks = audit.aside && path.is_relayed() && !self.evidence(destination, path).candid;
+        let fork = route.paths.kept().find(|other| {
+            let nodes = &other.claim.nodes;
+            forks
+                && !nodes
+                    .iter()
+                    .any(|it| *it == origin || path.claim.nodes.contains(it))
+                && links.is_manetd(other.link())
+                && !route.culprits.blames_any(nodes, cx.now)
+        });
+        audit.aside &= fork.is_none();
+        let taken = fork.unwrap_or(path);
+        let onward = &taken.claim.measures;
+        let beyond = WAIT_PER_HOP * onward.hops.into() + onward.latency() * 2;
+        Some(OpenAudit {
+            tested: path.link(),
+            sent_to: taken.link(),
+            off_path: fork.is_some(),
+            witnessed,
+            deadline: cx.now + cx.pace().stretch(WAIT) + links.timeout(taken.link()) + beyond,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::engine::core::Core;
+    use crate::engine::testing::{link, node, packet, request};
+    use crate::wire::AuditReply;
+
+    /// Whether the next hop is blamed after each audit of five packets, of which `arrived` did.
+    fn blamed<const N: usize>(arrived: [u16; N]) -> [bool; N] {
+        let Core { cx, links, rib, .. } = &mut Core::with_paths(9, &[(2, 1)]);
+        let (mut audits, mut cache) = (Audits::default(), DataCache::new());
+        arrived.map(|accounted| {
+            (0..5).for_each(|number| cache.insert(cx, link(2), packet(1, 9, number)));
+            cx.now = cx.now + TOO_OLD;
+            let (audit, usual) = audits.begin(cx, links, rib, &cache, node(9)).unwrap();
+            let mut check = Request {
+                audit: Some(audit),
+                ..request(1, 9)
+            };
+            let open = audits.pass(cx, links, rib, &cache, &mut check, usual);
+            let reply = AuditReply {
+                accounted,
+                ..AuditReply::CLEAR
+            };
+            let passed_on = audits.weigh(cx, links, rib, node(9), open.unwrap(), reply);
+            cx.now = cx.now + INTERVAL;
+            passed_on.unwrap().blamed == Some(node(2))
+        })
+    }
+
+    #[test]
+    fn it_takes_more_than_one_bad_audit_to_blame_a_relay() {
+        assert_eq!(blamed([0b00001, 0b00001]), [false, true]);
+        assert_eq!(blamed([0, 0b11111, 0b11111, 0b01111]), [false; 4]);
+    }
+}

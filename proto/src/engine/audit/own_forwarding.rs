@@ -1,0 +1,121 @@
+//! Matches the packets that arrive for other nodes with those that leave. That shows whether this
+//! host's firewall drops them, and whether they wait in a queue.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::IpAddr;
+use std::time::Duration;
+
+use crate::engine::context::Context;
+use crate::engine::link::Links;
+use crate::engine::rib::{BreakPoint, Rib};
+use crate::engine::{Link, Packet};
+use crate::time::{Instant, millis, seconds};
+
+/// So many packets in a row, over so long, show that this host drops them.
+const EVIDENCE: (u32, Duration) = (3, millis(200));
+/// A packet that takes this long to pass shows a queue. None is thought to take longer than that.
+const QUEUED: Duration = millis(12);
+const MAX_QUEUED: Duration = seconds(1);
+const MAX_ARRIVALS: usize = 256;
+
+/// The packets for one destination that have arrived and not left.
+#[derive(Debug, Default)]
+struct Transit {
+    /// With the neighbour that each came from, whose receipts count it when it leaves.
+    arrivals: VecDeque<(Link, BreakPoint)>,
+    /// The first of the arrivals since a packet last left, and their number.
+    streak: Option<(BreakPoint, u32)>,
+}
+
+#[derive(Debug, Default)]
+pub(in crate::engine) struct OwnForwarding {
+    transit: BTreeMap<IpAddr, Transit>,
+    last_forwarded: Option<Instant>,
+}
+
+impl OwnForwarding {
+    pub fn retire(&mut self, destination: IpAddr) {
+        self.transit.remove(&destination);
+    }
+
+    /// A packet has arrived for a destination that has a route.
+    pub fn arrived(
+        &mut self,
+        cx: &Context,
+        links: &mut Links,
+        from: Option<Link>,
+        packet: &Packet,
+    ) {
+        let transit = self.transit.entry(packet.destination).or_default();
+        let arrival = BreakPoint::of(packet, cx.now);
+        let (_, count) = transit.streak.get_or_insert((arrival, 0));
+        *count = count.saturating_add(1);
+        if let Some(link) = from.filter(|&link| links.get(link).is_some()) {
+            links.count_transit(link, 1, 0);
+            if transit.arrivals.len() == MAX_ARRIVALS {
+                transit.arrivals.pop_front();
+            }
+            transit.arrivals.push_back((link, arrival));
+        }
+    }
+
+    /// The link by which `packet` has just arrived, if it has.
+    pub fn previous_hop(&self, cx: &Context, packet: &Packet) -> Option<Link> {
+        let mut arrivals = self.transit.get(&packet.destination)?.arrivals.iter();
+        let same = arrivals
+            .rfind(|(_, it)| it.fingerprint == packet.fingerprint && cx.now - it.at < MAX_QUEUED);
+        same.map(|&(link, _)| link)
+    }
+
+    /// Another node's packet has left. True if it had to wait here.
+    pub fn forwarded(
+        &mut self,
+        cx: &Context,
+        links: &mut Links,
+        destination: IpAddr,
+        fingerprint: u32,
+    ) -> bool {
+        self.last_forwarded = Some(cx.now);
+        let Some(Transit { arrivals, streak }) = self.transit.get_mut(&destination) else {
+            return false;
+        };
+        *streak = None;
+        // Offload may have cut the packet anew; then the newest arrival gets the credit.
+        let same = arrivals
+            .iter()
+            .rposition(|(_, it)| it.fingerprint == fingerprint);
+        let arrival = arrivals.remove(same.unwrap_or(arrivals.len().saturating_sub(1)));
+        arrival.is_some_and(|(link, arrival)| {
+            links.count_transit(link, 0, 1);
+            same.is_some() && cx.now - arrival.at > QUEUED
+        })
+    }
+
+    /// Withdraws this node as a relay if packets for `destination` arrive and none leaves.
+    pub fn check(&mut self, cx: &mut Context, links: &Links, rib: &mut Rib, destination: IpAddr) {
+        let Some((route, transit)) = rib.get(destination).zip(self.transit.get_mut(&destination))
+        else {
+            return;
+        };
+        let congested = route
+            .paths
+            .active()
+            .filter_map(|path| links.get(path.link()))
+            .any(|next| next.estimate.is_congested());
+        let excused = congested || cx.is_inexact() || !route.paths.is_routed();
+        if excused || !cx.settings.forwarding_check || !route.is_in_use(cx) {
+            transit.streak = None;
+        }
+        let proof = (transit.streak)
+            .take_if(|(first, count)| *count >= EVIDENCE.0 && cx.now - first.at >= EVIDENCE.1);
+        if let Some((first, _)) = proof {
+            // A firewall that lets other destinations' packets through costs only this one.
+            rib.stop_relaying(
+                cx,
+                destination,
+                first,
+                self.last_forwarded <= Some(first.at),
+            );
+        }
+    }
+}

@@ -1,0 +1,326 @@
+//! Getting a request across the mesh: when to forward it, when to repeat it, when to hold back.
+
+use std::time::Duration;
+
+use super::request::{Pending, Requests, ReversePath, has_live_path};
+use crate::engine::context::{Context, Timer};
+use crate::engine::core::Core;
+use crate::engine::link::{Links, Neighbor};
+use crate::engine::rib::Terms;
+use crate::engine::{Link, Recipient};
+use crate::time::{Instant, millis, seconds};
+use crate::util::TokenBucket;
+use crate::wire::{BootId, Message, Request, SeqNo};
+
+/// A node that has heard this many neighbours send a request adds little by sending it too.
+const COVERED: usize = 4;
+const COVERED_IF_CROWDED: usize = 2;
+/// With fewer than this, nobody else may make up for a lost broadcast.
+const SPARSE: usize = 3;
+/// Repeats that a node makes unasked, and at the origin's demand.
+const OWN_REPEATS: u8 = 2;
+const MAX_REPEATS: u8 = 3;
+const REPEAT_AFTER: Duration = millis(15);
+const SLOW_REPEAT_AFTER: Duration = millis(45);
+/// A copy waits this long for each hop's worth of extra cost, so that better ones overtake it.
+const DELAY_PER_COST: Duration = millis(4);
+const MAX_DELAY: Duration = millis(30);
+/// A relay of last resort waits this long, so that any other path is found first.
+const LAST_RESORT_DELAY: Duration = millis(120);
+/// A later copy is forwarded too if its score is below this share of the best so far.
+const MUCH_BETTER: f64 = 0.7;
+/// A neighbour that loses this share of broadcasts gets a request by unicast if it seems to have
+/// missed it.
+const LOSSY: f64 = 0.15;
+const MAX_UNICASTS: usize = 4;
+const MAX_HEARD: usize = 32;
+/// How long after it was sent a request is shown to a neighbour that has just appeared.
+const STILL_OPEN: Duration = millis(3500);
+
+/// A request as this node last broadcast it.
+#[derive(Clone, Debug)]
+pub(super) struct Sent {
+    pub request: Request,
+    pub ttl: u8,
+    at: Instant,
+    /// An offer in it is void under any other boot id.
+    boot: BootId,
+}
+
+impl Sent {
+    pub fn unicast(&self, cx: &mut Context, to: Link) {
+        cx.send(
+            Recipient::Neighbor(to),
+            self.ttl,
+            Message::Request(self.request.clone()),
+        );
+    }
+}
+
+/// This node's part in one request's flood.
+#[derive(Debug, Default)]
+pub(super) struct Flood {
+    /// The neighbours that were heard sending the request, with the hops that it had come.
+    heard: Vec<(Link, u8)>,
+    relay_at: Option<Instant>,
+    repeat_at: Option<Instant>,
+    repeats: u8,
+    sent: Option<Sent>,
+    /// This node forwards the request, rather than having answered it.
+    relaying: bool,
+}
+
+impl Flood {
+    pub fn overheard(&mut self, from: Link, hops: u8) {
+        if self.heard.len() < MAX_HEARD && !self.has_heard(from) {
+            self.heard.push((from, hops));
+        }
+    }
+
+    pub fn has_heard(&self, link: Link) -> bool {
+        self.heard.iter().any(|&(heard, _)| heard == link)
+    }
+
+    pub fn next(&self) -> Option<Instant> {
+        self.relay_at.into_iter().chain(self.repeat_at).min()
+    }
+
+    fn sent(&self, cx: &Context) -> Option<&Sent> {
+        self.sent.as_ref().filter(|sent| sent.boot == cx.boot())
+    }
+
+    /// The request goes out again with a new heading, and its repeats with it.
+    pub fn start_over(&mut self) {
+        self.repeats = 0;
+    }
+
+    /// Counts a try. True if it was the first.
+    pub fn count_try(&mut self) -> bool {
+        self.repeats += 1;
+        self.repeats == 1
+    }
+
+    pub fn look_again(&mut self, cx: &Context) {
+        self.repeat_at = Some(cx.now + cx.pace().stretch(REPEAT_AFTER));
+    }
+
+    pub fn broadcast(&mut self, cx: &mut Context, request: Request, ttl: u8) {
+        cx.broadcast(ttl, &Message::Request(request.clone()));
+        let (wait, jitter) = (cx.pace().pick(REPEAT_AFTER, SLOW_REPEAT_AFTER), cx.jitter());
+        let repeat_at = cx.now + wait + jitter + cx.random_up_to(jitter);
+        if cx.settings.adaptive_flood || request.heading.is_some() {
+            self.repeat_at = Some(repeat_at);
+            cx.timers.arm(Timer::Request(request.key()), repeat_at);
+        }
+        self.sent = Some(Sent {
+            request,
+            ttl,
+            at: cx.now,
+            boot: cx.boot(),
+        });
+    }
+}
+
+/// Legacy nodes count on the routes that a request leaves behind.
+pub(super) fn sets_reverse_routes(cx: &Context, links: &Links) -> bool {
+    cx.settings.reverse_routes
+        || links
+            .iter()
+            .any(|it| it.is_legacy() && it.is_present(seconds(30), cx.now))
+}
+
+/// A copy has come from `from`: sets the time at which the best one is forwarded.
+pub(super) fn schedule_relay(core: &mut Core, pending: &mut Pending, from: Link, first: bool) {
+    let Core { cx, links, rib, .. } = core;
+    let jitter = cx.jitter();
+    let mut at = cx.now + cx.random_up_to(jitter);
+    if (rib.relay_measures(cx, pending.request.destination)).last_resort {
+        at = at + LAST_RESORT_DELAY;
+    } else if let Some(neighbor) = links.get(from).filter(|_| cx.settings.adaptive_flood) {
+        let extra = links.measures_in(cx, neighbor).cost.hops() - 1.0;
+        at = at + DELAY_PER_COST.mul_f64(extra.max(0.0)).min(MAX_DELAY);
+    }
+    let flood = &mut pending.flood;
+    flood.relaying |= first;
+    // Only a delay that a poor link caused is cut short: the jitter must stay random.
+    if flood.relaying && flood.relay_at.is_none_or(|set| set > at + jitter) {
+        flood.relay_at = Some(at);
+        cx.timers.arm(Timer::Request(pending.request.key()), at);
+    }
+}
+
+/// Forwards a copy if it is time. Otherwise returns what was sent, if it is time to repeat that.
+pub(super) fn due(core: &mut Core, pending: &mut Pending) -> Option<Sent> {
+    let (flood, now) = (&mut pending.flood, core.cx.now);
+    let repeat = flood.repeat_at.take_if(|at| *at <= now).is_some();
+    if flood.relay_at.take_if(|at| *at <= now).is_none() {
+        return (flood
+            .sent(&core.cx)
+            .filter(|_| repeat && pending.replies.is_empty()))
+        .cloned();
+    }
+    let index = copy_to_relay(&core.cx, pending).filter(|_| !is_covered(core, pending))?;
+    let ReversePath { link, ttl, .. } = pending.copies[index];
+    let request = extend(core, pending, index)?;
+    pending.flood.broadcast(&mut core.cx, request, ttl - 1);
+    if copy_to_relay(&core.cx, pending).is_some() {
+        schedule_relay(core, pending, link, false);
+    }
+    None
+}
+
+fn copy_to_relay(cx: &Context, pending: &Pending) -> Option<usize> {
+    let relayed: Vec<_> = pending.copies.iter().filter(|copy| copy.relayed).collect();
+    // Further copies are for further replies, which a crowded channel doesn't get.
+    let allowance = if cx.is_crowded() {
+        1
+    } else {
+        usize::from(cx.settings.request_copies)
+    };
+    let passes_better =
+        (cx.settings.adaptive_flood && !cx.pace().is_slow()) || cx.settings.destination_waits;
+    pending.best_copy(|copy| {
+        let another_list = relayed.len() < allowance
+            && (relayed.iter()).all(|old| copy.hops() <= old.hops().saturating_add(1));
+        let much_better = passes_better
+            && relayed.len() <= allowance
+            && (relayed.iter()).all(|old| copy.score < old.score * MUCH_BETTER);
+        !copy.relayed && copy.ttl > 1 && (another_list || much_better)
+    })
+}
+
+fn demanded_repeats(request: &Request) -> u8 {
+    request.trail.as_ref().map_or(0, |trail| trail.repeats)
+}
+
+fn is_covered(Core { cx, links, .. }: &Core, Pending { request, flood, .. }: &Pending) -> bool {
+    let heard = flood.heard.len();
+    let enough = match cx.is_crowded() {
+        true => heard >= COVERED_IF_CROWDED,
+        false => heard >= COVERED && demanded_repeats(request) == 0,
+    };
+    // A few others can't be trusted to reach a destination that is this node's neighbour.
+    let is_needed = || heard < 2 * COVERED && links.iter().any(|it| it.node == request.destination);
+    cx.settings.adaptive_flood && enough && !is_needed()
+}
+
+/// The request as this node forwards its copy number `index`.
+pub(super) fn extend(core: &mut Core, pending: &mut Pending, index: usize) -> Option<Request> {
+    let Core { cx, links, rib, .. } = core;
+    let copy = pending.copies.get_mut(index)?;
+    copy.relayed = true;
+    let (mut request, mut trail) = (pending.request.clone(), copy.trail.clone());
+    // The reply must be of use here, and it may go back by any copy.
+    let needed_here = rib.get(request.destination).and_then(|route| {
+        let own = route.paths.advertised()?.sequence;
+        Some(if has_live_path(route, &request, &trail.nodes, cx.now) {
+            own
+        } else {
+            own.next()
+        })
+    });
+    let needs = pending.copies.iter().map(|copy| copy.trail.wanted);
+    trail.wanted = needs.fold(needed_here.unwrap_or_default(), SeqNo::max);
+    trail.measures = (trail.measures).then(&rib.relay_measures(cx, request.destination));
+    trail.nodes.push(cx.address);
+    request.hops = trail.measures.hops;
+    request.destination_sequence = (trail.wanted.0 > 0).then(|| trail.wanted.short());
+    request.trail = Some(trail);
+    if sets_reverse_routes(cx, links) {
+        request.reverse = rib.offer(cx, links, request.origin, Terms::BROADCAST);
+    }
+    Some(request)
+}
+
+/// Broadcasts get no retries from the radio, so they get them here.
+#[derive(Debug)]
+pub(super) struct Repeater {
+    broadcasts: TokenBucket,
+    unconfirmed_unicasts: TokenBucket,
+}
+
+impl Repeater {
+    pub fn new() -> Self {
+        Self {
+            broadcasts: TokenBucket::new(20, 100),
+            unconfirmed_unicasts: TokenBucket::new(10, 100),
+        }
+    }
+
+    pub fn repeat(&mut self, Core { cx, links, .. }: &mut Core, flood: &mut Flood, sent: Sent) {
+        let (now, is_slow, hops) = (cx.now, cx.pace().is_slow(), sent.request.hops);
+        let is_crowded = cx.is_crowded();
+        let is_unheard =
+            |it: &Neighbor, span| it.is_present(span, now) && !flood.has_heard(it.link);
+        if flood.repeats == 0 && flood.heard.len() < 2 * COVERED && !is_slow {
+            let missed = links.iter().filter(|it| {
+                is_unheard(it, seconds(10)) && !it.is_legacy() && it.estimate.loss_out(now) > LOSSY
+            });
+            for neighbor in missed.take(MAX_UNICASTS) {
+                if neighbor.is_confirmed() || self.unconfirmed_unicasts.take(now) {
+                    sent.unicast(cx, neighbor.link);
+                }
+            }
+        }
+        let went_on = flood.heard.iter().any(|&(_, theirs)| theirs > hops);
+        let own = if !went_on && flood.heard.len() < SPARSE {
+            OWN_REPEATS
+        } else {
+            0
+        };
+        let most = match is_slow {
+            true if is_crowded => 0,
+            true => u8::from(hops == 0 || links.iter().any(|it| is_unheard(it, seconds(2)))),
+            false => MAX_REPEATS,
+        };
+        if flood.repeats < own.max(demanded_repeats(&sent.request)).min(most)
+            && self.broadcasts.take(now)
+        {
+            flood.repeats += 1;
+            flood.broadcast(cx, sent.request, sent.ttl);
+        }
+    }
+
+    /// A neighbour has just started or come into range, and may be what a search is missing.
+    pub fn share_with(&mut self, cx: &mut Context, requests: &Requests, link: Link) {
+        if !cx.settings.adaptive_flood || cx.pace().is_slow() {
+            return;
+        }
+        let open = requests.unanswered().filter(|it| !it.flood.has_heard(link));
+        let recent = (open.filter_map(|it| it.flood.sent(cx)))
+            .filter(|sent| sent.request.heading.is_none() && cx.now - sent.at < STILL_OPEN);
+        for sent in recent.take(MAX_UNICASTS).collect::<Vec<_>>() {
+            if self.unconfirmed_unicasts.take(cx.now) {
+                sent.unicast(cx, link);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::engine::testing::{link, node, request, sent};
+
+    /// What this node forwards of a request that it has heard from `senders`.
+    fn forwarded(senders: &[u8]) -> Vec<Message> {
+        let (mut core, request) = (Core::with_neighbors(senders), request(senders[0], 9));
+        let (mut requests, from) = (Requests::new(&mut core.cx), link(senders[0]));
+        let pending = requests.open(&mut core.cx, &request, false).unwrap();
+        pending.add_copy(ReversePath::of(&core, from, 5, &request).unwrap(), &request);
+        schedule_relay(&mut core, pending, from, true);
+        (senders.iter()).for_each(|&it| pending.flood.overheard(link(it), 1));
+        core.cx.now = pending.flood.next().unwrap();
+        due(&mut core, pending);
+        sent(&mut core.cx)
+    }
+
+    #[test]
+    fn a_request_is_forwarded_unless_enough_neighbours_have_done_so() {
+        let [Message::Request(request)] = &forwarded(&[2, 3, 4])[..] else {
+            panic!("it wasn't forwarded once")
+        };
+        assert_eq!(request.trail.as_ref().unwrap().nodes, [node(1)]);
+        assert_eq!(forwarded(&[2, 3, 4, 5]), []);
+    }
+}

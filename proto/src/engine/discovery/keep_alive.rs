@@ -1,0 +1,166 @@
+//! Checks: requests that follow a known path by unicast. Their replies keep standby paths alive
+//! and measures current, and fetch a new sequence number without a flood.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::request::Requests;
+use crate::engine::context::{Context, DIAMETER};
+use crate::engine::core::Core;
+use crate::engine::rib::{Obstacle, Path, Rated};
+use crate::engine::{Link, Recipient};
+use crate::time::{Instant, millis, seconds};
+use crate::wire::{Message, Request, SeqNo};
+
+/// The age at which a path is checked, for a destination with a busy flow and with a slow one.
+const BUSY_INTERVAL: Duration = seconds(2);
+const SLOW_INTERVAL: Duration = seconds(4);
+/// Packets a second from which a flow is busy.
+const BUSY: f64 = 8.0;
+/// Relays wait longer than the source, whose check refreshes their main path on its way.
+const RELAY_DELAY: Duration = millis(500);
+const RETRY: Duration = millis(400);
+/// An unfeasible path is worth a new number if its score is below this share of the best.
+const WORTH_RENEWING: f64 = 0.75;
+const RENEWAL_SPACING: Duration = seconds(1);
+
+/// The next hops whose paths are due for a check, each with whether it has failed too many.
+pub(super) fn due(Core { cx, rib, .. }: &Core, destination: IpAddr) -> Option<Vec<(Link, bool)>> {
+    let route = rib
+        .get(destination)
+        .filter(|_| cx.settings.keep_alive && !cx.is_crowded())?;
+    let usual = if route.rate.get(cx.now) >= BUSY {
+        BUSY_INTERVAL
+    } else {
+        SLOW_INTERVAL
+    };
+    let interval = match (cx.pace().is_slow(), route.is_source(cx)) {
+        (true, false) => return Some(Vec::new()),
+        (true, true) => usual + usual / 2,
+        (false, false) => usual + RELAY_DELAY,
+        (false, true) => usual,
+    };
+    let due = route.paths.kept().filter(|path| {
+        let spacing = if path.is_being_rechecked() {
+            RETRY
+        } else {
+            interval / 2
+        };
+        cx.now - path.claim.vouched >= interval
+            && !cx.within(path.last_check.map(|(at, _)| at), spacing)
+    });
+    Some(
+        due.map(|path| (path.link(), path.is_dead(cx.now)))
+            .collect(),
+    )
+}
+
+pub(super) fn check(
+    core: &mut Core,
+    requests: &mut Requests,
+    destination: IpAddr,
+    link: Link,
+    wanted: SeqNo,
+) {
+    let Core { cx, links, rib, .. } = core;
+    // A legacy node would flood it.
+    if links.is_manetd(link) && rib.note_check(cx, destination, link, wanted) {
+        let check = requests.make(cx, destination, wanted);
+        send(cx, link, DIAMETER, check);
+    }
+}
+
+pub(super) fn send(cx: &mut Context, link: Link, ttl: u8, check: Request) {
+    cx.send(
+        Recipient::Neighbor(link),
+        ttl.min(DIAMETER),
+        Message::Check(check),
+    );
+}
+
+/// The paths that the label rule bars, each with whether it is much better than those in use.
+fn unfeasible(Core { cx, links, rib, .. }: &Core, destination: IpAddr) -> Vec<(&Path, bool)> {
+    let rated = (rib.get(destination)).map_or_else(Vec::new, |route| route.rate(cx, links));
+    let Some(best) = rated.iter().find(|it| it.path.is_active()) else {
+        return Vec::new();
+    };
+    let barred = rated
+        .iter()
+        .filter(|it| it.obstacle == Some(Obstacle::Unfeasible));
+    barred
+        .map(|&Rated { path, score, .. }| (path, score < best.score * WORTH_RENEWING))
+        .collect()
+}
+
+pub(super) fn is_unfeasible_yet_better(core: &Core, destination: IpAddr, link: Link) -> bool {
+    (unfeasible(core, destination).iter()).any(|&(path, better)| better && path.link() == link)
+}
+
+/// Before this node takes the number `wanted`, has it sent along the paths that carry traffic,
+/// which would be unfeasible without it. True while some still lack it.
+pub(super) fn renew_paths_in_use(
+    core: &mut Core,
+    requests: &mut Requests,
+    destination: IpAddr,
+    wanted: SeqNo,
+) -> bool {
+    let Core { cx, links, rib, .. } = &*core;
+    let route = rib
+        .get(destination)
+        .filter(|route| cx.settings.keep_alive && route.is_in_use(cx));
+    let active = route.into_iter().flat_map(|route| route.paths.active());
+    let lagging = active.filter(|it| links.is_manetd(it.link()) && it.label().sequence < wanted);
+    let lagging: Vec<_> = lagging.map(|path| (path.link(), path.last_check)).collect();
+    for &(link, last) in &lagging {
+        if last.is_none_or(|(at, asked)| asked < wanted || core.cx.now - at >= RETRY) {
+            check(core, requests, destination, link, wanted);
+        }
+    }
+    !lagging.is_empty()
+}
+
+/// When a new number was last asked for to make a better path feasible, by destination.
+#[derive(Debug, Default)]
+pub(super) struct Renewals(BTreeMap<IpAddr, Instant>);
+
+impl Renewals {
+    pub fn retire(&mut self, destination: IpAddr) {
+        self.0.remove(&destination);
+    }
+
+    /// Asks for a number under which a better path, or a missing spare, would be feasible.
+    pub fn seek(&mut self, core: &mut Core, requests: &mut Requests, destination: IpAddr) {
+        let (cx, pace) = (&core.cx, core.cx.pace());
+        let Some(paths) = core.rib.get(destination).map(|route| &route.paths) else {
+            return;
+        };
+        let too_soon = cx.within(
+            self.0.get(&destination).copied(),
+            pace.pick(RENEWAL_SPACING, RENEWAL_SPACING * 2),
+        );
+        let Some(own) = paths.advertised().filter(|_| !too_soon) else {
+            return;
+        };
+        let has_room = paths.kept().count() < cx.settings.max_paths.into() && !pace.is_slow();
+        let wish = unfeasible(core, destination)
+            .into_iter()
+            .find_map(|(path, better)| {
+                // One that merely lags behind this node's number needs no new one.
+                let behind = path.label().sequence < own.sequence;
+                let wanted = if behind {
+                    own.sequence
+                } else {
+                    own.sequence.next()
+                };
+                let untried = path.last_check.is_none_or(|(_, asked)| asked < wanted);
+                (better || (behind && has_room && untried)).then_some((path.link(), wanted, better))
+            });
+        if let Some((link, wanted, better)) = wish {
+            if better {
+                self.0.insert(destination, cx.now);
+            }
+            check(core, requests, destination, link, wanted);
+        }
+    }
+}

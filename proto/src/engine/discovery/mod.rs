@@ -1,0 +1,298 @@
+//! Route discovery. Owns the requests under way, the searches with their waiting packets, and
+//! the replies that wait or await an acknowledgement.
+//!
+//! This file and `receive` connect the mechanisms in the others.
+
+mod admission;
+mod destination;
+mod duplicate_address;
+mod flood;
+mod geographic;
+mod keep_alive;
+mod origin;
+mod preemptive;
+mod receive;
+mod reply;
+mod reply_queue;
+mod request;
+mod search;
+mod waiting;
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::audit::Audits;
+use super::context::Context;
+use super::core::Core;
+use super::data_cache::DataCache;
+use super::rib::Cause;
+use super::{Link, Notice, Packet};
+use crate::time::Instant;
+use crate::wire::{AuditReply, ReplyId, Request, RequestKey, SeqNo};
+
+#[derive(Debug)]
+pub(super) struct Discovery {
+    requests: request::Requests,
+    admission: admission::Admission,
+    repeater: flood::Repeater,
+    searches: search::Searches,
+    improvements: BTreeMap<IpAddr, preemptive::Improvement>,
+    renewals: keep_alive::Renewals,
+    queue: reply_queue::ReplyQueue,
+    replies: reply::Replies,
+    duplicate_address: duplicate_address::DuplicateAddress,
+}
+
+impl Discovery {
+    pub fn new(cx: &mut Context) -> Self {
+        Self {
+            requests: request::Requests::new(cx),
+            admission: admission::Admission::new(),
+            repeater: flood::Repeater::new(),
+            searches: search::Searches::new(),
+            improvements: BTreeMap::new(),
+            renewals: keep_alive::Renewals::default(),
+            queue: reply_queue::ReplyQueue::default(),
+            replies: reply::Replies::default(),
+            duplicate_address: duplicate_address::DuplicateAddress::new(cx.now),
+        }
+    }
+
+    pub fn searching_since(&self, destination: IpAddr) -> Option<Instant> {
+        self.searches.running_since(destination)
+    }
+
+    pub fn waiting_packets(&self) -> usize {
+        self.searches.waiting_packets()
+    }
+
+    pub fn is_address_contested(&self, now: Instant) -> bool {
+        self.duplicate_address.exists(now)
+    }
+
+    pub fn retire(&mut self, destination: IpAddr) {
+        self.improvements.remove(&destination);
+        self.renewals.retire(destination);
+        self.queue.retire(destination);
+    }
+
+    /// Chooses among a destination's paths again, and does whatever was waiting for a route.
+    pub fn reconsider(&mut self, core: &mut Core, destination: IpAddr, cause: Cause) {
+        (core.rib).choose(&mut core.cx, &mut core.links, destination, cause);
+        if core.rib.has_route(destination) {
+            self.searches.succeed(core, destination);
+        }
+        let Self {
+            queue,
+            requests,
+            renewals,
+            replies,
+            ..
+        } = self;
+        queue.flush(core, requests, renewals, replies, destination);
+        core.rib.schedule(&mut core.cx, destination);
+    }
+
+    /// Searches on a user's demand. A notice tells the outcome.
+    pub fn discover(&mut self, core: &mut Core, destination: IpAddr) {
+        if core.rib.has_route(destination) {
+            let (hops, after) = (
+                core.rib.last_hops(destination).unwrap_or_default(),
+                Duration::ZERO,
+            );
+            return core.cx.notice(Notice::Found {
+                destination,
+                hops,
+                after,
+            });
+        }
+        if core.cx.is_peer(destination) {
+            self.search(core, destination);
+        }
+        if self.searching_since(destination).is_none() {
+            core.cx.notice(Notice::NotFound { destination });
+        }
+    }
+
+    /// Holds one of this host's packets until its destination is found.
+    pub fn wait_for_route(&mut self, core: &mut Core, packet: Packet) {
+        self.search(core, packet.destination);
+        self.searches.hold(&mut core.cx, packet);
+    }
+
+    fn search(&mut self, core: &mut Core, destination: IpAddr) {
+        if self.searches.begin(core, destination) {
+            self.search_due(core, destination);
+        }
+    }
+
+    pub fn search_due(&mut self, core: &mut Core, destination: IpAddr) {
+        if let Some(scope) = self.searches.step(core, destination) {
+            origin::send(core, &mut self.requests, destination, scope);
+        }
+    }
+
+    pub fn flow_began(&mut self, destination: IpAddr, now: Instant) {
+        self.improvements.entry(destination).or_default().flow_began = now;
+    }
+
+    /// A path that was active or a standby has broken.
+    pub fn path_lost(&mut self, core: &Core, destination: IpAddr) {
+        if let Some(route) = core.rib.get(destination) {
+            let improvement = self.improvements.entry(destination).or_default();
+            improvement.spare_lost = route.paths.kept().count() == 1;
+        }
+    }
+
+    /// At a source that has a path: searches for a better one or a spare, if it is time.
+    pub fn improve(&mut self, core: &mut Core, destination: IpAddr) {
+        let allows = || self.searches.allows_repair(core.cx.now);
+        let state = (self.improvements.get_mut(&destination)).zip(core.rib.get(destination));
+        if let Some(scope) = state.and_then(|(state, route)| state.due(core, route, allows)) {
+            core.cx.counters.searches += 1;
+            origin::send(core, &mut self.requests, destination, scope);
+        }
+    }
+
+    pub fn due_checks(core: &Core, destination: IpAddr) -> Option<Vec<(Link, bool)>> {
+        keep_alive::due(core, destination)
+    }
+
+    pub fn check(&mut self, core: &mut Core, destination: IpAddr, link: Link, wanted: SeqNo) {
+        keep_alive::check(core, &mut self.requests, destination, link, wanted);
+    }
+
+    pub fn renew(&mut self, core: &mut Core, destination: IpAddr) {
+        self.renewals.seek(core, &mut self.requests, destination);
+    }
+
+    /// At a source: sends a check that asks about recent packets, if it is time.
+    pub fn audit(
+        &mut self,
+        core: &mut Core,
+        audits: &mut Audits,
+        cache: &DataCache,
+        destination: IpAddr,
+    ) {
+        let Core { cx, links, rib, .. } = core;
+        let Some((audit, link)) = audits.begin(cx, links, rib, cache, destination) else {
+            return;
+        };
+        let wanted = (rib.get(destination)).map_or(SeqNo(0), |it| it.paths.advertised_number());
+        let check = Request {
+            audit: Some(audit),
+            ..self.requests.make(cx, destination, wanted)
+        };
+        if self.requests.open(cx, &check, true).is_some() {
+            self.forward_check(core, audits, cache, link, u8::MAX, check);
+        }
+    }
+
+    /// Sends a check through `usual`, unless its audit chooses another link.
+    fn forward_check(
+        &mut self,
+        core: &mut Core,
+        audits: &Audits,
+        cache: &DataCache,
+        usual: Link,
+        ttl: u8,
+        mut check: Request,
+    ) {
+        let open = audits.pass(&core.cx, &core.links, &core.rib, cache, &mut check, usual);
+        let link = open.as_ref().map_or(usual, |open| open.sent_to);
+        if let Some(pending) = self.requests.get_mut(check.key()) {
+            pending.audit = open;
+            pending.schedule(&mut core.cx);
+        }
+        keep_alive::send(&mut core.cx, link, ttl, check);
+    }
+
+    fn answer_from_table(&mut self, core: &mut Core, key: RequestKey) {
+        let Some(pending) = self.requests.get_mut(key) else {
+            return;
+        };
+        self.queue.push(core, pending, None, None);
+        let destination = pending.request.destination;
+        self.reconsider(core, destination, Cause::Request);
+    }
+
+    pub fn request_due(&mut self, core: &mut Core, audits: &mut Audits, key: RequestKey) {
+        let now = core.cx.now;
+        self.requests.expire(key, now);
+        let Some(pending) = self.requests.get_mut(key) else {
+            return;
+        };
+        if pending.choose_at.take_if(|at| *at <= now).is_some() {
+            destination::answer_other_copies(core, &mut self.replies, pending);
+        }
+        // Upstream nodes are told of the silence, so that they don't blame this one.
+        if let Some(open) = pending.audit.take_if(|open| open.deadline <= now) {
+            let (Core { cx, links, rib, .. }, destination) =
+                (&mut *core, pending.request.destination);
+            let reply = audits.weigh(cx, links, rib, destination, open, AuditReply::SILENT);
+            pending.audit_reply = reply.or(pending.audit_reply);
+            self.answer_from_table(core, key);
+            self.reconsider(core, destination, Cause::PacketsVanished);
+        }
+        let Some(pending) = self.requests.get_mut(key) else {
+            return;
+        };
+        if let Some(sent) = flood::due(core, pending) {
+            match sent.request.heading {
+                Some(heading) => geographic::retry(core, pending, &sent, heading.next),
+                None => self.repeater.repeat(core, &mut pending.flood, sent),
+            }
+        }
+        pending.schedule(&mut core.cx);
+    }
+
+    pub fn on_ack(&mut self, from: Link, id: Option<ReplyId>) {
+        self.replies.on_ack(from, id);
+    }
+
+    /// If a reply stays unacknowledged, the request came over a link that may not work the other
+    /// way. Tries another.
+    pub fn ack_due(&mut self, core: &mut Core, link: Link, id: ReplyId) {
+        let Some(lost) = self.replies.ack_due(core, link, id) else {
+            return;
+        };
+        let key = RequestKey {
+            origin: id.origin,
+            id: id.request,
+        };
+        let Some((pending, mut answer)) = self.requests.get_mut(key).zip(lost.reply.answer) else {
+            return;
+        };
+        pending.copies.retain(|copy| copy.link != link);
+        if core.cx.is_own(lost.reply.destination) {
+            destination::answer_other_copies(core, &mut self.replies, pending);
+        } else if let Some(index) = reply::way_back(core, pending, &mut answer) {
+            (self.replies).send(core, pending, index, answer, lost.through);
+        }
+    }
+
+    /// Shows the open searches to a neighbour that is new, has restarted or is back.
+    pub fn greet(&mut self, cx: &mut Context, link: Link) {
+        self.repeater.share_with(cx, &self.requests, link);
+    }
+
+    /// Keeps a request until a probe shows who sent it.
+    pub fn hold(&mut self, from: Link, ttl: u8, request: Request) {
+        self.admission.hold(from, request, ttl);
+    }
+
+    pub fn drop_held(&mut self, link: Link) {
+        self.admission.take_held(link);
+    }
+
+    pub fn replay_held(&mut self, core: &mut Core, link: Link) {
+        if let Some((request, ttl)) = self.admission.take_held(link) {
+            self.on_request(core, link, ttl, request);
+        }
+    }
+
+    pub fn reset_allowance(&mut self, link: Link) {
+        self.admission.reset_allowance(link);
+    }
+}

@@ -1,0 +1,70 @@
+//! The requests that this node floods.
+
+use std::net::IpAddr;
+
+use super::flood::{Flood, sets_reverse_routes};
+use super::geographic;
+use super::request::Requests;
+use crate::engine::context::DIAMETER;
+use crate::engine::core::Core;
+use crate::engine::rib::own_offer;
+use crate::wire::{Heading, SeqNo};
+
+/// How far, and how, a request goes.
+#[derive(Clone, Debug)]
+pub(super) struct Scope {
+    pub ttl: u8,
+    /// Times that each relay repeats it.
+    pub repeats: u8,
+    /// Sends it by GPSR instead of flooding it.
+    pub heading: Option<Heading>,
+    /// Nodes that must not forward it.
+    pub avoid: Vec<IpAddr>,
+}
+
+impl Scope {
+    pub fn everywhere(repeats: u8) -> Self {
+        Self {
+            ttl: DIAMETER,
+            repeats,
+            heading: None,
+            avoid: Vec::new(),
+        }
+    }
+}
+
+pub(super) fn send(core: &mut Core, requests: &mut Requests, destination: IpAddr, scope: Scope) {
+    let Core {
+        cx,
+        links,
+        rib,
+        locations,
+    } = core;
+    // Whatever is known hasn't served, so only a newer number will do.
+    let known = rib.get(destination).filter(|route| route.hops.is_some());
+    let wanted = known.map_or(SeqNo(0), |route| route.highest.next());
+    cx.advance_sequence();
+    let mut request = requests.make(cx, destination, wanted);
+    // Only a search made by choice avoids the blamed: they may be the only way there.
+    if let Some(route) = rib.get(destination).filter(|route| route.paths.is_routed()) {
+        request.avoid.extend(route.culprits.blamed(cx.now));
+    }
+    request.blamed = request.avoid.len() as u8;
+    request.avoid.extend(scope.avoid);
+    request.destination_only |= !request.avoid.is_empty();
+    request.reverse = sets_reverse_routes(cx, links).then(|| own_offer(cx));
+    request.located = locations.locate(cx, cx.address);
+    if let Some(trail) = &mut request.trail {
+        trail.repeats = scope.repeats;
+    }
+    links.hellos.note_activity(cx);
+    match (requests.open(cx, &request, false), scope.heading) {
+        (Some(pending), Some(heading)) => {
+            geographic::steer(core, pending, None, heading, scope.ttl)
+        }
+        (Some(pending), None) => pending.flood.broadcast(cx, request, scope.ttl),
+        // A full table costs this node's own search only its repeats.
+        (None, None) => Flood::default().broadcast(cx, request, scope.ttl),
+        (None, Some(_)) => {}
+    }
+}

@@ -1,0 +1,133 @@
+//! Searches that a source makes while it still has a path: Enhanced_AOMDV's pre-emptive one, and
+//! those that improve on what an idle mesh found first.
+
+use std::time::Duration;
+
+use super::origin::Scope;
+use crate::engine::core::Core;
+use crate::engine::rib::{Rated, Route};
+use crate::time::{Instant, millis, seconds, within};
+use crate::util::DecayingSum;
+
+/// The least time between any two such searches for one destination; it doubles with each
+/// recent one.
+const SPACING: Duration = seconds(1);
+/// A flow shorter than this isn't worth improving, and its links aren't measured yet.
+const ESTABLISHED: Duration = millis(1500);
+/// A path is poor if its cost exceeds its length by this many hops.
+const POOR: f64 = 4.5;
+const SLOW_POOR: f64 = 12.0;
+/// A path that is expected to break within this time is replaced now.
+const ENDING: Duration = seconds(3);
+/// The waits after fruitless searches for a better path, or for a spare.
+const POOR_WAITS: [Duration; 4] = [seconds(6), seconds(24), seconds(60), seconds(120)];
+const BLAME_WAITS: [Duration; 5] = [
+    millis(400),
+    seconds(1),
+    seconds(6),
+    seconds(24),
+    seconds(60),
+];
+const LONELY_WAITS: [Duration; 3] = [seconds(60), seconds(120), seconds(300)];
+
+/// The searches of this kind for one destination.
+#[derive(Debug, Default)]
+pub(super) struct Improvement {
+    pub flow_began: Instant,
+    /// A break has left one path.
+    pub spare_lost: bool,
+    last: Option<Instant>,
+    recent: DecayingSum<20_000>,
+    /// Searches in this flow for a better path, and the cost that prompted the last.
+    for_poor: (usize, f64),
+    for_lonely: usize,
+    /// Searches since a relay was last blamed.
+    for_blame: usize,
+}
+
+impl Improvement {
+    fn has_waited(&self, searches: usize, waits: &[Duration], now: Instant) -> bool {
+        let wait = searches
+            .checked_sub(1)
+            .and_then(|index| waits.get(index).or(waits.last()));
+        wait.is_none_or(|&wait| !within(self.last, wait, now))
+    }
+
+    /// The search to make now, if one is due and the rate limit `allows` it.
+    pub fn due(
+        &mut self,
+        core: &Core,
+        route: &Route,
+        allows: impl FnOnce() -> bool,
+    ) -> Option<Scope> {
+        let (Core { cx, links, .. }, now) = (core, core.cx.now);
+        // Only for a flow that is running now, not one that may have ended.
+        if !cx.within(route.originated, seconds(1)) || cx.within(self.last, BLAME_WAITS[0]) {
+            return None;
+        }
+        let best = route.best(cx, links)?;
+        let alone = route.paths.kept().count() == 1 && cx.settings.max_paths > 1;
+        let established = cx.settings.improve && now - self.flow_began >= ESTABLISHED;
+
+        let for_blame = if route.culprits.latest > self.last {
+            0
+        } else {
+            self.for_blame
+        };
+        let blamed = route.culprits.blames_any(&best.path.claim.nodes, now)
+            && self.has_waited(for_blame, &BLAME_WAITS, now);
+
+        let (cost, (searches, cost_then)) = (best.measures.cost.hops(), self.for_poor);
+        let is_poor = cost > f64::from(best.measures.hops) + cx.pace().pick(POOR, SLOW_POOR)
+            || (best.measures.last_resort && best.path.is_relayed());
+        let poor = blamed
+            || established
+                && is_poor
+                && (cost > 2.0 * cost_then || self.has_waited(searches, &POOR_WAITS, now));
+
+        let present = links.iter().filter(|it| it.is_present(seconds(10), now));
+        let lonely = established
+            && alone
+            && self.has_waited(self.for_lonely, &LONELY_WAITS, now)
+            && present.count() > 1;
+        let preempt = cx.settings.preemptive && alone && self.spare_lost;
+
+        // A break can be seen coming, and no path that is kept will outlast it.
+        let ends = |it: &Rated| {
+            it.measures
+                .outlook
+                .lifetime()
+                .is_some_and(|left| left < ENDING)
+        };
+        let doomed = cx.settings.foresight
+            && !cx.pace().is_slow()
+            && route
+                .rate(cx, links)
+                .iter()
+                .filter(|it| it.path.is_kept())
+                .all(ends);
+
+        let spacing = SPACING.mul_f64(self.recent.get(now).min(5.0).exp2());
+        let spacing = if doomed { spacing.min(ENDING) } else { spacing };
+        let wished = (poor || lonely || preempt || doomed) && !cx.is_crowded();
+        if !(blamed || (wished && !cx.within(self.last, spacing))) || !allows() {
+            return None;
+        }
+        (self.last, self.spare_lost, self.for_blame) = (Some(now), false, for_blame + 1);
+        self.recent.add(1.0, now);
+        if poor {
+            self.for_poor = (searches + 1, cost);
+        }
+        self.for_lonely += usize::from(alone && (lonely || self.for_lonely == 0));
+        // A spare that shares a node with the remaining path would fail with it (route coupling).
+        let avoid = if poor || doomed {
+            Vec::new()
+        } else {
+            best.path.claim.nodes.clone()
+        };
+        Some(Scope {
+            avoid,
+            ..Scope::everywhere(poor.into())
+        })
+    }
+}

@@ -1,0 +1,154 @@
+//! What follows when a link or a path fails: routes move, and lost packets are sent again.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::core::Core;
+use super::data_cache::Since;
+use super::discovery::Discovery;
+use super::link::{LinkEvent, Outage};
+use super::rib::{BreakPoint, Cause};
+use super::{Action, Engine, Link, Notice, Packet};
+use crate::time::millis;
+use crate::wire::{Receipt, Resend, RouteError, SeqNo};
+
+/// What a route error's own way may have taken, besides its link's timeout.
+const JOURNEY: Duration = millis(10);
+
+impl Engine {
+    pub(super) fn react(&mut self, events: impl IntoIterator<Item = LinkEvent>) {
+        for event in events {
+            match event {
+                LinkEvent::Down(link, outage, since) => {
+                    self.link_down(link, outage, since.map(Since::Serial))
+                }
+                LinkEvent::Confirmed(link) => {
+                    self.discovery.replay_held(&mut self.core, link);
+                    for destination in self.core.rib.destinations_through(link, false) {
+                        self.reconsider(destination, Cause::LinkConfirmed);
+                    }
+                }
+                LinkEvent::Reconfirmed(link) => self.discovery.drop_held(link),
+                LinkEvent::Missing(serials) => {
+                    for serial in serials {
+                        let packet = self.cache.take_missing(&self.core.cx, serial);
+                        self.resend(packet);
+                    }
+                }
+                LinkEvent::Drops {
+                    link,
+                    since,
+                    is_news,
+                } => {
+                    if is_news {
+                        self.core.cx.notice(Notice::NeighborDrops(link));
+                    }
+                    for destination in self.core.rib.destinations_through(link, true) {
+                        self.path_broke(
+                            destination,
+                            link,
+                            since.map(Since::Serial),
+                            Cause::NextHopDrops,
+                        );
+                    }
+                }
+            }
+        }
+    }
+
+    fn link_down(&mut self, link: Link, outage: Outage, since: Option<Since>) {
+        // A path may have been withdrawn while its last packets were still under way.
+        let cached = self.cache.iter().filter(|sent| sent.link == link);
+        let mut destinations: BTreeSet<_> = cached.map(|sent| sent.packet.destination).collect();
+        destinations.extend(self.core.rib.destinations_through(link, false));
+        for destination in destinations {
+            self.path_broke(destination, link, since, Cause::Link(outage));
+        }
+        if outage.is_final() {
+            self.core.rib.forget_link(link);
+        }
+        if outage == Outage::Evicted {
+            self.core.links.remove(&mut self.core.cx, link);
+            self.discovery.reset_allowance(link);
+            self.discovery.drop_held(link);
+        }
+    }
+
+    pub(super) fn on_receipt(&mut self, link: Link, receipt: &Receipt) {
+        let Core { cx, links, .. } = &mut self.core;
+        let (probed, event) = (receipt.echo.and_then(|echo| links.on_echo(cx, link, echo))).unzip();
+        self.react(event);
+        let events = (self.core.links).on_receipt(&mut self.core.cx, link, receipt, probed);
+        self.react(events);
+    }
+
+    /// A route error removes the paths through its sender, and nothing else.
+    pub(super) fn on_route_error(&mut self, from: Link, error: RouteError) {
+        let Core { cx, links, .. } = &mut self.core;
+        links.hellos.note_activity(cx);
+        let (sent, parallel) = (
+            cx.now - JOURNEY - links.timeout(from),
+            links.parallel_to(cx, from),
+        );
+        for lost in error.unreachable.iter().filter(|_| !error.no_delete) {
+            let point = |Resend { fingerprint, age }| BreakPoint {
+                fingerprint,
+                at: sent - age,
+            };
+            let since = lost.resend.map(point).map(Since::Packet);
+            // All at once, so that traffic doesn't move from one of its links to the next.
+            self.core.rib.forget_paths(lost.destination, &parallel);
+            for &link in [&from].into_iter().chain(parallel.iter().rev()) {
+                self.path_broke(lost.destination, link, since, Cause::RouteError);
+            }
+        }
+    }
+
+    /// Checks the paths to a destination that is in use, and drops those that don't answer.
+    pub(super) fn keep_alive(&mut self, destination: IpAddr) {
+        let Some(due) = Discovery::due_checks(&self.core, destination) else {
+            return;
+        };
+        let wanted =
+            (self.core.rib.get(destination)).map_or(SeqNo(0), |it| it.paths.advertised_number());
+        for (link, is_dead) in due {
+            match is_dead {
+                true => self.path_broke(destination, link, None, Cause::ChecksUnanswered),
+                false => (self.discovery).check(&mut self.core, destination, link, wanted),
+            }
+        }
+        self.discovery.renew(&mut self.core, destination);
+    }
+
+    /// The path to `destination` through `link` can't be used, and the packets `since` may be lost.
+    fn path_broke(&mut self, destination: IpAddr, link: Link, since: Option<Since>, cause: Cause) {
+        let Core { cx, links, rib, .. } = &mut self.core;
+        self.cache.evict(cx);
+        if rib.get(destination).is_none() {
+            return;
+        }
+        let lost = since.map(|since| self.cache.take_since(cx, destination, link, since));
+        let (point, packets) = lost.unwrap_or_default();
+        let was_kept = rib.break_path(cx, links, destination, link, point, cause);
+        self.resend(packets);
+        if was_kept {
+            self.discovery.path_lost(&self.core, destination);
+        }
+        self.reconsider(destination, cause);
+    }
+
+    pub(super) fn resend(&mut self, packets: impl IntoIterator<Item = Packet>) {
+        for packet in packets {
+            if self.core.rib.has_route(packet.destination) {
+                self.core.cx.push(Action::Release(packet));
+            } else if self.core.cx.is_peer(packet.source) {
+                // The route error asks the node upstream to send it.
+                continue;
+            } else {
+                self.discovery.wait_for_route(&mut self.core, packet);
+            }
+            self.core.cx.counters.packets_resent += 1;
+        }
+    }
+}

@@ -1,0 +1,303 @@
+//! The packets sent on one link that no receipt has covered yet.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use crate::engine::Packet;
+use crate::time::{Instant, millis, seconds, within};
+use crate::util::{DecayingSum, Rate};
+use crate::wire::Receipt;
+
+const MAX_ENTRIES: usize = 1024;
+/// Packets sent this close together may arrive in either order.
+const REORDERING: Duration = millis(10);
+/// What a receipt's one-byte `held` field shows for anything longer.
+const HELD_LONG: Duration = millis(255);
+/// When only bytes can be compared, a smaller shortfall is noise from offload and reordering.
+const BYTE_NOISE: f64 = 0.1;
+/// Bytes a second below which no queue fills, and how long a surge takes to show in the round trip.
+const SURGE_FLOOR: f64 = 100_000.0;
+const SURGE_MEMORY: Duration = millis(600);
+const MAX_SURPLUS: u64 = 1 << 17;
+/// A polled neighbour is asked after this long or this many packets, which one receipt can name.
+const POLL_AFTER: (Duration, usize) = (seconds(8), 23);
+
+/// Numbers the packets that this node has sent.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(in crate::engine) struct Serial(pub u64);
+
+#[derive(Debug)]
+struct Entry {
+    serial: Serial,
+    mark: u16,
+    payload: u32,
+    at: Instant,
+    arrived: bool,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Ledger {
+    entries: VecDeque<Entry>,
+    last_sent: Option<Instant>,
+    /// Bytes sent in the last moment and in the last second, and when the first far outran the second.
+    lately: DecayingSum<100>,
+    usually: Rate,
+    surged: Option<Instant>,
+    /// The previous receipt's counts, and when it came.
+    previous: Receipt,
+    previous_at: Option<Instant>,
+    /// Bytes that arrived ahead of the entries that they belong to.
+    surplus: u64,
+}
+
+/// What one receipt showed.
+#[derive(Debug, Default)]
+pub(super) struct Settled {
+    /// Packets whose fate is now known, and those of them that were lost.
+    pub counted: u32,
+    pub lost: u32,
+    /// The lost ones, where it is certain which they are.
+    pub missing: Vec<Serial>,
+    /// The round-trip time of one packet, and the size of its payload.
+    pub round_trip: Option<(Duration, u32)>,
+    /// The oldest packet that was waiting for this receipt.
+    pub oldest: Option<Serial>,
+    /// Packets that the neighbour should have passed on, and those that it did.
+    pub transit: u16,
+    pub passed: u16,
+}
+
+impl Ledger {
+    pub fn note_sent(&mut self, packet: &Packet, now: Instant) {
+        self.last_sent = Some(now);
+        self.lately.add(packet.payload.into(), now);
+        self.usually.add(packet.payload.into(), now);
+        if self.lately.get(now) * 10.0 > SURGE_FLOOR.max(self.usually.get(now) * 2.0) {
+            self.surged = Some(now);
+        }
+    }
+
+    /// Whether so much more has just been sent that the neighbour's queue may be filling, with its
+    /// receipts at the back, faster than the round trip can show.
+    pub fn is_surging(&self, now: Instant) -> bool {
+        within(self.surged, SURGE_MEMORY, now)
+    }
+
+    pub fn expect_receipt(&mut self, serial: Serial, packet: &Packet, now: Instant) {
+        if self.entries.len() == MAX_ENTRIES {
+            // The oldest stays, since the alarm counts from it.
+            self.entries.remove(1);
+        }
+        let (mark, payload) = (packet.fingerprint as u16, packet.payload);
+        self.entries.push_back(Entry {
+            serial,
+            mark,
+            payload,
+            at: now,
+            arrived: false,
+        });
+    }
+
+    pub fn last_sent(&self) -> Option<Instant> {
+        self.last_sent
+    }
+
+    /// When the neighbour should send its next receipt.
+    pub fn receipt_due(&self) -> Option<Instant> {
+        let oldest = self.entries.front()?.at;
+        Some(
+            self.previous_at
+                .map_or(oldest, |at| oldest.max(at + self.previous.interval)),
+        )
+    }
+
+    /// When a neighbour that sends no receipts unasked should be polled for one.
+    pub fn worth_polling(&self) -> Option<Instant> {
+        let oldest = self.entries.front()?.at;
+        let young = self
+            .entries
+            .partition_point(|entry| entry.at - oldest < POLL_AFTER.0);
+        Some(self.entries.get(young.min(POLL_AFTER.1))?.at)
+    }
+
+    pub fn has_older_than(&self, time: Instant) -> bool {
+        self.entries.front().is_some_and(|entry| entry.at < time)
+    }
+
+    pub fn presume_delivered(&mut self, before: Instant) {
+        self.entries.retain(|entry| entry.at >= before);
+    }
+
+    /// Gives up on the link, and returns the first packet that may have been lost.
+    pub fn abandon(&mut self) -> Option<Serial> {
+        self.entries.drain(..).next().map(|entry| entry.serial)
+    }
+
+    /// Takes a receipt; none if a later one has overtaken it. `probed` is when the probe that it
+    /// answers was sent, and `exact` says that both ends have seen all traffic.
+    pub fn settle(
+        &mut self,
+        receipt: &Receipt,
+        exact: bool,
+        probed: Option<Instant>,
+        timeout: Duration,
+        now: Instant,
+    ) -> Option<Settled> {
+        let new = receipt.packets.wrapping_sub(self.previous.packets);
+        if new > u16::MAX - 64 && probed.is_none() {
+            return None;
+        }
+        let bytes = receipt.bytes.wrapping_sub(self.previous.bytes);
+        let mut settled = Settled {
+            oldest: self.entries.front().map(|entry| entry.serial),
+            transit: receipt.transit.wrapping_sub(self.previous.transit),
+            passed: receipt.passed.wrapping_sub(self.previous.passed),
+            ..Settled::default()
+        };
+        self.previous = Receipt {
+            marks: Vec::new(),
+            ..*receipt
+        };
+        self.previous_at = Some(now);
+
+        let (mut matched, mut matched_bytes, mut newest, mut last_found) = (0, 0u32, None, None);
+        for &mark in &receipt.marks[receipt.marks.len().saturating_sub(new.into())..] {
+            last_found = self
+                .entries
+                .iter()
+                .position(|entry| !entry.arrived && entry.mark == mark);
+            if let Some(index) = last_found {
+                self.entries[index].arrived = true;
+                matched += 1;
+                matched_bytes = matched_bytes.wrapping_add(self.entries[index].payload);
+                newest = newest.max(last_found);
+            }
+        }
+        if let Some(index) = last_found.filter(|_| receipt.held < HELD_LONG) {
+            let Entry { at, payload, .. } = self.entries[index];
+            settled.round_trip = Some(((now - at).saturating_sub(receipt.held), payload));
+        }
+        // Whatever was sent well before a probe has arrived by the time of its answer, or is lost.
+        let overtaken = probed.map(|sent| sent - timeout);
+        if exact && matched == new && matched_bytes == bytes {
+            let passed_by = newest.map(|index| self.entries[index].at - REORDERING);
+            self.settle_by_marks(passed_by.max(overtaken), &mut settled);
+        } else {
+            let through = match newest {
+                Some(index) => index + 1,
+                None => self
+                    .entries
+                    .partition_point(|entry| entry.at + timeout <= now),
+            };
+            self.settle_by_bytes(through, bytes, exact && last_found.is_some(), &mut settled);
+            self.entries
+                .retain(|entry| overtaken.is_none_or(|before| entry.at > before));
+        }
+        Some(settled)
+    }
+
+    /// Every arrival is accounted for, so the rest of what was sent by `lost_by` is lost.
+    fn settle_by_marks(&mut self, lost_by: Option<Instant>, settled: &mut Settled) {
+        self.entries.retain(|entry| {
+            let lost = !entry.arrived && lost_by.is_some_and(|by| entry.at <= by);
+            if lost {
+                settled.lost += 1;
+                settled.missing.push(entry.serial);
+            }
+            settled.counted += u32::from(lost || entry.arrived);
+            !lost && !entry.arrived
+        });
+    }
+
+    /// Too many packets to name, or offload has cut or merged them: only bytes can be compared.
+    fn settle_by_bytes(
+        &mut self,
+        through: usize,
+        bytes: u32,
+        aligned: bool,
+        settled: &mut Settled,
+    ) {
+        let sent: u64 = self
+            .entries
+            .drain(..through)
+            .map(|entry| u64::from(entry.payload))
+            .sum();
+        let arrived = u64::from(bytes) + self.surplus;
+        self.surplus = arrived.saturating_sub(sent).min(MAX_SURPLUS);
+        if aligned && sent > 0 {
+            let short = sent.saturating_sub(arrived) as f64 / sent as f64;
+            settled.counted = through as u32;
+            settled.lost = if short < BYTE_NOISE {
+                0
+            } else {
+                (short * through as f64).round() as u32
+            };
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(ms: u64) -> Instant {
+        Instant::from_origin(millis(ms))
+    }
+
+    /// Packets 0, 1, 2 and so on, 10 ms apart.
+    fn ledger(payloads: &[u32]) -> Ledger {
+        let mut ledger = Ledger::default();
+        for (number, &payload) in (0..).zip(payloads) {
+            let packet = Packet {
+                payload,
+                ..crate::engine::testing::packet(1, 2, number)
+            };
+            ledger.expect_receipt(Serial(number.into()), &packet, at(10 * u64::from(number)));
+        }
+        ledger
+    }
+
+    fn settle(ledger: &mut Ledger, packets: u16, bytes: u32, marks: &[u16]) -> Settled {
+        let receipt = Receipt {
+            packets,
+            bytes,
+            marks: marks.to_vec(),
+            ..Receipt::default()
+        };
+        ledger
+            .settle(&receipt, true, None, millis(10), at(50))
+            .unwrap()
+    }
+
+    #[test]
+    fn a_gap_in_the_marks_names_the_lost_packet() {
+        let mut ledger = ledger(&[100; 5]);
+        let settled = settle(&mut ledger, 3, 300, &[0, 2, 3]);
+        assert_eq!(
+            (settled.missing, settled.lost, settled.counted),
+            (vec![Serial(1)], 1, 4)
+        );
+        assert_eq!(
+            ledger.receipt_due(),
+            Some(at(50)),
+            "the fifth is still on its way"
+        );
+    }
+
+    #[test]
+    fn packets_that_offload_merged_are_not_lost() {
+        let mut ledger = ledger(&[100; 4]);
+        let settled = settle(&mut ledger, 2, 400, &[0, 2]);
+        assert_eq!((settled.missing, settled.lost), (vec![], 0));
+    }
+
+    #[test]
+    fn bytes_show_loss_when_there_are_too_many_to_name() {
+        let mut ledger = ledger(&[100; 4]);
+        let settled = settle(&mut ledger, 2, 200, &[3]);
+        assert_eq!(
+            (settled.missing, settled.lost, settled.counted),
+            (vec![], 2, 4)
+        );
+    }
+}

@@ -1,0 +1,454 @@
+//! Probes: they confirm a link before it is used, and decide whether a silent one is dead.
+
+use std::time::Duration;
+
+use super::{LinkEvent, Links, Neighbor, Outage};
+use crate::engine::context::{Context, Timer};
+use crate::engine::{Action, Link, LinkState, Notice};
+use crate::time::{Instant, millis, seconds};
+use crate::wire::{Echo, Message};
+
+/// The least time between probes.
+const SPACING: Duration = millis(10);
+/// The accepted chance that a working link fails a whole round.
+const FALSE_ALARM: f64 = 1e-4;
+const MIN_TRIES: f64 = 3.0;
+const MAX_TRIES: f64 = 12.0;
+/// Tries to confirm a link, and to recover a lost one. Every second try doubles the spacing.
+const CONFIRM_TRIES: u8 = 8;
+const RECOVER_TRIES: u8 = 10;
+/// A slow radio spends tens of milliseconds on each frame that it gives up on, so it makes fewer
+/// tries, and this many failed frames decide a round.
+const SLOW_CONFIRM_TRIES: u8 = 3;
+const SLOW_RECOVER_TRIES: u8 = 1;
+const ENOUGH_FAILURES: u32 = 2;
+/// How long a slow radio may take to give up on a frame and report it, beyond the link's timeout.
+const GIVING_UP: Duration = millis(120);
+/// How long a neighbour's kernel may answer for its stalled daemon, and how often it is asked.
+const STALL: Duration = seconds(3);
+const STALL_SPACING: Duration = millis(40);
+/// The same while no data comes from the neighbour. A card's firmware answers ARP for a host that
+/// has hung, so the link is given up while the data cache still holds what was sent into it.
+const UNPROVEN_STALL: Duration = millis(500);
+/// While a neighbour sends us heavy traffic, its answers may be queued behind it for this long.
+const HEAVY_TRAFFIC: Duration = seconds(1);
+/// The same while our own traffic to the neighbour has just surged.
+const SURGE: Duration = millis(300);
+/// A link that recovers this soon was a false alarm, which lengthens its timeout for a while.
+const HASTY: Duration = millis(300);
+const FALSE_ALARM_MEMORY: Duration = seconds(60);
+const MAX_FALSE_ALARMS: u8 = 5;
+/// The least time before a neighbour that didn't answer is asked again.
+const RETRY_AFTER: Duration = millis(500);
+/// The least time between probes that ask which run of a neighbour is the real one.
+const CHALLENGE_SPACING: Duration = millis(50);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Purpose {
+    /// `limited` if an unverified neighbour could have prompted it.
+    Confirm { limited: bool },
+    /// The link is in use and something is overdue.
+    Suspect,
+    /// The link has been given up; an answer undoes that.
+    Recover,
+}
+
+/// A series of probes. Their nonces differ only in the low byte, which numbers them.
+#[derive(Debug)]
+struct Round {
+    purpose: Purpose,
+    nonce: u32,
+    sent: Vec<Instant>,
+    unanswered: u8,
+    /// Frames that a slow radio has given up on during the round.
+    failures: u32,
+    next: Instant,
+}
+
+impl Round {
+    fn age(&self, now: Instant) -> Duration {
+        (self.sent.first()).map_or(Duration::ZERO, |&first| now - first)
+    }
+}
+
+/// The probing of one link.
+#[derive(Debug, Default)]
+pub(super) struct Prober {
+    round: Option<Round>,
+    /// When a round last went unanswered.
+    failed: Option<Instant>,
+    /// The log has reported the link as lost, and must report its return.
+    reported_lost: bool,
+    false_alarms: u8,
+    challenged: Option<Instant>,
+}
+
+impl Prober {
+    /// When the probe that `echo` answers was sent, if it belongs to the latest round.
+    pub fn sent_at(&self, echo: Echo) -> Option<Instant> {
+        let round = self.round.as_ref()?;
+        round.sent.get((echo.nonce ^ round.nonce) as usize).copied()
+    }
+
+    pub fn stop(&mut self) {
+        self.round = None;
+    }
+
+    /// The overdue receipt has come after all, so there is nothing more to ask.
+    pub fn end_suspicion(&mut self) {
+        self.round.take_if(|it| it.purpose == Purpose::Suspect);
+    }
+
+    fn open(&mut self, cx: &mut Context, purpose: Purpose) {
+        if !cx.within(self.failed, FALSE_ALARM_MEMORY) {
+            self.false_alarms = 0;
+        }
+        self.round = Some(Round {
+            purpose,
+            nonce: cx.rng.u32(..) & !0xff,
+            sent: Vec::new(),
+            unanswered: 0,
+            failures: 0,
+            next: cx.now,
+        });
+    }
+
+    /// The round in progress, unless the link has already been given up.
+    fn undecided(&mut self) -> Option<&mut Round> {
+        (self.round.as_mut()).filter(|round| round.purpose != Purpose::Recover)
+    }
+}
+
+impl Neighbor {
+    /// How long to wait for the answer to one message. False alarms make it longer.
+    pub fn timeout(&self) -> Duration {
+        let least = self.pace().stretch(SPACING);
+        let usual = (self.estimate.round_trip().unwrap_or_default() * 2).max(least);
+        (usual * (1 + u32::from(self.prober.false_alarms))).min(millis(500))
+    }
+
+    pub fn is_being_probed(&self) -> bool {
+        self.prober.round.is_some()
+    }
+
+    fn is_exhausted(&self, round: &Round, now: Instant) -> bool {
+        let (age, receipt_due) = (round.age(now), self.ledger.receipt_due());
+        // Probes may be stuck in a queue that has only just formed, while data still gets through.
+        let may_be_queued = (self.arrivals.is_heavy(now) && age < HEAVY_TRAFFIC)
+            || (self.ledger.is_surging(now) && age < SURGE)
+            || receipt_due.is_some_and(|due| now < due + self.timeout());
+        let tries = match round.purpose {
+            Purpose::Confirm { .. } | Purpose::Suspect if age > STALL => return true,
+            Purpose::Confirm { .. } => self.pace().pick(CONFIRM_TRIES, SLOW_CONFIRM_TRIES),
+            Purpose::Recover => self.pace().pick(RECOVER_TRIES, SLOW_RECOVER_TRIES),
+            Purpose::Suspect if may_be_queued => return false,
+            Purpose::Suspect => {
+                let loss = self.estimate.exchange_loss(now).clamp(1e-9, 0.99);
+                let needed = FALSE_ALARM.ln() / loss.ln();
+                needed.ceil().clamp(MIN_TRIES, MAX_TRIES) as u8
+            }
+        };
+        round.unanswered >= tries
+    }
+
+    fn send_probe(&mut self, cx: &mut Context) {
+        let (link, timeout, pace) = (self.link, self.timeout(), self.pace());
+        let legacy = self.is_legacy();
+        let Some(round) = &mut self.prober.round else {
+            return;
+        };
+        if !legacy {
+            let number = round.sent.len().min(0xff) as u32;
+            cx.unicast(link, Message::Probe(round.nonce | number));
+        }
+        // A first answer is usually prompt; after that, find out whether only the daemon is slow.
+        let is_late = pace.pick(true, round.sent.len() >= 2 && round.failures == 0);
+        if legacy
+            || (round.purpose == Purpose::Suspect && is_late)
+            || (round.purpose != Purpose::Recover && round.sent.len() >= 4)
+        {
+            cx.push(Action::ProbeKernel(link));
+        }
+        let doublings = match round.purpose {
+            // The last probe is still in the queue, or the radio would have reported its failure.
+            Purpose::Suspect | Purpose::Confirm { .. } if pace.is_slow() => {
+                round.unanswered.min(2) + u8::from(cx.radios.is_polled(link.interface))
+            }
+            Purpose::Suspect => 0,
+            Purpose::Confirm { .. } => round.unanswered / 2,
+            Purpose::Recover => round.unanswered / 2 + 1,
+        };
+        if round.sent.len() < 0xff {
+            round.sent.push(cx.now);
+        }
+        round.unanswered = round.unanswered.saturating_add(1);
+        // Counted from now, so that time which this process spent off the CPU doesn't count.
+        round.next = cx.now + timeout.max(pace.stretch(SPACING) * (1 << doublings));
+        cx.timers.arm(Timer::Link(link), round.next);
+    }
+
+    /// When a link that carries data will have been silent for too long.
+    fn overdue_at(&self, cx: &Context) -> Option<Instant> {
+        // RFC 3561, 6.9. Silence after the last data means nothing: hellos may stop on purpose.
+        let in_use = cx.is_active(self.ledger.last_sent());
+        let silent = in_use.then_some(self.last_heard + self.hello_lifetime);
+        let late = |due| due + self.timeout();
+        if !self.is_confirmed() {
+            None
+        } else if !cx.settings.receipts || self.is_legacy() {
+            silent
+        } else if !cx.radios.is_polled(self.link.interface) {
+            self.ledger.receipt_due().map(late)
+        } else {
+            // Silence still counts, in case the driver reports retries and hides failures.
+            let poll = self.ledger.worth_polling().map(late);
+            let first = poll.into_iter().chain(silent).min();
+            first.filter(|_| !cx.is_crowded())
+        }
+    }
+
+    /// Arms the timer that detects silence, after data has been sent or acknowledged.
+    pub(super) fn watch(&self, cx: &mut Context) {
+        if let Some(at) = self.overdue_at(cx) {
+            cx.timers.arm(Timer::Link(self.link), at);
+        }
+    }
+
+    fn answered(&mut self, cx: &mut Context) -> LinkEvent {
+        let prober = &mut self.prober;
+        let recovered = (prober.round.take()).is_some_and(|it| it.purpose == Purpose::Recover);
+        if std::mem::replace(&mut self.state, LinkState::Confirmed) == LinkState::Confirmed {
+            return LinkEvent::Reconfirmed(self.link);
+        }
+        if recovered {
+            // A link that comes and goes should lose to one that doesn't.
+            self.estimate.data_counted(2, 2, cx.now);
+            let hasty = u8::from(cx.within(prober.failed, HASTY));
+            prober.false_alarms = (prober.false_alarms + hasty).min(MAX_FALSE_ALARMS);
+        }
+        if std::mem::take(&mut prober.reported_lost) {
+            cx.notice(Notice::LinkBack(self.link));
+        }
+        LinkEvent::Confirmed(self.link)
+    }
+}
+
+impl Links {
+    /// Finds out whether a neighbour hears us, unless that is known or was tried just now.
+    pub fn confirm(&mut self, cx: &mut Context, link: Link) {
+        if self.needs_confirming(cx, link) {
+            self.start_round(cx, link, Purpose::Confirm { limited: true });
+        }
+    }
+
+    /// The same for a neighbour that has answered a request. It is exempt from the rate limit, so
+    /// that invented neighbours can't starve it.
+    pub fn confirm_answerer(&mut self, cx: &mut Context, link: Link) {
+        if self.needs_confirming(cx, link) {
+            self.start_round(cx, link, Purpose::Confirm { limited: false });
+        }
+    }
+
+    fn needs_confirming(&self, cx: &Context, link: Link) -> bool {
+        self.get(link).is_some_and(|neighbor| {
+            let Prober { round, failed, .. } = &neighbor.prober;
+            let worth_asking = match neighbor.state {
+                LinkState::Heard => true,
+                LinkState::OneWay => failed.is_none_or(|at| neighbor.last_heard > at + RETRY_AFTER),
+                LinkState::Confirmed | LinkState::Lost => false,
+            };
+            let asking = (round.as_ref()).is_some_and(|it| it.purpose != Purpose::Recover);
+            worth_asking && !asking && !self.has_gone(cx, neighbor)
+        })
+    }
+
+    /// There is reason to doubt that frames reach a neighbour.
+    pub fn suspect(&mut self, cx: &mut Context, link: Link) {
+        match self.get(link) {
+            Some(it) if !it.is_confirmed() => self.confirm(cx, link),
+            Some(it) if !it.is_being_probed() => self.start_round(cx, link, Purpose::Suspect),
+            _ => {}
+        }
+    }
+
+    /// Asks a neighbour which of its runs is the real one.
+    pub(super) fn challenge(&mut self, cx: &mut Context, link: Link) {
+        if let Some(neighbor) = self.neighbors.get_mut(&link)
+            && !cx.within(neighbor.prober.challenged, CHALLENGE_SPACING)
+        {
+            neighbor.prober.challenged = Some(cx.now);
+            self.suspect(cx, link);
+        }
+    }
+
+    /// The radio has given up on frames for a neighbour.
+    pub(super) fn frames_failed(
+        &mut self,
+        cx: &mut Context,
+        link: Link,
+        frames: u32,
+    ) -> Option<LinkEvent> {
+        let gone = self.has_gone(cx, self.get(link)?);
+        let neighbor = self.neighbors.get_mut(&link)?;
+        let carries_data = neighbor.is_confirmed() && cx.is_active(neighbor.ledger.last_sent());
+        if !neighbor.pace().is_slow() {
+            if carries_data {
+                self.suspect(cx, link);
+            }
+            return None;
+        }
+        if carries_data && !neighbor.is_being_probed() {
+            neighbor.prober.open(cx, Purpose::Suspect);
+        }
+        let round = neighbor.prober.undecided()?;
+        round.failures += frames;
+        if gone || round.failures >= ENOUGH_FAILURES {
+            return self.round_failed(cx, link);
+        }
+        self.send_probe(cx, link);
+        None
+    }
+
+    fn start_round(&mut self, cx: &mut Context, link: Link, purpose: Purpose) {
+        (self.neighbors.entry(link)).and_modify(|it| it.prober.open(cx, purpose));
+        self.send_probe(cx, link);
+    }
+
+    fn send_probe(&mut self, cx: &mut Context, link: Link) {
+        if let Some(neighbor) = self.neighbors.get_mut(&link) {
+            neighbor.prober.round.take_if(|round| {
+                round.purpose == Purpose::Confirm { limited: true }
+                    && !self.unverified_probes.take(cx.now)
+            });
+            neighbor.send_probe(cx);
+        }
+    }
+
+    /// Handles [`Timer::Link`].
+    pub fn link_due(&mut self, cx: &mut Context, link: Link) -> Option<LinkEvent> {
+        let neighbor = self.get(link)?;
+        match &neighbor.prober.round {
+            Some(round) if cx.now < round.next => cx.timers.arm(Timer::Link(link), round.next),
+            Some(round) if neighbor.is_exhausted(round, cx.now) => {
+                return self.round_failed(cx, link);
+            }
+            Some(_) => self.send_probe(cx, link),
+            None if neighbor.overdue_at(cx)? <= cx.now => self.suspect(cx, link),
+            None => neighbor.watch(cx),
+        }
+        None
+    }
+
+    fn round_failed(&mut self, cx: &mut Context, link: Link) -> Option<LinkEvent> {
+        let (now, gone) = (cx.now, self.has_gone(cx, self.get(link)?));
+        let neighbor = self.neighbors.get_mut(&link)?;
+        let round = (neighbor.prober.round.take()).filter(|it| it.purpose != Purpose::Recover)?;
+        neighbor.prober.failed = Some(now);
+        if round.purpose != Purpose::Suspect {
+            if gone || now - neighbor.last_heard >= seconds(1) {
+                return Some(neighbor.take_down(LinkState::Lost, Outage::Unconfirmed));
+            }
+            if neighbor.state != LinkState::OneWay {
+                cx.notice(Notice::OneWay(link));
+            }
+            return Some(neighbor.take_down(LinkState::OneWay, Outage::Unconfirmed));
+        }
+        if cx.radios.is_polled(link.interface) && round.failures > 0 {
+            // The radio would have reported the loss of anything earlier.
+            let doubt = round.age(now) + neighbor.timeout() + GIVING_UP;
+            neighbor.ledger.presume_delivered(now - doubt);
+        }
+        // The same nonces, so that a late answer still recovers the link.
+        let next = now + neighbor.pace().stretch(SPACING * 2);
+        neighbor.prober.round = Some(Round {
+            purpose: Purpose::Recover,
+            unanswered: if gone { u8::MAX } else { 0 },
+            next,
+            ..round
+        });
+        neighbor.prober.reported_lost = true;
+        cx.timers.arm(Timer::Link(link), next);
+        cx.counters.links_lost += 1;
+        cx.notice(Notice::LinkLost(link));
+        self.range.link_broke(cx, &neighbor.track);
+        Some(neighbor.take_down(LinkState::Lost, Outage::Silent))
+    }
+
+    /// Takes the answer to a probe of the latest round, and says when that probe was sent.
+    pub fn on_echo(
+        &mut self,
+        cx: &mut Context,
+        link: Link,
+        echo: Echo,
+    ) -> Option<(Instant, LinkEvent)> {
+        let neighbor = self.neighbors.get_mut(&link)?;
+        let sent = neighbor.prober.sent_at(echo)?;
+        neighbor.estimate.round_trip_timed(cx.now - sent, 0);
+        (neighbor.estimate).loss_reported(f64::from(echo.loss) / 255.0, cx.now);
+        Some((sent, neighbor.answered(cx)))
+    }
+
+    pub fn on_kernel_answer(&mut self, cx: &mut Context, link: Link) -> Option<LinkEvent> {
+        let (now, neighbor) = (cx.now, self.neighbors.get_mut(&link)?);
+        let spacing = STALL_SPACING.max(neighbor.pace().stretch(SPACING * 2));
+        // Only a live kernel sends or forwards data.
+        let is_alive = neighbor.arrivals.has_come_within(spacing * 4, now);
+        if neighbor.is_legacy() {
+            let silence = neighbor.last_spoke.map(|spoke| now - spoke);
+            let has_hung = !is_alive && silence > Some(neighbor.hello_lifetime + STALL);
+            return (neighbor.is_being_probed() && !has_hung).then(|| {
+                neighbor.last_heard = now;
+                neighbor.answered(cx)
+            });
+        }
+        // The link works, and perhaps only the daemon is slow.
+        let round = neighbor.prober.undecided()?;
+        if is_alive || round.purpose != Purpose::Suspect || round.age(now) < UNPROVEN_STALL {
+            (round.unanswered, round.next) = (0, now + spacing);
+        }
+        if is_alive {
+            neighbor.ledger.presume_delivered(now - spacing * 4);
+        }
+        None
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::engine::link::Serial;
+    use crate::engine::testing::{confirmed, context, link, packet, sent};
+
+    #[test]
+    fn a_silent_link_is_given_up_with_its_first_unacknowledged_packet_and_a_late_answer_undoes_that()
+     {
+        let mut cx = context();
+        let (mut links, began) = (confirmed(&mut cx, &[2]), cx.now);
+        links.data_sent(&mut cx, link(2), Serial(7), &packet(1, 9, 0));
+        let event = std::iter::repeat_with(|| {
+            cx.now = cx.timers.next().unwrap();
+            assert_eq!(cx.timers.pop_due(cx.now), Some(Timer::Link(link(2))));
+            links.link_due(&mut cx, link(2))
+        });
+        let down = LinkEvent::Down(link(2), Outage::Silent, Some(Serial(7)));
+        assert_eq!(event.take(20).flatten().next(), Some(down));
+        assert!(cx.now - began < millis(150));
+
+        let Message::Probe(nonce) = sent(&mut cx)[0] else {
+            panic!("no probe was sent")
+        };
+        assert_eq!(
+            links.on_echo(
+                &mut cx,
+                link(2),
+                Echo {
+                    nonce: !nonce,
+                    loss: 0
+                }
+            ),
+            None
+        );
+        let answer = links.on_echo(&mut cx, link(2), Echo { nonce, loss: 0 });
+        assert_eq!(answer.unwrap().1, LinkEvent::Confirmed(link(2)));
+    }
+}

@@ -1,0 +1,185 @@
+//! Receipts: a node that gets data from a neighbour tells it what arrived.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::{LinkEvent, Links, Serial};
+use crate::engine::context::{Context, Timer};
+use crate::engine::{Link, Packet};
+use crate::time::{Instant, millis, within};
+use crate::util::{DecayingSum, TokenBucket};
+use crate::wire::{Echo, Message, Receipt};
+
+/// The most packets that one receipt names.
+const MAX_MARKS: usize = 32;
+/// An answer to a probe names this many packets again, since the receipt for them may be lost.
+const REPEATED_MARKS: usize = 8;
+/// Traffic is heavy above this many packets or bytes in 100 ms: more than a call needs, and enough
+/// to fill a slow link's queue. A pause this long ends it.
+const HEAVY: (f64, f64) = (15.0, 10_000.0);
+const HEAVY_PAUSE: Duration = millis(30);
+
+/// The data that has come from one neighbour.
+#[derive(Debug)]
+pub(super) struct Arrivals {
+    /// The counters of the next receipt.
+    counts: Receipt,
+    marks: VecDeque<u16>,
+    unreported: usize,
+    latest: Option<Instant>,
+    last_receipt: Option<Instant>,
+    recent_packets: DecayingSum<100>,
+    recent_bytes: DecayingSum<100>,
+    answers: TokenBucket,
+}
+
+impl Arrivals {
+    pub fn new() -> Self {
+        Self {
+            counts: Receipt::default(),
+            marks: VecDeque::new(),
+            unreported: 0,
+            latest: None,
+            last_receipt: None,
+            recent_packets: DecayingSum::default(),
+            recent_bytes: DecayingSum::default(),
+            answers: TokenBucket::new(200, 50),
+        }
+    }
+
+    pub fn has_come_within(&self, span: Duration, now: Instant) -> bool {
+        within(self.latest, span, now)
+    }
+
+    /// Whether so much is arriving that the neighbour's answers may be queued behind it.
+    pub fn is_heavy(&self, now: Instant) -> bool {
+        within(self.latest, HEAVY_PAUSE, now)
+            && (self.recent_packets.get(now) > HEAVY.0 || self.recent_bytes.get(now) > HEAVY.1)
+    }
+}
+
+impl Links {
+    /// Notes a data packet that has left. True if its link is confirmed.
+    pub fn data_sent(
+        &mut self,
+        cx: &mut Context,
+        to: Link,
+        serial: Serial,
+        packet: &Packet,
+    ) -> bool {
+        let Some(neighbor) = self.neighbors.get_mut(&to) else {
+            return false;
+        };
+        neighbor.ledger.note_sent(packet, cx.now);
+        if neighbor.is_confirmed() && cx.settings.receipts && !neighbor.is_legacy() {
+            neighbor.ledger.expect_receipt(serial, packet, cx.now);
+        }
+        neighbor.watch(cx);
+        neighbor.is_confirmed()
+    }
+
+    pub fn data_received(&mut self, cx: &mut Context, from: Link, packet: &Packet) {
+        let Some(neighbor) = self.neighbors.get_mut(&from) else {
+            return;
+        };
+        let (now, arrivals) = (cx.now, &mut neighbor.arrivals);
+        arrivals.counts.packets = arrivals.counts.packets.wrapping_add(1);
+        arrivals.counts.bytes = arrivals.counts.bytes.wrapping_add(packet.payload);
+        if arrivals.marks.len() == MAX_MARKS {
+            arrivals.marks.pop_front();
+        }
+        arrivals.marks.push_back(packet.fingerprint as u16);
+        arrivals.unreported = (arrivals.unreported + 1).min(MAX_MARKS);
+        arrivals.latest = Some(now);
+        arrivals.recent_packets.add(1.0, now);
+        arrivals.recent_bytes.add(packet.payload.into(), now);
+        if neighbor.wants_receipts {
+            let due =
+                (arrivals.last_receipt).map_or(now, |last| last + cx.settings.receipt_interval);
+            cx.timers.arm(Timer::Receipt(from), due.max(now));
+        }
+    }
+
+    /// Counts, for a neighbour's receipts, its packets that this node should forward and has.
+    pub fn count_transit(&mut self, from: Link, arrived: u16, forwarded: u16) {
+        if let Some(neighbor) = self.neighbors.get_mut(&from) {
+            let counts = &mut neighbor.arrivals.counts;
+            counts.transit = counts.transit.wrapping_add(arrived);
+            counts.passed = counts.passed.wrapping_add(forwarded);
+        }
+    }
+
+    pub fn on_probe(&mut self, cx: &mut Context, link: Link, nonce: u32) {
+        let sends_data = self
+            .get(link)
+            .is_some_and(|it| it.arrivals.latest.is_some());
+        if sends_data || self.is_verified(link) || self.unverified_answers.take(cx.now) {
+            self.send_receipt(cx, link, Some(nonce));
+        }
+    }
+
+    /// Sends a receipt that is due, or one that answers the probe with `nonce`.
+    pub fn send_receipt(&mut self, cx: &mut Context, link: Link, nonce: Option<u32>) {
+        let Some(neighbor) = self.neighbors.get_mut(&link) else {
+            return;
+        };
+        let (now, arrivals) = (cx.now, &mut neighbor.arrivals);
+        if nonce.is_some() && !arrivals.answers.take(now) {
+            return;
+        }
+        let named = arrivals.unreported + nonce.map_or(0, |_| REPEATED_MARKS);
+        let unnamed = arrivals.marks.len().saturating_sub(named);
+        let loss = (neighbor.estimate.loss_in(now) * 255.0) as u8;
+        let receipt = Receipt {
+            inexact: cx.is_inexact(),
+            held: arrivals.latest.map_or(Duration::MAX, |latest| now - latest),
+            interval: cx.settings.receipt_interval,
+            marks: arrivals.marks.iter().skip(unnamed).copied().collect(),
+            echo: nonce.map(|nonce| Echo { nonce, loss }),
+            ..arrivals.counts
+        };
+        (arrivals.unreported, arrivals.last_receipt) = (0, Some(now));
+        cx.timers.cancel(Timer::Receipt(link));
+        cx.unicast(link, Message::Receipt(receipt));
+    }
+
+    /// `probed` is when the probe that the receipt answers was sent, from [`Self::on_echo`].
+    pub fn on_receipt(
+        &mut self,
+        cx: &mut Context,
+        link: Link,
+        receipt: &Receipt,
+        probed: Option<Instant>,
+    ) -> Vec<LinkEvent> {
+        let (now, exact) = (cx.now, !receipt.inexact && !cx.is_inexact());
+        let Some(neighbor) = self.neighbors.get_mut(&link) else {
+            return Vec::new();
+        };
+        let timeout = neighbor.timeout();
+        let Some(settled) = neighbor.ledger.settle(receipt, exact, probed, timeout, now) else {
+            return Vec::new();
+        };
+        if let Some((sample, payload)) = settled.round_trip {
+            neighbor.estimate.round_trip_timed(sample, payload);
+        }
+        // Loss in a full queue is how senders learn to slow down, so it must not be repaired.
+        let congested = neighbor.estimate.is_congested();
+        if settled.counted > 0 && !congested {
+            (neighbor.estimate).data_counted(settled.lost, settled.counted, now);
+            neighbor.driver.compare(settled.lost, settled.counted);
+        }
+        let drops = neighbor.relaying.judge(link, &settled, exact, now);
+        // A receipt can also show that the link has failed in our direction: nothing has arrived
+        // for a while, though something was sent.
+        let deaf = receipt.held > timeout && neighbor.ledger.has_older_than(now - timeout);
+        match (receipt.echo, deaf) {
+            (None, true) => self.suspect(cx, link),
+            (None, false) => neighbor.prober.end_suspicion(),
+            (Some(_), _) => {}
+        }
+        self.neighbors[&link].watch(cx);
+        let repairs = !congested && !settled.missing.is_empty();
+        let missing = repairs.then_some(LinkEvent::Missing(settled.missing));
+        missing.into_iter().chain(drops).collect()
+    }
+}
