@@ -6,12 +6,11 @@ use std::time::Duration;
 
 use super::core::Core;
 use super::data_cache::Since;
-use super::discovery::Discovery;
 use super::link::{LinkEvent, Outage};
 use super::rib::{BreakPoint, Cause};
 use super::{Action, Engine, Link, Notice, Packet};
 use crate::time::millis;
-use crate::wire::{Receipt, Resend, RouteError, SeqNo};
+use crate::wire::{Receipt, Resend, RouteError};
 
 /// What a route error's own way may have taken, besides its link's timeout.
 const JOURNEY: Duration = millis(10);
@@ -105,24 +104,14 @@ impl Engine {
         }
     }
 
-    /// Checks the paths to a destination that is in use, and drops those that don't answer.
-    pub(super) fn keep_alive(&mut self, destination: IpAddr) {
-        let Some(due) = Discovery::due_checks(&self.core, destination) else {
-            return;
-        };
-        let wanted =
-            (self.core.rib.get(destination)).map_or(SeqNo(0), |it| it.paths.advertised_number());
-        for (link, is_dead) in due {
-            match is_dead {
-                true => self.path_broke(destination, link, None, Cause::ChecksUnanswered),
-                false => (self.discovery).check(&mut self.core, destination, link, wanted),
-            }
-        }
-        self.discovery.renew(&mut self.core, destination);
-    }
-
     /// The path to `destination` through `link` can't be used, and the packets `since` may be lost.
-    fn path_broke(&mut self, destination: IpAddr, link: Link, since: Option<Since>, cause: Cause) {
+    pub(super) fn path_broke(
+        &mut self,
+        destination: IpAddr,
+        link: Link,
+        since: Option<Since>,
+        cause: Cause,
+    ) {
         let Core { cx, links, rib, .. } = &mut self.core;
         self.cache.evict(cx);
         if rib.get(destination).is_none() {

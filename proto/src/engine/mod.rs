@@ -207,10 +207,8 @@ impl Engine {
                 self.react(event);
             }
             Event::Radio(link, reading) => {
-                if let Some((polled, event)) = links.on_reading(cx, link, reading) {
-                    self.react(event);
-                    (self.core.cx.radios).with(link.interface, |it| it.set_polled(polled));
-                }
+                let event = links.on_reading(cx, link, reading);
+                self.react(event);
             }
             Event::Position(fix) => cx.position = fix.and_then(|fix| Sighting::of(fix, cx.now)),
             Event::Charge(charge) => cx.set_charge(charge),
@@ -268,7 +266,9 @@ impl Engine {
             return core.rib.retire_if_idle(&core.cx, destination);
         }
         (self.discovery).audit(core, &mut self.audits, &self.cache, destination);
-        self.keep_alive(destination);
+        for link in self.discovery.keep_alive(core, destination) {
+            self.path_broke(destination, link, None, Cause::ChecksUnanswered);
+        }
         let Core { cx, links, rib, .. } = &mut self.core;
         rib.report_changes(cx, links, destination);
         self.detours.watch(cx, links, rib, destination);

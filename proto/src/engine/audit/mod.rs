@@ -120,6 +120,9 @@ impl Audits {
             Some(self.records.entry(destination).or_default()).filter(|it| it.next <= now)?;
         let auditable = |path: &&Path| path.is_relayed() && links.is_manetd(path.link());
         let paths: Vec<_> = route.paths.active().filter(auditable).collect();
+        if paths.is_empty() || !route.is_source(cx) {
+            return None;
+        }
         let covered = &mut record.covered[usize::from(record.off_path)];
         let window = (*covered).max(now - TOO_OLD)..now - OLD_ENOUGH;
         let sent = cache.iter().filter(|sent| {
@@ -219,6 +222,7 @@ mod tests {
         let (mut audits, mut cache) = (Audits::default(), DataCache::new());
         arrived.map(|accounted| {
             (0..5).for_each(|number| cache.insert(cx, link(2), packet(1, 9, number)));
+            rib.note_use(cx, node(9), true);
             cx.now = cx.now + TOO_OLD;
             let (audit, usual) = audits.begin(cx, links, rib, &cache, node(9)).unwrap();
             let mut check = Request {

@@ -123,14 +123,10 @@ impl Radio {
 
     /// A slow radio's driver stands in for receipts only once it has been seen to miss an
     /// acknowledgement and to be right about its rate, since without receipts nothing checks that.
-    pub fn wants_polling(&mut self, missed_ack: bool, rate_verified: bool, now: Instant) -> bool {
+    pub fn update_polling(&mut self, missed_ack: bool, rate_verified: bool, now: Instant) {
         self.counts_failures |= missed_ack;
         let is_right = self.polled || rate_verified;
-        self.is_trusted(now) && self.counts_failures && is_right && self.is_slow()
-    }
-
-    pub fn set_polled(&mut self, polled: bool) {
-        self.polled = polled;
+        self.polled = self.is_trusted(now) && self.counts_failures && is_right && self.is_slow();
     }
 }
 

@@ -25,18 +25,22 @@ const RETRY: Duration = millis(400);
 const WORTH_RENEWING: f64 = 0.75;
 const RENEWAL_SPACING: Duration = seconds(1);
 
-/// The next hops whose paths are due for a check, each with whether it has failed too many.
-pub(super) fn due(Core { cx, rib, .. }: &Core, destination: IpAddr) -> Option<Vec<(Link, bool)>> {
-    let route = rib
-        .get(destination)
-        .filter(|_| cx.settings.keep_alive && !cx.is_crowded())?;
+/// Checks the paths that are due. Returns the next hops of those that have failed too many.
+pub(super) fn check_due_paths(
+    core: &mut Core,
+    requests: &mut Requests,
+    destination: IpAddr,
+) -> Vec<Link> {
+    let (cx, Some(route)) = (&core.cx, core.rib.get(destination)) else {
+        return Vec::new();
+    };
     let usual = if route.rate.get(cx.now) >= BUSY {
         BUSY_INTERVAL
     } else {
         SLOW_INTERVAL
     };
     let interval = match (cx.pace().is_slow(), route.is_source(cx)) {
-        (true, false) => return Some(Vec::new()),
+        (true, false) => return Vec::new(),
         (true, true) => usual + usual / 2,
         (false, false) => usual + RELAY_DELAY,
         (false, true) => usual,
@@ -50,19 +54,16 @@ pub(super) fn due(Core { cx, rib, .. }: &Core, destination: IpAddr) -> Option<Ve
         cx.now - path.claim.vouched >= interval
             && !cx.within(path.last_check.map(|(at, _)| at), spacing)
     });
-    Some(
-        due.map(|path| (path.link(), path.is_dead(cx.now)))
-            .collect(),
-    )
+    let (dead, alive): (Vec<_>, Vec<_>) = due.partition(|path| path.is_dead(cx.now));
+    let links = |paths: Vec<&Path>| paths.into_iter().map(Path::link).collect::<Vec<_>>();
+    let (dead, wanted) = (links(dead), route.paths.advertised_number());
+    for link in links(alive) {
+        check(core, requests, destination, link, wanted);
+    }
+    dead
 }
 
-pub(super) fn check(
-    core: &mut Core,
-    requests: &mut Requests,
-    destination: IpAddr,
-    link: Link,
-    wanted: SeqNo,
-) {
+fn check(core: &mut Core, requests: &mut Requests, destination: IpAddr, link: Link, wanted: SeqNo) {
     let Core { cx, links, rib, .. } = core;
     // A legacy node would flood it.
     if links.is_manetd(link) && rib.note_check(cx, destination, link, wanted) {

@@ -155,16 +155,15 @@ impl Discovery {
         }
     }
 
-    pub fn due_checks(core: &Core, destination: IpAddr) -> Option<Vec<(Link, bool)>> {
-        keep_alive::due(core, destination)
-    }
-
-    pub fn check(&mut self, core: &mut Core, destination: IpAddr, link: Link, wanted: SeqNo) {
-        keep_alive::check(core, &mut self.requests, destination, link, wanted);
-    }
-
-    pub fn renew(&mut self, core: &mut Core, destination: IpAddr) {
+    /// Checks the paths to a destination that is in use. Returns the next hops of those that have
+    /// stopped answering.
+    pub fn keep_alive(&mut self, core: &mut Core, destination: IpAddr) -> Vec<Link> {
+        if !core.cx.settings.keep_alive || core.cx.is_crowded() {
+            return Vec::new();
+        }
+        let dead = keep_alive::check_due_paths(core, &mut self.requests, destination);
         self.renewals.seek(core, &mut self.requests, destination);
+        dead
     }
 
     /// At a source: sends a check that asks about recent packets, if it is time.

@@ -113,7 +113,7 @@ impl Links {
         cx: &mut Context,
         link: Link,
         reading: RadioReading,
-    ) -> Option<(bool, Option<LinkEvent>)> {
+    ) -> Option<LinkEvent> {
         let now = cx.now;
         if let Some(kbps) = reading.bitrate_kbps.filter(|&kbps| kbps > 0) {
             self.neighbors.get_mut(&link)?.estimate.bitrate_read(kbps);
@@ -137,26 +137,17 @@ impl Links {
         }
         let missed_ack = failures.is_some_and(|count| count > 0 || retries > Some(0));
         let rate_verified = neighbor.estimate.bears_out_bitrate();
-        let polled = (cx.radios).with(link.interface, |it| {
-            it.wants_polling(missed_ack, rate_verified, now)
+        (cx.radios).with(link.interface, |it| {
+            it.update_polling(missed_ack, rate_verified, now)
         });
 
-        let Some(failures) = failures.filter(|&count| trusted && count > 0) else {
-            return Some((polled, None));
-        };
+        let failures = failures.filter(|&count| trusted && count > 0)?;
         neighbor.driver.failed = Some(now);
         let collided = neighbor.is_confirmed()
             && cx.is_crowded()
             && now - neighbor.last_heard < STILL_THERE
             && !self.range.is_beyond(cx, &neighbor.track, EDGE);
-        Some((
-            polled,
-            if collided {
-                None
-            } else {
-                self.frames_failed(cx, link, failures)
-            },
-        ))
+        (!collided).then(|| self.frames_failed(cx, link, failures))?
     }
 
     fn on_same_radio(&mut self, link: Link) -> impl Iterator<Item = &mut Neighbor> {

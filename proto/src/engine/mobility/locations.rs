@@ -1,31 +1,25 @@
 //! The positions of far nodes, which requests and replies carry.
 
-use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
 use crate::engine::context::Context;
 use crate::metric::{Motion, Sighting};
+use crate::util::BoundedMap;
 use crate::wire::Located;
 
 const MAX_NODES: usize = 1024;
 
 #[derive(Debug, Default)]
-pub(in crate::engine) struct Locations(BTreeMap<IpAddr, Sighting>);
+pub(in crate::engine) struct Locations(BoundedMap<IpAddr, Sighting, MAX_NODES>);
 
 impl Locations {
     pub fn remember(&mut self, cx: &Context, node: IpAddr, located: Option<Located>) {
         let Some(new) = located.and_then(|it| Sighting::of(it.fix, cx.now - it.age)) else {
             return;
         };
-        if self.0.len() >= MAX_NODES
-            && !self.0.contains_key(&node)
-            && let Some((&oldest, _)) = self.0.iter().min_by_key(|(_, old)| old.at)
-        {
-            self.0.remove(&oldest);
-        }
         if self.0.get(&node).is_none_or(|old| old.at <= new.at) {
-            self.0.insert(node, new);
+            self.0.insert(node, new, |it| it.at);
         }
     }
 
