@@ -13,7 +13,7 @@ mod doctor;
 mod linux;
 
 #[doc(hidden)]
-pub use linux::radio::genl;
+pub use linux::netlink::generic as genl;
 use manetd_proto::util;
 #[doc(hidden)]
 pub use manetd_proto::{auth, diagnostics, diagnostics as team, multicast, networks, wire};

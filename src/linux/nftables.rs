@@ -5,12 +5,12 @@
 
 use std::io;
 
+use netlink_packet_core::{NLM_F_ACK, NLM_F_APPEND, NLM_F_CREATE};
+use netlink_sys::protocols::NETLINK_NETFILTER;
 use nix::sys::socket::{setsockopt, sockopt};
-use rtnetlink::packet_core::{NLM_F_ACK, NLM_F_APPEND, NLM_F_CREATE, NLM_F_REQUEST, NLMSG_ERROR};
-use rtnetlink::sys::Socket;
-use rtnetlink::sys::protocols::NETLINK_NETFILTER;
 
-use super::netlink::messages;
+use super::netlink::attributes::Attributes;
+use super::netlink::socket::{Request, Socket, outcome};
 
 const TABLE_OWNER: u32 = 2;
 const TABLE_PERSIST: u32 = 4;
@@ -90,11 +90,8 @@ pub(crate) struct Table {
 impl Table {
     /// The kernel has no such table until [`Self::set`].
     pub fn open(family: Family, name: &'static str) -> io::Result<Self> {
-        let mut socket = Socket::new(NETLINK_NETFILTER)?;
-        socket.bind_auto()?;
-        socket.set_non_blocking(true)?;
         Ok(Self {
-            socket,
+            socket: Socket::open(NETLINK_NETFILTER, None)?,
             family,
             name,
         })
@@ -102,88 +99,75 @@ impl Table {
 
     /// Replaces all that the table holds, in one step. After a failure it is as it was.
     pub fn set(&mut self, chains: &[Chain]) -> io::Result<()> {
-        self.submit(&self.batch(Some((TABLE_OWNER, chains))))
+        self.submit(self.replacement(TABLE_OWNER, chains))
     }
 
     /// As [`Self::set`], but from Linux 6.9 on the table stays until [`Self::remove`], by this
     /// process or by a later one.
     pub fn set_lasting(&mut self, chains: &[Chain]) -> io::Result<()> {
-        let lasting = self.batch(Some((TABLE_OWNER | TABLE_PERSIST, chains)));
-        self.submit(&lasting).or_else(|_| self.set(chains))
+        let lasting = self.replacement(TABLE_OWNER | TABLE_PERSIST, chains);
+        self.submit(lasting).or_else(|_| self.set(chains))
     }
 
-    pub fn remove(self) -> io::Result<()> {
-        match self.submit(&self.batch(None)) {
+    pub fn remove(mut self) -> io::Result<()> {
+        let removal = self.change(libc::NFT_MSG_DELTABLE, NLM_F_ACK, &self.named());
+        match self.submit(vec![removal]) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
             result => result,
         }
     }
 
-    fn submit(&self, batch: &[u8]) -> io::Result<()> {
+    /// Makes all the changes or none. The first must ask for an acknowledgement.
+    fn submit(&mut self, mut batch: Vec<Request>) -> io::Result<()> {
+        let bracket = |kind: libc::c_int| {
+            let subsystem = libc::NFNL_SUBSYS_NFTABLES as u8;
+            Request::new(kind as u16, 0, vec![0, 0, 0, subsystem])
+        };
+        batch.insert(0, bracket(libc::NFNL_MSG_BATCH_BEGIN));
+        batch.push(bracket(libc::NFNL_MSG_BATCH_END));
         // A batch is one datagram. If a container forbids this, the usual size may still do.
-        let _ = setsockopt(&self.socket, sockopt::SndBufForce, &(batch.len() + 4096));
-        self.socket.send(batch, 0)?;
+        let bytes: usize = batch.iter().map(Request::length).sum();
+        let _ = setsockopt(&self.socket, sockopt::SndBufForce, &(bytes + 4096));
+        self.socket.send(&batch)?;
 
-        // The kernel has done the work by now. It reports each failure, and the first message.
-        let mut outcome = None;
-        let mut buffer = Vec::with_capacity(4096);
-        while self.socket.recv(&mut buffer, 0).is_ok() {
-            for reply in messages(&buffer).filter(|it| it.message_type() == NLMSG_ERROR) {
-                let code = reply.payload().first_chunk().copied();
-                if outcome.is_none_or(|code| code == 0) {
-                    outcome = code.map(i32::from_ne_bytes);
-                }
-            }
-            buffer.clear();
+        // The kernel has done the work by now, and reports each failure.
+        let mut outcomes = Vec::new();
+        while let Ok(replies) = self.socket.receive() {
+            outcomes.extend(replies.filter_map(|reply| outcome(&reply)));
         }
-        match outcome {
-            Some(0) => Ok(()),
-            Some(code) => Err(io::Error::from_raw_os_error(code.saturating_neg())),
-            None => Err(io::Error::other("nftables gave no answer")),
-        }
+        let first_failure = outcomes.into_iter().reduce(Result::and);
+        first_failure.unwrap_or_else(|| Err(io::Error::other("nftables gave no answer")))
     }
 
-    /// Replaces the table by one with these flags and chains, or by none.
-    fn batch(&self, content: Option<(u32, &[Chain])>) -> Vec<u8> {
-        let bracket = |kind: libc::c_int| {
-            let subsystem = libc::NFNL_SUBSYS_NFTABLES as u16;
-            message(kind as u16, 0, 0, subsystem, &Attributes::default())
-        };
-        let change = |kind: libc::c_int, flags, attributes: &Attributes| {
-            let kind = (libc::NFNL_SUBSYS_NFTABLES << 8 | kind) as u16;
-            message(kind, flags, self.family as u8, 0, attributes)
-        };
-        // In a table, a chain and a rule alike, attribute 1 names the table.
-        let named = || Attributes::default().text(1, self.name);
-        let Some((flags, chains)) = content else {
-            let removal = change(libc::NFT_MSG_DELTABLE, NLM_F_ACK, &named());
-            return [
-                bracket(libc::NFNL_MSG_BATCH_BEGIN),
-                removal,
-                bracket(libc::NFNL_MSG_BATCH_END),
-            ]
-            .concat();
-        };
-        let table = named().number(2, flags);
-        let mut batch = [
-            bracket(libc::NFNL_MSG_BATCH_BEGIN),
+    fn change(&self, kind: libc::c_int, flags: u16, attributes: &Attributes) -> Request {
+        let kind = (libc::NFNL_SUBSYS_NFTABLES << 8 | kind) as u16;
+        Request::new(kind, flags, attributes.after(&[self.family as u8, 0, 0, 0]))
+    }
+
+    /// In a table, a chain and a rule alike, attribute 1 names the table. All such numbers in this
+    /// file are those of the kernel's `nf_tables.h`.
+    fn named(&self) -> Attributes {
+        Attributes::new().text(1, self.name)
+    }
+
+    /// The changes that replace the table by one with these flags and chains.
+    fn replacement(&self, flags: u32, chains: &[Chain]) -> Vec<Request> {
+        let table = self.named().be32(2, flags);
+        let mut batch = vec![
             // Made first, so that there is always one to delete.
-            change(libc::NFT_MSG_NEWTABLE, NLM_F_CREATE | NLM_F_ACK, &table),
-            change(libc::NFT_MSG_DELTABLE, 0, &named()),
-            change(libc::NFT_MSG_NEWTABLE, NLM_F_CREATE, &table),
-        ]
-        .concat();
+            self.change(libc::NFT_MSG_NEWTABLE, NLM_F_CREATE | NLM_F_ACK, &table),
+            self.change(libc::NFT_MSG_DELTABLE, 0, &self.named()),
+            self.change(libc::NFT_MSG_NEWTABLE, NLM_F_CREATE, &table),
+        ];
         for chain in chains {
-            let head = chain.hook.describe(named().text(3, &chain.name));
-            batch.extend(change(libc::NFT_MSG_NEWCHAIN, NLM_F_CREATE, &head));
+            let head = chain.hook.describe(self.named().text(3, &chain.name));
+            batch.push(self.change(libc::NFT_MSG_NEWCHAIN, NLM_F_CREATE, &head));
             for steps in &chain.rules {
-                let steps = steps.iter().fold(Attributes::default(), Attributes::step);
-                let rule = named().text(2, &chain.name).nest(4, steps);
-                let flags = NLM_F_CREATE | NLM_F_APPEND;
-                batch.extend(change(libc::NFT_MSG_NEWRULE, flags, &rule));
+                let expressions = steps.iter().fold(Attributes::new(), Attributes::step);
+                let rule = self.named().text(2, &chain.name).nested(4, expressions);
+                batch.push(self.change(libc::NFT_MSG_NEWRULE, NLM_F_CREATE | NLM_F_APPEND, &rule));
             }
         }
-        batch.extend(bracket(libc::NFNL_MSG_BATCH_END));
         batch
     }
 }
@@ -198,78 +182,40 @@ impl Hook {
             Self::Forward => (libc::NF_INET_FORWARD as u32, 0, None, "filter"),
             Self::SourceNat => (libc::NF_INET_POST_ROUTING as u32, 100, None, "nat"),
         };
-        let hook = Attributes::default().number(1, number).number(2, priority);
+        let hook = Attributes::new().be32(1, number).be32(2, priority);
         let hook = device.into_iter().fold(hook, |it, name| it.text(3, name));
-        chain.nest(4, hook).text(7, kind)
+        chain.nested(4, hook).text(7, kind)
     }
 }
 
-fn message(kind: u16, flags: u16, family: u8, resource: u16, body: &Attributes) -> Vec<u8> {
-    let length = 20 + body.0.len() as u32;
-    [
-        &length.to_ne_bytes()[..],
-        &kind.to_ne_bytes(),
-        &(flags | NLM_F_REQUEST).to_ne_bytes(),
-        // No sequence number, and no port.
-        &[0; 8],
-        &[family, 0],
-        &resource.to_be_bytes(),
-        &body.0,
-    ]
-    .concat()
-}
-
-/// Netlink attributes. Their numbers are those of the kernel's `nf_tables.h`.
-#[derive(Default)]
-struct Attributes(Vec<u8>);
-
+/// The encoding of rules.
 impl Attributes {
-    fn bytes(mut self, kind: u16, value: &[u8]) -> Self {
-        self.0.extend((4 + value.len() as u16).to_ne_bytes());
-        self.0.extend(kind.to_ne_bytes());
-        self.0.extend(value);
-        self.0.resize(self.0.len().next_multiple_of(4), 0);
-        self
-    }
-
-    fn number(self, kind: u16, value: u32) -> Self {
-        self.bytes(kind, &value.to_be_bytes())
-    }
-
-    fn text(self, kind: u16, value: &str) -> Self {
-        self.bytes(kind, &[value.as_bytes(), &[0]].concat())
-    }
-
-    fn nest(self, kind: u16, inner: Self) -> Self {
-        self.bytes(kind | libc::NLA_F_NESTED as u16, &inner.0)
-    }
-
     fn value(self, kind: u16, value: &[u8]) -> Self {
-        self.nest(kind, Self::default().bytes(1, value))
+        self.nested(kind, Self::new().bytes(1, value))
     }
 
     fn expression(self, name: &str, data: Self) -> Self {
-        self.nest(1, Self::default().text(1, name).nest(2, data))
+        self.nested(1, Self::new().text(1, name).nested(2, data))
     }
 
     fn step(self, step: &Step) -> Self {
-        let register = || Self::default().number(1, REGISTER);
-        let compare = |how: libc::c_int, value| register().number(2, how as u32).value(3, value);
+        let register = || Self::new().be32(1, REGISTER);
+        let compare = |how: libc::c_int, value| register().be32(2, how as u32).value(3, value);
         let verdict = |code: libc::c_int| {
-            let verdict = Self::default().nest(2, Self::default().number(1, code as u32));
-            let register = Self::default().number(1, libc::NFT_REG_VERDICT as u32);
-            register.nest(2, verdict)
+            let verdict = Self::new().nested(2, Self::new().be32(1, code as u32));
+            let register = Self::new().be32(1, libc::NFT_REG_VERDICT as u32);
+            register.nested(2, verdict)
         };
         let device = |index: u32| register().value(2, &index.to_ne_bytes());
         match step {
             &Step::Load(header, offset, length) => {
-                let from = register().number(2, header as u32).number(3, offset);
-                self.expression("payload", from.number(4, length))
+                let from = register().be32(2, header as u32).be32(3, offset);
+                self.expression("payload", from.be32(4, length))
             }
-            &Step::Meta(key) => self.expression("meta", register().number(2, key as u32)),
-            &Step::Connection(key) => self.expression("ct", register().number(2, key as u32)),
+            &Step::Meta(key) => self.expression("meta", register().be32(2, key as u32)),
+            &Step::Connection(key) => self.expression("ct", register().be32(2, key as u32)),
             Step::Mask(bits) => {
-                let operands = register().number(2, REGISTER).number(3, bits.len() as u32);
+                let operands = register().be32(2, REGISTER).be32(3, bits.len() as u32);
                 let operands = operands.value(4, bits).value(5, &vec![0; bits.len()]);
                 self.expression("bitwise", operands)
             }
@@ -282,14 +228,14 @@ impl Attributes {
                 .expression("fwd", register()),
             &Step::CopyTo(index) => self
                 .expression("immediate", device(index))
-                .expression("dup", Self::default().number(2, REGISTER)),
+                .expression("dup", Self::new().be32(2, REGISTER)),
             Step::LimitSegments(size) => {
                 // Writes two bytes, at offset 2, of TCP's option 2.
-                let place = Self::default().bytes(2, &[2]).number(3, 2).number(4, 2);
+                let place = Self::new().bytes(2, &[2]).be32(3, 2).be32(4, 2);
                 self.expression("immediate", register().value(2, &size.to_be_bytes()))
-                    .expression("exthdr", place.number(6, 1).number(7, REGISTER))
+                    .expression("exthdr", place.be32(6, 1).be32(7, REGISTER))
             }
-            Step::Masquerade => self.expression("masq", Self::default()),
+            Step::Masquerade => self.expression("masq", Self::new()),
         }
     }
 }

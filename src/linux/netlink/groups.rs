@@ -6,13 +6,12 @@
 use std::io;
 use std::net::IpAddr;
 
+use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE, Parseable};
 use netlink_packet_route::AddressFamily;
 use netlink_packet_route::route::{RouteAttribute, RouteMessage, RouteProtocol, RouteType};
-use rtnetlink::RouteMessageBuilder;
-use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_REPLACE, Parseable};
 
-use super::Netlink;
-use super::routes::{PROTOCOL, ip};
+use super::routes::{PROTOCOL, ip, ours};
+use super::{Netlink, emit};
 
 /// A group, and the index of its device.
 pub(crate) type GroupRoute = (IpAddr, u32);
@@ -20,11 +19,11 @@ pub(crate) type GroupRoute = (IpAddr, u32);
 impl Netlink {
     pub fn add_group_route(&mut self, route: GroupRoute) -> io::Result<()> {
         let flags = NLM_F_CREATE | NLM_F_REPLACE;
-        self.change(libc::RTM_NEWROUTE, flags, &encode(route)?)
+        self.change(libc::RTM_NEWROUTE, flags, encode(route))
     }
 
     pub fn remove_group_route(&mut self, route: GroupRoute) -> io::Result<()> {
-        self.change(libc::RTM_DELROUTE, 0, &encode(route)?)
+        self.change(libc::RTM_DELROUTE, 0, encode(route))
     }
 
     /// Those of both families that bear our protocol number.
@@ -44,15 +43,12 @@ impl Netlink {
     }
 }
 
-fn encode((group, device): GroupRoute) -> io::Result<RouteMessage> {
-    let length = if group.is_ipv4() { 32 } else { 128 };
-    let message = RouteMessageBuilder::<IpAddr>::new()
-        .protocol(RouteProtocol::from(PROTOCOL))
-        .table_id(libc::RT_TABLE_LOCAL.into())
-        .kind(RouteType::Multicast)
-        .output_interface(device)
-        .destination_prefix(group, length);
-    Ok(message.map_err(io::Error::other)?.build())
+fn encode((group, device): GroupRoute) -> Vec<u8> {
+    let mut message = ours(group.into());
+    message.header.table = libc::RT_TABLE_LOCAL;
+    message.header.kind = RouteType::Multicast;
+    message.attributes.push(RouteAttribute::Oif(device));
+    emit(&message)
 }
 
 fn decode(payload: &[u8]) -> Option<GroupRoute> {

@@ -3,13 +3,12 @@
 use std::io;
 
 use ipnet::IpNet;
+use netlink_packet_core::{Emitable, NLM_F_CREATE, NLM_F_REPLACE, Parseable};
 use netlink_packet_route::address::{AddressAttribute, AddressMessage, AddressScope};
 use netlink_packet_route::link::{LinkFlags, LinkHeader, LinkLayerType};
-use rtnetlink::packet_core::{
-    DefaultNla, Emitable, NLM_F_CREATE, NLM_F_REPLACE, NlasIterator, Parseable, parse_u32,
-};
 
-use super::Netlink;
+use super::attributes::{Attributes, View};
+use super::{Netlink, emit};
 use crate::linux::Mac;
 
 /// A network device as the kernel has it now.
@@ -38,21 +37,6 @@ pub(crate) struct Address {
     pub passing: bool,
 }
 
-/// A link message with raw attributes. The crate's own type would bring in the parsers of every
-/// kind of device, any of which could refuse a newer kernel's message.
-pub(super) struct RawLink(pub LinkHeader, pub Vec<DefaultNla>);
-
-impl Emitable for RawLink {
-    fn buffer_len(&self) -> usize {
-        self.0.buffer_len() + self.1.as_slice().buffer_len()
-    }
-
-    fn emit(&self, buffer: &mut [u8]) {
-        self.0.emit(buffer);
-        self.1.as_slice().emit(&mut buffer[self.0.buffer_len()..]);
-    }
-}
-
 impl Netlink {
     pub fn devices(&mut self) -> io::Result<Vec<Device>> {
         self.dump(libc::RTM_GETLINK, &LinkHeader::default(), parse_device)
@@ -67,9 +51,10 @@ impl Netlink {
             change_mask,
             ..LinkHeader::default()
         };
-        let attributes = [(libc::IFLA_MTU, mtu), (libc::IFLA_TXQLEN, queue)]
-            .map(|(kind, value)| DefaultNla::new(kind, value.to_ne_bytes().into()));
-        self.change(libc::RTM_SETLINK, 0, &RawLink(header, attributes.into()))
+        let attributes = Attributes::new()
+            .u32(libc::IFLA_MTU, mtu)
+            .u32(libc::IFLA_TXQLEN, queue);
+        self.change(libc::RTM_SETLINK, 0, attributes.after(&emit(&header)))
     }
 
     /// Each device's primary addresses come before its others.
@@ -79,15 +64,15 @@ impl Netlink {
 
     pub fn add_address(&mut self, device: u32, network: IpNet) -> io::Result<()> {
         let flags = NLM_F_CREATE | NLM_F_REPLACE;
-        self.change(libc::RTM_NEWADDR, flags, &address_message(device, network))
+        self.change(libc::RTM_NEWADDR, flags, address_message(device, network))
     }
 
     pub fn remove_address(&mut self, device: u32, network: IpNet) -> io::Result<()> {
-        self.change(libc::RTM_DELADDR, 0, &address_message(device, network))
+        self.change(libc::RTM_DELADDR, 0, address_message(device, network))
     }
 }
 
-fn address_message(device: u32, network: IpNet) -> AddressMessage {
+fn address_message(device: u32, network: IpNet) -> Vec<u8> {
     let mut message = AddressMessage::default();
     message.header.family = super::family(network.addr());
     message.header.index = device;
@@ -95,33 +80,25 @@ fn address_message(device: u32, network: IpNet) -> AddressMessage {
     message
         .attributes
         .push(AddressAttribute::Local(network.addr()));
-    message
+    emit(&message)
 }
 
+/// The crate's `LinkMessage` would bring in the parsers of every kind of device, any of which could
+/// refuse a newer kernel's message.
 fn parse_device(payload: &[u8]) -> Option<Device> {
     let header = LinkHeader::parse(payload).ok()?;
-    let mut device = Device {
+    let attributes = View(payload.get(header.buffer_len()..)?);
+    let name = String::from_utf8_lossy(attributes.bytes(libc::IFLA_IFNAME)?);
+    let is_ethernet = header.link_layer_type == LinkLayerType::Ether;
+    let mac = attributes.bytes(libc::IFLA_ADDRESS).filter(|_| is_ethernet);
+    Some(Device {
         index: header.index,
+        name: name.trim_end_matches('\0').to_owned(),
+        mac: mac.and_then(Mac::read),
+        mtu: attributes.u32(libc::IFLA_MTU)?,
         up: header.flags.contains(LinkFlags::Up),
         carrier: header.flags.contains(LinkFlags::LowerUp),
-        ..Device::default()
-    };
-    for attribute in NlasIterator::new(payload.get(header.buffer_len()..)?).map_while(Result::ok) {
-        let value = attribute.value();
-        match attribute.kind() {
-            libc::IFLA_IFNAME => {
-                device.name = String::from_utf8_lossy(value)
-                    .trim_end_matches('\0')
-                    .to_owned();
-            }
-            libc::IFLA_ADDRESS if header.link_layer_type == LinkLayerType::Ether => {
-                device.mac = Mac::read(value);
-            }
-            libc::IFLA_MTU => device.mtu = parse_u32(value).ok()?,
-            _ => {}
-        }
-    }
-    Some(device)
+    })
 }
 
 fn parse_address(payload: &[u8]) -> Option<Address> {

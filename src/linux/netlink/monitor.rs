@@ -4,11 +4,11 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use netlink_packet_route::route::RouteHeader;
-use rtnetlink::sys::Socket;
-use rtnetlink::sys::protocols::NETLINK_ROUTE;
+use netlink_sys::protocols::NETLINK_ROUTE;
 
 use super::neighbors::{self, Entry, State};
-use super::{DATAGRAM_BYTES, Netlink, messages, routes};
+use super::socket::Socket;
+use super::{Netlink, routes};
 
 const GROUPS: [u32; 8] = [
     libc::RTNLGRP_LINK,
@@ -41,32 +41,27 @@ pub(crate) struct Monitor {
     own_port: u32,
     /// Whether others' routes in the main table are reported too.
     pub watches_all_routes: bool,
-    buffer: Vec<u8>,
 }
 
 impl Monitor {
     /// Route changes made through `own` are not reported.
     pub fn open(own: &Netlink) -> io::Result<Self> {
-        let mut socket = Socket::new(NETLINK_ROUTE)?;
-        socket.bind_auto()?;
-        socket.set_non_blocking(true)?;
+        let socket = Socket::open(NETLINK_ROUTE, None)?;
         GROUPS
             .into_iter()
-            .try_for_each(|group| socket.add_membership(group))?;
+            .try_for_each(|group| socket.raw.add_membership(group))?;
         Ok(Self {
             socket,
-            own_port: own.port,
+            own_port: own.0.port,
             watches_all_routes: false,
-            buffer: Vec::with_capacity(DATAGRAM_BYTES),
         })
     }
 
     pub fn read(&mut self) -> Changes {
         let mut changes = Changes::default();
         for _ in 0..BATCH {
-            self.buffer.clear();
-            match self.socket.recv(&mut self.buffer, 0) {
-                Ok(_) => self.digest(&mut changes),
+            match self.read_datagram(&mut changes) {
+                Ok(()) => {}
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => return changes,
                 Err(_) => changes.overflowed = true,
             }
@@ -77,8 +72,8 @@ impl Monitor {
         }
     }
 
-    fn digest(&self, changes: &mut Changes) {
-        for message in messages(&self.buffer) {
+    fn read_datagram(&mut self, changes: &mut Changes) -> io::Result<()> {
+        for message in self.socket.receive()? {
             let payload = message.payload();
             match message.message_type() {
                 libc::RTM_NEWROUTE | libc::RTM_DELROUTE => {
@@ -102,6 +97,7 @@ impl Monitor {
                 _ => changes.changed = true,
             }
         }
+        Ok(())
     }
 }
 

@@ -3,12 +3,12 @@
 use std::io;
 use std::net::IpAddr;
 
+use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE, Parseable};
 use netlink_packet_route::neighbour::{
     NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState,
 };
-use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_REPLACE, Parseable};
 
-use super::{Netlink, family};
+use super::{Netlink, emit, family};
 use crate::linux::Mac;
 
 /// One entry of the table.
@@ -37,11 +37,15 @@ impl Netlink {
         message.header.state = NeighbourState::Reachable;
         let mac = NeighbourAttribute::LinkLayerAddress(mac.0.into());
         message.attributes.push(mac);
-        self.change(libc::RTM_NEWNEIGH, NLM_F_CREATE | NLM_F_REPLACE, &message)
+        self.change(
+            libc::RTM_NEWNEIGH,
+            NLM_F_CREATE | NLM_F_REPLACE,
+            emit(&message),
+        )
     }
 
     pub fn remove_neighbor(&mut self, device: u32, address: IpAddr) -> io::Result<()> {
-        self.change(libc::RTM_DELNEIGH, 0, &about(device, address))
+        self.change(libc::RTM_DELNEIGH, 0, emit(&about(device, address)))
     }
 
     pub fn neighbors(&mut self) -> io::Result<Vec<Entry>> {
@@ -53,10 +57,7 @@ fn about(device: u32, address: IpAddr) -> NeighbourMessage {
     let mut message = NeighbourMessage::default();
     message.header.family = family(address);
     message.header.ifindex = device;
-    message.attributes = vec![NeighbourAttribute::Destination(match address {
-        IpAddr::V4(address) => NeighbourAddress::Inet(address),
-        IpAddr::V6(address) => NeighbourAddress::Inet6(address),
-    })];
+    message.attributes = vec![NeighbourAttribute::Destination(address.into())];
     message
 }
 

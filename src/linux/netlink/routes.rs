@@ -4,16 +4,15 @@ use std::io;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
+use netlink_packet_core::{Emitable, NLM_F_CREATE, NLM_F_REPLACE, Parseable};
 use netlink_packet_route::AddressFamily;
 use netlink_packet_route::route::{
-    RouteAddress, RouteAttribute, RouteFlags, RouteHeader, RouteMessage, RouteNextHopFlags,
-    RouteProtocol, RouteScope, RouteType,
+    RouteAddress, RouteAttribute, RouteFlags, RouteHeader, RouteMessage, RouteNextHop,
+    RouteNextHopFlags, RouteProtocol, RouteScope, RouteType,
 };
-use rtnetlink::packet_core::{Emitable, NLM_F_CREATE, NLM_F_REPLACE, Parseable};
-use rtnetlink::{RouteMessageBuilder, RouteNextHopBuilder};
 
 use super::tunnel::Encapsulation;
-use super::{Netlink, family};
+use super::{Netlink, emit, family};
 
 /// Marks a route as ours. `config/rt_protos.conf` gives it the name `manet`.
 pub(crate) const PROTOCOL: u8 = 77;
@@ -69,14 +68,15 @@ impl Netlink {
         self.change(
             libc::RTM_NEWROUTE,
             NLM_F_CREATE | NLM_F_REPLACE,
-            &encode(prefix, route)?,
+            encode(prefix, route),
         )
     }
 
     /// Removes the one of ours that has the least metric. A route that is gone already is no error.
     pub fn remove_route(&mut self, prefix: IpNet) -> io::Result<()> {
-        let message = ours(prefix)?.scope(RouteScope::NoWhere).build();
-        match self.change(libc::RTM_DELROUTE, 0, &message) {
+        let mut message = ours(prefix);
+        message.header.scope = RouteScope::NoWhere;
+        match self.change(libc::RTM_DELROUTE, 0, emit(&message)) {
             Err(error) if error.raw_os_error() == Some(libc::ESRCH) => Ok(()),
             result => result,
         }
@@ -99,54 +99,52 @@ pub(super) fn is_ours(header: &RouteHeader) -> bool {
     u8::from(header.protocol) == PROTOCOL && header.table == RouteHeader::RT_TABLE_MAIN
 }
 
-fn ours(prefix: IpNet) -> io::Result<RouteMessageBuilder> {
-    RouteMessageBuilder::<IpAddr>::new()
-        .protocol(RouteProtocol::from(PROTOCOL))
-        .destination_prefix(prefix.network(), prefix.prefix_len())
-        .map_err(io::Error::other)
+/// A unicast route of ours in the main table, as yet with no next hop.
+pub(super) fn ours(prefix: IpNet) -> RouteMessage {
+    let mut message = RouteMessage::default();
+    message.header = RouteHeader {
+        address_family: family(prefix.addr()),
+        destination_prefix_length: prefix.prefix_len(),
+        table: RouteHeader::RT_TABLE_MAIN,
+        protocol: PROTOCOL.into(),
+        scope: RouteScope::Universe,
+        kind: RouteType::Unicast,
+        ..RouteHeader::default()
+    };
+    message.attributes = vec![RouteAttribute::Destination(prefix.network().into())];
+    message
 }
 
-fn encode(prefix: IpNet, route: &Route) -> io::Result<RouteMessage> {
-    let mut message = ours(prefix)?.priority(route.encapsulation.map_or(METRIC, |_| TUNNEL_METRIC));
-    if let Some(source) = route.source {
-        message = message.pref_source(source).map_err(io::Error::other)?;
-    }
-    if let [
-        Hop {
-            device,
-            gateway: None,
-            ..
-        },
-    ] = route.hops[..]
+fn encode(prefix: IpNet, route: &Route) -> Vec<u8> {
+    let mut message = ours(prefix);
+    let metric = route.encapsulation.map_or(METRIC, |_| TUNNEL_METRIC);
+    let attributes = &mut message.attributes;
+    attributes.push(RouteAttribute::Priority(metric));
+    attributes.extend(route.source.map(|it| RouteAttribute::PrefSource(it.into())));
+    if let [hop] = route.hops[..]
+        && hop.gateway.is_none()
     {
-        let mut message = message
-            .output_interface(device)
-            .scope(RouteScope::Link)
-            .build();
-        let encapsulation = route
-            .encapsulation
-            .into_iter()
-            .flat_map(Encapsulation::encode);
-        message
-            .attributes
-            .extend(encapsulation.map(RouteAttribute::Other));
-        return Ok(message);
+        attributes.push(RouteAttribute::Oif(hop.device));
+        message.header.scope = RouteScope::Link;
+        let encapsulation = route.encapsulation.map(Encapsulation::encode);
+        return encapsulation.unwrap_or_default().after(&emit(&message));
     }
     let hops = route.hops.iter().map(|hop| {
-        let next = RouteNextHopBuilder::new(family(prefix.addr()))
-            .interface(hop.device)
-            .weight(hop.weight.saturating_sub(1));
-        Ok(match hop.gateway {
+        let mut next = RouteNextHop::default();
+        (next.interface_index, next.hops) = (hop.device, hop.weight.saturating_sub(1));
+        if let Some(gateway) = hop.gateway {
             // Without `onlink` the kernel would look for the gateway, and find the no-route device.
-            Some(gateway) => next
-                .via(gateway)
-                .map_err(io::Error::other)?
-                .onlink()
-                .build(),
-            None => next.build(),
-        })
+            next.flags = RouteNextHopFlags::Onlink;
+            next.attributes
+                .push(match gateway.is_ipv4() == prefix.addr().is_ipv4() {
+                    true => RouteAttribute::Gateway(gateway.into()),
+                    false => RouteAttribute::Via(gateway.into()),
+                });
+        }
+        next
     });
-    Ok(message.multipath(hops.collect::<io::Result<_>>()?).build())
+    attributes.push(RouteAttribute::MultiPath(hops.collect()));
+    emit(&message)
 }
 
 fn decode_own(payload: &[u8]) -> Option<(IpNet, Route)> {
@@ -254,9 +252,7 @@ mod tests {
             hops: vec![hop(2, 255), hop(5, 1)],
             encapsulation: None,
         };
-        let message = encode(prefix, &route).unwrap();
-        let mut bytes = vec![0; message.buffer_len()];
-        message.emit(&mut bytes);
+        let bytes = encode(prefix, &route);
         assert_eq!(decode_own(&bytes), Some((prefix, route)));
     }
 }

@@ -8,13 +8,11 @@ use std::net::IpAddr;
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixDatagram;
 
+use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
 use netlink_packet_route::link::LinkHeader;
-use rtnetlink::packet_core::{
-    DefaultNla, Emitable, NLA_F_NESTED, NLM_F_CREATE, NLM_F_EXCL, NlasIterator,
-};
 
-use super::Netlink;
-use super::links::RawLink;
+use super::attributes::{self, Attributes};
+use super::{Netlink, emit};
 use crate::linux::ip::{self, View};
 
 pub(crate) const NAME: &str = "manet-tunnel";
@@ -54,7 +52,7 @@ pub(crate) struct Encapsulation {
 
 impl Encapsulation {
     /// The attributes of a route.
-    pub(super) fn encode(self) -> [DefaultNla; 2] {
+    pub(super) fn encode(self) -> Attributes {
         let octets = |address| match address {
             IpAddr::V4(it) => it.octets().to_vec(),
             IpAddr::V6(it) => it.octets().to_vec(),
@@ -63,45 +61,27 @@ impl Encapsulation {
             IpAddr::V4(_) => (ENCAP_IP, WITHOUT_CACHE),
             IpAddr::V6(_) => (ENCAP_IP6, WITHOUT_CACHE | WITH_CHECKSUM),
         };
-        let parts = [
-            DefaultNla::new(ID, u64::from(self.id).to_be_bytes().into()),
-            DefaultNla::new(DESTINATION, octets(self.to)),
-            DefaultNla::new(SOURCE, octets(self.from)),
-            DefaultNla::new(TTL, vec![64]),
-            DefaultNla::new(FLAGS, flags.to_be_bytes().into()),
-        ];
-        [
-            DefaultNla::new(ENCAP_TYPE, kind.to_ne_bytes().into()),
-            nest(ENCAP, &parts),
-        ]
+        let parts = Attributes::new()
+            .bytes(ID, &u64::from(self.id).to_be_bytes())
+            .bytes(DESTINATION, &octets(self.to))
+            .bytes(SOURCE, &octets(self.from))
+            .bytes(TTL, &[64])
+            .bytes(FLAGS, &flags.to_be_bytes());
+        Attributes::new()
+            .bytes(ENCAP_TYPE, &kind.to_ne_bytes())
+            .nested(ENCAP, parts)
     }
 
     /// Finds it among a route's attributes.
     pub(super) fn decode(attributes: &[u8]) -> Option<Self> {
-        let find = |bytes: &[u8], kind| {
-            let mut all = NlasIterator::new(bytes).map_while(Result::ok);
-            all.find(|it| it.kind() == kind)
-                .map(|it| it.value().to_vec())
-        };
-        let parts = find(attributes, ENCAP)?;
-        let address = |kind| {
-            let bytes = find(&parts, kind)?;
-            let v4 = <[u8; 4]>::try_from(&bytes[..]).map(IpAddr::from);
-            v4.or(<[u8; 16]>::try_from(&bytes[..]).map(IpAddr::from))
-                .ok()
-        };
+        let parts = attributes::View(attributes).nested(ENCAP);
+        let address = |kind| netlink_packet_core::parse_ip(parts.bytes(kind)?).ok();
         Some(Self {
-            id: u64::from_be_bytes(find(&parts, ID)?.try_into().ok()?) as u32,
+            id: u64::from_be_bytes(parts.array(ID)?) as u32,
             from: address(SOURCE)?,
             to: address(DESTINATION)?,
         })
     }
-}
-
-fn nest(kind: u16, parts: &[DefaultNla]) -> DefaultNla {
-    let mut bytes = vec![0; parts.buffer_len()];
-    parts.emit(&mut bytes);
-    DefaultNla::new(kind | NLA_F_NESTED, bytes)
 }
 
 /// The packet inside one of the tunnel's.
@@ -118,22 +98,19 @@ pub(crate) fn unwrap(packet: View<'_>) -> Option<View<'_>> {
 impl Netlink {
     /// Makes the device, which is down.
     pub fn add_tunnel(&mut self) -> io::Result<()> {
-        let settings = [
-            DefaultNla::new(VXLAN_LEARNING, vec![0]),
-            DefaultNla::new(VXLAN_PORT, PORT.to_be_bytes().into()),
-            DefaultNla::new(VXLAN_COLLECT_METADATA, vec![1]),
-            DefaultNla::new(VXLAN_GPE, Vec::new()),
-        ];
-        let kind = [
-            DefaultNla::new(libc::IFLA_INFO_KIND, b"vxlan\0".into()),
-            nest(libc::IFLA_INFO_DATA, &settings),
-        ];
-        let attributes = vec![
-            DefaultNla::new(libc::IFLA_IFNAME, [NAME.as_bytes(), &[0]].concat()),
-            nest(libc::IFLA_LINKINFO, &kind),
-        ];
-        let link = RawLink(LinkHeader::default(), attributes);
-        self.change(libc::RTM_NEWLINK, NLM_F_CREATE | NLM_F_EXCL, &link)?;
+        let settings = Attributes::new()
+            .bytes(VXLAN_LEARNING, &[0])
+            .bytes(VXLAN_PORT, &PORT.to_be_bytes())
+            .bytes(VXLAN_COLLECT_METADATA, &[1])
+            .flag(VXLAN_GPE);
+        let kind = Attributes::new()
+            .text(libc::IFLA_INFO_KIND, "vxlan")
+            .nested(libc::IFLA_INFO_DATA, settings);
+        let link = Attributes::new()
+            .text(libc::IFLA_IFNAME, NAME)
+            .nested(libc::IFLA_LINKINFO, kind);
+        let link = link.after(&emit(&LinkHeader::default()));
+        self.change(libc::RTM_NEWLINK, NLM_F_CREATE | NLM_F_EXCL, link)?;
         finish_packets_first()
     }
 
@@ -143,7 +120,7 @@ impl Netlink {
             index,
             ..LinkHeader::default()
         };
-        self.change(libc::RTM_DELLINK, 0, &RawLink(header, Vec::new()))
+        self.change(libc::RTM_DELLINK, 0, emit(&header))
     }
 }
 

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::io;
 
 use super::card::{Card, Mhz, Mode, Stack};
-use super::genl::{Attributes, Scope, View};
 use super::nl80211::{attr, band, cmd, feature, frequency};
 use super::rate::Rate;
 use crate::linux::Mac;
+use crate::linux::netlink::generic::{Attributes, Scope, View};
 
 /// A channel that a card has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

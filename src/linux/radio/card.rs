@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 use nix::ifaddrs::getifaddrs;
 use nix::net::if_::InterfaceFlags;
 
-use super::genl::{Answers, Attributes, Family, Scope, View};
 use super::nl80211::{attr, bss, cmd, iftype};
 use super::width::Width;
 use crate::linux::Mac;
+use crate::linux::netlink::generic::{Answers, Attributes, Family, Scope, View};
 
 const CAPABILITY_IBSS: u16 = 0x0002;
 const CAPABILITY_PRIVACY: u16 = 0x0010;

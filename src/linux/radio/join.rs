@@ -4,13 +4,13 @@ use std::io;
 
 use super::card::{Card, Mode, Stack};
 use super::cell::Cell;
-use super::genl::Scope;
 use super::host::Host;
 use super::mesh;
 use super::nl80211::{attr, cmd};
 use super::obstacle::Obstacle;
 use super::rate::Rate;
 use crate::linux::Mac;
+use crate::linux::netlink::generic::Scope;
 
 /// Whether the kernel has accepted a request for `cell`, and still holds it. Suspend and driver
 /// resets end that. It doesn't follow that the card has got in.

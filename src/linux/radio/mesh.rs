@@ -3,8 +3,8 @@
 use blake2::{Blake2s256, Digest};
 
 use super::card::{Card, Stack};
-use super::genl::{Attributes, Scope};
 use super::nl80211::{attr, cmd, meshconf};
+use crate::linux::netlink::generic::{Attributes, Scope};
 
 /// In units of 1.024 ms. Data from a node is dropped until a beacon has made it a peer, and the
 /// kernel's default is ten times this.

@@ -6,7 +6,6 @@ mod card;
 mod cell;
 #[cfg(test)]
 pub(crate) mod fake;
-pub mod genl;
 mod host;
 mod join;
 mod membership;

@@ -6,10 +6,10 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::card::{Card, Stack};
-use super::genl::{Scope, View};
 use super::nl80211::{attr, cmd, rate_info, sta_info};
 use crate::engine::RadioReading;
 use crate::linux::Mac;
+use crate::linux::netlink::generic::{Scope, View};
 use crate::metric::Dbm;
 
 /// Locally administered, and spells "none": no card has it.
@@ -170,8 +170,8 @@ fn station(view: View<'_>) -> Option<Station> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::linux::netlink::generic::Attributes;
     use crate::linux::radio::fake::{Driver, Personality};
-    use crate::linux::radio::genl::Attributes;
 
     const PEER: Mac = Mac([2, 0, 0, 0, 0, 9]);
 

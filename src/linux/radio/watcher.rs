@@ -15,10 +15,10 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use tracing::{info, warn};
 
 use super::card::Stack;
-use super::genl::Family;
 use super::station::{Reports, Station};
 use super::supervisor::{RadioStatus, Supervisor};
 use crate::linux::Mac;
+use crate::linux::netlink::generic::Family;
 use crate::time::millis;
 
 /// How often the cards are checked, and an idle card's stations are read.

@@ -12,9 +12,9 @@ pub(crate) use files::Files;
 pub(crate) use personality::{Firmware, Personality};
 
 use super::card::{Card, Mode, Stack};
-use super::genl::{Answers, Attributes, Scope};
 use super::nl80211::{attr, bss, chan_width, cmd, meshconf, rate_info, sta_info};
 use crate::linux::Mac;
+use crate::linux::netlink::generic::{Answers, Attributes, Scope};
 
 const IFTYPE_STATION: u32 = 2;
 /// How long the kernel keeps a cell that it no longer hears.

@@ -1,8 +1,8 @@
 //! What cfg80211 tells of a made-up card, and the joins that it refuses.
 
 use super::Driver;
+use crate::linux::netlink::generic::{Attributes, View};
 use crate::linux::radio::Mode;
-use crate::linux::radio::genl::{Attributes, View};
 use crate::linux::radio::nl80211::{attr, band, chan_width, cmd, feature, frequency, meshconf};
 
 const OFDM: &[u32] = &[60, 90, 120, 180, 240, 360, 480, 540];

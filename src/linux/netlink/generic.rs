@@ -1,0 +1,96 @@
+//! Generic netlink, which nl80211 is spoken over.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::time::Duration;
+
+use netlink_packet_core::{NLM_F_ACK, NLM_F_DUMP};
+use netlink_sys::protocols::NETLINK_GENERIC;
+
+pub use super::attributes::{Attributes, View};
+use super::socket::{Request, Socket};
+
+/// The command, the family's version, and two reserved bytes.
+const HEADER_BYTES: usize = 4;
+/// The most messages kept from one dump.
+const MAX_REPLIES: usize = 2048;
+const ANSWER_WITHIN: Duration = Duration::from_secs(5);
+
+/// Whether a command is about one object or all.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scope {
+    /// A plain request.
+    One,
+    /// A dump.
+    All,
+}
+
+/// Something that answers commands: the kernel, or a made-up driver in a test.
+pub trait Answers {
+    /// Sends a command and returns the attributes of each reply.
+    fn ask(&mut self, command: u8, scope: Scope, with: Attributes) -> io::Result<Vec<Attributes>>;
+}
+
+/// A socket that talks to one generic netlink family. It blocks.
+#[derive(Debug)]
+pub struct Family {
+    socket: Socket,
+    id: u16,
+}
+
+impl Family {
+    /// Fails with `NotFound` if the kernel has no such family.
+    pub fn open(name: &str) -> io::Result<Self> {
+        let socket = Socket::open(NETLINK_GENERIC, Some(ANSWER_WITHIN))?;
+        let id = libc::GENL_ID_CTRL as u16;
+        let mut family = Self { socket, id };
+        let named = Attributes::new().text(libc::CTRL_ATTR_FAMILY_NAME as u16, name);
+        let replies = family.ask(libc::CTRL_CMD_GETFAMILY as u8, Scope::One, named)?;
+        let id = |reply: &Attributes| reply.view().u16(libc::CTRL_ATTR_FAMILY_ID as u16);
+        family.id = replies.iter().find_map(id).ok_or(io::ErrorKind::NotFound)?;
+        Ok(family)
+    }
+
+    /// Sends a command. Only a failure is answered.
+    pub fn tell(&mut self, command: u8, with: &Attributes) -> io::Result<()> {
+        self.socket.send(&[self.request(command, 0, with)])
+    }
+
+    /// Waits for a message of the family that nobody asked for, and returns it with its command.
+    /// Answers to [`Family::tell`] give `None`.
+    pub fn listen(&mut self) -> io::Result<Option<(u8, View<'_>)>> {
+        let message = self
+            .socket
+            .receive()?
+            .find(|it| it.message_type() == self.id);
+        let parts = message.and_then(|it| it.payload().split_first_chunk::<HEADER_BYTES>());
+        Ok(parts.map(|(&[command, ..], attributes)| (command, View(attributes))))
+    }
+
+    fn request(&self, command: u8, flags: u16, with: &Attributes) -> Request {
+        Request::new(self.id, flags, with.after(&[command, 1, 0, 0]))
+    }
+}
+
+impl AsFd for Family {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
+
+impl Answers for Family {
+    fn ask(&mut self, command: u8, scope: Scope, with: Attributes) -> io::Result<Vec<Attributes>> {
+        let flags = match scope {
+            Scope::One => NLM_F_ACK,
+            Scope::All => NLM_F_DUMP,
+        };
+        let (request, mut replies) = (self.request(command, flags, &with), Vec::new());
+        self.socket.exchange(request, &mut |payload| {
+            let attributes = payload
+                .get(HEADER_BYTES..)
+                .filter(|_| replies.len() < MAX_REPLIES);
+            replies.extend(attributes.map(|it| Attributes(it.to_vec())));
+        })?;
+        Ok(replies)
+    }
+}
