@@ -491,12 +491,12 @@ local EXTENSIONS = {
     },
     [79] = {
         name = "Audit",
-        flags { { 0x01, "audit.aside", "Aside" } },
+        flags { { 0x01, "audit.aside", "Off-path" } },
         number(4, "audit.bytes", "Payload bytes sent"),
         marks,
     },
     [80] = {
-        name = "Verdict",
+        name = "Audit reply",
         flags {
             { 0x01, "verdict.silent", "Silent" },
             { 0x02, "verdict.blamed", "Blamed" },
@@ -534,7 +534,7 @@ local batch = sequence {
     survey,
     number(1, "report.number", "Serial, or hops if joining"),
 }
-local cards = list("Cards", { group("Card", {
+local node_infos = list("Node infos", { group("Node info", {
     number(2, "card.length", "Length"),
     sized("card.length", {
         flags { { 0x01, "card.measured", "Has measured its links" }, { 0x02, "card.drops", "Drops transit" } },
@@ -619,9 +619,9 @@ local MESSAGES = {
         address("query.sender", "Sender"),
         hops,
         number(1, "query.copy", "Copy"),
-        cards,
+        node_infos,
     },
-    [73] = { name = "Report", summary = "Report to {origin}", batch, cards },
+    [73] = { name = "Report", summary = "Report to {origin}", batch, node_infos },
     [74] = { name = "Report taken", summary = "Report to {origin} taken", batch },
     [75] = {
         name = "Ping",
@@ -640,7 +640,7 @@ local MESSAGES = {
         ping_number,
         hex(4, "pong.heard", "Broadcast pings heard"),
         signal("pong.signal"),
-        cards,
+        node_infos,
     },
     [80] = {
         name = "Multicast data",

@@ -19,7 +19,7 @@ pub(super) struct SensorOptions {
     gpsd: Option<Endpoint>,
     /// Tell the mesh this fixed position, in degrees; south and west are negative
     #[arg(long, value_name = "LAT,LON", allow_hyphen_values = true)]
-    position: Option<Place>,
+    position: Option<Coordinates>,
     /// Read the charge from this folder [default: /sys/class/power_supply]
     #[arg(long, value_name = "FOLDER")]
     power_supply: Option<PathBuf>,
@@ -31,7 +31,7 @@ pub(crate) struct Sensors {
     #[serde(serialize_with = "to_text", deserialize_with = "from_text")]
     pub gpsd: Option<Endpoint>,
     #[serde(serialize_with = "to_text", deserialize_with = "from_text")]
-    pub position: Option<Place>,
+    pub position: Option<Coordinates>,
     #[serde(serialize_with = "path_to_text")]
     pub power_supply: PathBuf,
 }
@@ -65,15 +65,15 @@ impl Sensors {
 
 /// A point on the earth, in degrees.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Place {
+pub(crate) struct Coordinates {
     pub latitude: f64,
     pub longitude: f64,
 }
 
-const PLACE_FORM: &str =
+const COORDINATES_FORM: &str =
     "write LAT,LON in decimal degrees, with south and west negative, such as \"-33.857,151.215\"";
 
-impl FromStr for Place {
+impl FromStr for Coordinates {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -82,7 +82,7 @@ impl FromStr for Place {
         let degrees = |part: &str| part.trim().parse().ok().filter(|it: &f64| it.is_finite());
         let parts: Vec<_> = text.split(',').map(degrees).collect();
         let [Some(latitude), Some(longitude)] = parts[..] else {
-            return Err(PLACE_FORM.to_owned());
+            return Err(COORDINATES_FORM.to_owned());
         };
         if latitude.abs() > 90.0 {
             return Err("the latitude comes first, and must be from -90 to 90".to_owned());
@@ -97,7 +97,7 @@ impl FromStr for Place {
     }
 }
 
-impl fmt::Display for Place {
+impl fmt::Display for Coordinates {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{},{}", self.latitude, self.longitude)
     }
@@ -136,7 +136,7 @@ mod tests {
 
     #[test]
     fn a_position_reads_the_same_in_every_form() {
-        let expected = Place {
+        let expected = Coordinates {
             latitude: -33.5,
             longitude: -70.25,
         };

@@ -15,7 +15,7 @@ use crate::time::seconds;
 use crate::wire::PORT;
 
 const REPLY_BYTES: u64 = 64 << 20;
-const PATIENCE: Duration = seconds(5);
+const TIMEOUT: Duration = seconds(5);
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Error {
@@ -36,16 +36,16 @@ pub(super) enum Error {
 
 pub(super) fn call(request: &Request) -> Result<Value, Error> {
     let mut stream = find_daemon()?;
-    let patience = if asks_the_mesh(request) {
-        LONGEST_ANSWER + PATIENCE
+    let timeout = if asks_the_mesh(request) {
+        LONGEST_ANSWER + TIMEOUT
     } else {
-        PATIENCE
+        TIMEOUT
     };
     let mut line = serde_json::to_vec(request).map_err(Error::Garbled)?;
     line.push(b'\n');
     let mut reply = Vec::new();
     let sent = stream
-        .set_read_timeout(Some(patience))
+        .set_read_timeout(Some(timeout))
         .and_then(|()| stream.write_all(&line));
     match sent.and_then(|()| stream.take(REPLY_BYTES).read_to_end(&mut reply)) {
         Ok(0) | Err(_) => Err(Error::NoAnswer),
@@ -77,7 +77,7 @@ fn connect(name: &str) -> Result<UnixStream, Error> {
     let open = || -> io::Result<_> {
         let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
         // This also bounds the wait for a listener that never accepts.
-        socket.set_write_timeout(Some(PATIENCE))?;
+        socket.set_write_timeout(Some(TIMEOUT))?;
         socket.connect(&SockAddr::unix(format!("\0{name}"))?)?;
         let user = getsockopt(&socket, sockopt::PeerCredentials)?.uid();
         Ok((socket, user))

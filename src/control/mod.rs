@@ -181,7 +181,7 @@ pub(crate) struct DuplicateAddress {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct HostCounters {
-    /// Data packets that the data capture saw, in and out.
+    /// Data packets that were captured, in and out.
     pub packets_seen: u64,
     /// Readings of the data capture in which packets were missed or sampled.
     pub overruns: u64,
@@ -221,8 +221,7 @@ fn ask(request: &Request, json: bool) -> Result<(String, ExitCode), client::Erro
 }
 
 fn examine(interface: Option<&str>, json: bool) -> Result<(String, ExitCode), String> {
-    let status = client::call(&Request::Status)
-        .and_then(|status| serde_json::from_value(status).map_err(client::Error::Garbled));
+    let status = snapshot::fetch(&Request::Status);
     let report = doctor::examine(interface, status.map_err(|why| why.to_string()))
         .map_err(|error| format!("can't ask the kernel about its interfaces: {error}"))?;
     let text = if json {

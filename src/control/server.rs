@@ -18,14 +18,14 @@ use super::{Reply, Request, SOCKET_NAME};
 use crate::time::{millis, seconds};
 
 const REQUEST_BYTES: u64 = 1024;
-/// Clients served at once. Root has as many places again, which no one else can fill.
+/// Clients served at once. Root has as many slots again, which no one else can fill.
 const CLIENTS: usize = 16;
 /// How long a client may take to send its request, and to read the reply.
-const PATIENCE: Duration = seconds(2);
+const CLIENT_TIMEOUT: Duration = seconds(2);
 /// Longer than any search.
 pub(super) const LONGEST_ANSWER: Duration = seconds(60);
 /// The least time between two clients other than root, which bounds the work that they cause.
-const PACE: Duration = millis(5);
+const ACCEPT_INTERVAL: Duration = millis(5);
 
 /// A request that waits for the daemon.
 pub(crate) struct Call {
@@ -71,21 +71,21 @@ pub(crate) fn listen() -> io::Result<mpsc::Receiver<Call>> {
 }
 
 async fn accept(listener: UnixListener, calls: mpsc::Sender<Call>) {
-    let places = [(); 2].map(|()| Arc::new(Semaphore::new(CLIENTS)));
+    let slots = [(); 2].map(|()| Arc::new(Semaphore::new(CLIENTS)));
     loop {
         let mut is_root = false;
         if let Ok((stream, _)) = listener.accept().await {
             is_root = stream.peer_cred().is_ok_and(|peer| peer.uid() == 0);
-            if let Ok(place) = places[usize::from(is_root)].clone().try_acquire_owned() {
+            if let Ok(slot) = slots[usize::from(is_root)].clone().try_acquire_owned() {
                 let calls = calls.clone();
                 tokio::spawn(async move {
                     serve(stream, is_root, &calls).await;
-                    drop(place);
+                    drop(slot);
                 });
             }
         }
         if !is_root {
-            sleep(PACE).await;
+            sleep(ACCEPT_INTERVAL).await;
         }
     }
 }
@@ -93,7 +93,7 @@ async fn accept(listener: UnixListener, calls: mpsc::Sender<Call>) {
 async fn serve(mut stream: UnixStream, is_root: bool, calls: &mpsc::Sender<Call>) {
     let mut line = Vec::new();
     let mut reader = BufReader::with_capacity(256, (&mut stream).take(REQUEST_BYTES));
-    let Ok(Ok(_)) = timeout(PATIENCE, reader.read_until(b'\n', &mut line)).await else {
+    let Ok(Ok(_)) = timeout(CLIENT_TIMEOUT, reader.read_until(b'\n', &mut line)).await else {
         return;
     };
     let reply = match serde_json::from_slice::<Request>(&line) {
@@ -115,7 +115,7 @@ async fn serve(mut stream: UnixStream, is_root: bool, calls: &mpsc::Sender<Call>
             }
         }
     };
-    let _ = timeout(PATIENCE, stream.write_all(&reply)).await;
+    let _ = timeout(CLIENT_TIMEOUT, stream.write_all(&reply)).await;
 }
 
 #[cfg(test)]

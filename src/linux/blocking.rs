@@ -1,4 +1,4 @@
-//! Calls that can take long, kept off the thread that routes.
+//! Blocking calls, kept off the thread that routes.
 
 use std::io;
 use std::thread;

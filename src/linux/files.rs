@@ -60,7 +60,7 @@ pub(crate) fn read_bounded(path: &Path, limit: usize) -> io::Result<Vec<u8>> {
 
 /// Replaces a file in one step, making its folder if need be.
 ///
-/// It doesn't wait for the disk: an SD card can take longer than a neighbour's patience, and every
+/// It doesn't wait for the disk: an SD card can take longer than a neighbour's timeout, and every
 /// reader survives a file that a power cut has left short.
 pub(crate) fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
     if let Some(folder) = path.parent() {

@@ -1,9 +1,9 @@
-//! The two ways by which the daemon itself sends a data packet.
+//! Sending data packets from the daemon: by the routing table, or straight to a neighbour.
 
 use std::io;
 use std::net::SocketAddr;
 
-use socket2::{Domain, Protocol, Socket, Type};
+use socket2::{Domain, Socket, Type};
 
 use super::packet_socket::{PacketSocket, reserve_sending};
 use super::{Mac, ip};
@@ -21,11 +21,7 @@ pub(crate) struct Injector {
 
 impl Injector {
     pub fn open() -> io::Result<Self> {
-        let raw = |domain| {
-            let protocol = Some(Protocol::from(libc::IPPROTO_RAW));
-            let socket = Socket::new(domain, Type::RAW.nonblocking(), protocol)?;
-            reserve_sending(&socket, BUFFER_BYTES).map(|()| socket)
-        };
+        let raw = |domain| raw_socket(domain, BUFFER_BYTES);
         let (routed_v4, routed_v6) = (raw(Domain::IPV4)?, raw(Domain::IPV6).ok());
         let direct = PacketSocket::open(Type::DGRAM)?;
         reserve_sending(direct.socket(), BUFFER_BYTES)?;
@@ -53,4 +49,14 @@ impl Injector {
         self.direct
             .send(device, neighbor, ethertype, packet.bytes())
     }
+}
+
+/// A socket that sends whole IP packets, with room for `bytes` of them.
+pub(super) fn raw_socket(domain: Domain, bytes: usize) -> io::Result<Socket> {
+    let socket = Socket::new(
+        domain,
+        Type::RAW.nonblocking(),
+        Some(libc::IPPROTO_RAW.into()),
+    )?;
+    reserve_sending(&socket, bytes).map(|()| socket)
 }

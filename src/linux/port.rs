@@ -133,7 +133,7 @@ impl Port {
 
 fn open_v4() -> io::Result<Socket> {
     let socket = Socket::new(Domain::IPV4, Type::DGRAM.nonblocking(), None)?;
-    // Bound to the device alone, unicasts would follow a route or fall into the no-route device.
+    // Bound to the device alone, unicasts would follow a route or go to the no-route device.
     setsockopt(&socket, sockopt::DontRoute, &true)?;
     socket.set_broadcast(true)?;
     setsockopt(&socket, sockopt::Ipv4RecvTtl, &true)?;

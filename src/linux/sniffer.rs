@@ -1,4 +1,5 @@
-//! What a UDP socket can't tell: the frames of control messages, ARP and neighbour discovery.
+//! The control sniffer: a packet socket that learns neighbours' hardware addresses, which a UDP
+//! socket can't tell, from the frames of control messages, ARP and neighbour discovery.
 //!
 //! Messages themselves come from the UDP socket, so that the kernel checks them and the host's
 //! firewall has its say. A message's frame has always passed here first.
@@ -31,7 +32,7 @@ pub(crate) struct Claim {
     pub answer: bool,
 }
 
-struct Sighting {
+struct SeenFrame {
     source: IpAddr,
     digest: u32,
     mac: Mac,
@@ -40,7 +41,7 @@ struct Sighting {
 pub(crate) struct ControlSniffer {
     socket: PacketSocket,
     device: u32,
-    sightings: VecDeque<Sighting>,
+    seen: VecDeque<SeenFrame>,
     /// The addresses that this host's kernel has asked for, since this was last emptied.
     pub sought: Vec<IpAddr>,
 }
@@ -87,7 +88,7 @@ impl ControlSniffer {
         Ok(Self {
             socket,
             device,
-            sightings: VecDeque::new(),
+            seen: VecDeque::new(),
             sought: Vec::new(),
         })
     }
@@ -134,10 +135,10 @@ impl ControlSniffer {
         }
         let source = packet.source();
         let digest = digest(packet.body().get(ip::UDP_HEADER..)?);
-        if self.sightings.len() == BACKLOG {
-            self.sightings.pop_front();
+        if self.seen.len() == BACKLOG {
+            self.seen.pop_front();
         }
-        self.sightings.push_back(Sighting {
+        self.seen.push_back(SeenFrame {
             source,
             digest,
             mac,
@@ -156,17 +157,16 @@ impl ControlSniffer {
     pub fn take_sender(&mut self, source: IpAddr, message: &[u8]) -> Option<Mac> {
         let wanted = (source, digest(message));
         let position = self
-            .sightings
+            .seen
             .iter()
             .position(|it| (it.source, it.digest) == wanted)?;
-        self.sightings.remove(position).map(|sighting| sighting.mac)
+        self.seen.remove(position).map(|frame| frame.mac)
     }
 
     /// Drops the frames whose messages the kernel or the firewall refused. For use when the UDP
     /// socket is empty; the newest few stay, as their messages may still be on the way to it.
     pub fn forget_unclaimed(&mut self) {
-        self.sightings
-            .drain(..self.sightings.len().saturating_sub(8));
+        self.seen.drain(..self.seen.len().saturating_sub(8));
     }
 
     /// Sends a sealed control message to a station, whatever the kernel holds for its address.

@@ -11,7 +11,7 @@ use super::files;
 use crate::wire::Family;
 
 const MEMO_VERSION: u32 = 1;
-const MEMO_LIMIT: usize = 1 << 16;
+const JOURNAL_LIMIT: usize = 1 << 16;
 
 /// A setting that could not be made.
 #[derive(Debug, thiserror::Error)]
@@ -30,7 +30,7 @@ struct Change {
 
 /// What has been changed. It is on file before each change, so that it outlives a kill -9.
 #[derive(Debug, Serialize, Deserialize)]
-struct Memo {
+struct Journal {
     version: u32,
     namespace: String,
     changes: BTreeMap<String, Change>,
@@ -39,38 +39,38 @@ struct Memo {
 /// Dropping it restores every setting.
 pub(crate) struct Sysctls {
     root: PathBuf,
-    memo_path: PathBuf,
-    memo: Memo,
+    journal_path: PathBuf,
+    journal: Journal,
 }
 
 impl Sysctls {
     /// Undoes whatever a killed daemon left in this namespace.
     pub fn open() -> Self {
         let name = format!("netns-{}.sysctls", files::namespace_number());
-        let memo_path = files::folder("RUNTIME_DIRECTORY", "/run/manetd").join(name);
+        let journal_path = files::folder("RUNTIME_DIRECTORY", "/run/manetd").join(name);
         Self::open_at(
             Path::new("/proc/sys/net"),
-            memo_path,
+            journal_path,
             files::namespace_identity(),
         )
     }
 
-    fn open_at(root: &Path, memo_path: PathBuf, namespace: String) -> Self {
-        let changes = files::read_bounded(&memo_path, MEMO_LIMIT)
+    fn open_at(root: &Path, journal_path: PathBuf, namespace: String) -> Self {
+        let changes = files::read_bounded(&journal_path, JOURNAL_LIMIT)
             .ok()
-            .and_then(|bytes| serde_json::from_slice::<Memo>(&bytes).ok())
-            .filter(|memo| memo.version == MEMO_VERSION && memo.namespace == namespace)
-            .map(|memo| memo.changes)
+            .and_then(|bytes| serde_json::from_slice::<Journal>(&bytes).ok())
+            .filter(|journal| journal.version == MEMO_VERSION && journal.namespace == namespace)
+            .map(|journal| journal.changes)
             .unwrap_or_default();
-        let memo = Memo {
+        let journal = Journal {
             version: MEMO_VERSION,
             namespace,
             changes,
         };
         let mut sysctls = Self {
             root: root.to_owned(),
-            memo_path,
-            memo,
+            journal_path,
+            journal,
         };
         sysctls.restore();
         sysctls
@@ -151,7 +151,7 @@ impl Sysctls {
     fn ensure(&mut self, mut wanted: Vec<(String, i32)>) -> Result<(), Refused> {
         wanted.retain(|(key, set)| match self.read(key) {
             Some(found) if found != *set => {
-                self.memo
+                self.journal
                     .changes
                     .insert(key.clone(), Change { found, set: *set });
                 true
@@ -169,16 +169,16 @@ impl Sysctls {
     }
 
     fn save(&self) {
-        let bytes = serde_json::to_vec(&self.memo).map_err(io::Error::from);
-        if let Err(error) = bytes.and_then(|bytes| files::replace(&self.memo_path, &bytes)) {
-            let path = self.memo_path.display();
+        let bytes = serde_json::to_vec(&self.journal).map_err(io::Error::from);
+        if let Err(error) = bytes.and_then(|bytes| files::replace(&self.journal_path, &bytes)) {
+            let path = self.journal_path.display();
             warn!("can't write {path}: {error}. After a kill -9, sysctls will stay as they are");
         }
     }
 
     /// A value that someone else has changed since is theirs, and stays.
     fn restore(&mut self) {
-        for (key, change) in std::mem::take(&mut self.memo.changes) {
+        for (key, change) in std::mem::take(&mut self.journal.changes) {
             if self.read(&key) == Some(change.set)
                 && let Err(error) = self.write(&key, change.found)
             {
@@ -188,7 +188,7 @@ impl Sysctls {
                 );
             }
         }
-        let _ = fs::remove_file(&self.memo_path);
+        let _ = fs::remove_file(&self.journal_path);
     }
 
     fn read(&self, key: &str) -> Option<i32> {
@@ -239,7 +239,7 @@ mod tests {
 
         fn start(&self, namespace: &str) -> Sysctls {
             let root = self.0.path();
-            let mut sysctls = Sysctls::open_at(root, root.join("memo"), namespace.to_owned());
+            let mut sysctls = Sysctls::open_at(root, root.join("journal"), namespace.to_owned());
             sysctls.relay_ipv4("wlan0").unwrap();
             sysctls
         }

@@ -46,7 +46,8 @@ impl AsFd for Tun {
 pub(super) fn request_about(device: &str) -> libc::ifreq {
     // SAFETY: `ifreq` is plain data, for which all zeros is a valid value.
     let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
-    for (slot, byte) in request.ifr_name.iter_mut().zip(device.bytes()) {
+    let name = device.bytes().take(libc::IFNAMSIZ - 1);
+    for (slot, byte) in request.ifr_name.iter_mut().zip(name) {
         *slot = byte as libc::c_char;
     }
     request

@@ -1,4 +1,4 @@
-//! Telling cables from radios.
+//! Telling wired interfaces from radios.
 
 use std::path::Path;
 

@@ -1,4 +1,4 @@
-//! `manetctl watch`: the node, again and again.
+//! `manetctl watch`: a live view of the node.
 
 mod screen;
 mod terminal;
@@ -35,17 +35,17 @@ fn parse_interval(text: &str) -> Result<Duration, &'static str> {
 
 /// What one round of questions to the daemon gave. Field names are the JSON keys.
 #[derive(Clone, Debug, Default, Serialize)]
-struct Look {
+struct Sample {
     /// Why there is no snapshot.
     error: Option<String>,
     #[serde(flatten)]
     snapshot: Option<Snapshot>,
-    /// While the daemon is away, the last that it told.
+    /// While the daemon is away, the last ones that it reported.
     events: Vec<EventReport>,
 }
 
-/// Looks at the daemon once in each interval, whether it is there or not.
-fn looks(interval: Duration) -> impl Iterator<Item = Look> {
+/// Polls the daemon once in each interval, whether it is there or not.
+fn samples(interval: Duration) -> impl Iterator<Item = Sample> {
     let mut told = (Instant::now(), Vec::new());
     let mut due = Instant::now();
     std::iter::repeat_with(move || {
@@ -59,7 +59,7 @@ fn looks(interval: Duration) -> impl Iterator<Item = Look> {
         for event in &mut events {
             event.age_ms = event.age_ms.saturating_add(since);
         }
-        Look {
+        Sample {
             error: snapshot.as_ref().err().map(ToString::to_string),
             snapshot: snapshot.ok(),
             events,
@@ -71,24 +71,24 @@ pub(super) fn run(options: Options, json: bool) -> Result<(), String> {
     let is_dumb = std::env::var_os("TERM").is_some_and(|name| name == "dumb");
     let has_terminal = io::stdin().is_terminal() && io::stdout().is_terminal() && !is_dumb;
     if has_terminal && !json && options.count.is_none() {
-        let shown = terminal::show(looks(options.interval));
+        let shown = terminal::show(samples(options.interval));
         return shown.map_err(|error| format!("can't use the terminal: {error}"));
     }
     let mut last_error = None;
-    // The range comes first, so that the last look isn't followed by a wait.
+    // The range comes first, so that the last sample isn't followed by a wait.
     let numbers = 0..options.count.unwrap_or(u64::MAX);
-    for (_, look) in numbers.zip(looks(options.interval)) {
+    for (_, sample) in numbers.zip(samples(options.interval)) {
         let text = if json {
-            serde_json::json!(look).to_string()
+            serde_json::json!(sample).to_string()
         } else {
-            let lines = View::default().draw(&look, None).into_iter();
+            let lines = View::default().draw(&sample, None).into_iter();
             lines.map(|line| line.text + "\n").collect()
         };
         match writeln!(io::stdout(), "{text}") {
             Err(error) if error.kind() == io::ErrorKind::BrokenPipe => return Ok(()),
             written => written.map_err(|error| format!("can't write: {error}"))?,
         }
-        last_error = look.error;
+        last_error = sample.error;
     }
     last_error.map_or(Ok(()), Err)
 }

@@ -1,6 +1,6 @@
 //! What `watch` shows, as lines that fit a screen of any size.
 
-use super::Look;
+use super::Sample;
 use crate::control::events::{EventReport, Level};
 use crate::control::render::{self, span};
 use crate::control::table::{Table, printable};
@@ -16,7 +16,7 @@ const SPARE_OF_ROUTES: &[&str] = &[
 ];
 const SPARE_OF_NETWORKS: &[&str] = &["DNS", "KIND", "WHY", "HOPS", "STATE"];
 const PANES: [&str; 5] = ["all", "neighbors", "routes", "networks", "events"];
-/// The events that end each look when there is no screen to fill.
+/// The events that end each sample when there is no screen to fill.
 const PRINTED_EVENTS: usize = 10;
 
 #[derive(Clone, Copy, Debug)]
@@ -68,11 +68,11 @@ impl View {
     }
 
     /// Exactly fills a screen of `size`. With none, nothing is cut to fit.
-    pub fn draw(&mut self, look: &Look, size: Option<Size>) -> Vec<Line> {
+    pub fn draw(&mut self, sample: &Sample, size: Option<Size>) -> Vec<Line> {
         let width = size.map_or(usize::MAX, |size| size.width);
-        let mut lines = vec![line(Tone::Bar, title(look))];
-        let mut alarms = alarms(look, width);
-        let mut panes = match &look.snapshot {
+        let mut lines = vec![line(Tone::Bar, title(sample))];
+        let mut alarms = alarms(sample, width);
+        let mut panes = match &sample.snapshot {
             Some(it) => vec![
                 neighbors(&it.neighbors, width),
                 routes(&it.routes, width),
@@ -81,13 +81,13 @@ impl View {
             None => vec![Vec::new(); 3],
         };
         let Some(Size { height, .. }) = size else {
-            let latest = look.events.len().saturating_sub(PRINTED_EVENTS);
-            panes.push(events(&look.events[latest..], width));
+            let latest = sample.events.len().saturating_sub(PRINTED_EVENTS);
+            panes.push(events(&sample.events[latest..], width));
             lines.extend(alarms);
             lines.extend(stack(panes, usize::MAX));
             return lines;
         };
-        panes.push(events(&look.events, width));
+        panes.push(events(&sample.events, width));
 
         cut(&mut alarms, (height / 3).max(1));
         lines.extend(alarms);
@@ -126,8 +126,8 @@ impl View {
     }
 }
 
-fn title(look: &Look) -> String {
-    let Some(status) = look.snapshot.as_ref().map(|it| &it.status) else {
+fn title(sample: &Sample) -> String {
+    let Some(status) = sample.snapshot.as_ref().map(|it| &it.status) else {
         return "waiting for manetd".to_owned();
     };
     let totals = &status.engine.counters;
@@ -142,10 +142,10 @@ fn title(look: &Look) -> String {
     )
 }
 
-fn alarms(look: &Look, width: usize) -> Vec<Line> {
-    let warnings = (look.snapshot.iter()).flat_map(|it| render::warnings(&it.status));
+fn alarms(sample: &Sample, width: usize) -> Vec<Line> {
+    let warnings = (sample.snapshot.iter()).flat_map(|it| render::warnings(&it.status));
     let warnings = warnings.flat_map(|text| wrap(Tone::Warning, "WARNING ", &text, width));
-    let error = (look.error.iter()).flat_map(|text| wrap(Tone::Bad, "", text, width));
+    let error = (sample.error.iter()).flat_map(|text| wrap(Tone::Bad, "", text, width));
     error.chain(warnings).collect()
 }
 
@@ -284,7 +284,7 @@ mod tests {
     use crate::control::Snapshot;
 
     /// A node with two neighbours, a call, and events from `event 1` to `event 50`.
-    fn look() -> Look {
+    fn sample() -> Sample {
         let event = |number| EventReport {
             number,
             age_ms: (51 - number) * 1000,
@@ -293,25 +293,25 @@ mod tests {
         };
         let mut snapshot = Snapshot::example();
         snapshot.neighbors[0].signal_dbm = Some(-71);
-        Look {
+        Sample {
             error: None,
             snapshot: Some(snapshot),
             events: (1..=50).map(event).collect(),
         }
     }
 
-    fn shown(view: &mut View, look: &Look, width: usize, height: usize) -> String {
-        let lines = view.draw(look, Some(Size { width, height }));
+    fn shown(view: &mut View, sample: &Sample, width: usize, height: usize) -> String {
+        let lines = view.draw(sample, Some(Size { width, height }));
         lines.into_iter().map(|line| line.text + "\n").collect()
     }
 
     #[test]
     fn every_screen_is_filled_exactly_and_text_stays_text() {
-        let mut hostile = look();
+        let mut hostile = sample();
         hostile.events[49].text = "a\x1b[2J\r\nb\u{9b}".repeat(30);
         hostile.error = Some("\x1b]0;title\x07".into());
         let mut view = View::default();
-        for look in [hostile, Look::default()] {
+        for sample in [hostile, Sample::default()] {
             for (width, height) in [0, 1, 9, 40, 200]
                 .map(|it| (0..14).map(move |h| (it, h)))
                 .into_iter()
@@ -320,7 +320,7 @@ mod tests {
                 for _ in PANES {
                     view.turn(1);
                     view.scroll(isize::MAX);
-                    let lines = view.draw(&look, Some(Size { width, height }));
+                    let lines = view.draw(&sample, Some(Size { width, height }));
                     assert_eq!(lines.len(), height);
                     for Line { text, .. } in lines {
                         assert!(text.chars().count() <= width, "{text:?} in {width}");
@@ -333,8 +333,8 @@ mod tests {
 
     #[test]
     fn a_narrow_screen_keeps_what_matters_most() {
-        let wide = shown(&mut View::default(), &look(), 160, 24);
-        let narrow = shown(&mut View::default(), &look(), 40, 24);
+        let wide = shown(&mut View::default(), &sample(), 160, 24);
+        let narrow = shown(&mut View::default(), &sample(), 40, 24);
         for kept in [
             "-71 dBm",
             "2%/2%/0%",
@@ -352,17 +352,17 @@ mod tests {
 
     #[test]
     fn a_pane_scrolls_to_its_end_and_no_further() {
-        let (mut view, look) = (View::default(), look());
+        let (mut view, sample) = (View::default(), sample());
         view.turn(-1);
-        let top = shown(&mut view, &look, 80, 12);
+        let top = shown(&mut view, &sample, 80, 12);
         assert!(top.contains("event 44\n… 43 more lines"), "{top}");
         view.scroll(1000);
-        let end = shown(&mut view, &look, 80, 12);
+        let end = shown(&mut view, &sample, 80, 12);
         assert!(
             end.contains("event 8\n") && end.contains("event 1\nq quit"),
             "{end}"
         );
         view.scroll(-1);
-        assert!(shown(&mut view, &look, 80, 12).contains("event 9\n"));
+        assert!(shown(&mut view, &sample, 80, 12).contains("event 9\n"));
     }
 }

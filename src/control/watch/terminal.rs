@@ -11,25 +11,25 @@ use crossterm::{cursor, execute, queue};
 use signal_hook::consts::{SIGINT, SIGQUIT, SIGSTOP, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use super::Look;
+use super::Sample;
 use super::screen::{Line, Size, Tone, View};
 
 /// For a terminal that doesn't know its own, as on a serial line.
 const USUAL_SIZE: (u16, u16) = (80, 24);
 
 enum Input {
-    Look(Box<Look>),
+    Sample(Box<Sample>),
     Terminal(io::Result<Event>),
     Signal,
 }
 
-/// Shows the latest of `looks` until the user quits.
-pub(super) fn show(looks: impl Iterator<Item = Look> + Send + 'static) -> io::Result<()> {
+/// Shows the latest of `samples` until the user quits.
+pub(super) fn show(samples: impl Iterator<Item = Sample> + Send + 'static) -> io::Result<()> {
     let mut signals = Signals::new([SIGINT, SIGQUIT, SIGTERM])?;
     let mut modes = Modes::take()?;
     // Each source has a thread, so that a daemon which doesn't answer can't hold up a key.
     let (sender, inputs) = mpsc::sync_channel(0);
-    feed(&sender, looks.map(Box::new).map(Input::Look));
+    feed(&sender, samples.map(Box::new).map(Input::Sample));
     feed(
         &sender,
         std::iter::repeat_with(event::read).map(Input::Terminal),
@@ -40,15 +40,15 @@ pub(super) fn show(looks: impl Iterator<Item = Look> + Send + 'static) -> io::Re
             .try_for_each(|_| sender.send(Input::Signal))
     });
 
-    let (mut view, mut look, mut painted) = (View::default(), Look::default(), Vec::new());
+    let (mut view, mut sample, mut painted) = (View::default(), Sample::default(), Vec::new());
     loop {
         let size = size();
-        let lines = view.draw(&look, Some(size));
+        let lines = view.draw(&sample, Some(size));
         paint(&lines, &painted)?;
         painted = lines;
         let (code, modifiers) = match inputs.recv() {
-            Ok(Input::Look(latest)) => {
-                look = *latest;
+            Ok(Input::Sample(latest)) => {
+                sample = *latest;
                 continue;
             }
             Ok(Input::Terminal(event)) => {

@@ -1,8 +1,8 @@
 //! Whether the host's firewall lets the mesh's packets through.
 //!
-//! No packet can be made to arrive from the mesh on demand, so one is followed through the rules
-//! on paper. Rules that can't be understood are passed over, and the verdict says if that may
-//! have mattered.
+//! No packet can be made to arrive from the mesh on demand, so one is followed through a
+//! model of the rules. Rules that can't be understood are passed over, and the verdict says if that
+//! may have mattered.
 
 mod iptables;
 mod nft;
@@ -13,7 +13,7 @@ use std::process::{Command, Stdio};
 
 use ipnet::IpNet;
 
-use self::probe::{Probe, Way};
+use self::probe::{Direction, Probe};
 use super::Finding;
 use crate::linux::radio::Obstacle;
 use crate::wire::{Family, PORT};
@@ -50,7 +50,7 @@ enum Verdict {
     Goto(String),
 }
 
-/// A chain, with each rule already held against the probe.
+/// A chain, with each rule already matched against the probe.
 #[derive(Clone, Debug)]
 struct Chain {
     name: String,
@@ -123,12 +123,12 @@ impl Table {
     fn cure(&self, chain: &Chain, probe: &Probe) -> String {
         let Self { tool, name, chains } = self;
         let has = |start| chains.iter().any(|chain| chain.name.starts_with(start));
-        let (on, out, way) = (probe.interface, probe.output, probe.way);
+        let (on, out, direction) = (probe.interface, probe.output, probe.direction);
         if has("ufw-") || has("ufw6-") {
-            return match way {
-                Way::In => format!("ufw allow in on {on} to any port {PORT} proto udp"),
-                Way::Out => format!("ufw allow out on {on} to any port {PORT} proto udp"),
-                Way::Through => format!("ufw route allow in on {on} out on {out}"),
+            return match direction {
+                Direction::Input => format!("ufw allow in on {on} to any port {PORT} proto udp"),
+                Direction::Output => format!("ufw allow out on {on} to any port {PORT} proto udp"),
+                Direction::Forward => format!("ufw route allow in on {on} out on {out}"),
             };
         }
         if name == "inet firewalld" {
@@ -137,19 +137,24 @@ impl Table {
         let hook = chain.hook.as_deref().unwrap_or_default();
         let sides = [
             (
-                way != Way::Out && hook != "postrouting",
+                direction != Direction::Output && hook != "postrouting",
                 "iifname",
                 "-i",
                 on,
             ),
-            (way != Way::In && hook != "prerouting", "oifname", "-o", out),
+            (
+                direction != Direction::Input && hook != "prerouting",
+                "oifname",
+                "-o",
+                out,
+            ),
         ];
         let sides = sides.into_iter().filter(|side| side.0);
         let is_nft = tool == "nft";
         let mut words: Vec<_> = sides
             .map(|(_, long, short, on)| format!("{} {on}", if is_nft { long } else { short }))
             .collect();
-        if way != Way::Through {
+        if direction != Direction::Forward {
             let udp = if is_nft {
                 "udp dport"
             } else {

@@ -11,18 +11,18 @@ use crate::wire::{Family, PORT};
 /// Any port that no rule is likely to name.
 const DATA_PORT: u16 = 45_671;
 
-/// A packet's way through the host.
+/// Which of netfilter's paths a packet takes through the host.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Way {
-    In,
-    Out,
-    Through,
+pub(super) enum Direction {
+    Input,
+    Output,
+    Forward,
 }
 
 /// The first UDP packet of a flow.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Probe<'a> {
-    pub way: Way,
+    pub direction: Direction,
     pub interface: &'a str,
     /// Where it leaves, unless it ends here.
     pub output: &'a str,
@@ -44,13 +44,13 @@ impl<'a> Probe<'a> {
             Family::V6 => (link_local(1), link_local(2), ALL_NODES.into()),
         };
         let ends = [
-            (Way::In, peer, own),
-            (Way::In, peer, all),
-            (Way::Out, own, peer),
-            (Way::Out, own, all),
+            (Direction::Input, peer, own),
+            (Direction::Input, peer, all),
+            (Direction::Output, own, peer),
+            (Direction::Output, own, all),
         ];
-        ends.map(|(way, source, destination)| Self {
-            way,
+        ends.map(|(direction, source, destination)| Self {
+            direction,
             interface,
             output: interface,
             source,
@@ -63,7 +63,7 @@ impl<'a> Probe<'a> {
     pub fn transit(interface: &'a str, network: IpNet) -> [Self; 2] {
         let [source, destination] = others(network);
         [interface, no_route::NAME].map(|output| Self {
-            way: Way::Through,
+            direction: Direction::Forward,
             interface,
             output,
             source,
@@ -77,15 +77,15 @@ impl<'a> Probe<'a> {
     }
 
     pub fn hooks(&self) -> &'static [&'static str] {
-        match self.way {
-            Way::In => &["prerouting", "input"],
-            Way::Out => &["output", "postrouting"],
-            Way::Through => &["prerouting", "forward", "postrouting"],
+        match self.direction {
+            Direction::Input => &["prerouting", "input"],
+            Direction::Output => &["output", "postrouting"],
+            Direction::Forward => &["prerouting", "forward", "postrouting"],
         }
     }
 
     pub fn arrives_on(&self) -> &str {
-        if self.way == Way::Out {
+        if self.direction == Direction::Output {
             ""
         } else {
             self.interface
@@ -93,16 +93,20 @@ impl<'a> Probe<'a> {
     }
 
     pub fn leaves_on(&self) -> &str {
-        if self.way == Way::In { "" } else { self.output }
+        if self.direction == Direction::Input {
+            ""
+        } else {
+            self.output
+        }
     }
 
     /// The kind of its destination, as the routing table has it.
     pub fn address_type(&self) -> &'static str {
-        match self.way {
+        match self.direction {
             _ if self.destination == Ipv4Addr::BROADCAST => "broadcast",
             _ if self.destination.is_multicast() => "multicast",
-            Way::In => "local",
-            Way::Out | Way::Through => "unicast",
+            Direction::Input => "local",
+            Direction::Output | Direction::Forward => "unicast",
         }
     }
 }

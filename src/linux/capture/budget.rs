@@ -9,13 +9,13 @@ use crate::util::TokenBucket;
 /// A frame costs one unit, and one more for each of these many bytes.
 const BYTES_PER_UNIT: usize = 4096;
 /// Units a second. A relay sees each packet twice, so this is 12,000 packets a second.
-const LIMIT: Limit = Limit {
+const LIMIT: Rates = Rates {
     all: 24_000,
     one: 24_000,
 };
 /// TCP mends its own losses, and a download takes all the processor that it is left. So one is
 /// sampled well before the data capture is full.
-const TCP_LIMIT: Limit = Limit {
+const TCP_LIMIT: Rates = Rates {
     all: 8_000,
     one: 3_000,
 };
@@ -38,23 +38,23 @@ const LEAST_SHARE: f32 = 50.0;
 const DEEPEST_LEVEL: f32 = 14.0;
 
 /// The units a second that are read whole: of all buckets together, and of any one.
-struct Limit {
+struct Rates {
     all: u32,
     one: u32,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-struct Tally {
+struct Usage {
     frames: u32,
     units: u32,
 }
 
 pub(super) struct Budget {
-    limit: Limit,
-    allowance: TokenBucket,
+    limit: Rates,
+    tokens: TokenBucket,
     shares: [TokenBucket; BUCKETS],
     window_start: Instant,
-    tallies: [Tally; BUCKETS],
+    usages: [Usage; BUCKETS],
     sampling: Sampling,
 }
 
@@ -65,13 +65,13 @@ impl Budget {
             Class::Other => LIMIT,
         };
         // The burst covers the backlog after a quarter of a second off the processor.
-        let allowance = |rate| TokenBucket::new(rate, rate / 4);
+        let tokens = |rate| TokenBucket::new(rate, rate / 4);
         Self {
-            allowance: allowance(limit.all),
-            shares: std::array::from_fn(|_| allowance(limit.one)),
+            tokens: tokens(limit.all),
+            shares: std::array::from_fn(|_| tokens(limit.one)),
             limit,
             window_start: Instant::default(),
-            tallies: [Tally::default(); BUCKETS],
+            usages: [Usage::default(); BUCKETS],
             sampling: [None; BUCKETS],
         }
     }
@@ -87,15 +87,15 @@ impl Budget {
     /// Counts a frame that passed the filter. Returns whether the sampling has changed.
     pub fn count(&mut self, bucket: usize, length: usize, now: Instant) -> bool {
         let units = 1 + (length / BYTES_PER_UNIT) as u32;
-        let tally = &mut self.tallies[bucket];
-        tally.frames += 1;
-        tally.units += units;
+        let usage = &mut self.usages[bucket];
+        usage.frames += 1;
+        usage.units += units;
         let (spent, tallied) = match self.sampling[bucket] {
-            Some(_) => (1, tally.frames),
-            None => (units, tally.units),
+            Some(_) => (1, usage.frames),
+            None => (units, usage.units),
         };
         let affordable =
-            self.allowance.take_many(spent, now) & self.shares[bucket].take_many(spent, now);
+            self.tokens.take_many(spent, now) & self.shares[bucket].take_many(spent, now);
         // What is read within one drain is a backlog, and tells nothing of the present rate.
         let measurable = now > self.window_start;
         let urgent = if self.is_shedding() {
@@ -118,13 +118,13 @@ impl Budget {
         let elapsed = (now - self.window_start)
             .clamp(millis(1), 2 * WINDOW)
             .as_secs_f32();
-        let tallies = std::mem::take(&mut self.tallies);
+        let usages = std::mem::take(&mut self.usages);
         self.window_start = now;
         let before = self.sampling;
         let per_second = |bucket: usize, count: u32| {
             count as f32 * (1u32 << before[bucket].unwrap_or(0)) as f32 / elapsed
         };
-        let cost = |bucket: usize| per_second(bucket, tallies[bucket].units);
+        let cost = |bucket: usize| per_second(bucket, usages[bucket].units);
 
         let (all, one) = (self.limit.all as f32, self.limit.one as f32);
         let costs = || (0..BUCKETS).map(cost);
@@ -139,7 +139,7 @@ impl Budget {
         heavy.sort_by_key(|&bucket| cost(bucket) as u64);
         let mut whole = 0.0;
         heavy.retain(|&bucket| {
-            let trickles = before[bucket].is_none() && tallies[bucket].units < TRICKLE;
+            let trickles = before[bucket].is_none() && usages[bucket].units < TRICKLE;
             let light = cost(bucket) <= LIGHT_RATE && whole + cost(bucket) <= all * WHOLE_SHARE;
             whole += if light { cost(bucket) } else { 0.0 };
             !(trickles || light)
@@ -147,7 +147,7 @@ impl Budget {
         let share =
             (SAMPLE_RATE * FULL_SHARES / heavy.len() as f32).clamp(LEAST_SHARE, SAMPLE_RATE);
         for bucket in heavy {
-            let ideal = (per_second(bucket, tallies[bucket].frames) / share).log2();
+            let ideal = (per_second(bucket, usages[bucket].frames) / share).log2();
             // Each change costs a new filter, so a level stays until it is clearly wrong.
             let kept = before[bucket].filter(|&it| (0.0..1.5).contains(&(ideal - f32::from(it))));
             self.sampling[bucket] = kept.or(Some(ideal.clamp(0.0, DEEPEST_LEVEL) as u8));

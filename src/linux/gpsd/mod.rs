@@ -23,7 +23,7 @@ use crate::util::TokenBucket;
 
 const WATCH: &[u8] = b"?WATCH={\"enable\":true,\"json\":true};\n";
 /// For a connection, and for gpsd's greeting.
-const PATIENCE: Duration = seconds(5);
+const CONNECT_TIMEOUT: Duration = seconds(5);
 /// The wait between tries doubles from the first of these to the second.
 const FIRST_RETRY: Duration = millis(250);
 const LAST_RETRY: Duration = seconds(8);
@@ -74,7 +74,10 @@ impl Session {
         for address in endpoint.addresses().await? {
             let session = async { Self::greet(TcpStream::connect(address).await?).await };
             let silence = |_| Err(io::Error::other("nothing there answers as gpsd does"));
-            match timeout(PATIENCE, session).await.unwrap_or_else(silence) {
+            match timeout(CONNECT_TIMEOUT, session)
+                .await
+                .unwrap_or_else(silence)
+            {
                 Ok(session) => return Ok(session),
                 Err(error) => first_error = first_error.or(Some(error)),
             }

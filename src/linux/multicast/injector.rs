@@ -1,11 +1,12 @@
-//! Putting a packet from elsewhere before this host's sockets, and on its subnets.
+//! Delivering another host's multicast to this host's sockets, and to its subnets.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 
-use socket2::{Domain, Protocol, Socket, Type};
+use socket2::{Domain, Socket, Type};
 
 use super::packet::Packet;
+use crate::linux::injector::raw_socket;
 use crate::linux::ip::ethertype;
 use crate::linux::netlink::links::Device;
 use crate::linux::packet_socket::{PacketSocket, reserve_sending};
@@ -27,11 +28,8 @@ pub(super) struct Injector {
 impl Injector {
     pub fn open() -> io::Result<Self> {
         let raw = |domain| {
-            let whole = Some(Protocol::from(libc::IPPROTO_RAW));
-            let socket = Socket::new(domain, Type::RAW.nonblocking(), whole)?;
-            socket.set_mark(LOCAL_MARK)?;
-            reserve_sending(&socket, BUFFER_BYTES)?;
-            io::Result::Ok(socket)
+            let socket = raw_socket(domain, BUFFER_BYTES)?;
+            socket.set_mark(LOCAL_MARK).map(|()| socket)
         };
         let direct = PacketSocket::open(Type::DGRAM)?;
         direct.socket().set_mark(SUBNET_MARK)?;
@@ -62,7 +60,7 @@ impl Injector {
 
     /// Sends the packet out of `device`, past any address translation.
     pub fn to_subnet(&self, packet: Packet<'_>, device: &Device) -> io::Result<()> {
-        let (to, kind) = (packet.station(), ethertype(Family::of(packet.group)));
+        let (to, kind) = (packet.group_mac(), ethertype(Family::of(packet.group)));
         let parts = packet.fitted(device.mtu as usize);
         (parts.iter()).try_for_each(|bytes| self.direct.send(device.index, to, kind, bytes))
     }

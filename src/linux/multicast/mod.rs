@@ -147,8 +147,8 @@ impl MulticastIo {
         self.redirects[redirect].device.read(buffer)
     }
 
-    /// The packet in a frame from a redirect device, with its side and its sender, if it is to be
-    /// carried.
+    /// The packet in a frame from a redirect device, with its ingress and its sender, if it is to
+    /// be carried.
     pub fn classify<'a>(
         &self,
         redirect: usize,

@@ -27,7 +27,7 @@ pub(crate) struct Packet<'a> {
     more: bool,
 }
 
-fn half(bytes: &[u8], at: usize) -> Option<u16> {
+fn read_u16(bytes: &[u8], at: usize) -> Option<u16> {
     Some(u16::from_be_bytes(*bytes.get(at..)?.first_chunk()?))
 }
 
@@ -38,7 +38,7 @@ impl<'a> Packet<'a> {
         let (source, group, bytes) = (view.source(), view.destination(), view.bytes());
         let (header, offset, more) = match (view.family(), bytes[v6::PROTOCOL_AT as usize]) {
             (Family::V4, _) => {
-                let place = half(bytes, v4::FRAGMENT_AT as usize)?;
+                let place = read_u16(bytes, v4::FRAGMENT_AT as usize)?;
                 let header = bytes.len() - view.body().len();
                 (
                     header,
@@ -48,14 +48,14 @@ impl<'a> Packet<'a> {
             }
             (Family::V6, HOP_BY_HOP) => return None,
             (Family::V6, FRAGMENT) => {
-                let place = half(bytes, v6::HEADER + 2)?;
+                let place = read_u16(bytes, v6::HEADER + 2)?;
                 (v6::HEADER + FRAGMENT_HEADER, place & !7, place & 1 != 0)
             }
             (Family::V6, _) => (v6::HEADER, 0, false),
         };
         let is_local = match view.transport() {
             Some(IGMP) => true,
-            Some(ip::UDP) => half(view.body(), 2)? == PORT,
+            Some(ip::UDP) => read_u16(view.body(), 2)? == PORT,
             Some(v6::ICMP) => view.body().first() != Some(&ECHO_REQUEST),
             _ => false,
         };
@@ -73,7 +73,7 @@ impl<'a> Packet<'a> {
     }
 
     /// The group's hardware address (RFC 1112, 6.4, and RFC 2464, 7).
-    pub(super) fn station(self) -> Mac {
+    pub(super) fn group_mac(self) -> Mac {
         match self.group {
             IpAddr::V4(group) => {
                 let [_, a, b, c] = group.octets();
@@ -159,11 +159,8 @@ mod tests {
                     .all(|it| Packet::new(it).is_none())
             );
         }
-        let stations = both(ip::UDP, &[7; 8]).map(|it| Packet::new(&it).unwrap().station().0);
-        assert_eq!(
-            stations,
-            [[1, 0, 0x5e, 2, 3, 1], [0x33, 0x33, 0, 0, 0, 0xfb]]
-        );
+        let macs = both(ip::UDP, &[7; 8]).map(|it| Packet::new(&it).unwrap().group_mac().0);
+        assert_eq!(macs, [[1, 0, 0x5e, 2, 3, 1], [0x33, 0x33, 0, 0, 0, 0xfb]]);
     }
 
     #[test]

@@ -47,9 +47,9 @@ impl Monitor {
     /// Route changes made through `own` are not reported.
     pub fn open(own: &Netlink) -> io::Result<Self> {
         let socket = Socket::open(NETLINK_ROUTE, None)?;
-        GROUPS
-            .into_iter()
-            .try_for_each(|group| socket.raw.add_membership(group))?;
+        for group in GROUPS {
+            socket.raw.add_membership(group)?;
+        }
         Ok(Self {
             socket,
             own_port: own.0.port,

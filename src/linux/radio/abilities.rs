@@ -79,7 +79,7 @@ impl Abilities {
     }
 
     /// Whether firmware runs the cell, and not mac80211, which always offers to set the rate of
-    /// broadcasts. Such a card may choose its BSSID, and change it without a word.
+    /// broadcasts. Such a card may choose its BSSID, and change it without telling the kernel.
     pub fn has_own_mac_layer(&self) -> bool {
         !self.sets_broadcast_rate
     }

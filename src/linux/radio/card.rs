@@ -41,12 +41,7 @@ pub(crate) trait Stack: Answers {
 
 impl Stack for Family {
     fn set_up(&mut self, interface: &str, up: bool) -> io::Result<()> {
-        // SAFETY: `ifreq` is plain data, for which all zeros is valid.
-        let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
-        let name = interface.bytes().take(libc::IFNAMSIZ - 1);
-        for (slot, byte) in request.ifr_name.iter_mut().zip(name) {
-            *slot = byte as libc::c_char;
-        }
+        let mut request = crate::linux::tun::request_about(interface);
         let socket = self.as_fd().as_raw_fd();
         // SAFETY: both requests take an `ifreq`, and the first fills in `ifru_flags`.
         let failed = unsafe {
@@ -63,7 +58,8 @@ impl Stack for Family {
     }
 
     fn has_carrier(&mut self, interface: &str) -> bool {
-        // IFF_RUNNING comes up to a second late, and never on a card that a supplicant left dormant.
+        // IFF_RUNNING comes up to a second late, and never on a card that a supplicant left
+        // dormant.
         let mut all = getifaddrs().into_iter().flatten();
         all.any(|it| {
             it.interface_name == interface && it.flags.contains(InterfaceFlags::IFF_LOWER_UP)

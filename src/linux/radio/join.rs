@@ -22,8 +22,8 @@ pub(super) fn is_asked(cell: &Cell, stack: &mut dyn Stack, card: &Card) -> bool 
         }
 }
 
-/// A join that nothing is known to stand in the way of. A card may carry a login, so it is
-/// touched only through one of these.
+/// A join that nothing is known to stand in the way of. Someone may be logged in over the card, so
+/// it is touched only through one of these.
 pub(super) struct Join<'a> {
     cell: &'a Cell,
     card: &'a Card,
@@ -35,7 +35,7 @@ pub(super) struct Join<'a> {
 }
 
 impl<'a> Join<'a> {
-    /// Holds `cell` against what the card and the host allow.
+    /// Checks `cell` against what the card and the host allow.
     pub fn plan(
         cell: &'a Cell,
         stack: &mut dyn Stack,

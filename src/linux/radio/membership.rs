@@ -15,9 +15,9 @@ use crate::time::millis;
 
 /// How long a card first has to get carrier. Firmware scans before it joins, and doesn't say
 /// when it has failed.
-const PATIENCE: Duration = Duration::from_secs(15);
+const JOIN_TIMEOUT: Duration = Duration::from_secs(15);
 /// That doubles with each try, up to this.
-const MOST_PATIENCE: Duration = Duration::from_secs(120);
+const LONGEST_JOIN_TIMEOUT: Duration = Duration::from_secs(120);
 /// mac80211 gives carrier in moments. It is awaited in so many steps of this length.
 const MOMENTS: (u32, Duration) = (25, millis(10));
 /// How long a card listens for its cell before it joins: a scan of one channel.
@@ -46,7 +46,7 @@ enum State {
 pub(super) struct Membership {
     cell: Cell,
     state: State,
-    patience: Duration,
+    timeout: Duration,
     has_own_mac_layer: bool,
     merger: Merger,
     /// As the driver shows it.
@@ -60,7 +60,7 @@ impl Membership {
     pub fn new(cell: Cell) -> Self {
         Self {
             state: State::Out,
-            patience: PATIENCE,
+            timeout: JOIN_TIMEOUT,
             has_own_mac_layer: false,
             merger: Merger::new(cell.bssid()),
             bssid: None,
@@ -111,14 +111,14 @@ impl Membership {
             State::Waiting { .. } => {
                 warn!(
                     "{name} isn't in its cell after {} s: asking again",
-                    self.patience.as_secs()
+                    self.timeout.as_secs()
                 );
-                self.patience = MOST_PATIENCE.min(self.patience * 2);
+                self.timeout = LONGEST_JOIN_TIMEOUT.min(self.timeout * 2);
                 Step::Join
             }
             State::In if !works => {
                 self.state = State::Waiting {
-                    until: now + self.patience,
+                    until: now + self.timeout,
                 };
                 return Ok(false);
             }
@@ -130,7 +130,7 @@ impl Membership {
         self.state = State::Out;
         self.take(step, stack, host, card)?;
         self.state = State::Waiting {
-            until: stack.now() + self.patience,
+            until: stack.now() + self.timeout,
         };
         for _ in 0..MOMENTS.0 {
             if stack.has_carrier(name) {
@@ -182,7 +182,7 @@ impl Membership {
     }
 
     fn arrive(&mut self, stack: &mut dyn Stack, card: &Card) -> bool {
-        (self.state, self.patience) = (State::In, PATIENCE);
+        (self.state, self.timeout) = (State::In, JOIN_TIMEOUT);
         self.bssid = joined(&self.heard(stack, card)).map(|it| it.bssid);
         true
     }

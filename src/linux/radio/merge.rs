@@ -1,7 +1,7 @@
 //! Which BSSID a card should have, when it hears several for its cell.
 //!
 //! Cards with different BSSIDs drop each other's frames, and mac80211 never merges out of a
-//! BSSID that it was given. So the daemons merge, without a word between them:
+//! BSSID that it was given. So the daemons merge, without exchanging messages:
 //!
 //! 1. BSSIDs have ranks. The name's own is the lowest, since another shows that some firmware
 //!    chose for itself and may be unable to move. A node goes at once to a higher one.
@@ -19,13 +19,13 @@ use crate::time::millis;
 
 /// A cell must be heard over this long to be more than an old entry in the kernel's table.
 const CONFIRM: Duration = millis(500);
-/// A lower cell that is heard over this long isn't coming.
-const PATIENCE: Duration = Duration::from_secs(15);
+/// A lower cell that is still heard after this long can't move, so this node moves to it.
+const YIELD_AFTER: Duration = Duration::from_secs(15);
 /// A cell that isn't heard for this long is gone. It spans a scan that missed it.
 const GONE: Duration = Duration::from_secs(5);
 /// The least time between moves, whatever beacons are heard.
 const STAY: Duration = Duration::from_secs(3);
-/// How long a cell is first shunned. Who held it back may have left by then.
+/// How long a cell is first shunned. The member that kept it from moving may have left by then.
 const SHUN: Duration = Duration::from_secs(5 * 60);
 /// How long a card is first left alone, after it didn't go where it was sent.
 const REST: Duration = Duration::from_secs(60);
@@ -133,7 +133,11 @@ impl Merger {
 
         let is_higher = |bssid| self.rank(bssid) > self.rank(own);
         let ripe = self.rivals.iter().filter(|&(&bssid, seen)| {
-            let needed = if is_higher(bssid) { CONFIRM } else { PATIENCE };
+            let needed = if is_higher(bssid) {
+                CONFIRM
+            } else {
+                YIELD_AFTER
+            };
             seen.last.saturating_duration_since(seen.first) >= needed
         });
         let target = ripe.map(|it| *it.0).max_by_key(|&it| self.rank(it))?;

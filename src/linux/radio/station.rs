@@ -123,7 +123,7 @@ impl Stations {
             };
     }
 
-    /// The verdict so far.
+    /// What the driver has been found to report so far.
     pub fn reports(&self) -> Reports {
         if self.blind {
             return Reports::Nothing;

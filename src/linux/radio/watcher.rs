@@ -1,6 +1,6 @@
 //! The thread that talks to the cards.
 //!
-//! An nl80211 request can wait on firmware, or on a scan, for longer than a neighbour's patience.
+//! An nl80211 request can wait on firmware, or on a scan, for longer than a neighbour's timeout.
 //! So once the daemon routes, only this thread makes them, and it leaves the latest answers where
 //! the loop finds them.
 
@@ -28,9 +28,9 @@ const READ_EVERY: Duration = millis(20);
 /// How long that goes on after a packet: time enough for the radio to give up on it.
 const LINGER: Duration = millis(200);
 /// A slow driver, or one with many stations, is left alone this many times as long as it took.
-const REST: u32 = 10;
+const IDLE_FACTOR: u32 = 10;
 
-/// The latest about one interface.
+/// One interface's state and stations, as last read.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Reading {
     /// None if it is no Wi-Fi card, and isn't meant to be.
@@ -41,18 +41,18 @@ pub(crate) struct Reading {
 }
 
 struct Shared {
-    news: Mutex<Vec<Reading>>,
-    bell: EventFd,
+    readings: Mutex<Vec<Reading>>,
+    wakeup: EventFd,
     traffic: AtomicBool,
 }
 
 impl Shared {
-    fn news(&self) -> MutexGuard<'_, Vec<Reading>> {
-        self.news.lock().unwrap_or_else(PoisonError::into_inner)
+    fn readings(&self) -> MutexGuard<'_, Vec<Reading>> {
+        self.readings.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-/// It is readable when there is news. The thread ends soon after it is dropped.
+/// It is readable when there are new readings. The thread ends soon after it is dropped.
 pub(crate) struct Watcher {
     shared: Arc<Shared>,
     thread: Thread,
@@ -61,8 +61,13 @@ pub(crate) struct Watcher {
 impl Watcher {
     pub fn start(stack: Family, supervisors: Vec<Supervisor>) -> io::Result<Self> {
         let shared = Arc::new(Shared {
-            news: Mutex::new(supervisors.iter().map(|it| news(it, Vec::new())).collect()),
-            bell: EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?,
+            readings: Mutex::new(
+                supervisors
+                    .iter()
+                    .map(|it| reading(it, Vec::new()))
+                    .collect(),
+            ),
+            wakeup: EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?,
             traffic: AtomicBool::new(false),
         });
         let theirs = shared.clone();
@@ -79,22 +84,22 @@ impl Watcher {
         }
     }
 
-    /// The news of each interface, in the order of the supervisors.
+    /// The latest reading of each interface, in the order of the supervisors.
     pub fn take(&self) -> Vec<Reading> {
-        self.shared.bell.read().ok();
-        let take = |news: &mut Reading| {
-            let stations = std::mem::take(&mut news.stations);
+        self.shared.wakeup.read().ok();
+        let take = |reading: &mut Reading| {
+            let stations = std::mem::take(&mut reading.stations);
             Reading {
                 stations,
-                ..news.clone()
+                ..reading.clone()
             }
         };
-        self.shared.news().iter_mut().map(take).collect()
+        self.shared.readings().iter_mut().map(take).collect()
     }
 
     pub fn statuses(&self) -> Vec<RadioStatus> {
         self.shared
-            .news()
+            .readings()
             .iter()
             .filter_map(|it| it.status.clone())
             .collect()
@@ -103,11 +108,11 @@ impl Watcher {
 
 impl AsFd for Watcher {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.shared.bell.as_fd()
+        self.shared.wakeup.as_fd()
     }
 }
 
-fn news(supervisor: &Supervisor, stations: Vec<Station>) -> Reading {
+fn reading(supervisor: &Supervisor, stations: Vec<Station>) -> Reading {
     let status = supervisor.status();
     Reading {
         status: (supervisor.has_card() || status.cell.is_some()).then(|| status.clone()),
@@ -130,10 +135,10 @@ fn watch(mut stack: Family, mut supervisors: Vec<Supervisor>, shared: &Arc<Share
             .iter_mut()
             .map(|it| read(it, &mut stack))
             .collect();
-        let is_quiet = latest.iter().all(|news| news.status.is_none());
-        *shared.news() = latest;
+        let is_quiet = latest.iter().all(|reading| reading.status.is_none());
+        *shared.readings() = latest;
         if !is_quiet {
-            shared.bell.write(1).ok();
+            shared.wakeup.write(1).ok();
         }
         let took = started.elapsed();
 
@@ -141,7 +146,7 @@ fn watch(mut stack: Family, mut supervisors: Vec<Supervisor>, shared: &Arc<Share
             thread::sleep(CHECK_EVERY);
             continue;
         }
-        thread::sleep(READ_EVERY.max(took * REST).min(CHECK_EVERY));
+        thread::sleep(READ_EVERY.max(took * IDLE_FACTOR).min(CHECK_EVERY));
         if shared.traffic.swap(false, Relaxed) {
             busy_until = Instant::now() + LINGER;
         } else if busy_until <= Instant::now() {
@@ -170,7 +175,7 @@ pub(crate) fn log_join(supervisor: &Supervisor) {
     );
 }
 
-/// Logs each verdict on the driver once.
+/// Reads the stations, and logs it when more is learnt about what the driver reports.
 fn read(supervisor: &mut Supervisor, stack: &mut dyn Stack) -> Reading {
     let before = supervisor.status().reports.clone();
     let stations = supervisor.stations(stack);
@@ -180,7 +185,7 @@ fn read(supervisor: &mut Supervisor, stack: &mut dyn Stack) -> Reading {
     if ![&before, &Reports::Unknown].contains(&reports) {
         info!("{interface}: {reports}");
     }
-    news(supervisor, stations)
+    reading(supervisor, stations)
 }
 
 #[cfg(test)]
@@ -215,7 +220,7 @@ mod tests {
         ] {
             assert_eq!(log.matches(line).count(), 1, "{log}");
         }
-        let status = serde_json::json!(news(&supervisor, Vec::new()).status);
+        let status = serde_json::json!(reading(&supervisor, Vec::new()).status);
         assert_eq!(status["reports"], "nothing");
     }
 }

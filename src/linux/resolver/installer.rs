@@ -18,7 +18,7 @@ use tracing::{info, warn};
 
 use super::ownership::is_ours;
 use super::stub::Stub;
-use super::{Board, Need, STUB, block, resolved};
+use super::{Need, STUB, SharedState, block, resolved};
 use crate::time::seconds;
 use crate::wire::DOMAIN;
 
@@ -40,36 +40,36 @@ struct Attempt {
 
 pub(super) struct Installer {
     interfaces: Vec<String>,
-    board: Board,
+    state: SharedState,
     needs: mpsc::Sender<Need>,
     stub: Stub,
     attempt: Option<Attempt>,
     /// The last line of the log, which is not repeated.
-    said: String,
+    last_logged: String,
 }
 
 impl Installer {
     pub fn new(
         interfaces: &[String],
-        board: Board,
+        state: SharedState,
         needs: mpsc::Sender<Need>,
         runtime: Handle,
     ) -> Self {
         Self {
             interfaces: interfaces.to_vec(),
-            stub: Stub::new(board.clone(), needs.clone(), runtime),
-            board,
+            stub: Stub::new(state.clone(), needs.clone(), runtime),
+            state,
             needs,
             attempt: None,
-            said: String::new(),
+            last_logged: String::new(),
         }
     }
 
     pub fn run(mut self, enabled: bool) {
         // Nothing else would remove the names that a killed daemon listed.
         let _ = edit(HOSTS, "");
-        while enabled && !self.board.lock().is_stopping {
-            if self.board.lock().is_served {
+        while enabled && !self.state.lock().is_stopping {
+            if self.state.lock().is_served {
                 self.check();
             }
             thread::park_timeout(CHECK_EVERY);
@@ -84,11 +84,11 @@ impl Installer {
     }
 
     fn check(&mut self) {
-        let upstream = self.board.lock().upstream.clone();
+        let upstream = self.state.lock().upstream.clone();
         let outcome = self.lead_to_stub(&upstream);
-        let was_listing = self.board.lock().is_listing;
+        let was_listing = self.state.lock().is_listing;
         let is_listing = outcome.is_err() && is_ours(Path::new(HOSTS));
-        self.board.lock().is_listing = is_listing;
+        self.state.lock().is_listing = is_listing;
         if is_listing && !was_listing {
             let _ = self.needs.try_send(Need::AllNames);
         }
@@ -108,10 +108,10 @@ impl Installer {
                 format!("names under .{DOMAIN} work only in manetctl: {why}, and {also}")
             }
         };
-        match std::mem::replace(&mut self.said, line) == self.said {
+        match std::mem::replace(&mut self.last_logged, line) == self.last_logged {
             true => {}
-            false if is_fault => warn!("{}", self.said),
-            false => info!("{}", self.said),
+            false if is_fault => warn!("{}", self.last_logged),
+            false => info!("{}", self.last_logged),
         }
     }
 
@@ -135,7 +135,7 @@ impl Installer {
             fs::canonicalize(RESOLV_CONF).is_ok_and(|it| it.starts_with(resolved::FOLDER));
         let leads_to_resolved = !names_stub && servers.first() == Some(&resolved::ADDRESS);
         if is_here && (is_generated || leads_to_resolved && attached.is_ok()) {
-            self.board.lock().onward = upstream.to_vec();
+            self.state.lock().forwarders = upstream.to_vec();
             let _ = edit(RESOLV_CONF, "");
             attached?;
             return (leads_to_resolved || bypasses_file)
@@ -145,7 +145,7 @@ impl Installer {
 
         // A server on this host may itself read resolv.conf, and send the question back.
         let own = servers.first().and_then(|it| it.parse::<IpAddr>().ok());
-        self.board.lock().onward = match upstream {
+        self.state.lock().forwarders = match upstream {
             [] => own.filter(|it| !it.is_loopback()).into_iter().collect(),
             _ => upstream.to_vec(),
         };
@@ -176,7 +176,7 @@ impl Installer {
             return last.outcome.clone();
         }
         if everything {
-            self.board.lock().onward = upstream.to_vec();
+            self.state.lock().forwarders = upstream.to_vec();
         }
         let listening = self.stub.listen(true);
         let outcome = listening.and_then(|()| resolved::attach(&self.interfaces, everything));
@@ -195,7 +195,7 @@ impl Installer {
     }
 
     fn host_lines(&self) -> String {
-        let entries = self.board.lock().entries.clone();
+        let entries = self.state.lock().entries.clone();
         let lines = entries.iter();
         lines
             .map(|(name, address)| format!("{address} {}\n", name.in_full()))

@@ -46,16 +46,16 @@ struct Shared {
     /// The entries are being written to /etc/hosts.
     is_listing: bool,
     /// Where the stub passes on questions about other names.
-    onward: Vec<IpAddr>,
+    forwarders: Vec<IpAddr>,
     /// The daemon has started, and attends to needs.
     is_served: bool,
     is_stopping: bool,
 }
 
 #[derive(Clone, Default)]
-struct Board(Arc<Mutex<Shared>>);
+struct SharedState(Arc<Mutex<Shared>>);
 
-impl Board {
+impl SharedState {
     fn lock(&self) -> MutexGuard<'_, Shared> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -63,7 +63,7 @@ impl Board {
 
 /// Dropping it leaves the host's resolver as it was found.
 pub(crate) struct Resolver {
-    board: Board,
+    state: SharedState,
     needs: mpsc::Receiver<Need>,
     installer: Option<JoinHandle<()>>,
 }
@@ -72,13 +72,13 @@ impl Resolver {
     /// Starts within a Tokio runtime, and undoes whatever a killed daemon left. `interfaces` are
     /// the mesh's. If not `enabled`, it does nothing else.
     pub fn start(interfaces: &[String], enabled: bool) -> io::Result<Self> {
-        let (board, (sender, needs)) = (Board::default(), mpsc::channel(8));
-        let installer = Installer::new(interfaces, board.clone(), sender, Handle::current());
+        let (state, (sender, needs)) = (SharedState::default(), mpsc::channel(8));
+        let installer = Installer::new(interfaces, state.clone(), sender, Handle::current());
         // Files and `resolvectl` can be slow, and routing must not wait for them.
         let thread = thread::Builder::new().name("resolver".into());
         let installer = Some(thread.spawn(move || installer.run(enabled))?);
         Ok(Self {
-            board,
+            state,
             needs,
             installer,
         })
@@ -90,14 +90,14 @@ impl Resolver {
         let is_remote = |it: &IpAddr| !(it.is_loopback() || it.is_unspecified());
         let servers = servers.iter().copied().filter(is_remote);
         let servers: Vec<_> = servers.take(MOST_UPSTREAM).collect();
-        if std::mem::replace(&mut self.board.lock().upstream, servers.clone()) != servers {
+        if std::mem::replace(&mut self.state.lock().upstream, servers.clone()) != servers {
             self.wake();
         }
     }
 
     /// Takes all the names that are known, for a host that can only look them up in a file.
     pub fn set_entries(&self, entries: impl FnOnce() -> Entries) {
-        let mut shared = self.board.lock();
+        let mut shared = self.state.lock();
         if let Some(entries) = shared.is_listing.then(entries)
             && entries != shared.entries
         {
@@ -108,7 +108,7 @@ impl Resolver {
 
     /// The host is pointed at the stub only from the first call on, so a failed start leaves it be.
     pub async fn next_need(&mut self) -> Option<Need> {
-        if !std::mem::replace(&mut self.board.lock().is_served, true) {
+        if !std::mem::replace(&mut self.state.lock().is_served, true) {
             self.wake();
         }
         self.needs.recv().await
@@ -121,7 +121,7 @@ impl Resolver {
 
 impl Drop for Resolver {
     fn drop(&mut self) {
-        self.board.lock().is_stopping = true;
+        self.state.lock().is_stopping = true;
         self.wake();
         let _ = self.installer.take().map(JoinHandle::join);
     }

@@ -23,7 +23,7 @@ pub(super) fn is_ours(path: &Path) -> bool {
     let path = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
     let place = |process: &str| {
         let mounts = fs::read(format!("/proc/{process}/mountinfo")).ok()?;
-        Place::find(&String::from_utf8_lossy(&mounts), &path)
+        Location::find(&String::from_utf8_lossy(&mounts), &path)
     };
     // Unlike `ns/net`, these can be read without the right to trace the process.
     let network =
@@ -44,14 +44,14 @@ pub(super) fn is_ours(path: &Path) -> bool {
 
 /// Where a path leads, for one process.
 #[derive(Debug)]
-struct Place {
+struct Location {
     mount_point: PathBuf,
     device: String,
     /// The path within that device's file system.
     inner: PathBuf,
 }
 
-impl Place {
+impl Location {
     /// `mounts` is a `mountinfo` file, as in proc(5).
     fn find(mounts: &str, path: &Path) -> Option<Self> {
         let covering = mounts.lines().filter_map(|line| {
@@ -103,7 +103,7 @@ mod tests {
             (docker, docker, false),
             (docker, &over_docker, true),
         ] {
-            let find = |more| Place::find(&format!("{root}{more}"), Path::new("/etc/hosts"));
+            let find = |more| Location::find(&format!("{root}{more}"), Path::new("/etc/hosts"));
             let is_apart = find(added).unwrap().is_apart_from(&find(machine).unwrap());
             assert_eq!(is_apart, expected, "{machine}{added}");
         }

@@ -15,14 +15,14 @@ use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
-use super::{Board, Need, STUB};
+use super::{Need, STUB, SharedState};
 use crate::linux::clock;
 use crate::time::{millis, seconds};
 use crate::util::TokenBucket;
 use crate::wire::{DOMAIN, Name};
 
 const PORT: u16 = 53;
-/// Questions in hand over UDP, and connections over TCP.
+/// The most queries in progress over UDP, and the most connections over TCP.
 const MOST_QUESTIONS: usize = 64;
 const MOST_CONNECTIONS: usize = 8;
 /// Questions read in a second, and at once, so that no program takes the time that routing needs.
@@ -30,7 +30,7 @@ const QUESTION_LIMIT: (u32, u32) = (1000, 200);
 const QUESTION_BYTES: usize = 1232;
 const ANSWER_BYTES: usize = 4096;
 /// For each further server. The C library gives the stub five seconds.
-const PATIENCE: Duration = seconds(2);
+const UPSTREAM_TIMEOUT: Duration = seconds(2);
 const CONNECTION_LIFE: Duration = seconds(10);
 /// How long others may keep an answer. Asking again costs the mesh nothing.
 const KEEP_SECONDS: u32 = 5;
@@ -43,9 +43,9 @@ pub(super) struct Stub {
 }
 
 impl Stub {
-    pub fn new(board: Board, needs: mpsc::Sender<Need>, runtime: Handle) -> Self {
+    pub fn new(state: SharedState, needs: mpsc::Sender<Need>, runtime: Handle) -> Self {
         Self {
-            server: Server { board, needs },
+            server: Server { state, needs },
             runtime,
             has_udp: false,
             has_tcp: false,
@@ -92,7 +92,7 @@ fn bind(kind: Type) -> io::Result<Socket> {
 
 #[derive(Clone)]
 struct Server {
-    board: Board,
+    state: SharedState,
     needs: mpsc::Sender<Need>,
 }
 
@@ -161,13 +161,15 @@ impl Server {
         {
             return reply(packet, code, records);
         }
-        let onward = self.board.lock().onward.clone();
-        for &server in &onward {
-            if let Ok(Ok(reply)) = timeout(PATIENCE, pass_on(query, server, transport)).await {
+        let forwarders = self.state.lock().forwarders.clone();
+        for &server in &forwarders {
+            if let Ok(Ok(reply)) =
+                timeout(UPSTREAM_TIMEOUT, forward(query, server, transport)).await
+            {
                 return Some(reply);
             }
         }
-        match onward[..] {
+        match forwarders[..] {
             [] => failure(query, RCODE::Refused),
             _ => failure(query, RCODE::ServerFailure),
         }
@@ -260,7 +262,7 @@ fn reply(query: Packet<'_>, code: RCODE, records: Vec<RData<'static>>) -> Option
     reply.build_bytes_vec().ok()
 }
 
-async fn pass_on(query: &[u8], server: IpAddr, transport: Transport) -> io::Result<Vec<u8>> {
+async fn forward(query: &[u8], server: IpAddr, transport: Transport) -> io::Result<Vec<u8>> {
     if let Transport::Tcp = transport {
         let mut stream = TcpStream::connect(SocketAddr::new(server, PORT)).await?;
         write_framed(&mut stream, query).await?;
@@ -323,8 +325,8 @@ mod tests {
                 }
             }
         });
-        let board = Board::default();
-        Server { board, needs }
+        let state = SharedState::default();
+        Server { state, needs }
     }
 
     fn query(name: &str, kind: TYPE) -> Vec<u8> {
