@@ -1,11 +1,13 @@
 //! Small files that belong to one network namespace.
 
 use std::io::{self, Read, Write};
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::os::unix::net::UnixDatagram;
 use std::path::{Path, PathBuf};
 use std::{env, fs};
+
+use nix::sys::socket::getsockopt;
+use nix::{getsockopt_impl, sockopt_impl};
 
 /// The first folder in the environment variable, which systemd sets, or else `default`.
 pub(crate) fn folder(variable: &str, default: &str) -> PathBuf {
@@ -27,23 +29,16 @@ pub(crate) fn namespace_number() -> u64 {
 
 /// A name that no other network namespace has had or will have, though numbers are reused.
 pub(crate) fn namespace_identity() -> String {
-    let mut cookie = 0u64;
-    if let Ok(socket) = UnixDatagram::unbound() {
-        let mut length = size_of::<u64>() as libc::socklen_t;
-        let (fd, value) = (socket.as_raw_fd(), (&raw mut cookie).cast());
-        // SAFETY: `value` points to `length` writable bytes. A failure leaves them zero.
-        unsafe {
-            libc::getsockopt(
-                fd,
-                libc::SOL_SOCKET,
-                libc::SO_NETNS_COOKIE,
-                value,
-                &mut length,
-            )
-        };
-    }
+    sockopt_impl!(
+        Cookie,
+        GetOnly,
+        libc::SOL_SOCKET,
+        libc::SO_NETNS_COOKIE,
+        u64
+    );
+    let cookie = UnixDatagram::unbound().and_then(|it| Ok(getsockopt(&it, Cookie)?));
     let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
-    format!("{}/{cookie}", boot.trim())
+    format!("{}/{}", boot.trim(), cookie.unwrap_or(0))
 }
 
 /// Reads a file of at most `limit` bytes.

@@ -4,9 +4,11 @@ use std::io::{self, IoSliceMut};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::time::Duration;
 
+use libc::{PACKET_STATISTICS, PACKET_VNET_HDR, SOL_PACKET, tpacket_stats};
 use nix::sys::socket::{
     self, ControlMessageOwned, LinkAddr, MsgFlags, SockaddrLike, setsockopt, sockopt,
 };
+use nix::{getsockopt_impl, setsockopt_impl, sockopt_impl};
 use socket2::{Domain, Socket, Type};
 
 use super::Mac;
@@ -36,17 +38,10 @@ impl PacketSocket {
         &self.0
     }
 
-    /// Turns on a `PACKET_*` option.
-    pub fn enable(&self, option: libc::c_int) -> io::Result<()> {
-        let on: libc::c_int = 1;
-        let (value, length) = ((&raw const on).cast(), size_of_val(&on) as libc::socklen_t);
-        // SAFETY: `value` points to `length` readable bytes.
-        match unsafe {
-            libc::setsockopt(self.0.as_raw_fd(), libc::SOL_PACKET, option, value, length)
-        } {
-            0 => Ok(()),
-            _ => Err(io::Error::last_os_error()),
-        }
+    /// Puts a `virtio_net_hdr`, which tells of offloads, before each frame.
+    pub fn report_offloads(&self) -> io::Result<()> {
+        sockopt_impl!(VnetHeader, SetOnly, SOL_PACKET, PACKET_VNET_HDR, bool);
+        Ok(setsockopt(self, VnetHeader, &true)?)
     }
 
     /// Replaces the filter in one step.
@@ -90,23 +85,8 @@ impl PacketSocket {
 
     /// How many frames have found the buffer full since the last call.
     pub fn take_drops(&self) -> u32 {
-        let mut counts = libc::tpacket_stats {
-            tp_packets: 0,
-            tp_drops: 0,
-        };
-        let mut length = size_of_val(&counts) as libc::socklen_t;
-        let (fd, value) = (self.0.as_raw_fd(), (&raw mut counts).cast());
-        // SAFETY: `value` points to `length` writable bytes. A failure leaves them zero.
-        unsafe {
-            libc::getsockopt(
-                fd,
-                libc::SOL_PACKET,
-                libc::PACKET_STATISTICS,
-                value,
-                &mut length,
-            )
-        };
-        counts.tp_drops
+        sockopt_impl!(Stats, GetOnly, SOL_PACKET, PACKET_STATISTICS, tpacket_stats);
+        socket::getsockopt(self, Stats).map_or(0, |counts| counts.tp_drops)
     }
 }
 

@@ -10,7 +10,7 @@ use tracing::warn;
 use super::files;
 use crate::wire::Family;
 
-const MEMO_VERSION: u32 = 1;
+const JOURNAL_VERSION: u32 = 1;
 const JOURNAL_LIMIT: usize = 1 << 16;
 
 /// A setting that could not be made.
@@ -59,11 +59,11 @@ impl Sysctls {
         let changes = files::read_bounded(&journal_path, JOURNAL_LIMIT)
             .ok()
             .and_then(|bytes| serde_json::from_slice::<Journal>(&bytes).ok())
-            .filter(|journal| journal.version == MEMO_VERSION && journal.namespace == namespace)
+            .filter(|journal| journal.version == JOURNAL_VERSION && journal.namespace == namespace)
             .map(|journal| journal.changes)
             .unwrap_or_default();
         let journal = Journal {
-            version: MEMO_VERSION,
+            version: JOURNAL_VERSION,
             namespace,
             changes,
         };

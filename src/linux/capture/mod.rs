@@ -61,7 +61,7 @@ struct Queue {
 impl Queue {
     fn open(device: u32, class: Class, whole: bool) -> io::Result<Self> {
         let socket = PacketSocket::open(Type::RAW)?;
-        socket.enable(libc::PACKET_VNET_HDR)?;
+        socket.report_offloads()?;
         setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
         let budget = Budget::new(class);
         socket.filter(&filter::program(class, whole, budget.sampling()))?;

@@ -16,11 +16,7 @@ const TRUSTED_FOR: Duration = millis(100);
 /// Joins `group` on a device for as long as the socket lives, so that its card and the switches
 /// pass the group. The socket has no port, and receives nothing.
 pub(super) fn join(group: IpAddr, device: u32) -> io::Result<Socket> {
-    let domain = if group.is_ipv4() {
-        Domain::IPV4
-    } else {
-        Domain::IPV6
-    };
+    let domain = Domain::for_address((group, 0).into());
     let socket = Socket::new(domain, Type::DGRAM, None)?;
     match group {
         IpAddr::V4(it) => socket.join_multicast_v4_n(&it, &InterfaceIndexOrAddress::Index(device)),

@@ -21,6 +21,8 @@ pub(crate) struct Device {
     pub mtu: u32,
     /// It has been set up.
     pub up: bool,
+    /// IFF_LOWER_UP. IFF_RUNNING comes up to a second late, and never on a card that a supplicant
+    /// left dormant.
     pub carrier: bool,
 }
 
@@ -44,16 +46,19 @@ impl Netlink {
 
     /// Sets a device up, with room for `queue` packets of `mtu` bytes.
     pub fn set_up(&mut self, index: u32, mtu: u32, queue: u32) -> io::Result<()> {
-        let (flags, change_mask) = (LinkFlags::Up, LinkFlags::Up);
-        let header = LinkHeader {
-            index,
-            flags,
-            change_mask,
-            ..LinkHeader::default()
-        };
-        let attributes = Attributes::new()
-            .u32(libc::IFLA_MTU, mtu)
-            .u32(libc::IFLA_TXQLEN, queue);
+        let attributes = Attributes::new().u32(libc::IFLA_MTU, mtu);
+        self.set_link(index, true, attributes.u32(libc::IFLA_TXQLEN, queue))
+    }
+
+    /// Sets the device called `name` up or down.
+    pub fn set_state(&mut self, name: &str, up: bool) -> io::Result<()> {
+        self.set_link(0, up, Attributes::new().text(libc::IFLA_IFNAME, name))
+    }
+
+    fn set_link(&mut self, index: u32, up: bool, attributes: Attributes) -> io::Result<()> {
+        let mut header = LinkHeader::default();
+        (header.index, header.change_mask) = (index, LinkFlags::Up);
+        header.flags.set(LinkFlags::Up, up);
         self.change(libc::RTM_SETLINK, 0, attributes.after(&emit(&header)))
     }
 

@@ -2,15 +2,12 @@
 
 use std::fmt;
 use std::io;
-use std::os::fd::{AsFd, AsRawFd};
 use std::time::{Duration, Instant};
-
-use nix::ifaddrs::getifaddrs;
-use nix::net::if_::InterfaceFlags;
 
 use super::nl80211::{attr, bss, cmd, iftype};
 use super::width::Width;
 use crate::linux::Mac;
+use crate::linux::netlink::Netlink;
 use crate::linux::netlink::generic::{Answers, Attributes, Family, Scope, View};
 
 const CAPABILITY_IBSS: u16 = 0x0002;
@@ -41,29 +38,12 @@ pub(crate) trait Stack: Answers {
 
 impl Stack for Family {
     fn set_up(&mut self, interface: &str, up: bool) -> io::Result<()> {
-        let mut request = crate::linux::tun::request_about(interface);
-        let socket = self.as_fd().as_raw_fd();
-        // SAFETY: both requests take an `ifreq`, and the first fills in `ifru_flags`.
-        let failed = unsafe {
-            libc::ioctl(socket, libc::SIOCGIFFLAGS as _, &raw mut request) < 0 || {
-                request.ifr_ifru.ifru_flags &= !(libc::IFF_UP as libc::c_short);
-                request.ifr_ifru.ifru_flags |= libc::IFF_UP as libc::c_short * i16::from(up);
-                libc::ioctl(socket, libc::SIOCSIFFLAGS as _, &raw const request) < 0
-            }
-        };
-        if failed {
-            return Err(io::Error::last_os_error());
-        }
-        Ok(())
+        Netlink::open()?.set_state(interface, up)
     }
 
     fn has_carrier(&mut self, interface: &str) -> bool {
-        // IFF_RUNNING comes up to a second late, and never on a card that a supplicant left
-        // dormant.
-        let mut all = getifaddrs().into_iter().flatten();
-        all.any(|it| {
-            it.interface_name == interface && it.flags.contains(InterfaceFlags::IFF_LOWER_UP)
-        })
+        let devices = Netlink::open().and_then(|mut netlink| netlink.devices());
+        (devices.iter().flatten()).any(|it| it.name == interface && it.carrier)
     }
 
     fn now(&self) -> Instant {

@@ -1,7 +1,5 @@
 //! What keeps a card out of a cell, each with its cure. `--join` and `doctor` say the same things.
 
-use std::fmt;
-
 use super::abilities::{Abilities, Channel};
 use super::card::{Mhz, Mode};
 use super::host::{Holder, Host, Rfkill};
@@ -13,7 +11,8 @@ const SET_COUNTRY: &str = "run `sudo iw reg set XX` with your country's code (it
     also keeps it";
 
 /// Something wrong with a card. `Display` gives the problem and the cure in one line.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{problem}: {cure}")]
 pub(crate) struct Obstacle {
     /// A fixed name for scripts.
     pub id: &'static str,
@@ -22,14 +21,6 @@ pub(crate) struct Obstacle {
     /// What to do about it.
     pub cure: String,
 }
-
-impl fmt::Display for Obstacle {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}: {}", self.problem, self.cure)
-    }
-}
-
-impl std::error::Error for Obstacle {}
 
 impl Obstacle {
     /// An obstacle that only one caller meets.
