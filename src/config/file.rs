@@ -245,6 +245,11 @@ mod tests {
                 "",
                 "FILE:3: can't read the key file",
             ),
+            (
+                "\ndns = '1.0.0.1 1.0.0.2 1.0.0.3 1.0.0.4 1.0.0.5'",
+                "",
+                "FILE:2: `dns` has 5",
+            ),
             ("key_file = ''", "", "FILE:1: the key file's name is empty"),
             (
                 "interfaces = ['wlan0, eth0']",

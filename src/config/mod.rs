@@ -3,6 +3,7 @@
 mod explain;
 mod file;
 mod keys;
+mod list;
 mod multicast;
 mod networks;
 mod radio;
@@ -174,12 +175,11 @@ impl Config {
     /// Lays the command line over this, and checks the whole.
     fn overlay(&mut self, arguments: &Arguments) -> Result<(), Invalid> {
         (self.settings.validate()).map_err(|error| Invalid::new(&[error.key], error))?;
-        if !arguments.interfaces.is_empty() {
-            self.interfaces.clone_from(&arguments.interfaces);
-        }
-        check_interfaces(&self.interfaces).map_err(|it| Invalid::new(&["interfaces"], it))?;
+        list::replace(&mut self.interfaces, &arguments.interfaces);
         let mut seen = BTreeSet::new();
         self.interfaces.retain(|name| seen.insert(name.clone()));
+        list::limit("interfaces", self.interfaces.len(), MOST_INTERFACES)?;
+        check_interfaces(&self.interfaces).map_err(|it| Invalid::new(&["interfaces"], it))?;
         keys::load(self, arguments).map_err(|error| match arguments.key_file {
             Some(_) => Invalid::new(&[], error),
             None => Invalid::new(&["key_file"], error),
@@ -205,12 +205,6 @@ impl Config {
 }
 
 fn check_interfaces(names: &[String]) -> Result<(), String> {
-    let count = BTreeSet::from_iter(names).len();
-    if count > MOST_INTERFACES {
-        return Err(format!(
-            "{count} interfaces are named, and the most is {MOST_INTERFACES}"
-        ));
-    }
     // With `wait`, a name that no interface can have would be waited for without end.
     let is_bad = |name: &&String| {
         !(1..libc::IFNAMSIZ).contains(&name.len())

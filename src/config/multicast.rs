@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Deserializer, Serialize, de};
 
-use super::Invalid;
+use super::{Invalid, list};
 use crate::multicast::{DEFAULT_RATE, Group};
 
 const MOST_GROUPS: usize = 32;
@@ -22,7 +22,7 @@ pub(super) struct MulticastOptions {
 /// Each field is a key of the file.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Multicast {
-    #[serde(rename = "multicast", deserialize_with = "groups")]
+    #[serde(rename = "multicast", deserialize_with = "list::parse")]
     pub groups: BTreeSet<Group>,
     #[serde(rename = "multicast_rate", deserialize_with = "rate")]
     pub rate: u32,
@@ -40,32 +40,9 @@ impl Default for Multicast {
 impl Multicast {
     /// Groups on the command line replace the file's.
     pub(super) fn overlay(&mut self, options: &MulticastOptions) -> Result<(), Invalid> {
-        if !options.multicast.is_empty() {
-            self.groups = options.multicast.iter().copied().collect();
-        }
-        match self.groups.len() {
-            ..=MOST_GROUPS => Ok(()),
-            count => Err(Invalid::new(
-                &["multicast"],
-                format!("{count} multicast groups are named, and the most is {MOST_GROUPS}"),
-            )),
-        }
+        list::replace(&mut self.groups, &options.multicast);
+        list::limit("multicast", self.groups.len(), MOST_GROUPS)
     }
-}
-
-/// A list, or one group by itself.
-fn groups<'a, D: Deserializer<'a>>(from: D) -> Result<BTreeSet<Group>, D::Error> {
-    let items = match serde_json::Value::deserialize(from)? {
-        serde_json::Value::Array(items) => items,
-        one => vec![one],
-    };
-    let group = |item: serde_json::Value| match item.as_str() {
-        Some(text) => text.parse().map_err(de::Error::custom),
-        None => Err(de::Error::custom(format!(
-            r#"give a list of groups, such as ["224.0.0.251", "ff02::fb"], not {item}"#
-        ))),
-    };
-    items.into_iter().map(group).collect()
 }
 
 fn rate<'a, D: Deserializer<'a>>(from: D) -> Result<u32, D::Error> {

@@ -3,9 +3,9 @@
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::Invalid;
+use super::{Invalid, list};
 use crate::networks::policy::{self, Accept};
 
 /// Subnets that one node announces, and addresses in each of the other lists.
@@ -41,7 +41,7 @@ pub(super) struct NetworkOptions {
 pub(crate) struct Networks {
     #[serde(deserialize_with = "subnets")]
     pub announce: Vec<IpNet>,
-    #[serde(serialize_with = "to_texts", deserialize_with = "accepted")]
+    #[serde(serialize_with = "to_texts", deserialize_with = "list::parse")]
     pub accept: Vec<Accept>,
     pub gateway: bool,
     #[serde(deserialize_with = "far_hosts")]
@@ -68,15 +68,10 @@ impl Default for Networks {
 impl Networks {
     /// Lays the options over the file's settings, and checks the result.
     pub(super) fn overlay(&mut self, options: &NetworkOptions) -> Result<(), Invalid> {
-        fn replace<T: Clone>(list: &mut Vec<T>, given: &[T]) {
-            if !given.is_empty() {
-                *list = given.to_vec();
-            }
-        }
-        replace(&mut self.announce, &options.announce);
-        replace(&mut self.accept, &options.accept);
-        replace(&mut self.gateway_check, &options.gateway_check);
-        replace(&mut self.dns, &options.dns);
+        list::replace(&mut self.announce, &options.announce);
+        list::replace(&mut self.accept, &options.accept);
+        list::replace(&mut self.gateway_check, &options.gateway_check);
+        list::replace(&mut self.dns, &options.dns);
         self.gateway |= options.gateway;
         self.masquerade &= !options.no_masquerade;
         let for_gateway = !options.gateway_check.is_empty() || !options.dns.is_empty();
@@ -85,11 +80,10 @@ impl Networks {
                 "--gateway-check, --dns and --no-masquerade describe a gateway: add --gateway";
             return Err(Invalid::new(&[], cause));
         }
-        // The file's lists were checked as they were read.
-        check_subnets(&self.announce)
-            .and_then(|()| check_hosts(&self.gateway_check))
-            .and_then(|()| check_hosts(&self.dns))
-            .map_err(|cause| Invalid::new(&[], cause))
+        list::limit("announce", self.announce.len(), MOST_SUBNETS)?;
+        list::limit("gateway_check", self.gateway_check.len(), MOST_ADDRESSES)?;
+        list::limit("dns", self.dns.len(), MOST_ADDRESSES)?;
+        check_overlap(&self.announce).map_err(|cause| Invalid::new(&["announce"], cause))
     }
 }
 
@@ -104,13 +98,7 @@ fn subnet(text: &str) -> Result<IpNet, String> {
     }
 }
 
-fn check_subnets(all: &[IpNet]) -> Result<(), String> {
-    if all.len() > MOST_SUBNETS {
-        return Err(format!(
-            "{} prefixes are announced, and the most is {MOST_SUBNETS}",
-            all.len()
-        ));
-    }
+fn check_overlap(all: &[IpNet]) -> Result<(), String> {
     for (at, &one) in all.iter().enumerate() {
         if let Some(other) = all[..at].iter().find(|&&other| policy::overlap(one, other)) {
             return Err(format!(
@@ -132,49 +120,12 @@ fn far_host(text: &str) -> Result<IpAddr, String> {
     }
 }
 
-fn check_hosts(all: &[IpAddr]) -> Result<(), String> {
-    match all.len() {
-        ..=MOST_ADDRESSES => Ok(()),
-        count => Err(format!(
-            "{count} addresses are listed, and the most is {MOST_ADDRESSES}"
-        )),
-    }
-}
-
-/// A list of texts, or one text whose entries are parted by commas or spaces.
-fn list<'a, D: Deserializer<'a>, T>(
-    from: D,
-    parse: fn(&str) -> Result<T, String>,
-    check: fn(&[T]) -> Result<(), String>,
-) -> Result<Vec<T>, D::Error> {
-    let values = match serde_json::Value::deserialize(from)? {
-        serde_json::Value::Array(values) => values,
-        one => vec![one],
-    };
-    let text = |value: &serde_json::Value| {
-        value
-            .as_str()
-            .map_or_else(|| value.to_string(), str::to_owned)
-    };
-    let texts: Vec<_> = values.iter().map(text).collect();
-    let words = texts
-        .iter()
-        .flat_map(|it| it.split(|c: char| c == ',' || c.is_whitespace()));
-    let all: Result<Vec<_>, _> = words.filter(|word| !word.is_empty()).map(parse).collect();
-    all.and_then(|all| check(&all).map(|()| all))
-        .map_err(de::Error::custom)
-}
-
 fn subnets<'a, D: Deserializer<'a>>(from: D) -> Result<Vec<IpNet>, D::Error> {
-    list(from, subnet, check_subnets)
-}
-
-fn accepted<'a, D: Deserializer<'a>>(from: D) -> Result<Vec<Accept>, D::Error> {
-    list(from, str::parse, |_| Ok(()))
+    list::read(from, subnet)
 }
 
 fn far_hosts<'a, D: Deserializer<'a>>(from: D) -> Result<Vec<IpAddr>, D::Error> {
-    list(from, far_host, check_hosts)
+    list::read(from, far_host)
 }
 
 fn to_texts<S: Serializer>(all: &[Accept], to: S) -> Result<S::Ok, S::Error> {
