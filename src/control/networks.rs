@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use super::render::word;
+use super::render::{joined, or_dash, word};
 use super::table::Table;
 use crate::wire::Family;
 
@@ -62,17 +62,12 @@ pub(super) fn render(networks: &[NetworkReport]) -> String {
 pub(super) fn table(networks: &[NetworkReport]) -> Table {
     let mut table = Table::titled("PREFIX,KIND,NODE,HOPS,DNS,STATE,WHY");
     for it in networks {
-        let dns: Vec<_> = it.dns.iter().map(ToString::to_string).collect();
         table.row([
             it.prefix.to_string(),
             word(it.kind),
             it.node.to_string(),
             it.hops.to_string(),
-            if dns.is_empty() {
-                "-".to_owned()
-            } else {
-                dns.join(" ")
-            },
+            or_dash(joined(&it.dns, " ")),
             word(it.state),
             it.reason.clone(),
         ]);

@@ -2,8 +2,6 @@
 
 mod diagnostics;
 
-use std::net::IpAddr;
-
 use serde::Serialize;
 use serde_json::{Value, from_value};
 
@@ -41,59 +39,57 @@ pub fn answer(request: &Request, answer: Value) -> serde_json::Result<String> {
 fn status(status: &Status) -> String {
     let engine = &status.engine;
     let mut table = Table::default();
-    table.row(["name", &or_dash(status.name.as_ref())]);
-    table.row(["address", &addresses(status)]);
-    table.row([
+    table.field("name", or_dash(status.name.as_ref()));
+    table.field("address", addresses(status));
+    table.field(
         "version",
-        &format!("{}, up {}", status.version, span(status.uptime_ms)),
-    ]);
-    table.row([
+        format!("{}, up {}", status.version, span(status.uptime_ms)),
+    );
+    table.field(
         "profile",
-        &format!("{}, metric {}", status.profile, word(engine.metric)),
-    ]);
+        format!("{}, metric {}", status.profile, word(engine.metric)),
+    );
     for it in &status.interfaces {
         let sampling = if it.sampling {
             ", sampling heavy flows"
         } else {
             ""
         };
-        let address = joined(&it.addresses).unwrap_or_else(|| or_dash(it.address));
+        let address = joined(&it.addresses, " ").unwrap_or_else(|| or_dash(it.address));
         let state = word(it.state);
-        table.row([
+        table.field(
             "interface",
-            &format!("{} {address} {state}{sampling}", it.name),
-        ]);
+            format!("{} {address} {state}{sampling}", it.name),
+        );
     }
     for it in &status.radios {
         let driver = it.driver.as_ref().map(|name| format!(" ({name})"));
         let name = format!("{}{}", it.interface, driver.unwrap_or_default());
-        table.row(["radio", &format!("{name}: {}", it.reports)]);
+        table.field("radio", format!("{name}: {}", it.reports));
         if let (None, Some(cell)) = (&it.problem, &it.cell) {
-            table.row(["cell", cell]);
+            table.field("cell", cell);
         }
     }
     keys(&mut table, &status.authentication);
     for group in &status.multicast.groups {
-        table.row(["multicast", &group.to_string()]);
+        table.field("multicast", group);
     }
-    let place = engine
-        .position
-        .map(|(latitude, longitude)| format!("{latitude:.6},{longitude:.6}"));
-    table.row(["position", place.as_deref().unwrap_or("unknown")]);
+    let place = engine.position.map(coordinates);
+    table.field("position", place.as_deref().unwrap_or("unknown"));
     if place.is_some() {
-        table.row(["range", &metres(engine.range_m)]);
+        table.field("range", metres(engine.range_m));
     }
-    table.row(["charge", &percent(engine.charge)]);
+    table.field("charge", percent(engine.charge));
     let hellos = engine
         .hello_interval_ms
         .map(|interval| format!("every {}", span(interval)));
-    table.row(["hellos", hellos.as_deref().unwrap_or("stopped while idle")]);
-    table.row(["neighbors", &engine.neighbors.to_string()]);
-    table.row(["routes", &engine.routes.to_string()]);
-    table.row(["waiting", &format!("{} packets", engine.waiting_packets)]);
-    table.row(["cached", &format!("{} bytes", engine.cached_bytes)]);
+    table.field("hellos", hellos.as_deref().unwrap_or("stopped while idle"));
+    table.field("neighbors", engine.neighbors);
+    table.field("routes", engine.routes);
+    table.field("waiting", format!("{} packets", engine.waiting_packets));
+    table.field("cached", format!("{} bytes", engine.cached_bytes));
     for warning in warnings(status) {
-        table.row(["WARNING", &warning]);
+        table.field("WARNING", warning);
     }
 
     let mut totals = Table::titled("COUNTER,TOTAL");
@@ -105,12 +101,13 @@ fn status(status: &Status) -> String {
 
 /// The node's address in each family.
 pub(super) fn addresses(status: &Status) -> String {
-    joined(&status.addresses).unwrap_or_else(|| status.engine.address.to_string())
+    joined(&status.addresses, " ").unwrap_or_else(|| status.engine.address.to_string())
 }
 
-fn joined(items: &[impl ToString]) -> Option<String> {
+/// None if there are no items.
+pub(super) fn joined(items: &[impl ToString], separator: &str) -> Option<String> {
     let items = items.iter().map(ToString::to_string);
-    items.reduce(|all, item| all + " " + &item)
+    items.reduce(|all, item| all + separator + &item)
 }
 
 /// What somebody should look at now.
@@ -173,16 +170,13 @@ fn events(events: &[EventReport]) -> String {
 
 fn keys(table: &mut Table, report: &auth::Report) {
     if report.keys.is_empty() {
-        table.row(["key", "none: the mesh is open"]);
+        table.field("key", "none: the mesh is open");
     }
     for key in &report.keys {
-        let lacking: Vec<_> = key.lacked_by.iter().map(IpAddr::to_string).collect();
-        let note = if lacking.is_empty() {
-            ""
-        } else {
-            ", lacked by "
-        };
-        table.row(["key", &format!("{}{note}{}", key.id, lacking.join(", "))]);
+        match joined(&key.lacked_by, ", ") {
+            Some(nodes) => table.field("key", format!("{}, lacked by {nodes}", key.id)),
+            None => table.field("key", &key.id),
+        }
     }
 }
 
@@ -200,7 +194,7 @@ pub(super) fn neighbor_table(neighbors: &[NeighborReport]) -> Table {
     for it in neighbors {
         let mut notes = it.evidence.join(",");
         if it.plain_aodv {
-            notes.push_str("; plain AODV");
+            notes.push_str("; legacy AODV");
         }
         if let Some(why) = &it.avoided {
             notes.extend(["; avoided: ", why]);
@@ -211,7 +205,7 @@ pub(super) fn neighbor_table(neighbors: &[NeighborReport]) -> Table {
             or_dash((it.node != it.address).then_some(it.node)),
             it.interface.clone(),
             word(it.state),
-            or_dash(it.signal_dbm.map(|signal| format!("{signal} dBm"))),
+            signal(it.signal_dbm),
             losses.map(|loss| format!("{:.0}%", loss * 100.0)).join("/"),
             or_dash(it.rtt_ms.map(|rtt| format!("{rtt:.1}ms"))),
             format!("{:.2}", it.cost),
@@ -299,13 +293,6 @@ fn standing(route: &RouteReport, path: &PathReport) -> String {
 }
 
 fn path(route: &RouteReport, path: &PathReport) -> String {
-    let relays = |nodes: &[IpAddr]| {
-        nodes
-            .iter()
-            .map(IpAddr::to_string)
-            .collect::<Vec<_>>()
-            .join(" > ")
-    };
     let weights = route.paths.iter().filter_map(|it| it.weight);
     let total: u32 = weights.map(u32::from).sum();
     let weight = path
@@ -313,38 +300,36 @@ fn path(route: &RouteReport, path: &PathReport) -> String {
         .map(|weight| format!(", weight {weight} of {total}"))
         .unwrap_or_default();
     let mut table = Table::default();
-    table.row(["via", &format!("{} on {}", path.next_hop, path.interface)]);
-    table.row([
+    table.field("via", format!("{} on {}", path.next_hop, path.interface));
+    table.field(
         "  state",
-        &format!("{}{weight}: {}", word(path.state), path.reason),
-    ]);
-    table.row(["  score", &standing(route, path)]);
-    table.row(["  kind", &word(path.kind)]);
-    table.row(["  hops", &path.hops.to_string()]);
-    if !path.nodes.is_empty() {
-        table.row(["  relays", &relays(&path.nodes)]);
+        format!("{}{weight}: {}", word(path.state), path.reason),
+    );
+    table.field("  score", standing(route, path));
+    table.field("  kind", word(path.kind));
+    table.field("  hops", path.hops);
+    if let Some(relays) = joined(&path.nodes, " > ") {
+        table.field("  relays", relays);
     }
     for branch in &path.branches {
-        table.row([
-            "  branch",
-            &format!("{} ({})", relays(&branch.nodes), word(branch.kind)),
-        ]);
+        let relays = joined(&branch.nodes, " > ").unwrap_or_default();
+        table.field("  branch", format!("{relays} ({})", word(branch.kind)));
     }
-    table.row(["  cost", &format!("{:.2}", path.cost)]);
+    table.field("  cost", format!("{:.2}", path.cost));
     if let Some(seconds) = path.lifetime_s {
-        table.row(["  lifetime", &lifetime(seconds)]);
+        table.field("  lifetime", lifetime(seconds));
     }
-    table.row(["  BER", &format!("{:.1e}", path.ber)]);
-    table.row(["  latency", &format!("{:.1}ms", path.latency_ms)]);
-    table.row([
+    table.field("  BER", format!("{:.1e}", path.ber));
+    table.field("  latency", format!("{:.1}ms", path.latency_ms));
+    table.field(
         "  RSSI index",
-        &format!("least {}, mean {:.1}", path.least_rssi, path.mean_rssi),
-    ]);
-    table.row([
+        format!("least {}, mean {:.1}", path.least_rssi, path.mean_rssi),
+    );
+    table.field(
         "  occupancy",
-        &format!("{} packets a second", path.occupancy),
-    ]);
-    table.row(["  checked", &format!("{} ago", span(path.age_ms))]);
+        format!("{} packets a second", path.occupancy),
+    );
+    table.field("  checked", format!("{} ago", span(path.age_ms)));
     table.render()
 }
 
@@ -356,8 +341,16 @@ pub(super) fn word(variant: impl Serialize) -> String {
         .to_owned()
 }
 
-fn or_dash(value: Option<impl ToString>) -> String {
+pub(super) fn or_dash(value: Option<impl ToString>) -> String {
     value.map_or_else(|| "-".to_owned(), |value| value.to_string())
+}
+
+fn signal(dbm: Option<impl std::fmt::Display>) -> String {
+    or_dash(dbm.map(|dbm| format!("{dbm} dBm")))
+}
+
+fn coordinates((latitude, longitude): (f64, f64)) -> String {
+    format!("{latitude:.6},{longitude:.6}")
 }
 
 fn metres(distance: impl Into<f64>) -> String {

@@ -21,6 +21,11 @@ impl Table {
         );
     }
 
+    /// A row of a name and its value.
+    pub fn field(&mut self, name: &str, value: impl ToString) {
+        self.row([name, &value.to_string()]);
+    }
+
     /// Leaves out those of the columns named in `titles` that have only dashes.
     pub fn without_empty(mut self, titles: &[&str]) -> Self {
         for title in titles {

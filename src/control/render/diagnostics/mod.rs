@@ -8,7 +8,7 @@ mod sketch;
 use std::net::IpAddr;
 
 use self::sketch::Sketch;
-use super::{or_dash, percent, span};
+use super::{coordinates, joined, or_dash, percent, signal, span};
 use crate::control::table::Table;
 use crate::diagnostics::{Graph, NodeReport, TraceEnd, TraceReport};
 use crate::wire::Name;
@@ -28,10 +28,6 @@ pub enum Format {
     Svg,
 }
 
-fn signal(dbm: Option<i8>) -> String {
-    or_dash(dbm.map(|dbm| format!("{dbm} dBm")))
-}
-
 fn called(name: Option<&Name>, address: IpAddr) -> String {
     name.map_or_else(|| address.to_string(), |name| format!("{name} ({address})"))
 }
@@ -39,7 +35,6 @@ fn called(name: Option<&Name>, address: IpAddr) -> String {
 pub(super) fn nodes(nodes: &[NodeReport]) -> String {
     let mut table = Table::titled("NAME,ADDRESS,HOPS,CHARGE,POSITION,STATE");
     for it in nodes {
-        let addresses: Vec<_> = it.addresses.iter().map(IpAddr::to_string).collect();
         let state = match (it.reachable, it.hops) {
             (true, 0) => "this node".to_owned(),
             (true, _) => "here".to_owned(),
@@ -47,13 +42,10 @@ pub(super) fn nodes(nodes: &[NodeReport]) -> String {
         };
         table.row([
             or_dash(it.name.as_ref()),
-            addresses.join(" "),
+            or_dash(joined(&it.addresses, " ")),
             it.hops.to_string(),
             or_dash(it.charge.map(percent)),
-            or_dash(
-                it.position
-                    .map(|(north, east)| format!("{north:.6},{east:.6}")),
-            ),
+            or_dash(it.position.map(coordinates)),
             state,
         ]);
     }
@@ -87,7 +79,7 @@ pub(super) fn trace(trace: &TraceReport) -> String {
             or_dash(it.round_trip_loss.map(percent)),
             signal(it.signal_dbm),
             or_dash(it.rtt_ms.map(|rtt| format!("{rtt:.1}ms"))),
-            or_dash(Some(notes.join("; ")).filter(|it| !it.is_empty())),
+            or_dash(joined(&notes, "; ")),
         ]);
     }
     let target = called(trace.name.as_ref(), trace.destination);

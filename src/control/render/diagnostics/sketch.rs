@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::layout::{self, Point};
-use super::{called, or_dash, percent};
+use super::{called, coordinates, or_dash, percent};
 use crate::diagnostics::{Graph, GraphLink, GraphNode};
 
 /// The room for a letter in a fixed-width font of 13 px.
@@ -114,10 +114,7 @@ impl<'a> Sketch<'a> {
         facts.extend(node.local_addresses.iter().map(ToString::to_string));
         facts.push(format!("hops {}", it.hops));
         facts.extend(it.charge.map(|share| format!("charge {}", percent(share))));
-        facts.extend(
-            it.position
-                .map(|(north, east)| format!("at {north:.6},{east:.6}")),
-        );
+        facts.extend(it.position.map(|it| format!("at {}", coordinates(it))));
         facts.extend((!it.measured).then(|| "its own measurements are missing".to_owned()));
         facts.join(", ")
     }
