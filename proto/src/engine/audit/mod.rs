@@ -120,12 +120,11 @@ impl Audits {
             Some(self.records.entry(destination).or_default()).filter(|it| it.next <= now)?;
         let auditable = |path: &&Path| path.is_relayed() && links.is_manetd(path.link());
         let paths: Vec<_> = route.paths.active().filter(auditable).collect();
-        if paths.is_empty() || !route.is_source(cx) {
-            return None;
-        }
         let covered = &mut record.covered[usize::from(record.off_path)];
         let window = (*covered).max(now - TOO_OLD)..now - OLD_ENOUGH;
-        let sent = cache.iter().filter(|sent| {
+        // Only a source has packets of its own in the cache, so a relay need not look.
+        let cache = (route.is_source(cx) && !paths.is_empty()).then_some(cache);
+        let sent = cache.into_iter().flat_map(DataCache::iter).filter(|sent| {
             sent.packet.destination == destination
                 && cx.is_own(sent.packet.source)
                 && window.contains(&sent.at)
