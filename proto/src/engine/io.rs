@@ -75,7 +75,7 @@ pub struct Packet {
     pub payload: u32,
     /// The IP time to live.
     pub ttl: u8,
-    /// A hash of the packet that is the same at every hop; see `docs/wire.md`.
+    /// A hash of the packet that is the same at every hop; see `docs/reference/wire.md`.
     pub fingerprint: u32,
     /// Whatever the host needs to send the packet later; the engine only stores it and hands it
     /// back. Empty for a packet that need not or cannot be sent again.
