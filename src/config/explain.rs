@@ -16,19 +16,6 @@ const SYNONYMS: [(&str, &str); 7] = [
     ("ip", "address"),
     ("mode", "join_mode"),
 ];
-/// Characters that look right in an editor but that TOML refuses, each with its cure.
-const LOOKALIKES: [(&str, &str); 4] = [
-    ("\r", "End each line with LF or CRLF, not with CR alone"),
-    ("\u{201c}\u{201d}\u{2018}\u{2019}", "Use straight quotes"),
-    (
-        "\u{feff}",
-        "Remove the invisible byte-order mark from this line",
-    ),
-    (
-        "\u{a0}",
-        "Outside quotes, replace each no-break space by a plain one",
-    ),
-];
 /// So many hexadecimal digits in a row are taken for a secret.
 const SECRET_DIGITS: usize = 24;
 
@@ -96,11 +83,10 @@ pub(super) fn bad_syntax(text: &str, span: Range<usize>, message: &str) -> Strin
     let line = rest.lines().next().unwrap_or_default();
     let word = text.get(span).unwrap_or_default().trim_matches(['"', '\'']);
     let is_set_above = toml::from_str::<Value>(above).is_ok_and(|it| it.get(word).is_some());
-    let lookalike = (LOOKALIKES.iter()).find(|(set, _)| line.contains(|it| set.contains(it)));
     let cure = if is_set_above {
         "Keep one of the two"
-    } else if let Some((_, cure)) = lookalike {
-        cure
+    } else if line.contains(['\u{201c}', '\u{201d}', '\u{2018}', '\u{2019}']) {
+        "Use straight quotes"
     } else if word.to_lowercase().parse::<bool>().is_ok() {
         "Write true or false, in small letters"
     } else if line.trim_start().starts_with([';', '/']) {

@@ -164,7 +164,11 @@ mod tests {
     #[test]
     fn a_file_reads_the_same_however_it_was_saved() {
         let windows = format!("\u{feff}{}", SAMPLE.replace('\n', "\r\n"));
-        let forms: [Vec<u8>; 7] = [
+        let forms: [Vec<u8>; 11] = [
+            SAMPLE.replace("\nj", "\n\u{feff}j").into(),
+            SAMPLE.chars().map(|letter| letter as u8).collect(),
+            SAMPLE.replace('\n', "\r").into(),
+            SAMPLE.replace(' ', "\u{a0}").into(),
             SAMPLE.replace("7ms", "7\u{a0}ms").into(),
             SAMPLE.replace("7ms", "7 MS").into(),
             windows.clone().into(),
@@ -205,10 +209,6 @@ mod tests {
             ("profile = \u{201c}aodv\u{201d}", "straight quotes"),
             ("wait = false", "Keep one of the two"),
             ("'wait' = false", "Keep one of the two"),
-            ("jitter\u{a0}= '5ms'", "no-break space"),
-            ("\u{feff}jitter = '5ms'", "byte-order mark"),
-            ("spread = true\raudit = true", "LF or CRLF"),
-            ("# Ours.\raudit = true", "LF or CRLF"),
         ] {
             let error = load(format!("# A comment.\nwait = true\n{line}\n"), "").unwrap_err();
             assert!(
@@ -270,7 +270,7 @@ mod tests {
         let unmarked = SAMPLE.encode_utf16().flat_map(u16::to_le_bytes).collect();
         for (bytes, line) in [
             (b"\njoin = \"caf\xe9\"".to_vec(), 2),
-            (b"wait = true\n\n# caf\xe9".to_vec(), 3),
+            (b"wait = true\n# caf\xe9\njoin = '#caf\xe9'".to_vec(), 3),
             (unmarked, 1),
         ] {
             let expected =

@@ -78,8 +78,6 @@ fn read(path: &Path) -> Result<Vec<Key>, Error> {
         Ok(text) => text,
         Err(error) => return Err(Error::NotText { path, error }),
     };
-    // A line may also end in CR alone. Otherwise a comment would hide the keys after it.
-    let text = text.replace("\r\n", "\n").replace('\r', "\n");
     Key::parse_all(&text).map_err(|fault| Error::Invalid { path, fault })
 }
 

@@ -1,5 +1,8 @@
 //! Turning the bytes of a user's file into text.
 
+use toml_parser::Source;
+use toml_parser::lexer::TokenKind;
+
 /// What is wrong with a file, and on which line.
 #[derive(Debug)]
 pub(super) struct LineError {
@@ -16,16 +19,31 @@ impl LineError {
     }
 }
 
-/// Reads UTF-8, or the encoding that a byte-order mark names.
+/// Reads UTF-8, or the encoding that a byte-order mark names, with any line ends. What is in quotes
+/// stays as typed, and a comment may be in any encoding.
 pub(super) fn decode(bytes: &[u8]) -> Result<String, LineError> {
     let (text, encoding, is_malformed) = encoding_rs::UTF_8.decode(bytes);
-    // No text holds a zero, but UTF-16 without a mark is full of them.
-    match text.find(|it| it == '\0' || (is_malformed && it == char::REPLACEMENT_CHARACTER)) {
-        None => Ok(text.into_owned()),
-        Some(offset) => {
-            let name = encoding.name();
-            let cause = format!("this line isn't {name} text: save the file as UTF-8");
-            Err(LineError::at(&text, offset, cause))
+    let (text, mut clean) = (
+        text.replace("\r\n", "\n").replace('\r', "\n"),
+        String::new(),
+    );
+    for token in Source::new(&text).lex() {
+        let (start, kind) = (token.span().start(), token.kind());
+        let part = &text[start..token.span().end()];
+        let is_damaged = is_malformed && kind != TokenKind::Comment && part.contains('\u{fffd}');
+        // No text holds a zero, but UTF-16 without a mark is full of them.
+        if is_damaged || part.contains('\0') {
+            let cause = format!(
+                "this line isn't {} text: save the file as UTF-8",
+                encoding.name()
+            );
+            return Err(LineError::at(&text, start, cause));
+        }
+        // Text pasted from a web page brings no-break spaces, and joined files a mark each.
+        match kind {
+            TokenKind::Atom => clean += &part.replace('\u{a0}', " ").replace('\u{feff}', ""),
+            _ => clean += part,
         }
     }
+    Ok(clean)
 }
