@@ -14,7 +14,7 @@ mod linux;
 
 #[doc(hidden)]
 pub use linux::netlink::generic as genl;
-use manetd_proto::util;
 #[doc(hidden)]
 pub use manetd_proto::{auth, diagnostics, diagnostics as team, multicast, networks, wire};
 pub use manetd_proto::{engine, metric, time};
+use manetd_proto::{stack, util};

@@ -15,6 +15,8 @@ pub mod metric;
 pub mod multicast;
 #[doc(hidden)]
 pub mod networks;
+#[doc(hidden)]
+pub mod stack;
 pub mod time;
 #[doc(hidden)]
 pub mod util;

@@ -17,6 +17,7 @@ use std::path::PathBuf;
 use clap::Parser;
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::networks::Networks;
 pub(crate) use self::sensors::Sensors;
 use crate::auth::Key;
 use crate::control::metrics::http::ListenAddress;

@@ -1,28 +1,25 @@
-//! From the host's sockets into the engine: traffic, control messages and trapped packets.
+//! From the host's sockets into the stack: traffic, control messages and packets with no route.
 
-use tracing::warn;
-
-use super::log::lasting;
-use super::node::Node;
-use super::running::Running;
+use super::Stack;
+use super::host::Host;
+use super::log::warn_throttled;
+use crate::control::HostCounters;
 use crate::engine::{Datagram, Event, InterfaceId, Link};
 use crate::linux::ip::{View, is_link_local};
 use crate::linux::stored::{self, Origin};
-use crate::linux::{capture, clock, no_route, sniffer};
+use crate::linux::{capture, clock, no_route};
 use crate::util::TokenBucket;
-use crate::wire::{Family, PerFamily};
+use crate::wire::Family;
 
-/// Control messages read from one interface in one turn: about all that its socket holds.
-const MESSAGES_PER_TURN: usize = sniffer::BACKLOG;
-const UNROUTED_PER_TURN: usize = 64;
-/// A packet can be trapped just before its route goes in. But if a policy rule hides the route,
-/// each release comes straight back, and this limit, in packets a second, ends the circling.
+/// A packet can fall into the no-route device just before its route goes in. But if a policy rule
+/// hides the route, each release comes straight back. This limit, in packets a second, ends that.
 const BOUNCE_RATE: u32 = 500;
 
-pub(super) struct Intake {
+pub struct Intake {
     frame: Vec<u8>,
     message: Vec<u8>,
     bounces: TokenBucket,
+    counters: HostCounters,
 }
 
 impl Intake {
@@ -31,190 +28,96 @@ impl Intake {
             frame: vec![0; capture::FRAME_BYTES],
             message: vec![0; 1 << 16],
             bounces: TokenBucket::new(BOUNCE_RATE, no_route::QUEUE_PACKETS),
+            counters: HostCounters::default(),
         }
     }
-}
 
-impl Node {
-    pub fn captures_reported(&mut self) {
-        let attachments = self
-            .host
-            .interfaces
-            .iter_mut()
-            .filter_map(|it| it.attachment.as_mut());
-        attachments.for_each(|attachment| attachment.capture.reported());
+    /// Those of the data capture.
+    pub fn counters(&self) -> &HostCounters {
+        &self.counters
     }
 
     /// Reports all traffic up to this moment.
-    pub fn drain_captures(&mut self) {
-        let (running, host, now) = (&mut self.running, &mut self.host, clock::now());
-        let overrun = |running: &mut PerFamily<Running>| {
-            (running.iter_mut()).for_each(|it| it.engine.handle(now, Event::Overrun));
-        };
-        let seen = self.counters.packets_seen;
-        for (id, interface) in (0..).map(InterfaceId).zip(&mut host.interfaces) {
-            let Some(attachment) = &mut interface.attachment else {
+    pub fn drain_captures(&mut self, host: &mut Host, stack: &mut Stack) {
+        let (scope, now) = (&host.scope, clock::now());
+        for (id, interface) in (0..).map(InterfaceId).zip(host.interfaces.iter_mut()) {
+            let Some((capture, neighbors)) = interface.capture() else {
                 continue;
             };
             // Said before the samples as well as after, so that none is taken for the whole.
-            if attachment.capture.is_shedding() {
-                overrun(running);
+            if capture.is_shedding() {
+                stack.handle_all(now, &Event::Overrun);
             }
-            let missed =
-                attachment
-                    .capture
-                    .drain(&mut self.intake.frame, &host.poller, now, |frame| {
-                        let family = Family::of(frame.packet.destination);
-                        let Some(Running { engine, .. }) = &mut running[family] else {
-                            return;
-                        };
-                        self.counters.packets_seen += 1;
-                        let peer = interface.neighbors.address(frame.peer, family);
-                        let link = peer.map(|address| Link {
-                            address,
-                            interface: id,
-                        });
-                        let mut packet = frame.packet;
-                        packet.source = host.addresses.entry(packet.source, &host.entries);
-                        if !frame.outgoing {
-                            let fate = host.addresses.fate(packet.destination, packet.ttl);
-                            engine.handle(
-                                now,
-                                Event::Received {
-                                    from: link,
-                                    packet,
-                                    fate,
-                                },
-                            );
-                        } else if let Some(to) = link {
-                            engine.handle(now, Event::Sent { to, packet });
-                        }
-                    });
-            if missed {
+            let report = |frame: capture::Frame| {
+                let (mut packet, interface) = (frame.packet, id);
+                let family = Family::of(packet.destination);
+                self.counters.packets_seen += u64::from(stack.engine(family).is_some());
+                let peer = neighbors.address(frame.peer, family);
+                let link = peer.map(|address| Link { address, interface });
+                packet.source = scope.entry(packet.source);
+                if !frame.outgoing {
+                    let (from, fate) = (link, scope.fate(packet.destination, packet.ttl));
+                    stack.handle(now, family, Event::Received { from, packet, fate });
+                } else if let Some(to) = link {
+                    stack.handle(now, family, Event::Sent { to, packet });
+                }
+            };
+            if capture.drain(&mut self.frame, &host.kernel.poller, now, report) {
                 self.counters.overruns += 1;
-                overrun(running);
+                stack.handle_all(now, &Event::Overrun);
             }
         }
-        if let Some(radios) = &self.radios
-            && self.counters.packets_seen != seen
-        {
-            radios.note_traffic();
-        }
-        self.act();
     }
 
-    /// Passes on control messages and answers to probes. Returns whether more may wait.
-    pub fn read_messages(&mut self) -> bool {
-        let mut unfinished = false;
-        for position in 0..self.host.interfaces.len() {
-            let id = InterfaceId(position as u8);
-            let mut emptied = true;
-            for family in Family::ALL {
-                emptied &= (0..MESSAGES_PER_TURN).any(|_| !self.read_message(id, family));
-            }
-            unfinished |= !emptied;
-
-            let interface = &mut self.host.interfaces[position];
-            if emptied && let Some(attachment) = &mut interface.attachment {
-                attachment.sniffer.forget_unclaimed();
-            }
-            unfinished |= interface.read_sniffer(&self.host.addresses.stations, clock::now());
-            // Anyone can send ARP, and a stranger must not make a keyed node change its address.
-            if let Some(address) = interface.contested.take()
-                && self.config.keys.is_empty()
-            {
-                self.address.note_twin(address);
-            }
-            let attachment = interface.attachment.as_mut();
-            let sought = attachment.map(|it| std::mem::take(&mut it.sniffer.sought));
-            for address in std::mem::take(&mut interface.answered) {
-                self.tell(
-                    Family::of(address),
-                    Event::KernelAnswered(Link {
-                        address,
-                        interface: id,
-                    }),
-                );
-            }
-            for address in sought.unwrap_or_default() {
-                self.kernel_seeks(address, id);
-            }
-        }
-        unfinished
-    }
-
-    /// Returns whether there was one.
-    fn read_message(&mut self, id: InterfaceId, family: Family) -> bool {
-        let position = usize::from(id.0);
-        let attachment = self.host.interfaces[position].attachment.as_ref();
-        let port = attachment.and_then(|it| it.ports[family].as_ref());
-        let Some(envelope) = port.and_then(|port| port.receive(&mut self.intake.message)) else {
+    /// Passes on one control message, after the traffic before it. Returns whether there was one.
+    pub fn read_message(
+        &mut self,
+        interface: InterfaceId,
+        family: Family,
+        host: &mut Host,
+        stack: &mut Stack,
+    ) -> bool {
+        let port = host.interfaces.get(interface);
+        let Some(envelope) = port.and_then(|it| it.receive(family, &mut self.message)) else {
             return false;
         };
         // The kernel hands a host its own broadcasts, and an IPv6 neighbour is link-local.
-        let source = envelope.source;
-        if self.host.addresses.own.contains(&source) || (source.is_ipv6() && !is_link_local(source))
-        {
-            return true;
+        let (address, ttl) = (envelope.source, envelope.ttl);
+        if !host.scope.own().contains(&address) && (address.is_ipv4() || is_link_local(address)) {
+            self.drain_captures(host, stack);
+            let (from, bytes) = (
+                Link { address, interface },
+                &self.message[..envelope.length],
+            );
+            let now = clock::now();
+            let station = host.interfaces.sender(from, bytes, now).map(|mac| mac.0);
+            stack.receive(now, Datagram { from, ttl, bytes }, station);
         }
-        self.drain_captures();
-
-        let Some(running) = &mut self.running[family] else {
-            return true;
-        };
-        let (interface, now) = (&mut self.host.interfaces[position], clock::now());
-        let bytes = &self.intake.message[..envelope.length];
-        let from = Link {
-            address: envelope.source,
-            interface: id,
-        };
-        let sender = interface.sender(from.address, bytes, &self.host.addresses.stations, now);
-        let ttl = envelope.ttl;
-        running
-            .guard
-            .open(now, Datagram { from, ttl, bytes }, sender);
-        self.follow_guard(family);
         true
     }
 
-    /// Passes on packets that found no route. Returns whether more may wait.
-    pub fn read_no_route(&mut self) -> bool {
-        // A packet in transit was received before it was trapped.
-        self.drain_captures();
-        for _ in 0..UNROUTED_PER_TURN {
-            let Some(device) = &self.host.no_route else {
-                return false;
-            };
-            let bytes = match device.read(&mut self.intake.frame) {
-                Ok(Some(bytes)) => bytes,
-                Ok(None) => return false,
-                Err(_) => {
-                    warn!(
-                        "something has deleted the device {}; making it again",
-                        no_route::NAME
-                    );
-                    self.host.no_route = None;
-                    self.host.schedule.soon();
-                    return false;
-                }
-            };
-            // The kernel reports its multicast groups on every device.
-            let is_data = |view: &View<'_>| view.is_whole() && !view.destination().is_multicast();
-            let Some(view) = View::new(bytes).filter(is_data) else {
-                continue;
-            };
-            let mut packet = view.describe(stored::pack(Origin::NoRoute, view));
-            packet.source = self.host.addresses.entry(packet.source, &self.host.entries);
-            if self.host.is_routed(packet.destination) && !self.intake.bounces.take(clock::now()) {
-                lasting(format_args!(
-                    "packets for {} don't take its route: check `ip rule` and `ip route get`",
-                    packet.destination
-                ));
-                continue;
-            }
-            let transit = self.host.addresses.is_other_node(packet.source);
-            self.tell(
-                Family::of(packet.destination),
+    /// Passes on one packet that found no route. Returns whether there was one.
+    pub fn read_unrouted(&mut self, host: &mut Host, stack: &mut Stack) -> bool {
+        let Some(bytes) = host.no_route.read(&mut self.frame, &mut host.kernel) else {
+            return false;
+        };
+        // The kernel reports its multicast groups on every device.
+        let is_data = |view: &View<'_>| view.is_whole() && !view.destination().is_multicast();
+        let Some(view) = View::new(bytes).filter(is_data) else {
+            return true;
+        };
+        let mut packet = view.describe(stored::pack(Origin::NoRoute, view));
+        packet.source = host.scope.entry(packet.source);
+        let (destination, now) = (packet.destination, clock::now());
+        if host.is_routed(destination) && !self.bounces.take(now) {
+            warn_throttled(format_args!(
+                "packets for {destination} don't take its route: check `ip rule` and `ip route get`"
+            ));
+        } else {
+            let transit = host.scope.is_other_node(packet.source);
+            stack.handle(
+                now,
+                Family::of(destination),
                 Event::Unrouted { packet, transit },
             );
         }

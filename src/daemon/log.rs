@@ -2,18 +2,22 @@
 //! The latest lines are also kept for `manetctl`.
 
 use std::collections::{HashMap, VecDeque};
-use std::fmt::{self, Write};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::fmt::{self, Write as _};
+use std::io::{self, Write as _};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use tracing::callsite::Identifier;
 use tracing::field::Field;
 use tracing::{Event, Level, Subscriber, debug, info, warn};
+use tracing_subscriber::filter::LevelFilter;
 use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::fmt::time::{FormatTime, SystemTime};
-use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
-use tracing_subscriber::registry::LookupSpan;
+use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
+use tracing_subscriber::util::SubscriberInitExt;
 
+use super::lock;
+use super::spool::Spool;
 use crate::config::LogLevel;
 use crate::control::events::{EventReport, Events};
 use crate::control::printable;
@@ -28,40 +32,70 @@ const BURST: u32 = 30;
 /// A trouble that goes on is named again after this long.
 const REMINDER: Duration = seconds(600);
 const MOST_TROUBLES: usize = 64;
+/// Lines that wait for standard error to take them.
+const MOST_WAITING: usize = 1024;
 
 static EVENTS: Mutex<Events> = Mutex::new(Events::new());
 static TROUBLES: Mutex<Troubles> = Mutex::new(Troubles(VecDeque::new()));
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+/// Dropping it waits for the last lines to be written.
+pub(super) struct Log(Arc<Spool<String>>);
+
+impl Drop for Log {
+    fn drop(&mut self) {
+        self.0.flush();
+    }
 }
 
-pub(super) fn start(level: LogLevel) {
+pub(super) fn start(level: LogLevel) -> io::Result<Log> {
     let level = match level {
         LogLevel::Warning => Level::WARN,
         LogLevel::Info => Level::INFO,
         LogLevel::Debug => Level::DEBUG,
     };
-    let format = Lines {
-        level,
-        to_journal: goes_to_journal(),
-        limits: Mutex::default(),
+    let to_journal = goes_to_journal();
+    let write = move |line: String, dropped| {
+        if dropped > 0 {
+            let text = format!("{dropped} lines were left out while the log wasn't being read");
+            let _ = io::stderr().write_all(stamp(Level::WARN, &text, to_journal).as_bytes());
+        }
+        let _ = io::stderr().write_all(line.as_bytes());
     };
-    let subscriber = tracing_subscriber::fmt()
-        // Events are kept even where they aren't written.
-        .with_max_level(level.max(Level::INFO))
-        .with_writer(std::io::stderr);
-    // Reporting a closed standard error on standard error would be a panic.
-    let _ = subscriber
-        .log_internal_errors(false)
-        .event_format(format)
+    let spool = Arc::new(Spool::start(MOST_WAITING, write)?);
+    let lines = Lines {
+        level,
+        to_journal,
+        limits: Mutex::default(),
+        spool: spool.clone(),
+    };
+    // Events are kept even where they aren't written.
+    let kept = LevelFilter::from_level(level.max(Level::INFO));
+    let _ = tracing_subscriber::registry()
+        .with(kept)
+        .with(lines)
         .try_init();
+    Ok(Log(spool))
+}
+
+fn stamp(level: Level, text: &str, to_journal: bool) -> String {
+    // The journal stamps lines itself, and takes syslog's priorities.
+    let mut line = String::from(match level {
+        _ if !to_journal => "",
+        Level::ERROR | Level::WARN => "<4>",
+        Level::INFO => "<6>",
+        _ => "<7>",
+    });
+    if !to_journal {
+        let _ = SystemTime.format_time(&mut Writer::new(&mut line));
+        line.push(' ');
+    }
+    line + &format!("{level:5} {text}\n")
 }
 
 /// A desktop's terminals inherit the variable too, so it must name our own standard error.
 fn goes_to_journal() -> bool {
     let named = std::env::var("JOURNAL_STREAM").ok();
-    nix::sys::stat::fstat(std::io::stderr())
+    nix::sys::stat::fstat(io::stderr())
         .is_ok_and(|it| named == Some(format!("{}:{}", it.st_dev, it.st_ino)))
 }
 
@@ -85,7 +119,7 @@ pub(super) fn notice(notice: &Notice) {
 }
 
 /// Warns of a trouble that is met again at every try, for as long as it lasts.
-pub(super) fn lasting(trouble: impl fmt::Display) {
+pub(super) fn warn_throttled(trouble: impl fmt::Display) {
     let line = trouble.to_string();
     if is_news(&line) {
         warn!("{line}");
@@ -97,7 +131,7 @@ fn is_news(line: &str) -> bool {
 }
 
 /// For failures that the protocol copes with, such as a full queue.
-pub(super) fn shrug(what: &str, result: std::io::Result<()>) {
+pub(super) fn debug_if_failed(what: &str, result: io::Result<()>) {
     if let Err(error) = result {
         debug!("can't {what}: {error}");
     }
@@ -124,22 +158,22 @@ impl Troubles {
     }
 }
 
-struct Limit {
-    allowance: TokenBucket,
+struct LineLimit {
+    bucket: TokenBucket,
     left_out: u64,
 }
 
-impl Limit {
+impl LineLimit {
     fn new() -> Self {
         Self {
-            allowance: TokenBucket::new(RATE, BURST),
+            bucket: TokenBucket::new(RATE, BURST),
             left_out: 0,
         }
     }
 
     /// If a line may be written, how many were left out before it.
     fn admit(&mut self, now: Instant) -> Option<u64> {
-        if self.allowance.take(now) {
+        if self.bucket.take(now) {
             return Some(std::mem::take(&mut self.left_out));
         }
         self.left_out += 1;
@@ -150,55 +184,38 @@ impl Limit {
 struct Lines {
     level: Level,
     to_journal: bool,
-    limits: Mutex<HashMap<Identifier, Limit>>,
+    limits: Mutex<HashMap<Identifier, LineLimit>>,
+    spool: Arc<Spool<String>>,
 }
 
-impl<S, N> FormatEvent<S, N> for Lines
-where
-    S: Subscriber + for<'a> LookupSpan<'a>,
-    N: for<'a> FormatFields<'a> + 'static,
-{
-    fn format_event(
-        &self,
-        _: &FmtContext<'_, S, N>,
-        mut line: Writer<'_>,
-        event: &Event<'_>,
-    ) -> fmt::Result {
+impl<S: Subscriber> Layer<S> for Lines {
+    fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
         let mut limits = lock(&self.limits);
         let limit = limits
             .entry(event.metadata().callsite())
-            .or_insert_with(Limit::new);
+            .or_insert_with(LineLimit::new);
         let Some(left_out) = limit.admit(clock::now()) else {
-            return Ok(());
+            return;
         };
         let mut text = String::new();
         event.record(&mut |_: &Field, value: &dyn fmt::Debug| {
             let _ = write!(text, "{value:?}");
         });
         if left_out > 0 {
-            write!(text, " ({left_out} more like this were left out)")?;
+            text += &format!(" ({left_out} more like this were left out)");
         }
         let (text, level) = (printable(&text), *event.metadata().level());
-        // The priorities are syslog's.
-        let (severity, priority) = match level {
-            Level::ERROR | Level::WARN => (Some(Severity::Warning), 4),
-            Level::INFO => (Some(Severity::Info), 6),
-            _ => (None, 7),
-        };
-        if let Some(severity) = severity {
+        if level <= Level::INFO {
+            let severity = if level == Level::INFO {
+                Severity::Info
+            } else {
+                Severity::Warning
+            };
             lock(&EVENTS).record(clock::now(), severity, &text);
         }
-        if level > self.level {
-            return Ok(());
+        if level <= self.level {
+            self.spool.push(stamp(level, &text, self.to_journal));
         }
-        // The journal stamps lines itself.
-        if self.to_journal {
-            write!(line, "<{priority}>")?;
-        } else {
-            SystemTime.format_time(&mut line)?;
-            line.write_char(' ')?;
-        }
-        writeln!(line, "{level:5} {text}")
     }
 }
 
@@ -221,7 +238,7 @@ mod tests {
 
     #[test]
     fn lines_beyond_the_limit_are_counted() {
-        let (mut limit, now) = (Limit::new(), Instant::default());
+        let (mut limit, now) = (LineLimit::new(), Instant::default());
         assert_eq!((0..100).filter_map(|_| limit.admit(now)).count(), 30);
         assert_eq!(limit.admit(now + seconds(1)), Some(70));
     }

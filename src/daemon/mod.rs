@@ -1,50 +1,65 @@
-//! The daemon: the loop that joins the engine to Linux.
+//! The daemon: the loop that joins the protocols to Linux.
+//!
+//! `node` connects the parts. Each keeps its state private, and is handed the `host` and the
+//! [`Stack`] where it needs them.
 
-mod address;
-mod answers;
-mod border;
-mod bound;
-mod duplicates;
 mod error;
-mod gate;
 mod host;
+mod instances;
 mod intake;
-mod interface;
 mod log;
-mod motion;
 mod multicast;
+mod names;
 mod networks;
 mod node;
-mod radio;
-mod reconcile;
-mod release;
-mod reload;
-mod reports;
-mod running;
-mod scope;
+mod own_address;
+mod radios;
+mod requests;
+mod sensors;
 mod service;
-mod side;
+mod spool;
 mod state;
-mod team;
-mod tunnel;
 
+use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Write};
+use std::net::IpAddr;
 use std::process::ExitCode;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::oneshot;
 use tracing::{info, warn};
 
 use self::error::Error;
 use self::node::Node;
 use crate::config::{Arguments, Config};
 use crate::control::metrics::http::Exporter;
-use crate::control::server;
-use crate::linux::{clock, memory, priority};
+use crate::control::server::{self, Call};
+use crate::linux::{clock, priority};
 use crate::time::millis;
 
 /// How long a daemon that has just been killed may take to let go of its device and its port.
 const HANDOVER: Duration = millis(500);
+
+/// Who waits for an answer from the mesh.
+enum Asker {
+    Control(Call),
+    Resolver(oneshot::Sender<Vec<IpAddr>>),
+    /// Asked only so that the names become known.
+    Nobody,
+}
+
+type Stack = crate::stack::Stack<Asker>;
+
+/// A number that differs at each start. The standard library keys its hashers from the kernel.
+fn random_seed() -> u64 {
+    RandomState::new().hash_one(0)
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 /// All of `manetd`.
 pub fn main(arguments: &Arguments) -> ExitCode {
@@ -67,8 +82,8 @@ pub fn main(arguments: &Arguments) -> ExitCode {
 }
 
 fn run(arguments: &Arguments, config: Config) -> Result<(), Error> {
-    log::start(config.log_level);
     priority::raise();
+    let _log = log::start(config.log_level).map_err(Error::trying_to("start a thread"))?;
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build();
@@ -89,13 +104,11 @@ async fn serve(arguments: Arguments, config: Config) -> Result<(), Error> {
 
     let mut node = start(config).await?;
     let mut calls = server::listen().map_err(Error::trying_to("open the control socket"))?;
-    let mut exporter = Exporter::start(node.config.metrics_listen);
+    let mut exporter = Exporter::start(node.config().metrics_listen);
     let poller = node
-        .host
-        .poller
+        .poller()
         .register()
         .map_err(Error::trying_to("watch the sockets"))?;
-    memory::forget_the_start();
     service::ready();
     loop {
         node.set_alarm();
@@ -109,12 +122,11 @@ async fn serve(arguments: Arguments, config: Config) -> Result<(), Error> {
             }
             Some(call) = calls.recv() => node.answer(call),
             Some(scrape) = exporter.next() => scrape.answer(node.snapshot()),
-            Some(need) = node.team.resolver.next_need() => node.serve_resolver(need),
-            () = node.motion.changed() => node.sense(),
+            () = node.serve_tasks() => {}
             _ = hang_up.recv() => service::reloading(|| {
                 let config = Config::load(&arguments).map_err(|it| Error::Options(it.to_string()));
                 match config.and_then(|config| node.reconfigure(config)) {
-                    Ok(()) => exporter.move_to(node.config.metrics_listen),
+                    Ok(()) => exporter.move_to(node.config().metrics_listen),
                     Err(error) => warn!("keeping the old configuration: {error}"),
                 }
             }),

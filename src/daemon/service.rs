@@ -35,5 +35,5 @@ pub(super) fn stopping() {
 }
 
 fn tell(states: &[NotifyState<'_>]) {
-    log::shrug("notify systemd", sd_notify::notify(states));
+    log::debug_if_failed("notify systemd", sd_notify::notify(states));
 }

@@ -1,16 +1,21 @@
-//! The state file, which carries the node's sequence number to its next start.
+//! The files that carry the node's sequence number and its picked address to the next start.
 
 use std::io;
 use std::net::IpAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 use tracing::warn;
 
+use super::log::warn_throttled;
+use super::spool::Spool;
 use crate::linux::files;
+use crate::linux::radio::PickedAddress;
+use crate::wire::{Family, PerFamily};
 
 const VERSION: u32 = 1;
 const LIMIT_BYTES: usize = 4096;
+const MOST_WAITING: usize = 64;
 
 #[derive(Serialize, Deserialize)]
 struct State {
@@ -18,63 +23,100 @@ struct State {
     sequence: u64,
 }
 
-/// No failure here stops the daemon: the mesh tells a node the number that it has lost.
-pub(super) struct StateFile {
-    path: PathBuf,
-    complained: bool,
+enum Write {
+    Sequence(PathBuf, u64),
+    Address(PickedAddress),
 }
 
-impl StateFile {
-    pub fn of(address: IpAddr) -> Self {
-        let name = format!("{address}-netns-{}.json", files::namespace_number());
-        let path = files::state_folder().join(name);
-        Self {
-            path,
-            complained: false,
-        }
-    }
+/// No failure here stops the daemon: the mesh tells a node the number that it has lost.
+pub struct StateFiles {
+    folder: PathBuf,
+    /// The last numbers stored, which may not have reached the disk.
+    latest: PerFamily<(IpAddr, u64)>,
+    spool: Spool<Write>,
+}
 
-    /// The stored number, or 0.
-    pub fn load(&self) -> u64 {
-        self.read().unwrap_or_else(|error| {
-            if error.kind() != io::ErrorKind::NotFound {
-                warn!(
-                    "can't use {}: {error}. Starting without it",
-                    self.path.display()
-                );
-            }
-            0
+impl StateFiles {
+    pub fn open(folder: PathBuf) -> io::Result<Self> {
+        let spool = Spool::start(MOST_WAITING, |it, _| write(it))?;
+        Ok(Self {
+            folder,
+            latest: PerFamily::default(),
+            spool,
         })
     }
 
-    fn read(&self) -> io::Result<u64> {
-        match serde_json::from_slice(&files::read_bounded(&self.path, LIMIT_BYTES)?)? {
-            State {
-                version: VERSION,
-                sequence,
-            } => Ok(sequence),
-            State { version, .. } => Err(io::Error::other(format!("it has version {version}"))),
-        }
+    fn path(&self, address: IpAddr) -> PathBuf {
+        (self.folder).join(format!(
+            "{address}-netns-{}.json",
+            files::namespace_number()
+        ))
     }
 
-    pub fn store(&mut self, sequence: u64) {
-        let bytes = serde_json::to_vec(&State {
+    /// The stored number, or 0.
+    pub fn load(&self, address: IpAddr) -> u64 {
+        let (latest, path) = (self.latest[Family::of(address)], self.path(address));
+        let latest = latest.filter(|it| it.0 == address).map(|it| Ok(it.1));
+        latest
+            .unwrap_or_else(|| read(&path))
+            .unwrap_or_else(|error| {
+                if error.kind() != io::ErrorKind::NotFound {
+                    warn!("can't use {}: {error}. Starting without it", path.display());
+                }
+                0
+            })
+    }
+
+    pub fn store(&mut self, address: IpAddr, sequence: u64) {
+        self.latest[Family::of(address)] = Some((address, sequence));
+        self.spool
+            .push(Write::Sequence(self.path(address), sequence));
+    }
+
+    pub fn store_address(&self, picked: PickedAddress) {
+        self.spool.push(Write::Address(picked));
+    }
+}
+
+impl Drop for StateFiles {
+    fn drop(&mut self) {
+        self.spool.flush();
+    }
+}
+
+fn read(path: &Path) -> io::Result<u64> {
+    match serde_json::from_slice(&files::read_bounded(path, LIMIT_BYTES)?)? {
+        State {
             version: VERSION,
             sequence,
-        });
-        let result = bytes
-            .map_err(io::Error::from)
-            .and_then(|it| files::replace(&self.path, &it));
-        if let Err(error) = &result
-            && !self.complained
-        {
-            warn!(
-                "can't write {}: {error}. Routing goes on; set STATE_DIRECTORY to a writable \
-                 folder",
-                self.path.display()
-            );
+        } => Ok(sequence),
+        State { version, .. } => Err(io::Error::other(format!("it has version {version}"))),
+    }
+}
+
+fn write(what: Write) {
+    match what {
+        Write::Sequence(path, sequence) => {
+            let bytes = serde_json::to_vec(&State {
+                version: VERSION,
+                sequence,
+            });
+            if let Err(error) = bytes
+                .map_err(io::Error::from)
+                .and_then(|it| files::replace(&path, &it))
+            {
+                warn_throttled(format_args!(
+                    "can't write {}: {error}. Routing goes on; set STATE_DIRECTORY to a writable \
+                     folder",
+                    path.display()
+                ));
+            }
         }
-        self.complained = result.is_err();
+        Write::Address(picked) => {
+            if let Err(error) = picked.store() {
+                warn!("can't store the new address, so the next start will have the old: {error}");
+            }
+        }
     }
 }
 
@@ -86,26 +128,27 @@ mod tests {
 
     #[test]
     fn the_number_survives_and_every_kind_of_damage_reads_as_none() {
-        let folder = tempfile::tempdir().unwrap();
-        let mut file = StateFile {
-            path: folder.path().join("new/state.json"),
-            complained: false,
-        };
-        assert_eq!(file.load(), 0);
-        file.store(u64::MAX);
-        assert_eq!(file.load(), u64::MAX);
+        let (folder, address) = (tempfile::tempdir().unwrap(), [10, 77, 0, 1].into());
+        let open = || StateFiles::open(folder.path().join("new")).unwrap();
+        assert_eq!(open().load(address), 0);
+        open().store(address, u64::MAX);
+        let files = open();
+        assert_eq!(files.load(address), u64::MAX);
 
-        let whole = fs::read_to_string(&file.path).unwrap();
+        let path = files.path(address);
+        let whole = fs::read_to_string(&path).unwrap();
         assert_eq!(whole, r#"{"version":1,"sequence":18446744073709551615}"#);
         let cuts = (0..whole.len()).map(|length| &whole[..length]);
         for damaged in cuts.chain([r#"{"version":2,"sequence":7}"#]) {
-            fs::write(&file.path, damaged).unwrap();
-            assert_eq!(file.load(), 0, "{damaged}");
+            fs::write(&path, damaged).unwrap();
+            assert_eq!(files.load(address), 0, "{damaged}");
         }
 
-        file.path = file.path.join("below-a-file.json");
-        file.store(8);
-        assert!(file.complained);
-        assert_eq!(file.load(), 0);
+        let below_a_file = || StateFiles::open(path.clone()).unwrap();
+        let mut unwritable = below_a_file();
+        unwritable.store(address, 8);
+        assert_eq!(unwritable.load(address), 8);
+        drop(unwritable);
+        assert_eq!(below_a_file().load(address), 0);
     }
 }

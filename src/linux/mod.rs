@@ -13,7 +13,6 @@ pub(crate) mod gpsd;
 pub(crate) mod injector;
 pub(crate) mod ip;
 mod mac;
-pub(crate) mod memory;
 pub(crate) mod multicast;
 pub(crate) mod neighbors;
 pub(crate) mod netlink;
@@ -37,3 +36,13 @@ pub(crate) use mac::Mac;
 /// The `SO_PRIORITY` of control traffic. Wi-Fi reads 256 + n as 802.1d class n, here voice, and
 /// `pfifo_fast` reads the low four bits, here its first band.
 const CONTROL_PRIORITY: u32 = 256 + 6;
+
+/// Returns freed pages to the kernel. By itself glibc returns only those at the top of the heap,
+/// so one burst through the data cache would stay resident for ever.
+pub(crate) fn trim_heap() {
+    // SAFETY: the call takes no pointers, and touches only memory that is free.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}

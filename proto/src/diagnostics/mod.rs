@@ -41,9 +41,6 @@ use crate::time::Instant;
 use crate::wire::diagnostics::{Message, NodeInfo};
 use crate::wire::{Family, Malformed, Name};
 
-/// The time to live of every message: each is for a neighbour.
-pub const TTL: u8 = 1;
-
 /// This node, as its host knows it.
 #[derive(Clone, Debug, Default)]
 pub struct Local {
@@ -98,7 +95,7 @@ impl Local {
 /// Something that the host must do.
 #[derive(Debug)]
 pub enum Output<Asker> {
-    /// Seal a message, and send it with [`TTL`].
+    /// Seal a message, and send it.
     Send {
         family: Family,
         to: Recipient,

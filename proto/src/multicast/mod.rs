@@ -28,15 +28,13 @@ use self::neighbors::{HOP, Neighbors};
 use self::store::{LIFETIME, Piece, Store};
 use self::stream::Streams;
 use self::summary::Schedule;
-use crate::engine::InterfaceId;
+use crate::engine::{InterfaceId, Link};
 use crate::time::{Instant, millis};
 use crate::wire::multicast::{Body, Claim, DATA_HEADER, Data, Message, NodeId};
 use crate::wire::{Family, Malformed};
 
 /// Packets a second from one source to one group.
 pub const DEFAULT_RATE: u32 = 200;
-/// The IP time to live of the messages.
-pub const TTL: u8 = 1;
 /// IPv6, UDP, and a seal with four keys.
 const ENVELOPE: usize = 40 + 8 + 52;
 const LEAST_PIECE: usize = 400;
@@ -66,7 +64,7 @@ pub enum Recipient {
 /// Something that the host must do.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Output {
-    /// Seal a message, and send it with [`TTL`].
+    /// Seal a message, and send it.
     Send { to: Recipient, bytes: Vec<u8> },
     /// Another node has put this into the mesh. Nothing in it has been checked.
     Deliver(Vec<u8>),
@@ -154,14 +152,14 @@ impl MulticastForwarder {
         }
     }
 
-    /// The links that work now, and the least of their MTUs.
-    pub fn set_ports(&mut self, ports: Vec<Port>, mtu: usize) {
+    /// The links that work now.
+    pub fn set_ports(&mut self, ports: Vec<Port>) {
         self.ports = ports;
-        self.piece_bytes = mtu.saturating_sub(ENVELOPE + DATA_HEADER).max(LEAST_PIECE);
     }
 
-    /// Sets the packets a second that one source may send to one group.
-    pub fn set_rate(&mut self, rate: u32) {
+    /// Sets the packets a second that one source may send to one group, and the links' least MTU.
+    pub fn set_limits(&mut self, rate: u32, mtu: usize) {
+        self.piece_bytes = mtu.saturating_sub(ENVELOPE + DATA_HEADER).max(LEAST_PIECE);
         if rate != self.limits.rate {
             self.limits = Limits::new(rate);
         }
@@ -201,7 +199,11 @@ impl MulticastForwarder {
     }
 
     /// Takes a message that has passed authentication.
-    pub fn receive(&mut self, now: Instant, from: Peer, bytes: &[u8]) -> Result<(), Malformed> {
+    pub fn receive(&mut self, now: Instant, from: Link, bytes: &[u8]) -> Result<(), Malformed> {
+        let Link { address, interface } = from;
+        let family = Family::of(address);
+        let port = Port { interface, family };
+        let from = Peer { port, address };
         let message = Message::decode(bytes)?;
         if message.sender == self.id || !self.ports.contains(&from.port) {
             return Ok(());

@@ -45,7 +45,6 @@ enum Doubt {
 
 struct Choice {
     node: IpAddr,
-    version: u32,
     /// Until when a nearer node may take its place.
     open_until: Instant,
 }
@@ -54,8 +53,8 @@ struct Choice {
 #[derive(Default)]
 pub struct Exits {
     chosen: BTreeMap<IpNet, Choice>,
-    /// Each lasts until the node is routed, or announces a version other than this.
-    doubts: BTreeMap<IpAddr, (Doubt, u32)>,
+    /// Each lasts until the node is routed, or announces again.
+    doubts: BTreeMap<IpAddr, Doubt>,
 }
 
 impl Exits {
@@ -65,12 +64,10 @@ impl Exits {
         offers: &[(IpNet, &Announcement)],
         now: Instant,
     ) -> BTreeMap<IpNet, Exit> {
-        self.doubts.retain(|&node, &mut (_, version)| {
-            (offers.iter()).any(|(_, it)| (it.origin, it.version) == (node, version))
-        });
+        (self.doubts).retain(|&node, _| offers.iter().any(|(_, it)| it.origin == node));
         let mut best = BTreeMap::<IpNet, (_, &Announcement)>::new();
         for &(prefix, offer) in offers {
-            let doubt = self.doubts.get(&offer.origin).map(|&(doubt, _)| doubt);
+            let doubt = self.doubts.get(&offer.origin).copied();
             // A subnet keeps its route, or its packets would leak to the default one.
             if doubt == Some(Doubt::Lost) && is_default(prefix) {
                 continue;
@@ -92,19 +89,12 @@ impl Exits {
             }
         }
         let choice = |(&prefix, &(_, offer)): (&IpNet, &(_, &Announcement))| {
-            let (node, version) = (offer.origin, offer.version);
+            let node = offer.origin;
             let open_until = self
                 .chosen
                 .get(&prefix)
                 .map_or(now + SETTLING, |it| it.open_until);
-            (
-                prefix,
-                Choice {
-                    node,
-                    version,
-                    open_until,
-                },
-            )
+            (prefix, Choice { node, open_until })
         };
         self.chosen = best.iter().map(choice).collect();
         let exit = |offer: &Announcement| Exit {
@@ -133,8 +123,7 @@ impl Exits {
             }
             let is_slow = matches!(reachability, Reachability::SoughtSince(since) if now - since >= SEARCH_TIMEOUT);
             if is_slow && !self.doubts.contains_key(&choice.node) {
-                self.doubts
-                    .insert(choice.node, (Doubt::Slow, choice.version));
+                self.doubts.insert(choice.node, Doubt::Slow);
                 changed = true;
             }
         }
@@ -156,8 +145,13 @@ impl Exits {
 
     /// A search for `node` has failed. Returns whether to choose again.
     pub fn not_found(&mut self, node: IpAddr) -> bool {
-        let doubt = self.doubts.get_mut(&node).map(|(doubt, _)| doubt);
+        let doubt = self.doubts.get_mut(&node);
         doubt.is_some_and(|doubt| std::mem::replace(doubt, Doubt::Lost) != Doubt::Lost)
+    }
+
+    /// `node` has announced again. Returns whether to choose again.
+    pub fn heard_from(&mut self, node: IpAddr) -> bool {
+        self.doubts.remove(&node).is_some()
     }
 
     /// Whether `node` has lately been out of reach.
@@ -207,26 +201,26 @@ mod tests {
 
     #[test]
     fn one_that_is_out_of_reach_is_left_and_not_returned_to() {
-        let (mut near, far) = (gateway(1, 1), gateway(2, 4));
+        let (near, far) = (gateway(1, 1), gateway(2, 4));
         let mut exits = Exits::default();
         choose(&mut exits, &[&near, &far], 0);
         let sought = |_| Reachability::SoughtSince(at(5000));
         assert_eq!(exits.deadline(sought), Some(at(5900)));
         assert!(!exits.review(sought, at(5800)) && exits.review(sought, at(5900)));
         assert_eq!(choose(&mut exits, &[&near, &far], 5900), Some(2));
-        near.version += 1;
+        assert!(exits.heard_from(near.origin) && !exits.heard_from(far.origin));
         assert_eq!(choose(&mut exits, &[&near, &far], 9000), Some(2));
     }
 
     #[test]
     fn the_last_gateway_goes_when_the_search_fails_and_returns_with_its_next_announcement() {
-        let (mut only, mut exits) = (gateway(1, 1), Exits::default());
+        let (only, mut exits) = (gateway(1, 1), Exits::default());
         choose(&mut exits, &[&only], 0);
         exits.review(|_| Reachability::SoughtSince(at(0)), at(900));
         assert_eq!(choose(&mut exits, &[&only], 900), Some(1));
         assert!(exits.not_found(only.origin));
         assert_eq!(choose(&mut exits, &[&only], 3500), None);
-        only.version += 1;
+        assert!(exits.heard_from(only.origin));
         assert_eq!(choose(&mut exits, &[&only], 8000), Some(1));
     }
 }

@@ -126,7 +126,7 @@ impl Gossip {
         all.filter(|it| it.origin != self.own.origin && !it.items.is_empty())
     }
 
-    /// Whether [`Self::others`] has changed since the last call, if only by a refresh.
+    /// Whether [`Self::others`] has changed since the last call. A mere refresh is no change.
     pub fn take_change(&mut self) -> bool {
         std::mem::take(&mut self.changed)
     }
@@ -172,19 +172,25 @@ impl Gossip {
         plan.iter().rev().map(|&ms| start + millis(ms)).collect()
     }
 
-    /// Takes a neighbour's broadcast.
-    pub fn receive(&mut self, message: Bulletin, now: Instant) {
+    /// Takes a neighbour's broadcast. Returns the nodes of which it brings a new version.
+    pub fn receive(&mut self, message: Bulletin, now: Instant) -> Vec<IpAddr> {
         match message {
-            Bulletin::Announcements(all) => all.into_iter().for_each(|it| self.learn(it, now)),
+            Bulletin::Announcements(all) => {
+                return all
+                    .into_iter()
+                    .filter_map(|it| self.learn(it, now))
+                    .collect();
+            }
             Bulletin::Inquiry(digest) if digest == self.digest() => {}
             Bulletin::Inquiry(_) => {
                 let origins: Vec<_> = self.entries.keys().copied().collect();
                 origins.into_iter().for_each(|it| self.answer(it, now));
             }
         }
+        Vec::new()
     }
 
-    fn learn(&mut self, mut heard: Announcement, now: Instant) {
+    fn learn(&mut self, mut heard: Announcement, now: Instant) -> Option<IpAddr> {
         heard.hops = heard.hops.saturating_add(1);
         let is_full = self.entries.len() >= MOST_ORIGINS;
         match self.entries.get_mut(&heard.origin) {
@@ -210,13 +216,15 @@ impl Gossip {
             }
             None if is_full => {}
             known => {
-                let is_news = known.is_none_or(|Entry { announcement, .. }| {
-                    (&announcement.items, announcement.tunnel) != (&heard.items, heard.tunnel)
-                });
+                let (known, origin) = (known.map(|it| &it.announcement), heard.origin);
+                let is_news =
+                    known.is_none_or(|it| (&it.items, it.tunnel) != (&heard.items, heard.tunnel));
+                self.changed |= is_news || known.is_some_and(|it| it.hops != heard.hops);
                 self.keep(heard, if is_news { NEWS } else { REFRESH }, now);
-                self.changed = true;
+                return Some(origin);
             }
         }
+        None
     }
 
     /// A neighbour lacks what this node has of `origin`.

@@ -12,5 +12,6 @@ mod motion;
 mod properties;
 mod scale;
 mod scenarios;
+#[path = "../sim/mod.rs"]
 mod sim;
 mod slow_radio;

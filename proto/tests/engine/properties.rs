@@ -9,15 +9,6 @@ use crate::sim::havoc::havoc;
 use crate::sim::shapes::*;
 use crate::sim::*;
 
-fn seeds() -> std::ops::Range<u64> {
-    let number = |name| {
-        std::env::var(name)
-            .ok()
-            .map(|text| text.parse::<u64>().unwrap())
-    };
-    number("SEED").map_or(0..number("SEEDS").unwrap_or(40), |seed| seed..seed + 1)
-}
-
 fn assert_routes_are_found(mut net: Net, seed: u64) {
     net.stop_flows();
     net.disorder = Default::default();
@@ -43,7 +34,7 @@ fn assert_routes_are_found(mut net: Net, seed: u64) {
 }
 
 fn holds_for(profile: Profile) {
-    seeds().for_each(|seed| assert_routes_are_found(havoc(seed, |_| profile.settings()), seed));
+    seeds(40).for_each(|seed| assert_routes_are_found(havoc(seed, |_| profile.settings()), seed));
 }
 
 #[test]
@@ -61,7 +52,7 @@ fn each_paper() {
 
 #[test]
 fn mixed_profiles() {
-    for seed in seeds() {
+    for seed in seeds(40) {
         let any = |rng: &mut fastrand::Rng| rng.choice(Profile::ALL).unwrap().settings();
         assert_routes_are_found(havoc(seed, any), seed);
     }

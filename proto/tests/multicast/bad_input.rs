@@ -1,9 +1,9 @@
 //! Messages that no honest node would send.
 
-use manetd_proto::multicast::{Output, Peer};
 use manetd_proto::wire::multicast::{Ask, Body, Claim, Data, Entry, Message};
 
-use crate::mesh::{Mesh, RADIO, address, millis};
+use crate::mesh::Mesh;
+use crate::sim::ms;
 
 fn nonsense(random: &mut fastrand::Rng) -> Vec<u8> {
     let mut number = || match random.u8(..4) {
@@ -21,7 +21,7 @@ fn nonsense(random: &mut fastrand::Rng) -> Vec<u8> {
     let body = match number() % 3 {
         0 => Body::Data(Data {
             claim,
-            age: millis(number().into()),
+            age: ms(number().into()),
             part: number() as u8,
             parts: number() as u8,
             bytes: vec![0; number() as usize % 1000],
@@ -54,26 +54,17 @@ fn nonsense(random: &mut fastrand::Rng) -> Vec<u8> {
 #[test]
 fn nonsense_draws_little_and_leaves_no_trace() {
     let mut mesh = Mesh::chain(2, 0.0, 1);
-    let mut answers = 0;
     // A thousand a second.
     for _ in 0..10_000 {
-        let from = Peer {
-            port: RADIO,
-            address: address(mesh.random.usize(2..250)),
-        };
-        mesh.now = mesh.now + millis(1);
-        let node = &mut mesh.nodes[0];
-        let _ = node.receive(mesh.now, from, &nonsense(&mut mesh.random));
-        node.on_timer(mesh.now);
-        let outputs = std::iter::from_fn(|| node.poll());
-        answers += outputs
-            .filter(|it| matches!(it, Output::Send { .. }))
-            .count();
+        let (from, bytes) = (mesh.rng.usize(2..250), nonsense(&mut mesh.rng));
+        mesh.inject(0, from, 1, bytes);
+        mesh.run(ms(1));
     }
+    let answers = mesh.sniffed.iter().filter(|it| it.from == 0).count();
     assert!(answers < 4000, "{answers}");
     mesh.settle();
     mesh.settle();
-    mesh.delivered[0].clear();
+    mesh.hosts[0].multicast.clear();
     mesh.talk(1, 10, 100);
     assert_eq!(mesh.least_delivery([0]), 1.0);
 }

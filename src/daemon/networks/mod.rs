@@ -1,207 +1,153 @@
-//! Subnets and gateways joined to the host: announcements go in and out here, and the plan that
-//! follows from them is made and carried out.
+//! Subnets and gateways: the plan that follows from the settings, the announcements and the host's
+//! own routes.
 
 mod offering;
+mod outcome;
 mod taking;
 mod uplink;
 
-use std::collections::BTreeSet;
-use std::hash::{BuildHasher, RandomState};
 use std::net::IpAddr;
 
-use ipnet::IpNet;
-use tracing::{debug, info, warn};
+use tracing::{info, warn};
 
+pub use self::offering::check_subnets;
+use self::outcome::{Inputs, Outcome};
 use self::uplink::Check;
 use super::error::Error;
-use super::node::Node;
-use super::running::Running;
-use super::tunnel::Plan;
-use crate::control::{NetworkKind, NetworkReport, NetworkState};
-use crate::engine::{Engine, InterfaceId, Link, Recipient};
+use super::host::Host;
+use super::host::schedule::Schedule;
+use super::{Stack, random_seed};
+use crate::config::Config;
+use crate::control::{NetworkReport, NetworkState};
 use crate::linux::clock;
-use crate::networks::exits::Reachability;
-use crate::networks::policy::is_default;
+use crate::networks::gossip::Gossip;
 use crate::time::Instant;
-use crate::wire::{Bulletin, Family, Item, PerFamily};
+use crate::wire::{Announcement, Family, PerFamily};
 
-const MOST_DNS_SERVERS: usize = 4;
-
-pub(super) struct Networks {
+pub struct Networks {
     /// The identifier that this run's tunnel accepts.
-    pub tunnel_id: u32,
+    tunnel_id: u32,
     checks: PerFamily<Check>,
-    /// The DNS servers that the gateways in use name.
-    pub dns: Vec<IpAddr>,
-    pub reports: Vec<NetworkReport>,
-    /// What the log has been told, and whether as a warning.
-    said: BTreeSet<(String, bool)>,
+    /// Of new plans. The kernel is reconciled only if one differs from the last.
+    schedule: Schedule,
+    current: Outcome,
+}
+
+fn others(stack: &Stack, family: Family) -> impl Iterator<Item = &Announcement> {
+    stack.gossip(family).into_iter().flat_map(Gossip::others)
 }
 
 impl Networks {
     pub fn new() -> Self {
         Self {
-            tunnel_id: RandomState::new().hash_one(0) as u32 & 0xff_ffff,
+            tunnel_id: random_seed() as u32 & 0xff_ffff,
             checks: PerFamily::default(),
-            dns: Vec::new(),
-            reports: Vec::new(),
-            said: BTreeSet::new(),
-        }
-    }
-}
-
-/// All that follows from the settings, the announcements and the host's own routes.
-#[derive(Default)]
-struct Outcome {
-    plan: Plan,
-    items: PerFamily<Vec<Item>>,
-    entries: Vec<(IpNet, IpAddr)>,
-    dns: Vec<IpAddr>,
-    reports: Vec<NetworkReport>,
-    lines: BTreeSet<(String, bool)>,
-}
-
-fn way(engine: &Engine, node: IpAddr) -> Reachability {
-    match engine.searching_since(node) {
-        Some(since) => Reachability::SoughtSince(since),
-        None if engine.has_route(node) => Reachability::Routed,
-        None => Reachability::Unknown,
-    }
-}
-
-impl Node {
-    /// Takes an authenticated message about announcements.
-    pub fn hear_bulletin(&mut self, from: Link, bytes: &[u8]) {
-        let family = Family::of(from.address);
-        match (Bulletin::decode(bytes, family), &mut self.running[family]) {
-            (Ok(message), Some(running)) => running.gossip.receive(message, clock::now()),
-            (Err(why), _) => debug!("refused a message from {from}: {why}"),
-            _ => {}
+            schedule: Schedule::new(),
+            current: Outcome::default(),
         }
     }
 
-    pub fn broadcast_bulletin(&mut self, family: Family, message: &Bulletin) {
-        for id in (0..self.host.interfaces.len() as u8).map(InterfaceId) {
-            self.send(family, Recipient::Broadcast(id), 1, message.encode());
-        }
+    pub fn reports(&self) -> &[NetworkReport] {
+        &self.current.reports
     }
 
-    pub fn networks_deadline(&self) -> Option<Instant> {
-        let each = self.running.iter().flat_map(|it| {
-            [
-                it.gossip.deadline(),
-                it.exits.deadline(|node| way(&it.engine, node)),
-            ]
-        });
-        (each
-            .flatten()
-            .chain(self.networks.checks.iter().map(Check::deadline)))
-        .min()
+    /// The DNS servers that the gateways in use name.
+    pub fn dns(&self) -> &[IpAddr] {
+        &self.current.dns
     }
 
-    /// Sends what is due. Returns whether the plan must be made anew.
-    pub fn tend_networks(&mut self, now: Instant) -> bool {
-        let mut changed = false;
-        for family in Family::ALL {
-            while let Some(message) = self.running[family]
-                .as_mut()
-                .and_then(|it| it.gossip.poll(now))
-            {
-                self.broadcast_bulletin(family, &message);
+    /// When [`Self::needs_plan`] is due.
+    pub fn deadline(&self) -> Instant {
+        let checks = self.checks.iter().map(Check::deadline);
+        checks.fold(self.schedule.due_at(), Instant::min)
+    }
+
+    pub fn plan_soon(&mut self) {
+        self.schedule.soon();
+    }
+
+    /// Checks the uplinks. Returns whether the plan must be made anew.
+    pub fn needs_plan(&mut self, now: Instant) -> bool {
+        for check in self.checks.iter_mut() {
+            if check.run(now) {
+                self.schedule.soon();
             }
-            if let Some(Running {
-                engine,
-                gossip,
-                exits,
-                ..
-            }) = &mut self.running[family]
-            {
-                changed |= gossip.take_change() | exits.review(|node| way(engine, node), now);
-            }
-            changed |= self.networks.checks[family]
-                .as_mut()
-                .is_some_and(|it| it.run(now));
         }
-        changed
+        self.schedule.due_at() <= now
     }
 
-    /// Makes the plan, has the host follow it, and announces what the host then offers.
-    pub fn plan_networks(&mut self) -> Result<(), Error> {
-        let settings = &self.config.networks;
+    /// Makes a plan. The host follows it, and then it goes to [`Self::adopt`].
+    pub fn plan(
+        &mut self,
+        config: &Config,
+        host: &mut Host,
+        stack: &mut Stack,
+    ) -> Result<Outcome, Error> {
+        let (settings, now) = (&config.networks, clock::now());
+        self.schedule.begin(now);
         let is_concerned = settings.gateway
             || !settings.announce.is_empty()
-            || self
-                .running
+            || Family::ALL
                 .iter()
-                .any(|it| it.gossip.others().next().is_some());
-        self.host.monitor.watches_all_routes = is_concerned;
+                .any(|&it| others(stack, it).next().is_some());
+        host.kernel.monitor.watches_all_routes = is_concerned;
         let foreign = match is_concerned {
-            true => self.host.netlink.foreign_routes(),
+            true => host.kernel.netlink.foreign_routes(),
             false => Ok(Vec::new()),
         };
         let foreign = foreign.map_err(Error::trying_to("read the routing table"))?;
 
-        let mut outcome = Outcome::default();
+        let (mut outcome, mut unused) = (Outcome::default(), Default::default());
         for family in Family::ALL {
-            let routes = foreign.iter().filter(|it| family.has(it.prefix.addr()));
-            let routes: Vec<_> = routes.cloned().collect();
-            self.make_offers(family, &routes, &mut outcome);
-            self.take_offers(family, &routes, &mut outcome);
+            let (gossip, exits) = stack.exits(family).unzip();
+            let inputs = Inputs {
+                family,
+                settings,
+                scope: &host.scope,
+                routes: foreign
+                    .iter()
+                    .filter(|it| family.has(it.prefix.addr()))
+                    .collect(),
+                others: gossip.into_iter().flat_map(Gossip::others).collect(),
+            };
+            offering::offer(
+                &inputs,
+                &mut self.checks[family],
+                &self.current.dns,
+                &mut outcome,
+            );
+            taking::take(&inputs, exits.unwrap_or(&mut unused), now, &mut outcome);
         }
-        self.carry_out_plan(outcome)
+        let plan = &mut outcome.plan;
+        plan.masquerade = settings.masquerade;
+        plan.members_only = !config.keys.is_empty();
+        plan.id = (settings.gateway || !plan.subnets.is_empty()).then_some(self.tunnel_id);
+        Ok(outcome)
     }
 
-    fn carry_out_plan(&mut self, mut outcome: Outcome) -> Result<(), Error> {
-        let (settings, plan) = (&self.config.networks, &mut outcome.plan);
-        plan.masquerade = settings.masquerade;
-        plan.members_only = !self.config.keys.is_empty();
-        plan.id = (settings.gateway || !plan.subnets.is_empty()).then_some(self.networks.tunnel_id);
-        let is_new = std::mem::replace(&mut self.host.tunnel.plan, plan.clone()) != *plan;
-        let is_used = plan.id.is_some() || !plan.exits.is_empty() || !plan.meshes.is_empty();
-        let mut result = Ok(());
-        if is_new
-            && (is_used || !self.networks.reports.is_empty() || self.host.tunnel_device().is_some())
-        {
-            result = self.host.reconcile(clock::now());
-            self.follow_interfaces();
+    /// Announces what the host now offers, and logs what has changed.
+    pub fn adopt(&mut self, mut outcome: Outcome, host: &mut Host, stack: &mut Stack) {
+        if let Some(why) = host.tunnel.failure() {
+            outcome.without_tunnel(why);
         }
-        if let Some(why) = &self.host.tunnel.failure {
-            outcome.lines = [(format!("subnets and gateways don't work here: {why}"), true)].into();
-            (outcome.items.iter_mut()).for_each(|items| items.retain(|it| it.kind == Item::MESH));
-            outcome.dns.clear();
-            for report in outcome
-                .reports
-                .iter_mut()
-                .filter(|it| it.kind != NetworkKind::Mesh)
-            {
-                (report.state, report.reason) = (NetworkState::Refused, why.clone());
-            }
+        for family in Family::ALL {
+            let items = outcome.items[family].take().unwrap_or_default();
+            stack.announce(clock::now(), family, self.tunnel_id, items);
         }
-        for running in self.running.iter_mut() {
-            let items = outcome.items[running.family].take().unwrap_or_default();
-            running.gossip.announce(items, clock::now());
-        }
+        host.scope.set_entries(std::mem::take(&mut outcome.entries));
         self.log_changes(&outcome);
-        outcome
-            .entries
-            .sort_by_key(|(prefix, _)| std::cmp::Reverse(prefix.prefix_len()));
-        self.host.entries = outcome.entries;
-        self.team.resolver.set_upstream(&outcome.dns);
-        let networks = &mut self.networks;
-        (networks.dns, networks.reports, networks.said) =
-            (outcome.dns, outcome.reports, outcome.lines);
-        result
+        self.current = outcome;
     }
 
     fn log_changes(&self, outcome: &Outcome) {
-        for (line, is_warning) in outcome.lines.difference(&self.networks.said) {
+        for (line, is_warning) in outcome.lines.difference(&self.current.lines) {
             match is_warning {
                 true => warn!("{line}"),
                 false => info!("{line}"),
             }
         }
         let is_used = |it: &&NetworkReport| it.state == NetworkState::InUse;
-        for was in self.networks.reports.iter().filter(is_used) {
+        for was in self.current.reports.iter().filter(is_used) {
             let is_offered = |it: &NetworkReport| {
                 it.prefix == was.prefix && it.state != NetworkState::Unreachable
             };
@@ -213,13 +159,5 @@ impl Node {
                 );
             }
         }
-    }
-}
-
-fn kind_of(kind: u8, prefix: IpNet) -> NetworkKind {
-    match kind {
-        Item::MESH => NetworkKind::Mesh,
-        _ if is_default(prefix) => NetworkKind::Gateway,
-        _ => NetworkKind::Subnet,
     }
 }

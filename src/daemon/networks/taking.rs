@@ -4,138 +4,123 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use super::{MOST_DNS_SERVERS, Outcome, kind_of};
+use super::outcome::{Inputs, MOST_DNS_SERVERS, Outcome, kind_of};
 use crate::control::{NetworkReport, NetworkState};
-use crate::daemon::node::Node;
-use crate::daemon::running::Running;
-use crate::daemon::side::is_mesh;
-use crate::linux::clock;
-use crate::linux::netlink::routes::Foreign;
+use crate::daemon::host::interfaces::binding::is_mesh;
+use crate::networks::exits::Exits;
 use crate::networks::policy::{self, Policy, is_default};
-use crate::wire::{Announcement, Family, Item};
+use crate::time::Instant;
+use crate::wire::{Announcement, Item};
 
 /// Of one family: mesh prefixes that are taken from others, and offers of one kind that are weighed.
 const MOST_MESHES: usize = 16;
 const MOST_OFFERS: usize = 512;
 
-impl Node {
-    /// `routes` are the host's own, of this family.
-    pub(super) fn take_offers(
-        &mut self,
-        family: Family,
-        routes: &[Foreign],
-        outcome: &mut Outcome,
-    ) {
-        let Some(identity) = self.host.identity(family) else {
-            return;
-        };
-        let direct = routes
+pub fn take(inputs: &Inputs<'_>, exits: &mut Exits, now: Instant, outcome: &mut Outcome) {
+    let &Inputs {
+        family,
+        scope,
+        ref routes,
+        ..
+    } = inputs;
+    let Some(identity) = scope.identity(family) else {
+        return;
+    };
+    let direct = routes
+        .iter()
+        .filter(|it| it.is_direct && policy::unfit(it.prefix).is_none());
+    let mut own: Vec<_> = direct.map(|it| it.prefix).collect();
+    own.extend(scope.networks().iter().filter(|it| family.has(it.addr())));
+    outcome.entries.extend(own.iter().map(|&it| (it, identity)));
+    own.extend(&inputs.settings.announce);
+    own.extend(
+        routes
             .iter()
-            .filter(|it| it.is_direct && policy::unfit(it.prefix).is_none());
-        let mut own: Vec<_> = direct.map(|it| it.prefix).collect();
-        own.extend(
-            self.host
-                .addresses
-                .networks
-                .iter()
-                .filter(|it| family.has(it.addr())),
-        );
-        outcome.entries.extend(own.iter().map(|&it| (it, identity)));
-        own.extend(&self.config.networks.announce);
-        own.extend(
-            routes
-                .iter()
-                .map(|it| it.prefix)
-                .filter(|&it| is_default(it)),
-        );
-        let meshes = self.take_meshes(family, &own, outcome);
-        own.extend(&meshes);
-        self.take_networks(family, &own, &meshes, outcome);
-    }
-
-    /// Returns all of the mesh's prefixes.
-    fn take_meshes(&self, family: Family, own: &[IpNet], outcome: &mut Outcome) -> Vec<IpNet> {
-        let mut meshes = self.host.addresses.own_meshes.clone();
-        meshes.retain(|it| family.has(it.addr()));
-        let (known, accept) = (meshes.len(), &self.config.networks.accept);
-        let others = self.running[family]
-            .iter()
-            .flat_map(|it| it.gossip.others());
-        for (mesh, from) in offers(others, Item::MESH) {
-            if meshes.iter().any(|it| it.contains(&mesh)) {
-                continue;
-            }
-            // The halves of a mesh prefix could outrank a network that lies within it.
-            let is_in_mesh = |network| meshes.iter().any(|it| it.contains(network));
-            let is_wider = own.iter().any(|it| mesh.contains(it) && !is_in_mesh(it));
-            let is_full = meshes.len() >= known + MOST_MESHES;
-            let refusal = (Policy { accept, own }.refusal(mesh))
-                .or(policy::unfit(mesh))
-                .or(is_wider.then_some("this host is on a network within it"))
-                .or((!is_mesh(mesh) || is_full).then_some("there is no room for it"));
-            if refusal.is_none() {
-                meshes.push(mesh);
-                outcome.plan.meshes.push(mesh);
-            }
-            outcome.note(Item::MESH, mesh, from, refusal.map_or(IN_USE, refused));
-        }
-        meshes
-    }
-
-    fn take_networks(
-        &mut self,
-        family: Family,
-        own: &[IpNet],
-        meshes: &[IpNet],
-        outcome: &mut Outcome,
-    ) {
-        let Some(Running { gossip, exits, .. }) = &mut self.running[family] else {
-            return;
-        };
-        let accept = &self.config.networks.accept;
-        let refusal = |prefix, from: &Announcement| {
-            let is_node = meshes.iter().any(|it| it.contains(&from.origin));
-            (Policy { accept, own }.refusal(prefix))
-                .or((!is_node).then_some("that node is outside the mesh's prefix"))
-        };
-        let all = offers(gossip.others(), Item::NETWORK);
-        let mut accepted = all.clone();
-        accepted.retain(|&(prefix, from)| refusal(prefix, from).is_none());
-        let chosen = exits.choose(&accepted, clock::now());
-        outcome
-            .entries
-            .extend(chosen.iter().map(|(&prefix, exit)| (prefix, exit.node)));
-        for (prefix, from) in all {
-            let is_chosen = chosen.get(&prefix).is_some_and(|it| it.node == from.origin);
-            let verdict = match refusal(prefix, from) {
-                Some(why) => refused(why),
-                None if is_chosen => IN_USE,
-                None if exits.doubts(from.origin) => {
-                    (NetworkState::Unreachable, "a search didn't find it")
-                }
-                None => (NetworkState::Standby, "another node is in use"),
-            };
-            if is_chosen && is_default(prefix) {
-                outcome.dns.extend(dns_of(from));
-            }
-            outcome.entries.push((prefix, from.origin));
-            outcome.note(Item::NETWORK, prefix, from, verdict);
-        }
-        outcome.plan.exits.extend(chosen);
-    }
+            .map(|it| it.prefix)
+            .filter(|&it| is_default(it)),
+    );
+    let meshes = take_meshes(inputs, &own, outcome);
+    own.extend(&meshes);
+    take_networks(inputs, &own, &meshes, exits, now, outcome);
 }
 
-type Verdict = (NetworkState, &'static str);
+/// Returns all of the mesh's prefixes.
+fn take_meshes(inputs: &Inputs<'_>, own: &[IpNet], outcome: &mut Outcome) -> Vec<IpNet> {
+    let mut meshes = inputs.scope.own_meshes().to_vec();
+    meshes.retain(|it| inputs.family.has(it.addr()));
+    let (known, accept) = (meshes.len(), &inputs.settings.accept);
+    for (mesh, from) in offers(&inputs.others, Item::MESH) {
+        if meshes.iter().any(|it| it.contains(&mesh)) {
+            continue;
+        }
+        // The halves of a mesh prefix could outrank a network that lies within it.
+        let is_in_mesh = |network| meshes.iter().any(|it| it.contains(network));
+        let is_wider = own.iter().any(|it| mesh.contains(it) && !is_in_mesh(it));
+        let is_full = meshes.len() >= known + MOST_MESHES;
+        let refusal = (Policy { accept, own }.refusal(mesh))
+            .or(policy::unfit(mesh))
+            .or(is_wider.then_some("this host is on a network within it"))
+            .or((!is_mesh(mesh) || is_full).then_some("there is no room for it"));
+        if refusal.is_none() {
+            meshes.push(mesh);
+            outcome.plan.meshes.push(mesh);
+        }
+        outcome.note(Item::MESH, mesh, from, refusal.map_or(IN_USE, refused));
+    }
+    meshes
+}
 
-const IN_USE: Verdict = (NetworkState::InUse, "it has a route here");
+fn take_networks(
+    inputs: &Inputs<'_>,
+    own: &[IpNet],
+    meshes: &[IpNet],
+    exits: &mut Exits,
+    now: Instant,
+    outcome: &mut Outcome,
+) {
+    let accept = &inputs.settings.accept;
+    let refusal = |prefix, from: &Announcement| {
+        let is_node = meshes.iter().any(|it| it.contains(&from.origin));
+        (Policy { accept, own }.refusal(prefix))
+            .or((!is_node).then_some("that node is outside the mesh's prefix"))
+    };
+    let all = offers(&inputs.others, Item::NETWORK);
+    let mut accepted = all.clone();
+    accepted.retain(|&(prefix, from)| refusal(prefix, from).is_none());
+    let chosen = exits.choose(&accepted, now);
+    outcome
+        .entries
+        .extend(chosen.iter().map(|(&prefix, exit)| (prefix, exit.node)));
+    for (prefix, from) in all {
+        let is_chosen = chosen.get(&prefix).is_some_and(|it| it.node == from.origin);
+        let decision = match refusal(prefix, from) {
+            Some(why) => refused(why),
+            None if is_chosen => IN_USE,
+            None if exits.doubts(from.origin) => {
+                (NetworkState::Unreachable, "a search didn't find it")
+            }
+            None => (NetworkState::Standby, "another node is in use"),
+        };
+        if is_chosen && is_default(prefix) {
+            outcome.dns.extend(dns_of(from));
+        }
+        outcome.entries.push((prefix, from.origin));
+        outcome.note(Item::NETWORK, prefix, from, decision);
+    }
+    outcome.plan.exits.extend(chosen);
+}
 
-fn refused(why: &'static str) -> Verdict {
+type Decision = (NetworkState, &'static str);
+
+const IN_USE: Decision = (NetworkState::InUse, "it has a route here");
+
+fn refused(why: &'static str) -> Decision {
     (NetworkState::Refused, why)
 }
 
 impl Outcome {
     /// Reports and logs what has become of another node's offer.
-    fn note(&mut self, kind: u8, prefix: IpNet, from: &Announcement, (state, why): Verdict) {
+    fn note(&mut self, kind: u8, prefix: IpNet, from: &Announcement, (state, why): Decision) {
         let report = NetworkReport {
             prefix,
             kind: kind_of(kind, prefix),
@@ -158,11 +143,10 @@ impl Outcome {
     }
 }
 
-fn offers<'a>(
-    all: impl Iterator<Item = &'a Announcement>,
-    kind: u8,
-) -> Vec<(IpNet, &'a Announcement)> {
-    let each = all.flat_map(|from| from.prefixes(kind).map(move |it| (it, from)));
+fn offers<'a>(all: &[&'a Announcement], kind: u8) -> Vec<(IpNet, &'a Announcement)> {
+    let each = all
+        .iter()
+        .flat_map(|&from| from.prefixes(kind).map(move |it| (it, from)));
     let mut offers: Vec<_> = each.collect();
     // Gateways come first, and so are never among those left out.
     offers.sort_by_key(|&(prefix, from)| (prefix.prefix_len(), prefix, from.origin));
@@ -176,4 +160,55 @@ fn dns_of(gateway: &Announcement) -> impl Iterator<Item = IpAddr> {
     servers
         .filter(|&it| policy::is_routable(it))
         .take(MOST_DNS_SERVERS)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::daemon::host::scope::tests::scope;
+    use crate::wire::Family;
+
+    #[test]
+    fn the_nearest_node_is_used_and_nobody_can_take_a_network_of_this_host() {
+        let others = [
+            (2, 3, "10.78.0.0/24"),
+            (3, 1, "10.78.0.0/24"),
+            (4, 1, "192.168.1.0/24"),
+        ];
+        let others = others.map(|(host, hops, prefix)| Announcement {
+            origin: [10, 77, 0, host].into(),
+            version: 1,
+            lifetime: Default::default(),
+            hops,
+            tunnel: 1,
+            items: vec![Item {
+                kind: Item::NETWORK,
+                prefix: prefix.parse().unwrap(),
+            }],
+        });
+        let inputs = Inputs {
+            family: Family::V4,
+            settings: &Default::default(),
+            scope: &scope(),
+            routes: Vec::new(),
+            others: others.iter().collect(),
+        };
+        let mut outcome = Outcome::default();
+        take(
+            &inputs,
+            &mut Exits::default(),
+            Instant::default(),
+            &mut outcome,
+        );
+        let states: Vec<_> = outcome.reports.iter().map(|it| it.state).collect();
+        assert_eq!(
+            states,
+            [
+                NetworkState::Standby,
+                NetworkState::InUse,
+                NetworkState::Refused
+            ]
+        );
+        assert_eq!(outcome.plan.exits.len(), 1);
+    }
 }

@@ -16,7 +16,7 @@ const SILENCE: Duration = millis(1400);
 const RESOLVER_FILES: [&str; 2] = ["/etc/resolv.conf", "/run/systemd/resolve/resolv.conf"];
 
 /// Pings hosts beyond the uplink. One that answers is enough.
-pub(super) struct Check {
+pub struct Check {
     targets: Vec<IpAddr>,
     device: u32,
     /// None where a socket couldn't be connected; it is tried again.
@@ -53,7 +53,7 @@ impl Check {
         self.next
     }
 
-    /// Returns whether the verdict has changed.
+    /// Returns whether the result has changed.
     pub fn run(&mut self, now: Instant) -> bool {
         if now < self.next {
             return false;
@@ -69,8 +69,8 @@ impl Check {
             *pinger = (pinger.take().or_else(open)).and_then(|mut it| it.send().ok().map(|()| it));
         }
         let passes = within(self.answered, SILENCE, now);
-        let verdict = (passes || now - self.started >= SILENCE).then_some(passes);
-        std::mem::replace(&mut self.passes, verdict) != verdict
+        let result = (passes || now - self.started >= SILENCE).then_some(passes);
+        std::mem::replace(&mut self.passes, result) != result
     }
 }
 

@@ -45,13 +45,17 @@ impl PickedAddress {
         self.network
     }
 
-    /// Moves on to another address. An error means only that the next boot won't know of it.
-    pub fn pick_anew(&mut self) -> std::io::Result<()> {
+    /// Moves on to another address.
+    pub fn pick_anew(&mut self) {
         let old = self.network;
         while self.network == old {
             self.collisions = self.collisions.wrapping_add(1);
             self.network = pick(self.card, self.collisions);
         }
+    }
+
+    /// An error means only that the next boot won't know of the address.
+    pub fn store(&self) -> std::io::Result<()> {
         let text = format!("{FORMAT} {}\n", self.collisions);
         files::replace(&self.file, text.as_bytes())
     }
@@ -82,7 +86,9 @@ mod tests {
         let disk = tempfile::tempdir().unwrap();
         let boot = || PickedAddress::load(CARD, disk.path());
         assert_eq!(boot().network().to_string(), "10.77.202.7/16");
-        boot().pick_anew().unwrap();
+        let mut picked = boot();
+        picked.pick_anew();
+        picked.store().unwrap();
         assert_eq!(boot().network().to_string(), "10.77.177.125/16");
         std::fs::write(boot().file, b"manetd-addr\xff").unwrap();
         assert_eq!(boot().network().to_string(), "10.77.202.7/16");

@@ -1,0 +1,222 @@
+//! The mesh's interfaces: those that have appeared, and those that are awaited.
+
+pub mod binding;
+mod duplicates;
+mod interface;
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
+use self::binding::{Tables, Wanted};
+pub use self::interface::{Interface, Sighting};
+use super::kernel::Kernel;
+use crate::control::InterfaceReport;
+use crate::daemon::error::Error;
+use crate::daemon::log::debug_if_failed;
+use crate::engine::{InterfaceId, Link, Recipient};
+use crate::linux::Mac;
+use crate::linux::netlink::neighbors::Entry;
+use crate::stack::{Message, Protocol};
+use crate::time::Instant;
+use crate::wire::Family;
+
+pub struct Interfaces {
+    /// An [`InterfaceId`] is an index here.
+    list: Vec<Interface>,
+    /// Those that have yet to appear with an address.
+    awaited: Vec<String>,
+    /// This host's own hardware addresses.
+    macs: Vec<Mac>,
+    /// What is known of the kernel's neighbour table can't be relied on.
+    neighbors_stale: bool,
+}
+
+impl Interfaces {
+    pub fn new(names: &[String]) -> Self {
+        Self {
+            list: Vec::new(),
+            awaited: names.to_vec(),
+            macs: Vec::new(),
+            neighbors_stale: true,
+        }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Interface> {
+        self.list.iter()
+    }
+
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Interface> {
+        self.list.iter_mut()
+    }
+
+    pub fn ids(&self) -> impl Iterator<Item = InterfaceId> + use<> {
+        (0..self.list.len() as u8).map(InterfaceId)
+    }
+
+    pub fn get(&self, id: InterfaceId) -> Option<&Interface> {
+        self.list.get(usize::from(id.0))
+    }
+
+    fn get_mut(&mut self, id: InterfaceId) -> Option<&mut Interface> {
+        self.list.get_mut(usize::from(id.0))
+    }
+
+    pub fn awaited(&self) -> &[String] {
+        &self.awaited
+    }
+
+    pub fn names(&self) -> Vec<String> {
+        let present = self.iter().map(|it| it.name().to_owned());
+        present.chain(self.awaited.clone()).collect()
+    }
+
+    /// Each name, with each address that its interface routes with.
+    pub fn networks(&self) -> Vec<(&str, IpNet)> {
+        let each = self.iter().flat_map(|it| {
+            Family::ALL.map(|family| Some((it.name(), it.binding(family)?.network)))
+        });
+        each.flatten().collect()
+    }
+
+    pub fn devices(&self) -> impl Iterator<Item = u32> {
+        self.iter().filter_map(Interface::device)
+    }
+
+    pub fn least_mtu(&self) -> Option<u32> {
+        Some(
+            self.iter()
+                .filter_map(Interface::mtu)
+                .min()?
+                .min(u16::MAX.into()),
+        )
+    }
+
+    /// The index of the device that reaches a neighbour, if it works.
+    pub fn device_for(&self, link: Link) -> Option<u32> {
+        self.get(link.interface)?.device_for(link.address)
+    }
+
+    pub fn mac(&self, link: Link) -> Option<Mac> {
+        self.get(link.interface)?.neighbors().mac(link.address)
+    }
+
+    /// Does all that can be done, and returns the first failure.
+    pub fn reconcile(
+        &mut self,
+        tables: &Tables,
+        preferred: Option<IpNet>,
+        keep_whole: bool,
+        kernel: &mut Kernel,
+    ) -> Result<(), Error> {
+        let has_address = |name: &mut String| {
+            let binding =
+                |family| tables.binding(tables.device(name).ok()?, family, Wanted::default());
+            Family::ALL.into_iter().any(|it| binding(it).is_some())
+        };
+        let arrived = self.awaited.extract_if(.., has_address);
+        self.list.extend(arrived.map(Interface::new));
+        let mut outcome = Ok(());
+        for interface in &mut self.list {
+            let changed = interface.reconcile(tables, preferred, keep_whole, kernel);
+            self.neighbors_stale |= matches!(changed, Ok(true));
+            outcome = outcome.and(changed.map(drop));
+        }
+        self.macs = self.iter().filter_map(Interface::mac).collect();
+        outcome.and(self.read_neighbor_table(kernel))
+    }
+
+    fn read_neighbor_table(&mut self, kernel: &mut Kernel) -> Result<(), Error> {
+        if self.neighbors_stale {
+            self.iter_mut()
+                .for_each(|it| it.neighbors_mut().distrust_kernel());
+            let entries = kernel.netlink.neighbors();
+            self.note_neighbor_entries(
+                entries.map_err(Error::trying_to("read the kernel's tables"))?,
+            );
+            self.neighbors_stale = false;
+        }
+        Ok(())
+    }
+
+    /// Has the next reconciliation read the kernel's neighbour table again.
+    pub fn distrust_neighbor_table(&mut self) {
+        self.neighbors_stale = true;
+    }
+
+    pub fn note_neighbor_entries(&mut self, entries: Vec<Entry>) {
+        for entry in entries {
+            if let Some(it) = self.iter_mut().find(|it| it.device() == Some(entry.device)) {
+                it.neighbors_mut().kernel_has(entry.address, entry.state);
+            }
+        }
+    }
+
+    /// Takes `mac` for a neighbour's, on the word of a message that a protocol has accepted.
+    pub fn learn(&mut self, link: Link, mac: Mac, now: Instant) {
+        if let Some(interface) = self.get_mut(link.interface) {
+            interface.learn(link.address, mac, now);
+        }
+    }
+
+    /// Sees to it that the kernel can send to a known neighbour without asking by ARP.
+    pub fn refresh_arp(&mut self, link: Link, kernel: &mut Kernel, now: Instant) {
+        if let Some(interface) = self.get_mut(link.interface) {
+            interface.refresh_arp(link.address, &mut kernel.netlink, now);
+        }
+    }
+
+    /// Gives `destination` a neighbour's hardware address for a moment, so that the kernel sends
+    /// the packets that it holds for it there.
+    pub fn lend_mac(&self, neighbor: Link, destination: IpAddr, kernel: &mut Kernel) {
+        if let Some((device, mac)) = self.device_for(neighbor).zip(self.mac(neighbor)) {
+            let lent = kernel.netlink.set_neighbor(device, destination, mac);
+            let result = lent.and_then(|()| kernel.netlink.remove_neighbor(device, destination));
+            debug_if_failed("release the packets of a bound socket", result);
+        }
+    }
+
+    pub fn send(&mut self, message: &Message, kernel: &mut Kernel, now: Instant) {
+        if let Recipient::Neighbor(link) = message.to
+            && message.protocol != Protocol::Authentication
+        {
+            self.refresh_arp(link, kernel, now);
+        }
+        let (Recipient::Neighbor(Link { interface, .. }) | Recipient::Broadcast(interface)) =
+            message.to;
+        self.get(interface).inspect(|it| it.send(message));
+    }
+
+    /// Asks a neighbour's kernel for a sign of life.
+    pub fn probe(&self, link: Link) {
+        self.get(link.interface)
+            .inspect(|it| it.probe(link.address));
+    }
+
+    /// The station that sent a message which has just been read.
+    pub fn sender(&mut self, from: Link, bytes: &[u8], now: Instant) -> Option<Mac> {
+        let interface = self.list.get_mut(usize::from(from.interface.0))?;
+        interface.sender(from.address, bytes, &self.macs, now)
+    }
+
+    /// See [`Interface::take_sightings`].
+    pub fn take_sightings(
+        &mut self,
+        id: InterfaceId,
+        emptied: bool,
+        now: Instant,
+    ) -> (Vec<Sighting>, bool) {
+        let interface = self.list.get_mut(usize::from(id.0));
+        interface.map_or_else(Default::default, |it| {
+            it.take_sightings(emptied, &self.macs, now)
+        })
+    }
+
+    pub fn report(&self) -> Vec<InterfaceReport> {
+        let awaited = self
+            .awaited
+            .iter()
+            .map(|name| Interface::new(name.clone()).report());
+        self.iter().map(Interface::report).chain(awaited).collect()
+    }
+}

@@ -1,0 +1,211 @@
+//! All that the daemon holds in the kernel. This file only connects the parts.
+//!
+//! Reconciliation brings the kernel into line with what is wanted, whatever has been done to it.
+//! The start is the first reconciliation, and clean-up after a kill is part of it.
+
+mod bound;
+mod firewall;
+pub mod interfaces;
+pub mod kernel;
+mod no_route;
+pub mod plan;
+mod release;
+mod routes;
+pub mod schedule;
+pub mod scope;
+mod tunnel;
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use tracing::{debug, warn};
+
+use self::bound::BoundSockets;
+use self::interfaces::Interfaces;
+use self::interfaces::binding::Tables;
+use self::kernel::Kernel;
+use self::no_route::NoRouteDevice;
+use self::release::Releaser;
+use self::routes::Routes;
+use self::scope::Scope;
+use self::tunnel::Tunnel;
+use super::error::Error;
+use crate::engine::{Link, NextHop, Packet};
+use crate::linux::poller::Poller;
+use crate::stack::Transmission;
+use crate::time::Instant;
+use crate::wire::Family;
+
+/// Dropping it leaves the host as it was found.
+pub struct Host {
+    pub interfaces: Interfaces,
+    pub scope: Scope,
+    pub tunnel: Tunnel,
+    routes: Routes,
+    bound: BoundSockets,
+    releaser: Releaser,
+    pub kernel: Kernel,
+    /// Last, because it is the lock that keeps the next daemon out until all else is undone.
+    pub no_route: NoRouteDevice,
+}
+
+impl Host {
+    /// Takes the lock. [`Self::reconcile`] does the rest. With `wait`, interfaces may be absent.
+    pub fn open(names: &[String], wait: bool) -> Result<Self, Error> {
+        let mut netlink = kernel::open_netlink()?;
+        let tables = Tables::read(&mut netlink, names)?;
+        for name in names {
+            match tables.check(name) {
+                Err(error) if !(wait && error.is_absence()) => return Err(error),
+                _ => {}
+            }
+        }
+        let releaser = Releaser::open().map_err(Error::trying_to("open a raw socket"))?;
+        let poller = Poller::new().map_err(Error::trying_to("make an epoll descriptor"))?;
+        let mut no_route = NoRouteDevice::new();
+        no_route.open(&poller)?;
+        Ok(Self {
+            interfaces: Interfaces::new(names),
+            scope: Scope::default(),
+            tunnel: Tunnel::default(),
+            routes: Routes::default(),
+            bound: BoundSockets::default(),
+            releaser,
+            kernel: Kernel::open(netlink, poller)?,
+            no_route,
+        })
+    }
+
+    /// Takes in the kernel's events. Returns whether there are more.
+    pub fn read_events(&mut self) -> bool {
+        let events = self.kernel.monitor.read();
+        if events.overflowed {
+            debug!("netlink events were lost; reading the kernel's tables again");
+            self.interfaces.distrust_neighbor_table();
+        }
+        if events.changed || events.overflowed {
+            self.kernel.schedule.soon();
+        }
+        self.interfaces.note_neighbor_entries(events.neighbors);
+        events.unfinished
+    }
+
+    /// Does all that can be done, and returns the first failure. `preferred` is the address to
+    /// route with, of several on an interface. `keep_whole` is for the data cache.
+    pub fn reconcile(
+        &mut self,
+        preferred: Option<IpNet>,
+        keep_whole: bool,
+        now: Instant,
+    ) -> Result<(), Error> {
+        let (kernel, interfaces) = (&mut self.kernel, &mut self.interfaces);
+        kernel.schedule.begin(now);
+        self.no_route.open(&kernel.poller)?;
+        let tables = Tables::read(&mut kernel.netlink, &interfaces.names())?;
+        let attached = interfaces.reconcile(&tables, preferred, keep_whole, kernel);
+        (self.scope).update(&tables, &interfaces.networks(), &self.tunnel.plan().meshes);
+        attached.and(self.reconcile_routes(&tables))
+    }
+
+    /// Each part takes its own routes out of those that are present. The rest are stale.
+    fn reconcile_routes(&mut self, tables: &Tables) -> Result<(), Error> {
+        let (kernel, interfaces, scope) = (&mut self.kernel, &self.interfaces, &self.scope);
+        let present = kernel.netlink.routes();
+        let present = present.map_err(Error::trying_to("read the routing table"))?;
+        let mut present: BTreeMap<_, _> = present.into_iter().collect();
+        self.routes
+            .reconcile(&mut present, interfaces, scope, kernel);
+        let mtu = interfaces.least_mtu();
+        let caught = self
+            .no_route
+            .reconcile(&mut present, tables, mtu, scope, kernel);
+        self.tunnel
+            .reconcile(&mut present, tables, interfaces, scope, kernel);
+        for prefix in present.into_keys() {
+            let removed = kernel.netlink.remove_route(prefix);
+            removed.map_err(Error::trying_to("remove a stale route"))?;
+        }
+        caught
+    }
+
+    pub fn transmit(&mut self, what: &Transmission, now: Instant) {
+        let interfaces = &mut self.interfaces;
+        match what {
+            Transmission::Message(message) => interfaces.send(message, &mut self.kernel, now),
+            Transmission::KernelProbe(link) => interfaces.probe(*link),
+            Transmission::Packet(packet) => {
+                (self.releaser).release(packet, &self.routes, interfaces, &self.scope);
+            }
+        }
+    }
+
+    pub fn refuse(&mut self, packet: &Packet, now: Instant) {
+        let to_exit = self.tunnel.is_exit(packet.destination);
+        (self.releaser).refuse(packet, to_exit, &self.routes, &self.scope, now);
+    }
+
+    /// With no next hops, the route is removed.
+    pub fn set_route(&mut self, destination: IpAddr, next_hops: Vec<NextHop>, now: Instant) {
+        for hop in &next_hops {
+            self.interfaces.refresh_arp(hop.link, &mut self.kernel, now);
+        }
+        let (interfaces, kernel) = (&self.interfaces, &mut self.kernel);
+        (self.routes).set(destination, next_hops, interfaces, &self.scope, kernel);
+    }
+
+    pub fn remove_routes(&mut self, family: Family, now: Instant) {
+        for destination in self.routes.destinations() {
+            if family.has(destination) {
+                self.set_route(destination, Vec::new(), now);
+            }
+        }
+    }
+
+    pub fn is_routed(&self, destination: IpAddr) -> bool {
+        self.routes.is_installed(destination)
+    }
+
+    /// The kernel has asked who has an address. Returns whether that calls for a search.
+    pub fn note_solicited(&mut self, link: Link, now: Instant) -> bool {
+        self.is_remote(link) && self.bound.hold(link, now)
+    }
+
+    fn is_remote(&self, link: Link) -> bool {
+        self.scope.is_other_node(link.address) && self.interfaces.mac(link).is_none()
+    }
+
+    /// Sends on the packets of bound sockets whose destinations have got a route.
+    pub fn release_bound(&mut self) {
+        while let Some(held) = self.bound.take(|it| self.routes.is_installed(it)) {
+            let mut hops = self.routes.next_hops(held.address).iter();
+            if self.is_remote(held)
+                && let Some(hop) = hops.find(|it| it.link.interface == held.interface)
+            {
+                (self.interfaces).lend_mac(hop.link, held.address, &mut self.kernel);
+            }
+        }
+    }
+
+    /// The node to which the tunnel carries packets for `address`, if it does.
+    pub fn exit_for(&self, address: IpAddr) -> Option<IpAddr> {
+        let node = self.scope.entry(address);
+        (self.tunnel.is_exit(node) && self.scope.is_outside(address)).then_some(node)
+    }
+}
+
+impl Drop for Host {
+    fn drop(&mut self) {
+        // Without the lock, the routes may be another daemon's.
+        if !self.no_route.is_open() {
+            return;
+        }
+        let netlink = &mut self.kernel.netlink;
+        self.tunnel.remove(netlink);
+        for (prefix, _) in netlink.routes().unwrap_or_default() {
+            if let Err(error) = netlink.remove_route(prefix) {
+                warn!("can't remove the route to {prefix}: {error}");
+            }
+        }
+    }
+}

@@ -1,0 +1,30 @@
+//! What subnets and gateways ask of the host.
+
+use std::collections::BTreeMap;
+
+use ipnet::IpNet;
+
+use crate::networks::exits::Exit;
+use crate::wire::Family;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Plan {
+    /// Mesh prefixes that are on other nodes' interfaces only.
+    pub meshes: Vec<IpNet>,
+    pub exits: BTreeMap<IpNet, Exit>,
+    /// The subnets that this node announces.
+    pub subnets: Vec<IpNet>,
+    /// The devices that lead to those, and a gateway's devices that have a default route.
+    pub lans: Vec<(Family, u32)>,
+    pub uplinks: Vec<(Family, u32)>,
+    pub masquerade: bool,
+    pub members_only: bool,
+    /// The identifier that the tunnel accepts, if this node offers anything.
+    pub id: Option<u32>,
+}
+
+impl Plan {
+    pub fn needs_tunnel(&self) -> bool {
+        self.id.is_some() || !self.exits.is_empty()
+    }
+}

@@ -1,0 +1,64 @@
+//! What a plan for subnets and gateways is made from, and all that follows from it.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
+use crate::config::Networks;
+use crate::control::{NetworkKind, NetworkReport, NetworkState};
+use crate::daemon::host::plan::Plan;
+use crate::daemon::host::scope::Scope;
+use crate::linux::netlink::routes::Foreign;
+use crate::networks::policy::is_default;
+use crate::wire::{Announcement, Family, Item, PerFamily};
+
+pub const MOST_DNS_SERVERS: usize = 4;
+
+/// What is known in one family.
+pub struct Inputs<'a> {
+    pub family: Family,
+    pub settings: &'a Networks,
+    pub scope: &'a Scope,
+    /// The host's routes that the daemon didn't make.
+    pub routes: Vec<&'a Foreign>,
+    pub others: Vec<&'a Announcement>,
+}
+
+#[derive(Default)]
+pub struct Outcome {
+    pub plan: Plan,
+    /// What this node announces.
+    pub items: PerFamily<Vec<Item>>,
+    /// Networks outside the mesh, with the nodes that lead to them.
+    pub entries: Vec<(IpNet, IpAddr)>,
+    /// The DNS servers that the gateways in use name.
+    pub dns: Vec<IpAddr>,
+    pub reports: Vec<NetworkReport>,
+    /// For the log, and whether each is a warning.
+    pub lines: BTreeSet<(String, bool)>,
+}
+
+impl Outcome {
+    /// With no tunnel, only mesh prefixes can be offered or taken.
+    pub fn without_tunnel(&mut self, why: &str) {
+        self.lines = [(format!("subnets and gateways don't work here: {why}"), true)].into();
+        (self.items.iter_mut()).for_each(|items| items.retain(|it| it.kind == Item::MESH));
+        self.dns.clear();
+        for report in self
+            .reports
+            .iter_mut()
+            .filter(|it| it.kind != NetworkKind::Mesh)
+        {
+            (report.state, report.reason) = (NetworkState::Refused, why.to_owned());
+        }
+    }
+}
+
+pub fn kind_of(kind: u8, prefix: IpNet) -> NetworkKind {
+    match kind {
+        Item::MESH => NetworkKind::Mesh,
+        _ if is_default(prefix) => NetworkKind::Gateway,
+        _ => NetworkKind::Subnet,
+    }
+}

@@ -1,0 +1,140 @@
+//! What `manetctl` and the metrics are told: both families and the host, as one node.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use super::Node;
+use crate::control::server::Call;
+use crate::control::{HostCounters, Request, Snapshot, Status, Target};
+use crate::daemon::requests::routes;
+use crate::daemon::{Asker, log, names};
+use crate::diagnostics::Question;
+use crate::engine::NeighborReport;
+use crate::linux::clock;
+use crate::linux::radio::Watcher;
+
+impl Node {
+    pub fn answer(&mut self, call: Call) {
+        self.dispatch(call);
+        self.act();
+    }
+
+    fn dispatch(&mut self, Call { request, caller }: Call) {
+        if self.stack.engines().next().is_none() && request != Request::Events {
+            let names = self.host.interfaces.awaited().join(" or ");
+            return caller.refuse(format!("manetd is waiting for {names} to have an address"));
+        }
+        let question = match &request {
+            Request::Status => return caller.answer(&self.status()),
+            Request::Events => return caller.answer(&log::events()),
+            Request::Neighbors => return caller.answer(&self.neighbors()),
+            Request::Routes { address: None } => return caller.answer(&routes(&self.stack, None)),
+            Request::Networks => return caller.answer(&self.networks.reports()),
+            Request::Nodes => Question::Nodes,
+            Request::Topology { .. } => Question::Topology,
+            Request::Routes {
+                address: Some(node),
+            }
+            | Request::Discover { address: node }
+            | Request::Trace { address: node } => match node {
+                Target::Name(name) => Question::Holders(name.clone()),
+                &Target::Address(it) => {
+                    let (node, call) = (
+                        self.host.exit_for(it).unwrap_or(it),
+                        Call { request, caller },
+                    );
+                    return (self.requests).answer_about(
+                        &[node],
+                        call,
+                        &self.host.scope,
+                        &mut self.stack,
+                    );
+                }
+            },
+        };
+        let now = clock::now();
+        self.names
+            .follow_host_name(&self.config, &mut self.stack, now);
+        self.stack
+            .ask(now, question, Asker::Control(Call { request, caller }));
+    }
+
+    pub fn snapshot(&self) -> Option<Snapshot> {
+        Some(Snapshot {
+            status: self.status()?,
+            neighbors: self.neighbors(),
+            routes: routes(&self.stack, None),
+            networks: self.networks.reports().to_vec(),
+        })
+    }
+
+    fn neighbors(&self) -> Vec<NeighborReport> {
+        self.stack
+            .engines()
+            .flat_map(|it| it.neighbors(clock::now()))
+            .collect()
+    }
+
+    /// None until an interface has an address. Counts are of both families together.
+    fn status(&self) -> Option<Status> {
+        let (interfaces, now) = (&self.host.interfaces, clock::now());
+        let engines = self.stack.engines().map(|it| it.status(now));
+        let mut families = engines.zip(self.stack.authentication(now));
+        let (mut engine, mut authentication) = families.next()?;
+        let mut addresses = vec![engine.address];
+        for (more, guard) in families {
+            addresses.push(more.address);
+            engine.forwarding &= more.forwarding;
+            engine.address_contested |= more.address_contested;
+            engine.neighbors += more.neighbors;
+            engine.routes += more.routes;
+            engine.waiting_packets += more.waiting_packets;
+            engine.cached_bytes += more.cached_bytes;
+            add_up(&mut engine.counters, &more.counters);
+            add_up(&mut authentication.counters, &guard.counters);
+            authentication.refused.extend(guard.refused);
+            for (key, same) in authentication.keys.iter_mut().zip(guard.keys) {
+                key.lacked_by.extend(same.lacked_by);
+            }
+        }
+        engine.counters.control_bytes_sent = self.stack.control_bytes();
+        Some(Status {
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            name: names::own_name(&self.config),
+            profile: self.config.profile.to_string(),
+            uptime_ms: (now - self.started).as_millis() as u64,
+            engine,
+            addresses,
+            interfaces: interfaces.report(),
+            duplicate_addresses: interfaces
+                .iter()
+                .flat_map(|it| it.duplicates(now))
+                .collect(),
+            radios: self.radios.iter().flat_map(Watcher::statuses).collect(),
+            authentication,
+            multicast: self.multicast.report(&self.config, &self.stack),
+            host_counters: HostCounters {
+                reconciliations: self.reconciliations,
+                ..self.intake.counters().clone()
+            },
+        })
+    }
+}
+
+/// Adds one set of totals to another, whatever fields they have.
+fn add_up<T: Serialize + DeserializeOwned>(totals: &mut T, more: &T) {
+    let (Ok(Value::Object(mut sum)), Ok(more)) =
+        (serde_json::to_value(&*totals), serde_json::to_value(more))
+    else {
+        return;
+    };
+    for (name, total) in &mut sum {
+        if let (Some(one), Some(other)) = (total.as_u64(), more[name].as_u64()) {
+            *total = one.saturating_add(other).into();
+        }
+    }
+    if let Ok(sum) = serde_json::from_value(sum.into()) {
+        *totals = sum;
+    }
+}

@@ -1,0 +1,56 @@
+//! Taking on a new configuration while running.
+
+use tracing::{info, warn};
+
+use super::Node;
+use crate::auth::Key;
+use crate::config::Config;
+use crate::daemon::error::Error;
+use crate::daemon::{Stack, networks};
+use crate::linux::clock;
+
+impl Node {
+    /// Routes and waiting packets stay. After an error nothing has changed.
+    pub fn reconfigure(&mut self, mut config: Config) -> Result<(), Error> {
+        networks::check_subnets(&config.networks.announce, &self.host.scope)?;
+        keep_what_needs_a_restart(&self.config, &mut config);
+        if config.keys != self.config.keys {
+            set_keys(&config.keys, &mut self.stack);
+        }
+        self.sensors.reconfigure(&config.sensors);
+        self.sense();
+        self.stack.reconfigure(clock::now(), &config.settings);
+        self.config = config;
+        self.reconcile();
+        let profile = self.config.profile;
+        info!("reloaded the configuration; the profile is {profile}");
+        Ok(())
+    }
+}
+
+pub(super) fn set_keys(keys: &[Key], stack: &mut Stack) {
+    stack.set_keys(keys);
+    if keys.is_empty() {
+        warn!(
+            "the mesh is open: anyone in range can join it and change its routes. \
+             `manetctl keygen` and --key-file close it"
+        );
+    } else {
+        let ids: Vec<_> = keys.iter().map(Key::id).collect();
+        info!("authenticating with the key {}", ids.join(" and "));
+    }
+}
+
+fn keep_what_needs_a_restart(old: &Config, new: &mut Config) {
+    let fixed = |it: &Config| (it.interfaces.clone(), it.log_level, it.no_resolver);
+    if fixed(new) != fixed(old) {
+        warn!("`interfaces`, `log_level` and `no_resolver` change only when manetd is restarted");
+    }
+    if (new.cell(), new.address) != (old.cell(), old.address) {
+        warn!("the cell, its broadcast rate and the address change only when manetd is restarted");
+    }
+    (new.interfaces, new.log_level, new.no_resolver) = fixed(old);
+    new.join.clone_from(&old.join);
+    (new.freq, new.width, new.join_mode) = (old.freq, old.width, old.join_mode);
+    (new.broadcast_rate, new.address) = (old.broadcast_rate, old.address);
+}
