@@ -152,7 +152,7 @@ fn kill_residents(namespaces: &[(u64, u64)]) -> usize {
         let path = entry.path().join("ns/net");
         let inode = fs::metadata(&path).ok()?.ino();
         let (_, cookie) = namespaces.iter().find(|(ours, _)| *ours == inode)?;
-        // The inode may by now belong to a stranger's namespace; the cookie can't.
+        // The inode may by now belong to another program's namespace; the cookie can't.
         (Netns::open(&path).ok()?.cookie().ok()? == *cookie).then(|| Pid::from_raw(pid))
     });
     residents

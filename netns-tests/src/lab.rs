@@ -13,7 +13,7 @@ use crate::process::Signal;
 use crate::router::Router;
 use crate::topology::{Change, Link, NodeId, Topology};
 use crate::traffic::{Flow, FlowSpec, Transfer};
-use crate::wait::{PATIENCE, wait_for};
+use crate::wait::{TIMEOUT, wait_for};
 
 /// A lab that is not yet built.
 pub struct Builder {
@@ -251,7 +251,7 @@ impl Lab {
     /// The nodes that data from `source` to `sink` passes now. Such data must be flowing.
     pub fn data_path(&self, source: NodeId, sink: NodeId) -> Result<Vec<NodeId>> {
         let before = self.counters()?;
-        wait_for("data to cross the mesh", PATIENCE, || {
+        wait_for("data to cross the mesh", TIMEOUT, || {
             Ok(self.counters()?.since(&before).busiest_path(source, sink))
         })
     }
@@ -263,6 +263,11 @@ impl Lab {
             searches.context("manetctl's status has no counters.searches")
         };
         self.nodes.iter().map(count).sum()
+    }
+
+    /// Sends one ping from node to node, and waits for its answer.
+    pub fn ping(&self, from: NodeId, to: NodeId) -> Result<()> {
+        self.node(from).ping(self.address(to))
     }
 
     /// Starts a flow of numbered UDP packets.

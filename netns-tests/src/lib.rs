@@ -56,4 +56,4 @@ pub use process::{Process, Signal, run, run_with_input};
 pub use router::{Router, program};
 pub use topology::{Change, Link, NodeId, SizeLoss, Topology};
 pub use traffic::{Flow, FlowReport, FlowSpec, Packet, Transfer, TransferReport};
-pub use wait::{PATIENCE, trial_length, wait_for, wait_until};
+pub use wait::{TIMEOUT, trial_length, wait_for, wait_until};

@@ -14,7 +14,7 @@ use serde_json::Value;
 use crate::cleanup::Folder;
 use crate::etc;
 use crate::netns::Netns;
-use crate::process::{Process, Signal, read_log, run, run_with_input};
+use crate::process::{Process, Signal, read_log, run, run_with_input, wait_for_text};
 use crate::router::{Router, program};
 use crate::topology::NodeId;
 use crate::wait::wait_until;
@@ -31,6 +31,7 @@ pub struct Node {
     folder: PathBuf,
     daemon: Mutex<Option<Process>>,
     spawned: AtomicU32,
+    installed: Mutex<Option<PathBuf>>,
 }
 
 fn address(id: NodeId) -> Ipv4Addr {
@@ -46,6 +47,7 @@ impl Node {
             folder: lab.path().join(address(id).to_string()),
             daemon: Mutex::default(),
             spawned: AtomicU32::new(0),
+            installed: Mutex::default(),
         };
         fs::create_dir(&node.folder)?;
         etc::make(&node.folder)?;
@@ -132,10 +134,28 @@ impl Node {
         run_with_input(self.netns.command("ip").args(["-batch", "-"]), lines).map(drop)
     }
 
+    /// From now on the node's `manetd` and `manetctl` are those in `folder`, or else this build's.
+    pub fn install(&self, folder: Option<&Path>) {
+        let mut installed = self
+            .installed
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner);
+        *installed = folder.map(Path::to_owned);
+    }
+
+    /// Where the node's `manetd` or `manetctl` is.
+    pub fn program(&self, name: &str) -> Result<PathBuf> {
+        let installed = self
+            .installed
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner);
+        (installed.as_ref()).map_or_else(|| program(name), |folder| Ok(folder.join(name)))
+    }
+
     /// Runs `manetctl` with `arguments`, parted by spaces.
     pub fn manetctl(&self, arguments: &str) -> Result<String> {
         run(self
-            .command(program("manetctl")?)
+            .command(self.program("manetctl")?)
             .args(arguments.split_whitespace()))
     }
 
@@ -143,6 +163,11 @@ impl Node {
     pub fn manetctl_json(&self, arguments: &str) -> Result<Value> {
         let text = self.manetctl(&format!("--json {arguments}"))?;
         serde_json::from_str(&text).with_context(|| format!("manetctl printed no JSON: {text}"))
+    }
+
+    /// `manetctl --json status`. Panics if the daemon doesn't answer.
+    pub fn status(&self) -> Value {
+        self.manetctl_json("status").unwrap()
     }
 
     /// The next hops of the kernel's host route to `destination`; none if it has no such route.
@@ -165,11 +190,41 @@ impl Node {
     pub fn drop_forwarded_packets(&self) -> Result<()> {
         let rules = "table inet firewall {\n\
                      chain forward { type filter hook forward priority 0; policy drop; }\n}";
+        self.nft(rules)
+    }
+
+    /// Loads nftables rules.
+    pub fn nft(&self, rules: &str) -> Result<()> {
         run_with_input(self.netns.command("nft").args(["-f", "-"]), rules).map(drop)
+    }
+
+    /// Sends one ping, and waits for its answer.
+    pub fn ping(&self, address: impl std::fmt::Display) -> Result<()> {
+        self.run(&format!("ping -c1 -W30 {address}")).map(drop)
+    }
+
+    /// All that a daemon may change in the kernel, and must put back.
+    pub fn snapshot(&self) -> Result<String> {
+        let commands = [
+            "ip route show table all",
+            "ip rule",
+            "ip nexthop",
+            "ip -brief link",
+            "ip -brief address",
+            "nft list ruleset",
+            r"sysctl -a -r ^net\.ipv[46]\.(conf\.|fib_|ip_forward|icmp_|neigh\.wlan0)",
+        ];
+        commands.iter().map(|line| self.run(line)).collect()
     }
 
     fn daemon(&self) -> MutexGuard<'_, Option<Process>> {
         self.daemon.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Starts `router`'s daemon, and waits until it is at work.
+    pub fn start(&self, router: &Router) -> Result<()> {
+        self.start_daemon(router)?;
+        self.wait_for_daemon(router)
     }
 
     /// Starts `router`'s daemon, if it has one, without waiting for it to be ready.
@@ -239,6 +294,11 @@ impl Node {
     /// All that the daemon has logged.
     pub fn log(&self) -> String {
         read_log(&self.log_path())
+    }
+
+    /// Waits until the daemon has logged `text`.
+    pub fn wait_for_log(&self, text: &str) -> Result<()> {
+        wait_for_text(&self.log_path(), text)
     }
 
     pub(crate) fn log_tail(&self, count: usize) -> String {

@@ -11,7 +11,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 pub use nix::sys::signal::Signal;
 use nix::unistd::Pid;
 
-use crate::wait::{PATIENCE, wait_for};
+use crate::wait::{TIMEOUT, wait_for, wait_until};
 
 /// Runs `command` and returns its standard output. Failure is an error that quotes the program.
 pub fn run(command: &mut Command) -> Result<String> {
@@ -113,7 +113,7 @@ impl Process {
 
     /// Waits for the process to end by itself.
     pub fn wait(&mut self) -> Result<ExitStatus> {
-        wait_for("a process to end", PATIENCE, || self.exit_status())
+        wait_for("a process to end", TIMEOUT, || self.exit_status())
     }
 
     /// Sends `signal` and waits for the end.
@@ -126,6 +126,11 @@ impl Process {
     pub fn log(&self) -> String {
         read_log(&self.log)
     }
+
+    /// Waits until it has written `text`.
+    pub fn wait_for_log(&self, text: &str) -> Result<()> {
+        wait_for_text(&self.log, text)
+    }
 }
 
 impl Drop for Process {
@@ -137,4 +142,9 @@ impl Drop for Process {
 
 pub(crate) fn read_log(path: &Path) -> String {
     String::from_utf8_lossy(&fs::read(path).unwrap_or_default()).into_owned()
+}
+
+pub(crate) fn wait_for_text(log: &Path, text: &str) -> Result<()> {
+    let what = format!("{text:?} in {}", log.display());
+    wait_until(&what, || Ok(read_log(log).contains(text)))
 }

@@ -121,7 +121,7 @@ impl Router {
         let mut command;
         match self {
             Self::Manetd { arguments, config } => {
-                command = node.command(program("manetd")?);
+                command = node.command(node.program("manetd")?);
                 if let Some(config) = config {
                     command.arg("--config").arg(file("manetd.toml", config)?);
                 }
@@ -175,7 +175,7 @@ impl Router {
 }
 
 fn answers_manetctl(node: &Node) -> Result<bool> {
-    let mut manetctl = node.netns().command(program("manetctl")?);
+    let mut manetctl = node.netns().command(node.program("manetctl")?);
     Ok(manetctl.arg("status").output()?.status.success())
 }
 

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail};
 
 /// How long to wait for something that should happen soon, even on a loaded machine.
-pub const PATIENCE: Duration = Duration::from_secs(40);
+pub const TIMEOUT: Duration = Duration::from_secs(40);
 
 /// Polls `probe` until it gives a value. `what` completes "timed out waiting for".
 pub fn wait_for<T>(
@@ -27,9 +27,9 @@ pub fn wait_for<T>(
     }
 }
 
-/// Polls `condition` until it holds, for at most [`PATIENCE`].
+/// Polls `condition` until it holds, for at most [`TIMEOUT`].
 pub fn wait_until(what: &str, mut condition: impl FnMut() -> Result<bool>) -> Result<()> {
-    wait_for(what, PATIENCE, || Ok(condition()?.then_some(())))
+    wait_for(what, TIMEOUT, || Ok(condition()?.then_some(())))
 }
 
 /// How long a test keeps up an attack: `$TRIAL_SECONDS`, or by default just long enough for CI.

@@ -7,10 +7,6 @@ use anyhow::Result;
 use diagnosis::{cure, expect, expect_none};
 use netns_tests::{Lab, Node, Router, Topology, run_with_input, wait_until};
 
-fn nft(node: &Node, rules: &str) -> Result<()> {
-    run_with_input(node.command("nft").args(["-f", "-"]), rules).map(drop)
-}
-
 fn pings(lab: &Lab, to: usize) -> bool {
     let ping = |address: String| lab.node(0).run(&format!("ping -c 1 -W 1 {address}"));
     let to = lab.node(to);
@@ -65,8 +61,8 @@ fn an_nftables_firewall_is_found_and_cured() -> Result<()> {
             iifname != "wlan*" accept
         }
     }"#;
-    cured_step_by_step(chain()?, |node| nft(node, rules))?;
-    cured_step_by_step(ipv6_chain()?, |node| nft(node, rules))
+    cured_step_by_step(chain()?, |node| node.nft(rules))?;
+    cured_step_by_step(ipv6_chain()?, |node| node.nft(rules))
 }
 
 #[test]
@@ -98,13 +94,13 @@ fn a_family_is_checked_only_where_the_interface_has_it() -> Result<()> {
         ip saddr 10.77.0.0/16 accept; ip6 daddr fe80::/10 accept; }; }";
     let lab = Lab::start(Topology::chain(1), Router::None)?;
     let node = lab.node(0);
-    nft(node, rules)?;
+    node.nft(rules)?;
     expect_none(node, "firewall_port")?;
     node.run("sysctl net.ipv6.conf.wlan0.disable_ipv6=0")?;
     expect_none(node, "firewall_port")?;
     node.run("ip address add fd77::1/64 dev wlan0")?;
     expect(node, "firewall_port", "problem")?;
-    nft(node, "add rule inet t c meta pkttype multicast accept")?;
+    node.nft("add rule inet t c meta pkttype multicast accept")?;
     expect_none(node, "firewall_port")
 }
 
@@ -138,7 +134,7 @@ fn each_kind_of_nftables_rule_is_read() -> Result<()> {
     ] {
         let chain =
             format!("chain c {{ type filter hook {hook} priority 0; policy drop; {rules}; }}");
-        nft(node, &format!("flush ruleset\ntable ip t {{\n{chain}\n}}"))?;
+        node.nft(&format!("flush ruleset\ntable ip t {{\n{chain}\n}}"))?;
         let found = diagnosis::diagnose(node, "firewall_port")?;
         let found = found.as_ref().and_then(|found| found["level"].as_str());
         assert_eq!(found, level, "{hook}: {rules}");

@@ -1,4 +1,4 @@
-//! A mesh with a key, and strangers at its door.
+//! A mesh with a key, and outsiders, who don't have it.
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
@@ -9,21 +9,6 @@ use netns_tests::{
     FlowSpec, Forger, KeyFile, Lab, Link, Node, Router, Signal, Sniffer, Topology, program, run,
     wait_until,
 };
-use serde_json::Value;
-
-fn ping(lab: &Lab, from: usize, to: usize) {
-    let line = format!("ping -c1 -W30 {}", lab.address(to));
-    lab.node(from).run(&line).unwrap();
-}
-
-fn status(node: &Node) -> Value {
-    node.manetctl_json("status").unwrap()
-}
-
-fn start(node: &Node, router: &Router) {
-    node.start_daemon(router).unwrap();
-    node.wait_for_daemon(router).unwrap();
-}
 
 fn empty_lab(topology: Topology) -> Lab {
     Lab::builder(topology).build(Router::None).unwrap()
@@ -35,7 +20,7 @@ fn the_first_packet_crosses_five_hops_of_nodes_that_have_never_met() {
     let lab = Lab::start(Topology::new(6, []), key.router()).unwrap();
     wait_until("the mesh to fall silent", || {
         let mut nodes = lab.nodes().iter();
-        Ok(nodes.all(|node| status(node)["hello_interval_ms"].is_null()))
+        Ok(nodes.all(|node| node.status()["hello_interval_ms"].is_null()))
     })
     .unwrap();
     (0..5).for_each(|id| lab.set_link(id, id + 1, Link::CLEAN).unwrap());
@@ -44,7 +29,7 @@ fn the_first_packet_crosses_five_hops_of_nodes_that_have_never_met() {
     assert_eq!(first.hops, Some(5));
     println!("the first packet took {:?}", first.delay());
     for node in lab.nodes() {
-        let challenges = &status(node)["authentication"]["counters"]["challenges_sent"];
+        let challenges = &node.status()["authentication"]["counters"]["challenges_sent"];
         assert!(challenges.as_u64().unwrap() > 0);
         assert!(!node.log().contains("mesh is open"));
     }
@@ -58,19 +43,19 @@ fn a_keyed_mesh_works_over_lossy_links_and_after_a_relay_is_killed() {
     let flow = lab.flow(FlowSpec::new(0, 3, 100.0)).unwrap();
     flow.wait_for_delivery(100).unwrap();
     lab.node(1).stop_daemon(Signal::SIGKILL).unwrap();
-    start(lab.node(1), lab.router());
+    lab.node(1).start(lab.router()).unwrap();
     flow.wait_for_delivery(100).unwrap();
 }
 
 #[test]
 fn a_node_with_no_key_or_the_wrong_one_gets_nothing_and_both_sides_say_why() {
     let [ours, theirs] = [(); 2].map(|()| KeyFile::generate().unwrap());
-    // Each stranger offers a short cut from 0 to 3.
+    // Each outsider offers a short cut from 0 to 3.
     let edges = [(0, 1), (1, 2), (2, 3), (0, 4), (4, 3), (0, 5), (5, 3)];
     let lab = empty_lab(Topology::new(6, edges));
-    (0..4).for_each(|id| start(lab.node(id), &ours.router()));
-    start(lab.node(4), &Router::manetd());
-    start(lab.node(5), &theirs.router());
+    (0..4).for_each(|id| lab.node(id).start(&ours.router()).unwrap());
+    lab.node(4).start(&Router::manetd()).unwrap();
+    lab.node(5).start(&theirs.router()).unwrap();
     let flow = lab.flow(FlowSpec::new(0, 3, 50.0)).unwrap();
     let _attempts = [4, 5].map(|id| lab.flow(FlowSpec::new(id, 3, 10.0)).unwrap());
 
@@ -82,7 +67,7 @@ fn a_node_with_no_key_or_the_wrong_one_gets_nothing_and_both_sides_say_why() {
     ] {
         let (node, other) = (lab.node(node), lab.address(other).to_string());
         wait_until(&format!("{node} to report {other}"), || {
-            let status = status(node);
+            let status = node.status();
             let mut refused = status["authentication"]["refused"]
                 .as_array()
                 .unwrap()
@@ -99,10 +84,10 @@ fn a_node_with_no_key_or_the_wrong_one_gets_nothing_and_both_sides_say_why() {
         report.packets.iter().all(|it| it.hops == Some(3)),
         "{report}"
     );
-    assert_eq!(status(lab.node(0))["neighbors"], 1);
-    for stranger in [4, 5].map(|id| lab.node(id)) {
-        assert_eq!(status(stranger)["neighbors"], 0);
-        assert_eq!(stranger.next_hops(lab.address(3)).unwrap().len(), 0);
+    assert_eq!(lab.node(0).status()["neighbors"], 1);
+    for outsider in [4, 5].map(|id| lab.node(id)) {
+        assert_eq!(outsider.status()["neighbors"], 0);
+        assert_eq!(outsider.next_hops(lab.address(3)).unwrap().len(), 0);
     }
     assert_eq!(lab.node(4).log().matches("the mesh is open").count(), 1);
 }
@@ -113,13 +98,13 @@ fn a_recording_is_refused_after_either_side_restarts() {
     let lab = empty_lab(Topology::room(3));
     let (speaker, listener) = (lab.node(0), lab.node(1));
     let sniffer = Sniffer::open(listener).unwrap();
-    start(speaker, &key.router());
-    start(listener, &key.router());
-    ping(&lab, 0, 1);
+    speaker.start(&key.router()).unwrap();
+    listener.start(&key.router()).unwrap();
+    lab.ping(0, 1).unwrap();
     // Among it is a goodbye, which would take the route away.
     speaker.stop_daemon(Signal::SIGTERM).unwrap();
-    start(speaker, &key.router());
-    ping(&lab, 0, 1);
+    speaker.start(&key.router()).unwrap();
+    lab.ping(0, 1).unwrap();
     let heard = std::iter::from_fn(|| sniffer.receive().unwrap());
     let recording: Vec<_> = heard.map(|it| it.1).filter(|it| it.is_control()).collect();
     assert!(recording.len() >= 5, "{} packets", recording.len());
@@ -135,18 +120,18 @@ fn a_recording_is_refused_after_either_side_restarts() {
     }
     assert_eq!(flow.finish().unwrap().lost(), 0);
     assert_eq!(&listener.log()[log_before..], "");
-    assert!(status(listener)["authentication"]["counters"]["replays"].as_u64() > Some(0));
+    assert!(listener.status()["authentication"]["counters"]["replays"].as_u64() > Some(0));
 
     // Now only the recording speaks.
     speaker.stop_daemon(Signal::SIGKILL).unwrap();
     listener.stop_daemon(Signal::SIGKILL).unwrap();
-    start(listener, &key.router());
+    listener.start(&key.router()).unwrap();
     replay();
     wait_until("the challenge to go unanswered", || {
-        Ok(status(listener)["authentication"]["refused"][0]["reason"] == "unanswered")
+        Ok(listener.status()["authentication"]["refused"][0]["reason"] == "unanswered")
     })
     .unwrap();
-    assert_eq!(status(listener)["counters"]["messages_received"], 0);
+    assert_eq!(listener.status()["counters"]["messages_received"], 0);
 }
 
 #[test]
@@ -156,11 +141,11 @@ fn keys_rotate_under_a_call_with_no_loss() {
     let lab = empty_lab(Topology::chain(4));
     for (node, file) in lab.nodes().iter().zip(&files) {
         file.copy_from(&[&old]).unwrap();
-        start(node, &file.router());
+        node.start(&file.router()).unwrap();
     }
     let flow = lab.flow(FlowSpec::new(0, 3, 100.0)).unwrap();
     flow.wait_for_delivery(50).unwrap();
-    let keys = |node| status(node)["authentication"]["keys"].clone();
+    let keys = |node: &Node| node.status()["authentication"]["keys"].clone();
     let first = keys(lab.node(0))[0]["id"].clone();
     for step in [&[&old, &new][..], &[&new]] {
         for (node, file) in lab.nodes().iter().zip(&files) {
@@ -176,15 +161,12 @@ fn keys_rotate_under_a_call_with_no_loss() {
     // A damaged file must not open the mesh, or cut the node off.
     files[1].copy_from(&[]).unwrap();
     lab.node(1).signal_daemon(Signal::SIGHUP).unwrap();
-    wait_until("a warning", || {
-        Ok(lab.node(1).log().contains("holds no key"))
-    })
-    .unwrap();
+    lab.node(1).wait_for_log("holds no key").unwrap();
     flow.wait_for_delivery(25).unwrap();
 
     assert_eq!(flow.finish().unwrap().lost(), 0);
     for node in lab.nodes() {
-        let report = &status(node)["authentication"];
+        let report = &node.status()["authentication"];
         assert!(report["keys"][0]["id"].is_string() && report["keys"][0]["id"] != first);
         assert_eq!(report["counters"]["unauthenticated"], 0);
     }
@@ -240,10 +222,7 @@ fn tshark_decodes_sealed_messages() {
     tcpdump.args(["-i", "wlan0", "-Z", "root", "--immediate-mode", "-w"]);
     tcpdump.arg(&file).arg("udp port 654");
     let mut tcpdump = lab.node(1).spawn(tcpdump).unwrap();
-    wait_until("tcpdump to listen", || {
-        Ok(tcpdump.log().contains("listening"))
-    })
-    .unwrap();
+    tcpdump.wait_for_log("listening").unwrap();
     lab.start_routers().unwrap();
     lab.wait_for_routers().unwrap();
     let flow = lab.flow(FlowSpec::new(0, 2, 100.0)).unwrap();

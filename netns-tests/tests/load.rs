@@ -1,4 +1,4 @@
-//! A call goes on while a stranger floods the mesh, or a local program scans it.
+//! A call goes on while an outsider floods the mesh, or a local program scans it.
 
 use std::net::{IpAddr, Ipv4Addr, UdpSocket};
 use std::thread::sleep;
@@ -14,7 +14,7 @@ use netns_tests::{
 /// The call takes 0-1-2-3. Node 4 runs no daemon, and is in range of 0 and 1.
 const SOURCE: NodeId = 0;
 const SINK: NodeId = 3;
-const STRANGER: NodeId = 4;
+const OUTSIDER: NodeId = 4;
 const FLOOD_RATE: f64 = 2000.0;
 /// More senders than a neighbour table holds, and few enough for the host's ARP table, which all
 /// namespaces share.
@@ -37,9 +37,8 @@ impl Scene {
         let topology = Topology::new(5, [(0, 1), (1, 2), (2, 3), (0, 4), (1, 4)]);
         let lab = Lab::builder(topology).build(router).unwrap();
         let sniffer = Sniffer::open(lab.node(1)).unwrap();
-        let honest = || lab.nodes()[..STRANGER].iter();
-        honest().for_each(|node| node.start_daemon(lab.router()).unwrap());
-        honest().for_each(|node| node.wait_for_daemon(lab.router()).unwrap());
+        let honest = || lab.nodes()[..OUTSIDER].iter();
+        honest().for_each(|node| node.start(lab.router()).unwrap());
         let call = lab.flow(FlowSpec::new(SOURCE, SINK, 100.0)).unwrap();
         call.wait_for_delivery(50).unwrap();
         Self { lab, call, sniffer }
@@ -55,7 +54,7 @@ impl Scene {
     /// Calls `strike` `count` times, evenly over the trial, and checks that the mesh bore it.
     fn endure(self, name: &str, count: u32, mut strike: impl FnMut(u32)) {
         let Self { lab, call, .. } = self;
-        let honest = &lab.nodes()[..STRANGER];
+        let honest = &lab.nodes()[..OUTSIDER];
         let measure = |node: &Node| (node.resident_bytes().unwrap(), node.log().lines().count());
         let before: Vec<_> = honest.iter().map(measure).collect();
         let (counters, start) = (lab.counters().unwrap(), Instant::now());
@@ -86,7 +85,7 @@ impl Scene {
         println!("{summary}");
         assert!(report.delivery() >= 0.99, "{summary}");
         assert!(growth <= MOST_RESIDENT_GROWTH, "{summary}");
-        let counters = || lab.node(1).manetctl_json("status").unwrap()["counters"].take();
+        let counters = || lab.node(1).status()["counters"].take();
         assert!(
             frames <= MOST_FRAMES_A_SECOND,
             "{summary}\nthe first relay: {}",
@@ -102,7 +101,7 @@ impl Scene {
     }
 
     fn flood(self, name: &str, mut packet: impl FnMut(&mut Rng, &RawUdp) -> RawUdp) {
-        let forger = Forger::open(self.lab.node(STRANGER)).unwrap();
+        let forger = Forger::open(self.lab.node(OUTSIDER)).unwrap();
         let (recording, mut rng) = (self.recording(), Rng::with_seed(1));
         // Receipts are most of what is said, so pick the kind of message first.
         let kinds = (0..=u8::MAX).map(|kind| {
@@ -185,9 +184,9 @@ fn an_open_mesh_bears_forged_packets_from_invented_nodes() {
 #[test]
 fn an_open_mesh_bears_forged_packets_from_one_node() {
     let scene = Scene::start(Router::manetd());
-    let stranger = scene.lab.address(STRANGER);
+    let outsider = scene.lab.address(OUTSIDER);
     scene.flood("open, forged by one", |rng, model| {
-        RawUdp::control(stranger, 64, &forged(rng, model))
+        RawUdp::control(outsider, 64, &forged(rng, model))
     });
 }
 

@@ -102,10 +102,7 @@ impl Fault {
             InterfaceDown => node.ip_batch(&format!("link set {INTERFACE} up")),
             AddressRemoved => node.ip_batch(&self.address(lab, "add")),
             RoutesFlushed | Reload => Ok(()),
-            Terminate | Kill | KillAndLoseState => {
-                node.start_daemon(lab.router())?;
-                node.wait_for_daemon(lab.router())
-            }
+            Terminate | Kill | KillAndLoseState => node.start(lab.router()),
         }
     }
 

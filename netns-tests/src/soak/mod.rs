@@ -21,7 +21,7 @@ const LONGEST_FAULT: u32 = 4;
 /// Every so many rounds, the oldest flow gives way to one between two other nodes.
 const NEW_FLOW_EVERY: u32 = 5;
 /// A loop that is still there after this long is a failure.
-const LASTING: Duration = Duration::from_secs(1);
+const PERSISTENT: Duration = Duration::from_secs(1);
 /// Tables fill as a node meets new destinations, and the allocator keeps some of what is freed.
 const ALLOWED_GROWTH_KIB: u64 = 256;
 
@@ -52,7 +52,7 @@ struct Soak<'a> {
     sizes: BTreeMap<NodeId, Vec<Size>>,
 }
 
-/// Runs the test on a started lab, and prints its progress. A crash, a lasting loop, growth, or a
+/// Runs the test on a started lab, and prints its progress. A crash, a persistent loop, growth, or a
 /// mesh that doesn't work afterwards is an error.
 pub fn run(lab: &Lab, plan: Plan) -> Result<()> {
     let mut soak = Soak {
@@ -117,10 +117,10 @@ impl Soak<'_> {
         if seen.is_empty() {
             return Ok(());
         }
-        sleep(LASTING);
+        sleep(PERSISTENT);
         let mut again = checks::loops(self.lab)?.into_iter();
         if let Some((destination, graph)) = again.find(|(to, _)| seen.contains_key(to)) {
-            bail!("the routes to {destination} have a lasting loop: {graph:?}");
+            bail!("the routes to {destination} have a persistent loop: {graph:?}");
         }
         self.brief_loops += seen.len();
         Ok(())
@@ -189,7 +189,7 @@ impl Soak<'_> {
         ensure!(memory <= ALLOWED_GROWTH_KIB, "{node} grew by {memory} KiB");
         let (descriptors, node) = growth(|size| size.descriptors);
         ensure!(descriptors == 0, "{node} gained {descriptors} descriptors");
-        println!("passed: no crash, no lasting loop, no growth, and every node is in reach");
+        println!("passed: no crash, no persistent loop, no growth, and every node is in reach");
         Ok(())
     }
 }

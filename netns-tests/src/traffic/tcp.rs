@@ -13,7 +13,7 @@ use nix::libc;
 
 use super::{LONGEST, join};
 use crate::node::Node;
-use crate::wait::{PATIENCE, wait_for, wait_until};
+use crate::wait::{TIMEOUT, wait_for, wait_until};
 
 /// The pattern's period: a prime, so that no lost or repeated segment fits it.
 const PERIOD: usize = 251;
@@ -56,13 +56,13 @@ impl Transfer {
         listener.set_nonblocking(true)?;
         let target = SocketAddr::from((address, listener.local_addr()?.port()));
         let client = source.netns().enter(|| {
-            TcpStream::connect_timeout(&target, PATIENCE)
+            TcpStream::connect_timeout(&target, TIMEOUT)
                 .with_context(|| format!("{source} cannot connect to {sink}"))
         })?;
-        let (server, _) = wait_for("the connection", PATIENCE, || Ok(listener.accept().ok()))?;
+        let (server, _) = wait_for("the connection", TIMEOUT, || Ok(listener.accept().ok()))?;
         client.set_nodelay(true)?;
-        client.set_write_timeout(Some(PATIENCE))?;
-        server.set_read_timeout(Some(PATIENCE))?;
+        client.set_write_timeout(Some(TIMEOUT))?;
+        server.set_read_timeout(Some(TIMEOUT))?;
         let (client, server) = (Arc::new(client), Arc::new(server));
         let shared = Arc::new(Shared::default());
         let (stream, state) = (client.clone(), shared.clone());

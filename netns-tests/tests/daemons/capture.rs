@@ -18,10 +18,7 @@ fn capture(node: &Node) -> Process {
     tcpdump.args(["-i", "wlan0", "-Z", "root", "--immediate-mode", "-Uw"]);
     tcpdump.arg(file(node)).arg("udp port 654");
     let tcpdump = node.spawn(tcpdump).unwrap();
-    wait_until("tcpdump to listen", || {
-        Ok(tcpdump.log().contains("listening"))
-    })
-    .unwrap();
+    tcpdump.wait_for_log("listening").unwrap();
     tcpdump
 }
 

@@ -35,7 +35,7 @@ fn tcp_goes_on(fault: impl Fn(&Lab, &[NodeId]) -> anyhow::Result<()>) {
         .iter()
         .filter(|node| node.daemon_id().is_some())
         .map(|node| {
-            let status = node.manetctl_json("status").unwrap();
+            let status = node.status();
             status["counters"]["packets_resent"].as_u64().unwrap()
         });
     assert!(resent.sum::<u64>() > 0, "no packet was sent again");
@@ -137,9 +137,9 @@ fn a_relay_whose_firewall_drops_says_so_and_withdraws() {
         log.contains("this host's firewall") && log.contains("FORWARD"),
         "{log}"
     );
-    assert_eq!(relay.manetctl_json("status").unwrap()["forwarding"], false);
+    assert_eq!(relay.status()["forwarding"], false);
     // It is still a host of the mesh.
-    crate::ping(&lab, SOURCE, relay.id());
+    lab.ping(SOURCE, relay.id()).unwrap();
 }
 
 #[test]
@@ -147,5 +147,5 @@ fn neighbours_route_around_a_dropping_relay_that_does_not_notice() {
     let unaware = Router::manetd_configured("forwarding_check = false\n");
     let lab = Lab::start(Topology::ladder(), unaware).unwrap();
     let relay = lab.node(route_around_a_dropping_relay(&lab));
-    assert_eq!(relay.manetctl_json("status").unwrap()["forwarding"], true);
+    assert_eq!(relay.status()["forwarding"], true);
 }

@@ -1,43 +1,22 @@
 //! Starting and stopping, and what that does to the host.
 
+use std::collections::BTreeSet;
+
 use std::net::UdpSocket;
 use std::process::Command;
 
 use netns_tests::{FlowSpec, Lab, Node, Router, Signal, Topology, program, wait_until};
 
-use crate::{SINK, SOURCE, call, mesh, ping};
+use crate::{SINK, SOURCE, call, mesh};
 
 fn unstarted(topology: Topology) -> Lab {
     Lab::builder(topology).build(Router::manetd()).unwrap()
 }
 
-fn start(node: &Node) {
-    node.start_daemon(&Router::manetd()).unwrap();
-    node.wait_for_daemon(&Router::manetd()).unwrap();
-}
-
-/// All that a routing daemon might change.
-fn snapshot(node: &Node) -> Vec<String> {
-    let commands = [
-        "ip route show table all",
-        "ip rule",
-        "ip nexthop",
-        "ip -brief address",
-        "nft list ruleset",
-        r"sysctl -a -r ^net\.ipv[46]\.(conf\.|fib_|ip_forward|icmp_|neigh\.wlan0)",
-    ];
-    let outputs = commands.map(|line| node.run(line).unwrap());
-    outputs
-        .iter()
-        .flat_map(|text| text.lines())
-        .map(str::to_owned)
-        .collect()
-}
-
-fn assert_as_found(node: &Node, before: &[String]) {
-    let after = snapshot(node);
-    let gone: Vec<_> = before.iter().filter(|line| !after.contains(line)).collect();
-    let new: Vec<_> = after.iter().filter(|line| !before.contains(line)).collect();
+fn assert_as_found(node: &Node, before: &str) {
+    let after = node.snapshot().unwrap();
+    let [before, after] = [before, &after].map(|it| it.lines().collect::<BTreeSet<_>>());
+    let (gone, new) = (&before - &after, &after - &before);
     assert!(
         gone.is_empty() && new.is_empty(),
         "{node} lost {gone:#?} and gained {new:#?}"
@@ -55,12 +34,17 @@ fn sigterm_leaves_routes_and_sysctls_as_they_were_found() {
     hardened
         .run("ip route add 10.77.9.9 via 10.77.0.1")
         .unwrap();
-    let before: Vec<_> = lab.nodes().iter().map(snapshot).collect();
-    lab.nodes().iter().for_each(start);
-    ping(&lab, 0, 2);
+    let before: Vec<_> = lab
+        .nodes()
+        .iter()
+        .map(|it| it.snapshot().unwrap())
+        .collect();
+    lab.start_routers().unwrap();
+    lab.wait_for_routers().unwrap();
+    lab.ping(0, 2).unwrap();
 
     for (node, before) in lab.nodes().iter().zip(&before) {
-        assert_ne!(snapshot(node), *before);
+        assert_ne!(node.snapshot().unwrap(), *before);
         assert!(node.stop_daemon(Signal::SIGTERM).unwrap().success());
         assert_as_found(node, before);
     }
@@ -82,8 +66,9 @@ fn a_relay_that_is_stopped_tells_its_neighbours_and_no_packet_is_lost() {
 fn after_kill_9_the_next_start_cleans_up() {
     let lab = unstarted(Topology::chain(3));
     let node = lab.node(0);
-    let before = snapshot(node);
-    lab.nodes().iter().for_each(start);
+    let before = node.snapshot().unwrap();
+    lab.start_routers().unwrap();
+    lab.wait_for_routers().unwrap();
     let flow = lab.flow(FlowSpec::new(0, 2, 20.0)).unwrap();
     flow.wait_for_delivery(5).unwrap();
     node.stop_daemon(Signal::SIGKILL).unwrap();
@@ -92,20 +77,20 @@ fn after_kill_9_the_next_start_cleans_up() {
 
     // Cut off, the new daemon can't have learnt the same route again.
     lab.cut(0, 1).unwrap();
-    start(node);
+    node.start(lab.router()).unwrap();
     wait_until("the stale route to go", || {
         Ok(node.next_hops(lab.address(2))?.is_empty())
     })
     .unwrap();
     lab.set_link(0, 1, netns_tests::Link::CLEAN).unwrap();
-    ping(&lab, 0, 2);
+    lab.ping(0, 2).unwrap();
     node.stop_daemon(Signal::SIGTERM).unwrap();
     assert_as_found(node, &before);
 }
 
 /// Runs `command`, which must fail with one line that holds each of `words`, and change nothing.
 fn assert_refused(node: &Node, command: Command, words: &[&str]) {
-    let before = snapshot(node);
+    let before = node.snapshot().unwrap();
     let mut process = node.spawn(command).unwrap();
     let (status, log) = (process.wait().unwrap(), process.log());
     assert!(

@@ -9,7 +9,7 @@ fn wait_for_lines(node: &Node, words: &str, count: usize) {
 }
 
 fn counter(node: &Node, name: &str) -> u64 {
-    let status = node.manetctl_json("status").unwrap();
+    let status = node.status();
     status["counters"][name].as_u64().unwrap()
 }
 
@@ -98,7 +98,7 @@ fn only_the_journal_gets_priorities_in_place_of_times() {
         let script = format!("JOURNAL_STREAM={stream} exec \"$0\" wlan0");
         shell.args(["-c", &script]).arg(program("manetd").unwrap());
         let daemon = node.spawn(shell).unwrap();
-        wait_until("a line", || Ok(daemon.log().contains("routing on"))).unwrap();
+        daemon.wait_for_log("routing on").unwrap();
         let log = daemon.log();
         assert_eq!(
             log.contains("<4>WARN  the mesh is open"),

@@ -21,11 +21,6 @@ fn mesh(topology: Topology) -> Lab {
     Lab::start(topology, Router::manetd()).unwrap()
 }
 
-fn ping(lab: &Lab, from: NodeId, to: NodeId) {
-    let line = format!("ping -c1 -W30 {}", lab.address(to));
-    lab.node(from).run(&line).unwrap();
-}
-
 /// Starts a flow across the ladder, and waits until both paths are in the kernel.
 fn call(lab: &Lab, rate: f64) -> Flow {
     let flow = lab.flow(FlowSpec::new(SOURCE, SINK, rate)).unwrap();

@@ -20,7 +20,7 @@ fn each_namespace_finds_its_own_daemon() {
     let lab = mesh(Topology::chain(3));
     for node in lab.nodes() {
         let address = node.address().to_string();
-        let status = node.manetctl_json("status").unwrap();
+        let status = node.status();
         assert_eq!(status["address"], address);
         assert_eq!(status["counters"]["searches"], 0);
         assert!(node.manetctl("status").unwrap().contains(&address));

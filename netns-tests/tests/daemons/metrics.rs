@@ -6,9 +6,9 @@ use std::net::{TcpListener, TcpStream};
 use std::process::Command;
 
 use anyhow::Result;
-use netns_tests::{Lab, Node, PATIENCE, Router, Signal, Topology, run_with_input, wait_until};
+use netns_tests::{Lab, Node, Router, Signal, TIMEOUT, Topology, run_with_input, wait_until};
 
-use crate::{SOURCE, call, mesh, ping};
+use crate::{SOURCE, call, mesh};
 
 fn scrape(node: &Node, port: u16) -> Result<String> {
     node.run(&format!(
@@ -55,7 +55,7 @@ fn the_listener_waits_for_its_port_and_follows_a_reload() {
     let squatter = node.netns().enter(squat).unwrap();
     lab.start_routers().unwrap();
     lab.wait_for_routers().unwrap();
-    ping(&lab, 0, 1);
+    lab.ping(0, 1).unwrap();
     drop(squatter);
     wait_until("metrics", || Ok(scrape(node, 9654).is_ok())).unwrap();
     assert_eq!(node.log().matches("can't serve metrics").count(), 1);
@@ -81,7 +81,7 @@ fn clients_that_say_nothing_are_dropped_and_others_are_served() {
     let silent = [(); 6].map(|()| node.netns().enter(connect).unwrap());
     assert!(scrape(node, 9654).unwrap().contains("manetd_info"));
     for mut client in silent {
-        client.set_read_timeout(Some(PATIENCE)).unwrap();
+        client.set_read_timeout(Some(TIMEOUT)).unwrap();
         assert_eq!(client.read(&mut [0]).unwrap(), 0);
     }
 }

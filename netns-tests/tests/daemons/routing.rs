@@ -5,11 +5,9 @@ use std::net::TcpStream;
 use std::time::{Duration, Instant};
 
 use manetd::engine::Profile;
-use netns_tests::{
-    Change, FlowSpec, Lab, PATIENCE, Router, Signal, Topology, wait_for, wait_until,
-};
+use netns_tests::{Change, FlowSpec, Lab, Router, Signal, TIMEOUT, Topology, wait_for, wait_until};
 
-use crate::{SINK, SOURCE, mesh, ping, wait_for_two_paths};
+use crate::{SINK, SOURCE, mesh, wait_for_two_paths};
 
 fn router(profile: &Profile) -> Router {
     Router::manetd_with(["--profile", profile.name()])
@@ -17,7 +15,7 @@ fn router(profile: &Profile) -> Router {
 
 fn ping_udp_and_tcp_cross(lab: &Lab) {
     let last = lab.nodes().len() - 1;
-    ping(lab, 0, last);
+    lab.ping(0, last).unwrap();
     // Three fragments each way.
     lab.node(last)
         .run("ping -c1 -W30 -s4000 10.77.0.1")
@@ -79,7 +77,7 @@ fn packets_wait_for_their_route_and_go_out_in_order() {
     // No route can be found while the destination's daemon sleeps.
     lab.node(3).signal_daemon(Signal::SIGSTOP).unwrap();
     let spec = FlowSpec {
-        linger: PATIENCE,
+        linger: TIMEOUT,
         ..FlowSpec::new(0, 3, 5000.0).count(60)
     };
     let flow = lab.flow(spec).unwrap();
@@ -104,7 +102,7 @@ fn a_failed_search_tells_the_sender_that_the_host_is_unreachable() {
     let connect = || {
         Ok(TcpStream::connect_timeout(
             &"10.77.0.98:22".parse()?,
-            PATIENCE,
+            TIMEOUT,
         ))
     };
     let error = node.netns().enter(connect).unwrap().unwrap_err();
@@ -134,7 +132,7 @@ fn a_route_lasts_while_it_is_used_and_then_the_mesh_falls_silent() {
     .unwrap();
     let (mut sent, mut since) = (lab.counters().unwrap().control(), Instant::now());
     assert!(sent.packets > 0);
-    wait_for("ten seconds of silence", 2 * PATIENCE, || {
+    wait_for("ten seconds of silence", 2 * TIMEOUT, || {
         let now = lab.counters()?.control();
         if now != sent {
             (sent, since) = (now, Instant::now());
@@ -142,7 +140,7 @@ fn a_route_lasts_while_it_is_used_and_then_the_mesh_falls_silent() {
         Ok((since.elapsed() > Duration::from_secs(10)).then_some(()))
     })
     .unwrap();
-    ping(&lab, 0, 3);
+    lab.ping(0, 3).unwrap();
 }
 
 #[test]

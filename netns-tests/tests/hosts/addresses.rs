@@ -6,11 +6,11 @@ use super::*;
 fn traffic_needs_no_arp() {
     let lab = unstarted(3);
     for node in lab.nodes() {
-        nft(
-            node,
+        node.nft(
             "table arp deaf { chain input { type filter hook input priority 0; policy drop; }; }",
-        );
-        start(node, &Router::manetd());
+        )
+        .unwrap();
+        node.start(&Router::manetd()).unwrap();
     }
     let call = Call::on(lab);
     call.relay()
@@ -42,14 +42,14 @@ fn with_clone(topology: Topology, clone: usize) -> Lab {
         .unwrap();
     lab.nodes()
         .iter()
-        .for_each(|node| start(node, &Router::manetd()));
+        .for_each(|node| node.start(&Router::manetd()).unwrap());
     lab
 }
 
 fn assert_reports_duplicate(node: &Node) {
-    wait_for_log(node, "duplicate address");
+    node.wait_for_log("duplicate address").unwrap();
     assert_eq!(
-        status(node)["duplicate_addresses"][0]["address"],
+        node.status()["duplicate_addresses"][0]["address"],
         "10.77.0.1"
     );
     assert!(
@@ -70,10 +70,10 @@ fn two_neighbours_with_one_address_both_report_it() {
 #[test]
 fn a_node_between_two_with_one_address_reports_it() {
     let lab = with_clone(Topology::chain(3), 2);
-    let _flows = [0, 2].map(|twin| {
-        let mut ping = lab.node(twin).command("ping");
+    let _flows = [0, 2].map(|id| {
+        let mut ping = lab.node(id).command("ping");
         ping.args(["-i0.2", "-w60", "10.77.0.2"]);
-        lab.node(twin).spawn(ping).unwrap()
+        lab.node(id).spawn(ping).unwrap()
     });
     assert_reports_duplicate(lab.node(1));
 }

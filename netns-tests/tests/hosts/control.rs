@@ -9,9 +9,9 @@ fn a_reload_loses_nothing_and_a_bad_file_changes_nothing() {
     let reload = |text: &str, logged: &str| {
         fs::write(call.relay().folder().join("manetd.toml"), text).unwrap();
         call.relay().signal_daemon(Signal::SIGHUP).unwrap();
-        wait_for_log(call.relay(), logged);
+        call.relay().wait_for_log(logged).unwrap();
         call.goes_on();
-        status(call.relay())["metric"].clone()
+        call.relay().status()["metric"].clone()
     };
     assert_eq!(
         reload("metric = \"latency\"\ndata_cache = false", "reloaded"),
@@ -71,10 +71,8 @@ fn a_client_that_says_nothing_is_dropped() {
         )?)?)
     };
     let mut silent = lab.node(0).netns().enter(connect).unwrap();
-    assert_eq!(status(lab.node(0))["address"], "10.77.0.1");
-    silent
-        .set_read_timeout(Some(netns_tests::PATIENCE))
-        .unwrap();
+    assert_eq!(lab.node(0).status()["address"], "10.77.0.1");
+    silent.set_read_timeout(Some(netns_tests::TIMEOUT)).unwrap();
     assert_eq!(silent.read(&mut [0]).unwrap(), 0);
 }
 
@@ -98,6 +96,6 @@ fn a_user_who_holds_the_control_socket_s_name_is_not_believed_and_stops_nothing(
             .to_string()
             .contains("user 65534")
     );
-    start(node, &Router::manetd());
-    assert_eq!(status(node)["address"], "10.77.0.1");
+    node.start(&Router::manetd()).unwrap();
+    assert_eq!(node.status()["address"], "10.77.0.1");
 }

@@ -24,7 +24,7 @@ fn a_restart_heals_whatever_has_become_of_the_state_file() {
                 }
                 _ => {}
             }
-            start(node, &Router::manetd());
+            node.start(&Router::manetd()).unwrap();
             call.heals(&format!("kill -9 of {node}, state {damage}"));
         }
         assert!(node.log().contains("Starting without it"));
@@ -66,9 +66,9 @@ fn a_node_that_is_given_another_address_is_found_under_it() {
     let node = lab.node(2);
     node.ip_batch("address flush dev wlan0\naddress add 10.77.5.5/16 dev wlan0")
         .unwrap();
-    wait_for_log(node, "10.77.5.5/16");
+    node.wait_for_log("10.77.5.5/16").unwrap();
     lab.node(0).run("ping -c1 -w30 10.77.5.5").unwrap();
-    assert_eq!(status(node)["address"], "10.77.5.5");
+    assert_eq!(node.status()["address"], "10.77.5.5");
 }
 
 #[test]
@@ -83,8 +83,8 @@ fn what_someone_else_removes_is_put_back() {
     ] {
         call.relay().run(command).unwrap();
         call.heals(command);
-        let traps = || Ok(call.relay().run("ip route")?.matches("dev manet0").count() == 2);
-        wait_until("the trap's routes", traps).unwrap();
+        let are_back = || Ok(call.relay().run("ip route")?.matches("dev manet0").count() == 2);
+        wait_until("the no-route device's routes", are_back).unwrap();
     }
 }
 
@@ -92,7 +92,8 @@ fn what_someone_else_removes_is_put_back() {
 fn routes_flushed_while_netlink_overflows_are_put_back() {
     let lab = unstarted(3);
     for node in lab.nodes() {
-        start(node, &Router::manetd_with(["--log-level", "debug"]));
+        node.start(&Router::manetd_with(["--log-level", "debug"]))
+            .unwrap();
     }
     let call = Call::on(lab);
     call.relay().signal_daemon(Signal::SIGSTOP).unwrap();
@@ -121,7 +122,7 @@ fn a_stopped_daemon_goes_on_and_has_missed_no_packet() {
     }
     assert_eq!(flow.finish().unwrap().lost(), 0);
     let all_seen = || Ok(host_counter(sink, "packets_seen") - before >= 1000);
-    wait_until("the tap to see every packet", all_seen).unwrap();
+    wait_until("the capture to see every packet", all_seen).unwrap();
     assert_eq!(
         [relay, sink].map(|node| host_counter(node, "overruns")),
         [0, 0]
@@ -164,10 +165,7 @@ fn an_interface_that_comes_late_or_comes_back_is_picked_up() {
         let mut command = node.command(program("manetd").unwrap());
         command.args(["--wait", "usb0"]);
         let daemon = node.spawn(command).unwrap();
-        wait_until("the daemon to wait", || {
-            Ok(daemon.log().contains("waiting for usb0"))
-        })
-        .unwrap();
+        daemon.wait_for_log("waiting for usb0").unwrap();
         daemon
     });
     for _ in 0..2 {

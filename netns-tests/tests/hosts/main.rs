@@ -14,10 +14,7 @@ use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use netns_tests::{
-    Flow, FlowSpec, Lab, Node, Router, Signal, Topology, program, run_with_input, wait_until,
-};
-use serde_json::Value;
+use netns_tests::{Flow, FlowSpec, Lab, Node, Router, Signal, Topology, program, wait_until};
 
 /// Three nodes in a line, with traffic both ways through the middle one.
 struct Call {
@@ -79,41 +76,13 @@ fn unstarted(count: usize) -> Lab {
         .unwrap()
 }
 
-fn start(node: &Node, router: &Router) {
-    node.start_daemon(router).unwrap();
-    node.wait_for_daemon(router).unwrap();
-}
-
-fn status(node: &Node) -> Value {
-    node.manetctl_json("status").unwrap()
-}
-
 fn host_counter(node: &Node, name: &str) -> u64 {
-    status(node)["host_counters"][name].as_u64().unwrap()
+    node.status()["host_counters"][name].as_u64().unwrap()
 }
 
 fn wait_for_state(node: &Node, state: &str) {
-    let reached = || Ok(status(node)["interfaces"][0]["state"] == state);
+    let reached = || Ok(node.status()["interfaces"][0]["state"] == state);
     wait_until(&format!("the interface to be {state}"), reached).unwrap();
-}
-
-fn wait_for_log(node: &Node, text: &str) {
-    wait_until(&format!("{node} to log {text:?}"), || {
-        Ok(node.log().contains(text))
-    })
-    .unwrap();
-}
-
-fn nft(node: &Node, rules: &str) {
-    run_with_input(node.command("nft").args(["-f", "-"]), rules).unwrap();
-}
-
-/// All that the daemon could have changed and must put back.
-fn snapshot(node: &Node) -> String {
-    let sysctls = "sysctl -a -r ^net.ipv4.(conf|fib_multipath|ip_forward)";
-    ["ip route", "ip -brief link", sysctls]
-        .map(|line| node.run(line).unwrap())
-        .concat()
 }
 
 /// Runs a command that must fail with one line, and returns the line.

@@ -13,7 +13,11 @@ fn a_stop_leaves_the_host_as_it_was_even_after_a_kill() {
     lab.node(1)
         .run("ip route add 10.77.0.3/32 dev wlan0 proto static")
         .unwrap();
-    let before: Vec<_> = lab.nodes().iter().map(snapshot).collect();
+    let before: Vec<_> = lab
+        .nodes()
+        .iter()
+        .map(|it| it.snapshot().unwrap())
+        .collect();
     lab.start_routers().unwrap();
     lab.wait_for_routers().unwrap();
     let call = Call::on(lab);
@@ -29,13 +33,13 @@ fn a_stop_leaves_the_host_as_it_was_even_after_a_kill() {
 
     call.relay().stop_daemon(Signal::SIGKILL).unwrap();
     assert!(call.relay().run("ip route").unwrap().contains("metric 654"));
-    start(call.relay(), &Router::manetd());
+    call.relay().start(&Router::manetd()).unwrap();
     call.goes_on();
 
     let signals = [Signal::SIGINT, Signal::SIGTERM, Signal::SIGTERM];
     for ((node, before), signal) in call.lab.nodes().iter().zip(before).zip(signals) {
         assert!(node.stop_daemon(signal).unwrap().success());
-        assert_eq!(snapshot(node), before);
+        assert_eq!(node.snapshot().unwrap(), before);
     }
 }
 
@@ -45,7 +49,7 @@ fn a_start_removes_the_routes_of_a_killed_daemon() {
     let node = lab.node(0);
     node.run("ip route add 10.77.0.9 via 10.77.0.8 dev wlan0 onlink proto 77 metric 654")
         .unwrap();
-    start(node, &Router::manetd());
+    node.start(&Router::manetd()).unwrap();
     assert_eq!(node.run("ip route show 10.77.0.9").unwrap(), "");
 }
 
@@ -55,7 +59,7 @@ fn a_start_that_cannot_work_says_why_in_one_line_and_changes_nothing() {
     let node = lab.node(0);
     node.ip_batch("link add bare type veth peer name lone\naddress add 10.9.0.1/32 dev lone")
         .unwrap();
-    let before = snapshot(node);
+    let before = node.snapshot().unwrap();
     let manetd = |interface| complaint(node.command(program("manetd").unwrap()).arg(interface));
     assert!(manetd("wlan9").contains("there is no interface wlan9"));
     assert!(manetd("bare").contains("bare has no IPv4 address"));
@@ -68,7 +72,7 @@ fn a_start_that_cannot_work_says_why_in_one_line_and_changes_nothing() {
         .unwrap();
     assert!(manetd("wlan0").contains("UDP port 654 is in use"));
     drop(holder);
-    assert_eq!(snapshot(node), before);
+    assert_eq!(node.snapshot().unwrap(), before);
     assert!(
         node.manetctl("status")
             .unwrap_err()
@@ -76,10 +80,10 @@ fn a_start_that_cannot_work_says_why_in_one_line_and_changes_nothing() {
             .contains("isn't running")
     );
 
-    start(node, &Router::manetd());
-    let running = snapshot(node);
+    node.start(&Router::manetd()).unwrap();
+    let running = node.snapshot().unwrap();
     assert!(manetd("wlan0").contains("another manetd is running"));
-    assert_eq!(snapshot(node), running);
+    assert_eq!(node.snapshot().unwrap(), running);
 }
 
 #[test]

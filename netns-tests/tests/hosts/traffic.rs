@@ -3,10 +3,10 @@
 use super::*;
 
 #[test]
-fn a_download_is_sampled_and_the_tap_recovers_after_it() {
+fn a_download_is_sampled_and_the_capture_recovers_after_it() {
     let lab = chain(3);
     let sampling = |wanted: bool| {
-        let reached = || Ok(status(lab.node(1))["interfaces"][0]["sampling"] == wanted);
+        let reached = || Ok(lab.node(1).status()["interfaces"][0]["sampling"] == wanted);
         wait_until(&format!("sampling to be {wanted}"), reached).unwrap();
     };
     let transfer = lab.transfer(0, 2, None).unwrap();
@@ -16,7 +16,7 @@ fn a_download_is_sampled_and_the_tap_recovers_after_it() {
 }
 
 #[test]
-fn the_tap_sees_all_of_five_thousand_packets_a_second() {
+fn the_capture_sees_all_of_five_thousand_packets_a_second() {
     let lab = chain(3);
     lab.node(0).run("ping -c1 -w30 10.77.0.3").unwrap();
     let relay = lab.node(1);
@@ -28,7 +28,7 @@ fn the_tap_sees_all_of_five_thousand_packets_a_second() {
         .unwrap();
     let all_seen =
         || Ok(host_counter(relay, "packets_seen") - before >= 2 * report.delivered() as u64);
-    wait_until("the tap to see each packet in and out", all_seen).unwrap();
+    wait_until("the capture to see each packet in and out", all_seen).unwrap();
     assert_eq!((report.lost(), host_counter(relay, "overruns")), (0, 0));
 }
 
@@ -40,7 +40,7 @@ fn kernel_counter(node: &Node, name: &str) -> u64 {
 /// Cuts the first link of the ladder that data from 0 to 5 takes, and waits for the source's cache.
 fn cut_under_source(lab: &Lab) {
     lab.cut(0, lab.data_path(0, 5).unwrap()[1]).unwrap();
-    let resent = || Ok(status(lab.node(0))["counters"]["packets_resent"].as_u64() > Some(0));
+    let resent = || Ok(lab.node(0).status()["counters"]["packets_resent"].as_u64() > Some(0));
     wait_until("packets to be sent again", resent).unwrap();
 }
 
@@ -64,7 +64,7 @@ fn connection_tracking_harms_neither_waiting_fragments_nor_cached_ones() {
     let lab = Lab::start(Topology::ladder(), Router::manetd()).unwrap();
     let rules = "table ip strict { chain output { type filter hook output priority 0; \
                  ct state invalid drop; }; }";
-    lab.nodes().iter().for_each(|node| nft(node, rules));
+    lab.nodes().iter().for_each(|node| node.nft(rules).unwrap());
     let flow = lab
         .flow(FlowSpec {
             bytes: 2000,
@@ -84,8 +84,8 @@ fn control_messages_are_marked_as_network_control() {
     let rules = "table ip strict { chain output { type filter hook output priority 0; \
                  udp dport 654 ip dscp cs6 meta priority 0:106 accept; udp dport 654 drop; }; }";
     for node in lab.nodes() {
-        nft(node, rules);
-        start(node, &Router::manetd());
+        node.nft(rules).unwrap();
+        node.start(&Router::manetd()).unwrap();
     }
     Call::on(lab);
 }
@@ -108,9 +108,9 @@ fn a_relay_routes_between_two_interfaces() {
         ))
         .unwrap();
     }
-    start(near, &Router::manetd());
-    start(relay, &Router::manetd_with(["eth0"]));
-    start(far, &Router::manetd_with(["--wait", "eth0"]));
+    near.start(&Router::manetd()).unwrap();
+    relay.start(&Router::manetd_with(["eth0"])).unwrap();
+    far.start(&Router::manetd_with(["--wait", "eth0"])).unwrap();
     let call = Call::on(lab);
     assert!(
         call.relay()

@@ -31,11 +31,11 @@ pub struct Habits {
     /// Its receipts say that it passed everything on.
     pub false_receipts: bool,
     /// It tells a source's audits, in the destination's name, that everything arrived.
-    pub false_verdicts: bool,
+    pub false_audit_replies: bool,
     /// It answers every request itself, with a perfect route that is so much fresher than asked.
     pub freshness: Option<u64>,
     /// It speaks RFC 3561 and nothing more.
-    pub plain: bool,
+    pub legacy: bool,
     /// It looks at its radio only this often, so as to pass for congested.
     pub lag: Duration,
 }
@@ -170,8 +170,8 @@ impl Worker {
             Frame::decode(bytes, Family::V4)?.message,
             self.habits.freshness,
         ) {
-            // A plain node doesn't know what a check is.
-            (Message::Check(_), _) if self.habits.plain => {}
+            // A legacy AODV node doesn't know what a check is.
+            (Message::Check(_), _) if self.habits.legacy => {}
             (Message::Request(request) | Message::Check(request), Some(freshness)) => {
                 let message = Message::Reply(perfect_reply(&request, freshness));
                 let sender = self.sender;
@@ -238,12 +238,12 @@ impl Worker {
             }
         }
         if let Message::Reply(reply) = &mut frame.message
-            && self.habits.false_verdicts
+            && self.habits.false_audit_replies
         {
             reply.verdict = Some(Verdict::CLEAR);
         }
         let mut bytes = frame.encode();
-        if self.habits.plain {
+        if self.habits.legacy {
             match frame.message {
                 Message::Reply(_) | Message::Hello(_) => bytes.truncate(20),
                 _ => return Ok(()),

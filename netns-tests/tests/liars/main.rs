@@ -6,7 +6,9 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use liar::{Habits, Liar};
-use netns_tests::{FlowSpec, Lab, NodeId, Router, Topology, trial_length, wait_for, wait_until};
+use netns_tests::{
+    FlowSpec, Lab, NodeId, Router, Signal, TIMEOUT, Topology, trial_length, wait_for, wait_until,
+};
 
 const SOURCE: NodeId = 0;
 const RATE: f64 = 100.0;
@@ -22,6 +24,7 @@ enum Place {
 }
 
 const LIAR: NodeId = 1;
+const HONEST_RELAY: NodeId = 3;
 const SINK: NodeId = 4;
 
 impl Place {
@@ -40,10 +43,15 @@ impl Place {
                 Topology::new(6, [(0, 5), (5, 1), (1, 4), (5, 2), (2, 3), (3, 4)])
             }
         };
-        let lab = Lab::builder(topology).build(Router::manetd()).unwrap();
+        // By airtime, a delay at a grey hole may move the flow before an audit does. By hops, only
+        // blame can move it.
+        let router = match habits.drops_every {
+            1 => Router::manetd(),
+            _ => Router::manetd_configured("metric = 'hops'"),
+        };
+        let lab = Lab::builder(topology).build(router).unwrap();
         let honest = || lab.nodes().iter().filter(|node| node.id() != LIAR);
-        honest().for_each(|node| node.start_daemon(lab.router()).unwrap());
-        honest().for_each(|node| node.wait_for_daemon(lab.router()).unwrap());
+        honest().for_each(|node| node.start(lab.router()).unwrap());
         let liar = Liar::start(lab.node(LIAR), habits).unwrap();
         (lab, liar)
     }
@@ -61,8 +69,23 @@ fn avoided(lab: &Lab, id: NodeId) -> Vec<(NodeId, String)> {
 
 fn is_routed_around(place: Place, habits: Habits) {
     let (lab, liar) = place.start(habits);
+    // A sequence number too large to be true may be refused. Every other lie must work at first.
+    let is_plausible = habits.freshness.is_none_or(|step| step < 1 << 32);
+    // A legacy AODV node's path is a last resort, so it wins only while the true reply is held up.
+    let honest = lab.node(HONEST_RELAY);
+    if habits.legacy {
+        honest.signal_daemon(Signal::SIGSTOP).unwrap();
+    }
     let flow = lab.flow(FlowSpec::new(SOURCE, SINK, RATE)).unwrap();
     let mut lured = Vec::new();
+    if is_plausible {
+        let first = liar.lured.recv_timeout(TIMEOUT);
+        lured.push(first.expect("the liar should attract the traffic"));
+    } else {
+        let lie = liar.lies.recv_timeout(TIMEOUT);
+        lie.expect("the liar should offer a route");
+    }
+    honest.signal_daemon(Signal::SIGCONT).unwrap();
     wait_for("the trial to end", 3 * trial_length(), || {
         lured.extend(liar.lured.try_iter());
         let began = lured.first().copied().unwrap_or(flow.report().started);
@@ -70,7 +93,6 @@ fn is_routed_around(place: Place, habits: Habits) {
     })
     .unwrap();
     let report = flow.finish().unwrap();
-    // A liar that lost the first race may win the traffic later. The clock runs from then.
     let began = lured.first().copied().unwrap_or(report.started);
     let misled = lured.last().map(|&last| last - began);
     let blamed = avoided(&lab, place.fork());
@@ -84,15 +106,11 @@ fn is_routed_around(place: Place, habits: Habits) {
     let paths = fork.manetctl(&format!("routes {}", lab.address(SINK)));
     let summary = format!("{summary}\n{}", paths.unwrap_or_default());
 
-    // An invented route may be refused outright, but it must have been offered.
-    let has_lied = liar.lies.try_recv().is_ok();
-    assert!(has_lied || !lured.is_empty(), "no test: {summary}");
     assert!(misled.is_none_or(|misled| misled < GRACE), "{summary}");
     assert!(report.since(began + GRACE).delivery() >= 0.99, "{summary}");
-    // A lie that is dropped as soon as the true reply comes leaves no evidence to blame it on.
+    // A number that is disproved as soon as the true reply comes leaves no evidence to blame it on.
     let has_harmed = misled.is_some_and(|misled| misled > Duration::from_millis(300));
-    // A grey hole's own cost may move the flow away before the audits convict it.
-    if has_harmed && (habits.drops_every == 1 || !blamed.is_empty()) {
+    if is_plausible || has_harmed {
         let [(LIAR, why)] = &blamed[..] else {
             panic!("the liar alone should be avoided: {summary}");
         };
@@ -113,9 +131,9 @@ fn is_routed_around_wherever_it_is(habits: Habits) {
 const SELFISH: Habits = Habits {
     drops_every: 1,
     false_receipts: false,
-    false_verdicts: false,
+    false_audit_replies: false,
     freshness: None,
-    plain: false,
+    legacy: false,
     lag: Duration::ZERO,
 };
 
@@ -136,9 +154,9 @@ fn a_black_hole_with_false_receipts_is_routed_around() {
 }
 
 #[test]
-fn a_black_hole_that_also_forges_verdicts_is_routed_around() {
+fn a_black_hole_that_also_forges_audit_replies_is_routed_around() {
     is_routed_around_wherever_it_is(Habits {
-        false_verdicts: true,
+        false_audit_replies: true,
         ..BLACK_HOLE
     });
 }
@@ -152,9 +170,9 @@ fn a_black_hole_that_answers_late_is_routed_around() {
 }
 
 #[test]
-fn a_black_hole_that_speaks_plain_aodv_is_routed_around() {
+fn a_black_hole_that_speaks_legacy_aodv_is_routed_around() {
     is_routed_around_wherever_it_is(Habits {
-        plain: true,
+        legacy: true,
         ..BLACK_HOLE
     });
 }
@@ -169,11 +187,11 @@ fn a_grey_hole_with_false_receipts_is_routed_around() {
 }
 
 #[test]
-fn a_grey_hole_that_also_forges_verdicts_is_routed_around() {
+fn a_grey_hole_that_also_forges_audit_replies_is_routed_around() {
     is_routed_around_wherever_it_is(Habits {
         drops_every: 2,
         false_receipts: true,
-        false_verdicts: true,
+        false_audit_replies: true,
         ..SELFISH
     });
 }
@@ -182,9 +200,9 @@ fn a_grey_hole_that_also_forges_verdicts_is_routed_around() {
 fn a_forged_sequence_number_does_not_lock_out_the_destination() {
     // The largest steps that RFC 3561 and manetd believe, and the largest number there is.
     std::thread::scope(|scope| {
-        for (plain, freshness) in [(true, (1 << 31) - 1), (false, 1 << 47), (false, u64::MAX)] {
+        for (legacy, freshness) in [(true, (1 << 31) - 1), (false, 1 << 47), (false, u64::MAX)] {
             let habits = Habits {
-                plain,
+                legacy,
                 freshness: Some(freshness),
                 ..BLACK_HOLE
             };

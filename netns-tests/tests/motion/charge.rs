@@ -2,7 +2,7 @@
 
 use netns_tests::{FlowSpec, Lab, NodeId, Router, Topology, wait_until};
 
-use crate::{cell, is_near, neighbor, ping};
+use crate::{cell, is_near, neighbor};
 
 fn mesh(topology: Topology, profile: &str, low: NodeId) -> Lab {
     let lab = Lab::start(topology, Router::manetd_with(["--profile", profile])).unwrap();
@@ -72,14 +72,14 @@ fn under_re_aodv_a_low_node_relays_only_once_it_is_charged() {
         Ok(lab.node(0).manetctl("discover 10.77.0.3").is_ok())
     })
     .unwrap();
-    ping(&lab, 0, 2);
+    lab.ping(0, 2).unwrap();
 }
 
 #[test]
 fn a_low_node_still_sends_and_receives() {
     for profile in ["default", "re-aodv"] {
         for (from, to) in [(0, 2), (2, 0)] {
-            ping(&mesh(Topology::chain(3), profile, 0), from, to);
+            mesh(Topology::chain(3), profile, 0).ping(from, to).unwrap();
         }
     }
 }

@@ -10,7 +10,7 @@ use netns_tests::{
     run, wait_until,
 };
 
-use crate::{cell, is_near, neighbor, ping, position, wait_for_position};
+use crate::{cell, is_near, neighbor, position, wait_for_position};
 
 const RANGE: f64 = 250.0;
 
@@ -142,7 +142,7 @@ fn an_idle_mesh_stays_silent_while_it_moves() {
     let metres_north = || position(lab.node(1)).map_or(0.0, |it| it.0 * 110_574.0);
     on_the_move(&lab, &positions, &movement, || {
         wait_until("the hellos of the start to stop", || {
-            let status = |id| lab.node(id).manetctl_json("status").unwrap();
+            let status = |id| lab.node(id).status();
             Ok((0..2).all(|id| status(id)["hello_interval_ms"].is_null()))
         })
         .unwrap();
@@ -187,7 +187,7 @@ fn a_mesh_works_in_which_only_some_nodes_have_a_position() {
             node.start_daemon(&router).unwrap();
         }
         lab.wait_for_routers().unwrap();
-        ping(&lab, 0, 4);
+        lab.ping(0, 4).unwrap();
         let _flow = lab.flow(FlowSpec::new(4, 0, 20.0)).unwrap();
         let distance = |from: NodeId, to: NodeId| neighbor(&lab, from, to)["distance_m"].clone();
         wait_until("a distance", || Ok(is_near(&distance(2, 3), 200.0, 3.0))).unwrap();
@@ -217,7 +217,7 @@ fn the_lab_command_gives_nodes_a_position_and_a_charge() {
     let mut up = lab("up --foreground");
     up.arg(&file);
     let holder = Process::spawn(up, &scratch.folder().join("holder.log")).unwrap();
-    wait_until("the lab", || Ok(holder.log().contains("is up"))).unwrap();
+    holder.wait_for_log("is up").unwrap();
 
     run(&mut lab("charge n2 40%")).unwrap();
     wait_until("n1 to see n2 leave, on its battery", || {

@@ -7,14 +7,9 @@ mod sources;
 use netns_tests::{Lab, Node, NodeId, wait_until};
 use serde_json::Value;
 
-fn ping(lab: &Lab, from: NodeId, to: NodeId) {
-    let line = format!("ping -c1 -W30 {}", lab.address(to));
-    lab.node(from).run(&line).unwrap();
-}
-
 /// The latitude and longitude that the node's daemon believes.
 fn position(node: &Node) -> Option<(f64, f64)> {
-    let place = &node.manetctl_json("status").unwrap()["position"];
+    let place = &node.status()["position"];
     place[0].as_f64().zip(place[1].as_f64())
 }
 

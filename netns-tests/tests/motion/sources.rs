@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use netns_tests::{FlowSpec, GPSD, Lab, Node, Process, Router, Signal, Topology, wait_until};
 
-use crate::{cell, is_near, neighbor, ping, position, wait_for_position};
+use crate::{cell, is_near, neighbor, position, wait_for_position};
 
 const NMEA: &str = "127.0.0.1:10110";
 /// The receiver is at 60 degrees south, where a minute of longitude is 927 m.
@@ -86,7 +86,7 @@ fn the_position_follows_the_real_gpsd_through_its_troubles() {
     lab.wait_for_routers().unwrap();
     let node = lab.node(0);
     let flow = lab.flow(FlowSpec::new(0, 1, 20.0)).unwrap();
-    let logged = |words: &str| wait_until(words, || Ok(node.log().contains(words))).unwrap();
+    let logged = |words: &str| node.wait_for_log(words).unwrap();
 
     // It starts after manetd.
     logged("can't reach gpsd at localhost:2947");
@@ -144,7 +144,7 @@ fn a_server_that_hangs_or_babbles_does_not_hold_up_routing() {
     let (mut stream, _) = babbler.accept().unwrap();
     stream.write_all(b"{\"class\":\"VERSION\"}\n").unwrap();
     stream.write_all(&vec![b'{'; 600_000]).unwrap();
-    ping(&lab, 0, 2);
+    lab.ping(0, 2).unwrap();
     let fix = b"\n{\"class\":\"TPV\",\"mode\":2,\"lat\":1.5,\"lon\":2.5}\n";
     stream.write_all(fix).unwrap();
     wait_for_position(lab.node(1), true);
@@ -175,7 +175,7 @@ fn the_source_changes_on_a_reload_and_outlasts_a_new_address() {
     wait_until("the new position", || Ok(is_at(1.5, -2.5))).unwrap();
 
     reload("position = \"91,0\"");
-    wait_until("a complaint", || Ok(node.log().contains("-90 to 90"))).unwrap();
+    node.wait_for_log("-90 to 90").unwrap();
     reload("position = [1.5, -2.5]");
     node.set_charge(0.3).unwrap();
     let has_charge = || {

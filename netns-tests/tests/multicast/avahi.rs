@@ -16,10 +16,7 @@ fn avahi(node: &Node, server: &str) -> Process {
     let mut command = node.command("sh");
     command.args(["-c", script]).arg(config);
     let process = node.spawn(command).unwrap();
-    wait_until("Avahi to start", || {
-        Ok(process.log().contains("startup complete"))
-    })
-    .unwrap();
+    process.wait_for_log("startup complete").unwrap();
     process
 }
 

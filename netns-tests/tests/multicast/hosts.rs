@@ -148,7 +148,7 @@ fn groups_come_and_go_at_a_reload() {
         for node in lab.nodes() {
             fs::write(node.folder().join("manetd.toml"), text).unwrap();
             node.signal_daemon(Signal::SIGHUP).unwrap();
-            wait_until(logged, || Ok(node.log().contains(logged))).unwrap();
+            node.wait_for_log(logged).unwrap();
             node.manetctl("status").unwrap();
         }
     };
@@ -204,7 +204,6 @@ fn the_host_is_mended_and_put_back() {
     let node = lab.node(1);
     node.stop_daemon(Signal::SIGKILL).unwrap();
     assert_eq!(traces(node), [false, false, true]);
-    node.start_daemon(&Router::manetd()).unwrap();
-    node.wait_for_daemon(&Router::manetd()).unwrap();
+    node.start(&Router::manetd()).unwrap();
     assert_eq!(traces(node), [false; 3]);
 }

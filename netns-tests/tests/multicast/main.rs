@@ -32,8 +32,7 @@ fn mesh(topology: Topology) -> Lab {
 /// Starts each node's own daemon.
 fn start_each(lab: &Lab, routers: &[Router]) {
     for (node, router) in lab.nodes().iter().zip(routers) {
-        node.start_daemon(router).unwrap();
-        node.wait_for_daemon(router).unwrap();
+        node.start(router).unwrap();
     }
 }
 
@@ -43,7 +42,7 @@ fn members(nodes: &[Node], group: IpAddr, interface: Option<&str>) -> Vec<Member
 }
 
 fn counter(node: &Node, name: &str) -> u64 {
-    let status = node.manetctl_json("status").unwrap();
+    let status = node.status();
     status["multicast"]["counters"][name].as_u64().unwrap()
 }
 
@@ -165,7 +164,7 @@ fn a_node_without_the_option_relays_and_other_groups_stay_on_their_link() {
 }
 
 #[test]
-fn a_stranger_can_neither_send_nor_cause_relaying() {
+fn an_outsider_can_neither_send_nor_cause_relaying() {
     let key = KeyFile::generate().unwrap();
     let keyed = router(&format!("--key-file {}", key.path().display()));
     let lab = Lab::builder(Topology::chain(4)).build(router("")).unwrap();
@@ -174,10 +173,10 @@ fn a_stranger_can_neither_send_nor_cause_relaying() {
     let recorder = Sniffer::open(lab.node(3)).unwrap();
     let strange = numbered("strange", 5, 50);
     // One has a daemon with no key, and the other sends bare frames.
-    for stranger in [0, 3] {
-        Sender::new(lab.node(stranger).netns(), GROUP, WLAN).talk(&strange);
+    for outsider in [0, 3] {
+        Sender::new(lab.node(outsider).netns(), GROUP, WLAN).talk(&strange);
     }
-    wait_until("the stranger to be listed", || {
+    wait_until("the outsider to be listed", || {
         Ok(lab
             .node(1)
             .manetctl("status")?

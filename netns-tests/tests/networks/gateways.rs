@@ -4,13 +4,12 @@ use std::net::{IpAddr, UdpSocket};
 use std::time::Duration;
 
 use netns_tests::{
-    FlowSpec, Internet, KeyFile, Lab, Node, NodeId, PATIENCE, Signal, Topology, Transfer, wait_for,
+    FlowSpec, Internet, KeyFile, Lab, Node, NodeId, Signal, TIMEOUT, Topology, Transfer, wait_for,
     wait_until,
 };
 
 use crate::{
-    exists, has_two_next_hops, loses_nothing, ping, put_behind, route, snapshot, start,
-    wait_for_route, with_hosts,
+    exists, has_two_next_hops, loses_nothing, put_behind, route, start, wait_for_route, with_hosts,
 };
 
 const DEFAULT: &str = "0.0.0.0/0";
@@ -38,7 +37,7 @@ fn seen_as(node: &Node, internet: &Node) -> Option<IpAddr> {
 }
 
 fn wait_to_be_seen(node: &Node, internet: &Node) -> String {
-    let seen = wait_for("a packet to get out", PATIENCE, || {
+    let seen = wait_for("a packet to get out", TIMEOUT, || {
         Ok(seen_as(node, internet))
     });
     seen.unwrap().to_string()
@@ -51,7 +50,7 @@ fn a_late_node_and_a_phone_behind_it_use_an_uplink_for_as_long_as_there_is_one()
         Internet::new(&lab, 4, &[0]).unwrap(),
         put_behind(&lab, 3, 5, 78),
     );
-    let before = snapshot(lab.node(0));
+    let before = lab.node(0).snapshot().unwrap();
     start(&lab, &[(0, "--gateway"), (1, ""), (2, "")]);
     wait_for_gateway(&lab, 2, 0);
     start(&lab, &[(3, "--announce 10.78.0.0/24,fd78::/64")]);
@@ -67,7 +66,7 @@ fn a_late_node_and_a_phone_behind_it_use_an_uplink_for_as_long_as_there_is_one()
         .into_iter()
         .flat_map(|id| Internet::SERVERS.map(|it| (id, it)))
     {
-        ping(lab.node(id), server);
+        lab.node(id).ping(server).unwrap();
         let transfer = Transfer::start(lab.node(id), lab.node(4), server, None).unwrap();
         transfer.wait_for_delivery(1_000_000).unwrap();
         transfer.finish().unwrap();
@@ -86,7 +85,7 @@ fn a_late_node_and_a_phone_behind_it_use_an_uplink_for_as_long_as_there_is_one()
     wait_for_gateway(&lab, 3, 0);
     lab.node(0).stop_daemon(Signal::SIGTERM).unwrap();
     wait_for_route(lab.node(3), DEFAULT, str::is_empty);
-    assert_eq!(snapshot(lab.node(0)), before);
+    assert_eq!(lab.node(0).snapshot().unwrap(), before);
 }
 
 #[test]
@@ -167,10 +166,7 @@ fn a_default_route_of_its_own_is_kept_and_a_gateway_relays_another_s_answers() {
     })
     .unwrap();
     wait_for_gateway(&lab, 2, 0);
-    assert_eq!(
-        lab.node(1).manetctl_json("status").unwrap()["forwarding"],
-        true
-    );
+    assert_eq!(lab.node(1).status()["forwarding"], true);
 
     lab.node(1).run("ip route del default").unwrap();
     wait_for_gateway(&lab, 1, 0);
@@ -190,10 +186,10 @@ fn a_keyed_gateway_serves_members_only() {
     );
     wait_to_be_seen(lab.node(1), lab.node(3));
 
-    let stranger = lab.node(2);
-    assert_eq!(route(stranger, DEFAULT), "");
-    stranger.stop_daemon(Signal::SIGTERM).unwrap();
-    stranger
+    let outsider = lab.node(2);
+    assert_eq!(route(outsider, DEFAULT), "");
+    outsider.stop_daemon(Signal::SIGTERM).unwrap();
+    outsider
         .run("ip link add guess up type vxlan gpe external dstport 4790")
         .unwrap();
     for way in [
@@ -201,9 +197,9 @@ fn a_keyed_gateway_serves_members_only() {
         "via 10.77.0.2",
         "encap ip id 1 dst 10.77.0.1 ttl 64 dev guess",
     ] {
-        stranger
+        outsider
             .run(&format!("ip route replace default {way}"))
             .unwrap();
-        assert_eq!(seen_as(stranger, lab.node(3)), None, "{way}");
+        assert_eq!(seen_as(outsider, lab.node(3)), None, "{way}");
     }
 }

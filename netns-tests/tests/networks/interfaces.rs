@@ -2,7 +2,7 @@
 
 use netns_tests::{Cable, FlowSpec, Lab, Router, Topology, wait_until};
 
-use crate::{loses_nothing, ping, route, start, wait_for_route};
+use crate::{loses_nothing, route, start, wait_for_route};
 
 const BOTH: &str = "wlan0 eth0";
 
@@ -62,7 +62,7 @@ fn a_cable_joins_two_islands_and_every_address_of_a_node_answers() {
     let _cable = Cable::new("eth0", ends).unwrap();
     start(&lab, &[(0, ""), (1, BOTH), (2, BOTH), (3, "")]);
     for address in ["10.77.0.4", "10.77.0.3", "10.77.9.3", "10.77.9.2"] {
-        ping(lab.node(0), address);
+        lab.node(0).ping(address).unwrap();
     }
 }
 
@@ -76,6 +76,6 @@ fn a_node_joins_two_meshes_that_have_different_prefixes() {
     start(&lab, &[(0, ""), (1, BOTH), (2, "--wait eth0")]);
     wait_for_route(lab.node(0), "10.66.0.0/25", crate::exists);
     wait_for_route(lab.node(2), "10.77.0.0/17", crate::exists);
-    ping(lab.node(0), "10.66.0.3");
-    ping(lab.node(2), "10.77.0.1");
+    lab.node(0).ping("10.66.0.3").unwrap();
+    lab.node(2).ping("10.77.0.1").unwrap();
 }

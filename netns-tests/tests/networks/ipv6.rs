@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use netns_tests::{FlowSpec, KeyFile, Lab, Router, Signal, Topology, wait_until};
 
-use crate::{has_two_next_hops, loses_nothing, ping, route, snapshot, start, wait_for_route};
+use crate::{has_two_next_hops, loses_nothing, route, start, wait_for_route};
 
 fn only_ipv6(topology: Topology, router: Router) -> Lab {
     let lab = Lab::builder(topology).ipv6().without_addresses();
@@ -15,7 +15,7 @@ fn only_ipv6(topology: Topology, router: Router) -> Lab {
 fn an_ipv6_only_mesh_routes_by_link_local_next_hops_and_then_falls_silent() {
     let lab = only_ipv6(Topology::chain(4), Router::manetd());
     let (source, sink) = (lab.node(0), lab.node(3).address6());
-    ping(source, sink);
+    source.ping(sink).unwrap();
     assert!(route(source, sink).contains("via fe80::"));
     source
         .run(&format!("ping -c1 -W30 -s 4000 {sink}"))
@@ -23,10 +23,7 @@ fn an_ipv6_only_mesh_routes_by_link_local_next_hops_and_then_falls_silent() {
 
     let neighbors = source.manetctl_json("neighbors").unwrap();
     assert_eq!(neighbors[0]["node"], "fd77::2");
-    assert_eq!(
-        source.manetctl_json("status").unwrap()["address"],
-        "fd77::1"
-    );
+    assert_eq!(source.status()["address"], "fd77::1");
     let error = source.run("ping -c1 -W30 fd77::99").unwrap_err();
     assert!(format!("{error:#}").contains("unreachable"), "{error:#}");
 
@@ -59,10 +56,10 @@ fn a_dual_stack_mesh_routes_every_prefix_and_leaves_the_host_as_it_was() {
         let line = format!("ip address add 2001:db8::{}/64 dev wlan0", node.id() + 1);
         node.run(&line).unwrap();
     }
-    let before = snapshot(lab.node(1));
+    let before = lab.node(1).snapshot().unwrap();
     start(&lab, &[(0, ""), (1, ""), (2, "")]);
     for address in ["10.77.0.3", "fd77::3", "2001:db8::3"] {
-        ping(lab.node(0), address);
+        lab.node(0).ping(address).unwrap();
     }
     let routes = lab.node(0).manetctl("routes").unwrap();
     assert!(
@@ -77,7 +74,7 @@ fn a_dual_stack_mesh_routes_every_prefix_and_leaves_the_host_as_it_was() {
     })
     .unwrap();
     lab.node(1).stop_daemon(Signal::SIGTERM).unwrap();
-    assert_eq!(snapshot(lab.node(1)), before);
+    assert_eq!(lab.node(1).snapshot().unwrap(), before);
 }
 
 #[test]
@@ -101,5 +98,5 @@ fn ipv6_that_comes_later_disturbs_no_ipv4_flow() {
 #[test]
 fn a_socket_that_is_bound_to_the_interface_finds_its_route() {
     let lab = only_ipv6(Topology::chain(3), Router::manetd());
-    ping(lab.node(0), "-I wlan0 fd77::3");
+    lab.node(0).ping("-I wlan0 fd77::3").unwrap();
 }

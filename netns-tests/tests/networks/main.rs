@@ -9,10 +9,6 @@ use std::fmt::Display;
 
 use netns_tests::{Cable, Flow, Lab, Node, NodeId, Router, Topology, wait_until};
 
-fn ping(node: &Node, address: impl Display) {
-    node.run(&format!("ping -c1 -W30 {address}")).unwrap();
-}
-
 /// Starts a daemon on each of `nodes`, with its arguments parted by spaces.
 fn start(lab: &Lab, nodes: &[(NodeId, &str)]) {
     for &(id, arguments) in nodes {
@@ -49,18 +45,6 @@ fn loses_nothing(flow: Flow, fault: impl FnOnce() -> anyhow::Result<()>) {
     flow.wait_for_delivery(200).unwrap();
     let report = flow.finish().unwrap();
     assert_eq!(report.lost(), 0, "{report:#}");
-}
-
-/// All that the daemon may change on a host, and must put back.
-fn snapshot(node: &Node) -> String {
-    let lines = [
-        "ip -4 route",
-        "ip -6 route",
-        "ip -brief address",
-        "nft list ruleset",
-        "sysctl -a -r net.ipv[46].(conf|fib_multipath_hash_policy|ip_forward)",
-    ];
-    lines.map(|line| node.run(line).unwrap()).concat()
 }
 
 /// Puts `host`, which is out of everyone's range, behind `node` in 10.`number`.0.0/24 and

@@ -3,8 +3,7 @@
 use netns_tests::{FlowSpec, Router, Signal, Topology, Transfer, wait_until};
 
 use crate::{
-    exists, has_two_next_hops, loses_nothing, ping, put_behind, route, snapshot, start,
-    wait_for_route, with_hosts,
+    exists, has_two_next_hops, loses_nothing, put_behind, route, start, wait_for_route, with_hosts,
 };
 
 #[test]
@@ -15,7 +14,7 @@ fn hosts_behind_two_nodes_reach_the_mesh_and_each_other() {
         let strict = [("net/ipv4/conf/all/rp_filter", "1")];
         node.netns().set_sysctls(&strict).unwrap();
     }
-    let before = [0, 1].map(|id| snapshot(lab.node(id)));
+    let before = [0, 1].map(|id| lab.node(id).snapshot().unwrap());
     let announce = |number| format!("--announce 10.{number}.0.0/24 --announce fd{number}::/64");
     start(
         &lab,
@@ -28,9 +27,9 @@ fn hosts_behind_two_nodes_reach_the_mesh_and_each_other() {
     }
 
     for address in ["10.77.0.3", "10.79.0.2", "fd77::3", "fd79::2"] {
-        ping(lab.node(4), address);
+        lab.node(4).ping(address).unwrap();
     }
-    ping(lab.node(1), "-s 3000 10.79.0.2");
+    lab.node(1).ping("-s 3000 10.79.0.2").unwrap();
     for address in ["10.79.0.2", "fd79::2"] {
         let transfer =
             Transfer::start(lab.node(4), lab.node(5), address.parse().unwrap(), None).unwrap();
@@ -45,7 +44,7 @@ fn hosts_behind_two_nodes_reach_the_mesh_and_each_other() {
     wait_for_route(lab.node(2), "10.78.0.0/24", str::is_empty);
     for id in [0, 1] {
         lab.node(id).stop_daemon(Signal::SIGTERM).unwrap();
-        assert_eq!(snapshot(lab.node(id)), before[id]);
+        assert_eq!(lab.node(id).snapshot().unwrap(), before[id]);
     }
 }
 
@@ -93,7 +92,7 @@ fn a_node_refuses_its_own_network_and_what_it_is_told_to_and_still_relays() {
     assert_eq!(route(lab.node(1), "10.78.0.0/24"), own);
     assert_eq!(route(lab.node(2), "10.78.0.0/24"), "");
     assert!(lab.node(1).log().contains("this host is on that network"));
-    ping(lab.node(3), "10.78.0.2");
+    lab.node(3).ping("10.78.0.2").unwrap();
 
     let routes = lab.node(3).manetctl_json("routes 10.78.0.2").unwrap();
     assert_eq!(routes[0]["destination"], "10.77.0.1");
@@ -102,7 +101,7 @@ fn a_node_refuses_its_own_network_and_what_it_is_told_to_and_still_relays() {
     for line in ["ip route del 10.78.0.0/24", "ip link del manet-tunnel"] {
         lab.node(3).run(line).unwrap();
         wait_for_route(lab.node(3), "10.78.0.0/24", exists);
-        ping(lab.node(3), "10.78.0.2");
+        lab.node(3).ping("10.78.0.2").unwrap();
     }
 }
 

@@ -36,7 +36,7 @@ pub fn tests() -> Vec<libtest_mimic::Trial> {
         a_picked_address_is_kept_across_restarts,
         a_neighbor_with_the_same_address_makes_it_pick_anew,
         a_distant_node_with_the_same_address_makes_it_pick_anew,
-        a_stranger_cannot_move_a_node_that_has_a_key,
+        an_outsider_cannot_move_a_node_that_has_a_key,
     ];
     // This one suspends the whole machine.
     let on_host = radio::is_on_host();
@@ -57,8 +57,7 @@ pub fn fresh(nodes: usize, setup: Setup) -> Result<(Lab, Radios)> {
 
 pub fn start(node: &Node, options: &str) -> Result<()> {
     let router = Router::manetd_with(options.split_whitespace());
-    node.start_daemon(&router)?;
-    node.wait_for_daemon(&router)
+    node.start(&router)
 }
 
 /// Starts manetd on each node, with the node's usual address.
@@ -163,9 +162,7 @@ fn with_wait_it_joins_a_card_that_comes_later() -> Result<()> {
     assert!(refusal(node, "--join field")?.contains("no Wi-Fi interface wlan0"));
     let router = Router::manetd_with(["--join", "field", "--wait"]);
     node.start_daemon(&router)?;
-    wait_until("the daemon to miss its card", || {
-        Ok(node.log().contains("no Wi-Fi interface"))
-    })?;
+    node.wait_for_log("no Wi-Fi interface")?;
     radios.plug_in(node)?;
     node.wait_for_daemon(&router)?;
     start(other, "--join field --wait --address 10.77.0.2/16")?;
@@ -399,45 +396,45 @@ fn a_distant_node_with_the_same_address_makes_it_pick_anew() -> Result<()> {
     collide(2, 3)
 }
 
-fn a_stranger_cannot_move_a_node_that_has_a_key() -> Result<()> {
+fn an_outsider_cannot_move_a_node_that_has_a_key() -> Result<()> {
     let (lab, _) = fresh(2, Setup::Fresh)?;
-    let (node, stranger) = (lab.node(0), lab.node(1));
+    let (node, outsider) = (lab.node(0), lab.node(1));
     let key = node.folder().join("key");
     fs::write(&key, node.manetctl("keygen")?)?;
     fs::set_permissions(&key, fs::Permissions::from_mode(0o600))?;
     start(node, &format!("--join field --key-file {}", key.display()))?;
     let picked = address(node)?;
-    start(stranger, &format!("--join field --address {picked}/16"))?;
-    wait_until("the node to notice the stranger", || {
-        stranger.run("ping -c 1 -W 1 10.77.0.99").ok();
+    start(outsider, &format!("--join field --address {picked}/16"))?;
+    wait_until("the node to notice the outsider", || {
+        outsider.run("ping -c 1 -W 1 10.77.0.99").ok();
         Ok(node.manetctl("status")?.contains("duplicate address"))
     })?;
     assert_eq!(address(node)?, picked);
     Ok(())
 }
 
-/// In a line of four, node `twin` is given the address that node 0 picked, and calls `callee`.
-fn collide(twin: usize, callee: usize) -> Result<()> {
+/// In a line of four, node `duplicate` is given the address that node 0 picked, and calls `callee`.
+fn collide(duplicate: usize, callee: usize) -> Result<()> {
     let (lab, _) = fresh(4, Setup::Fresh)?;
     let node = lab.node(0);
     start(node, "--join field")?;
     let picked = address(node)?;
     for other in &lab.nodes()[1..] {
-        let own = if other.id() == twin {
+        let own = if other.id() == duplicate {
             picked
         } else {
             other.address()
         };
         start(other, &format!("--join field --address {own}/16"))?;
     }
-    reach(lab.node(twin), lab.address(callee))?;
+    reach(lab.node(duplicate), lab.address(callee))?;
     wait_until("a new address", || {
-        // Any search of the twin's gives it away; one for nobody goes everywhere.
-        lab.node(twin).run("ping -c 1 -W 1 10.77.0.99").ok();
+        // Any search of the duplicate's gives it away; one for nobody goes everywhere.
+        lab.node(duplicate).run("ping -c 1 -W 1 10.77.0.99").ok();
         Ok(address(node).is_ok_and(|now| now != picked))
     })?;
     let anew = address(node)?;
-    assert_eq!(address(lab.node(twin))?, picked);
+    assert_eq!(address(lab.node(duplicate))?, picked);
     reach(node, lab.address(callee))?;
     reach(lab.node(callee), picked)?;
 

@@ -79,12 +79,11 @@ fn neighbors_shows_the_signal_that_the_medium_sets() -> Result<()> {
             Ok((signal(1, 0)?, signal(0, 1)?) == (Some(out.into()), Some(back.into())))
         })?;
     }
-    let status = lab.node(0).manetctl("status")?;
-    assert!(
-        status.contains("reports signal, bitrate, retries"),
-        "{status}"
-    );
-    Ok(())
+    // A count is believed once it has been above zero, which takes a link that loses frames.
+    let says = |words| Ok(lab.node(0).manetctl("status")?.contains(words));
+    wait_until("counts of zero", || says("no retries or failures"))?;
+    lab.set_link(0, 1, Link::lossy(0.7))?;
+    wait_until("all counts", || says("reports signal, bitrate, retries"))
 }
 
 fn the_stronger_of_two_equal_paths_carries_the_traffic() -> Result<()> {

@@ -43,8 +43,7 @@ fn chain() -> Result<Lab> {
         .ipv6()
         .build(Router::manetd())?;
     for node in [0, 2].map(|id| lab.node(id)) {
-        node.start_daemon(lab.router())?;
-        node.wait_for_daemon(lab.router())?;
+        node.start(lab.router())?;
     }
     Ok(lab)
 }

@@ -34,7 +34,7 @@ impl<'a> System<'a> {
         unshare.arg(self.node.folder()).arg(self.cgroup.path());
         let mut process = self.node.spawn(unshare)?;
         let children = format!("/proc/{0}/task/{0}/children", process.id());
-        let systemd = wait_for("systemd to start", netns_tests::PATIENCE, || {
+        let systemd = wait_for("systemd to start", netns_tests::TIMEOUT, || {
             anyhow::ensure!(process.exit_status()?.is_none(), "{}", process.log());
             let child = fs::read_to_string(&children)?.trim().to_owned();
             let name = fs::read_to_string(format!("/proc/{child}/comm"));

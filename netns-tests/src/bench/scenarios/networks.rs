@@ -10,7 +10,7 @@ use super::record_control;
 use crate::bench::Trial;
 use crate::bench::trial::pause;
 use crate::{
-    Cable, FlowSpec, Internet, Lab, Link, NodeId, PATIENCE, Router, Topology, wait_for, wait_until,
+    Cable, FlowSpec, Internet, Lab, Link, NodeId, Router, TIMEOUT, Topology, wait_for, wait_until,
 };
 
 /// The node beside the ladder that plays the internet.
@@ -94,7 +94,7 @@ pub fn cut_cable(trial: &mut Trial) -> Result<()> {
         trial.record("control", bytes / started.elapsed().as_secs_f64() / 6.0);
         strike_at(trial, lab, flow, 40, || {
             let before = lab.counters()?;
-            let carrying = wait_for("data to leave the source", PATIENCE, || {
+            let carrying = wait_for("data to leave the source", TIMEOUT, || {
                 let counted = lab.counters()?.since(&before);
                 Ok([1, 3]
                     .iter()

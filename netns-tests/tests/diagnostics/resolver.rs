@@ -5,9 +5,9 @@ use std::net::UdpSocket;
 use std::process::Command;
 
 use manetd::wire::diagnostics;
-use netns_tests::{Lab, Node, PATIENCE, Router, Signal, Sniffer, Topology, program, wait_until};
+use netns_tests::{Lab, Node, Router, Signal, Sniffer, TIMEOUT, Topology, program, wait_until};
 
-use crate::{list, mesh, resolves, restart, start, wait_for_log};
+use crate::{list, mesh, resolves, restart, start};
 
 const THEIRS: &str = "# The administrator's.\nnameserver 10.77.0.2\noptions timeout:30";
 
@@ -62,7 +62,7 @@ fn other_names_go_on_to_the_host_s_own_server() {
             .netns()
             .enter(|| Ok(UdpSocket::bind(at)?))
             .unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         socket
     };
     let (client, server) = (bind(0, "127.0.0.1:0"), bind(1, "10.77.0.2:53"));
@@ -106,7 +106,7 @@ fn with_no_way_to_the_stub_names_are_listed_in_the_hosts_file() {
     node.ip_batch("link set lo down\naddress flush dev lo")
         .unwrap();
     lab.nodes().iter().rev().for_each(|node| start(node, ""));
-    wait_for_log(node, "lo is down");
+    node.wait_for_log("lo is down").unwrap();
     list(node, 3);
     resolves(node, "n3.mesh", lab.address(2));
     node.stop_daemon(Signal::SIGTERM).unwrap();

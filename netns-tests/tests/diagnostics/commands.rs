@@ -5,7 +5,7 @@ use std::process::Command;
 use netns_tests::{Cable, FlowSpec, KeyFile, Lab, Link, Router, Signal, Topology, run_with_input};
 use serde_json::{Value, json};
 
-use crate::{ask_until, list, mesh, resolves, restart, rows, start, wait_for_log};
+use crate::{ask_until, list, mesh, resolves, restart, rows, start};
 
 fn column(array: &Value, key: &str) -> Value {
     rows(array).iter().map(|row| row[key].clone()).collect()
@@ -31,7 +31,7 @@ fn a_node_without_the_key_is_neither_listed_nor_answered() {
     let lab = Lab::start(Topology::room(3), key.router()).unwrap();
     restart(lab.node(2), Signal::SIGTERM, "");
     assert_eq!(column(&list(lab.node(2), 1), "name"), json!(["n3"]));
-    wait_for_log(lab.node(0), "10.77.0.3");
+    lab.node(0).wait_for_log("10.77.0.3").unwrap();
     assert_eq!(column(&list(lab.node(0), 2), "name"), json!(["n1", "n2"]));
     assert_eq!(column(&list(lab.node(2), 1), "name"), json!(["n3"]));
 }
@@ -45,16 +45,19 @@ fn the_list_has_what_each_node_shares_and_keeps_the_missing() {
         Signal::SIGTERM,
         "--name Van --position -33.5,70.25",
     );
-    let nodes = ask_until(lab.node(0), "nodes", |it| it[2]["charge"] == 0.4);
+    let nodes = list(lab.node(0), 3);
     assert_eq!(column(&nodes, "name"), json!(["n1", "n2", "van"]));
     assert_eq!(column(&nodes, "hops"), json!([0, 1, 2]));
     assert_eq!(
         column(&nodes, "position"),
         json!([null, null, [-33.5, 70.25]])
     );
+    // A daemon reads its battery in the background, after it has begun to answer.
+    ask_until(lab.node(0), "nodes", |it| it[2]["charge"] == 0.4);
 
     lab.power_off(2).unwrap();
-    list(lab.node(0), 2);
+    // For two seconds, the last survey still answers.
+    ask_until(lab.node(0), "nodes", |it| it[2]["reachable"] == false);
     let table = lab.node(0).manetctl("nodes").unwrap();
     let line = table.lines().last().unwrap();
     assert!(
@@ -80,7 +83,7 @@ fn commands_take_names_and_refuse_one_that_two_nodes_have() {
     restart(lab.node(2), Signal::SIGTERM, "--name n4");
     let marks = json!([false, false, true, true]);
     ask_until(node, "nodes", |it| column(it, "duplicate_name") == marks);
-    wait_for_log(node, "duplicate name");
+    node.wait_for_log("duplicate name").unwrap();
     let error = error("discover n4");
     assert!(
         error.contains("10.77.0.3") && error.contains("10.77.0.4"),

@@ -5,7 +5,7 @@ mod resolved;
 mod resolver;
 mod upstream;
 
-use netns_tests::{Lab, Node, PATIENCE, Router, Signal, Topology, wait_for, wait_until};
+use netns_tests::{Lab, Node, Router, Signal, TIMEOUT, Topology, wait_for, wait_until};
 use serde_json::Value;
 
 fn mesh(topology: Topology) -> Lab {
@@ -19,19 +19,13 @@ fn restart(node: &Node, signal: Signal, arguments: &str) {
 
 fn start(node: &Node, arguments: &str) {
     let router = Router::manetd_with(arguments.split_whitespace());
-    node.start_daemon(&router).unwrap();
-    node.wait_for_daemon(&router).unwrap();
-}
-
-fn wait_for_log(node: &Node, words: &str) {
-    let what = format!("{node} to log {words:?}");
-    wait_until(&what, || Ok(node.log().contains(words))).unwrap();
+    node.start(&router).unwrap();
 }
 
 /// Asks until the answer is as wanted. An inquiry has a time limit, which a busy machine can miss.
 fn ask_until(node: &Node, command: &str, is_wanted: impl Fn(&Value) -> bool) -> Value {
     let mut last = String::new();
-    let answer = wait_for(command, PATIENCE, || {
+    let answer = wait_for(command, TIMEOUT, || {
         let mut manetctl = node.command(netns_tests::program("manetctl")?);
         let output = manetctl.arg("--json").args(command.split(' ')).output()?;
         last = String::from_utf8([output.stdout, output.stderr].concat())?;
@@ -44,12 +38,12 @@ fn rows(array: &Value) -> &[Value] {
     array.as_array().unwrap()
 }
 
-/// The list of nodes, once `count` of them are reachable.
+/// The first answer to `manetctl nodes`, in which `count` must be reachable.
 fn list(node: &Node, count: usize) -> Value {
-    let is_reachable = |row: &&Value| row["reachable"] == true;
-    ask_until(node, "nodes", |it| {
-        rows(it).iter().filter(is_reachable).count() == count
-    })
+    let nodes = node.manetctl_json("nodes").unwrap();
+    let reachable = rows(&nodes).iter().filter(|row| row["reachable"] == true);
+    assert_eq!(reachable.count(), count, "{nodes:#}");
+    nodes
 }
 
 /// Waits until the C library gives `address` for `name`.
