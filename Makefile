@@ -17,13 +17,15 @@ RADIO_PACKAGES := $(BENCH_PACKAGES) busybox-static iw kmod libelf1 qemu-system-x
 NAME_PACKAGES := dbus-daemon dnsmasq-base graphviz libsystemd-shared libxml2-utils
 SERVICE_PACKAGES := acl debhelper systemd
 TEST_PACKAGES := $(RADIO_PACKAGES) $(NAME_PACKAGES) $(SERVICE_PACKAGES) \
-    avahi-daemon curl gpsd iptables procps prometheus tcpdump tmux tshark util-linux
+    avahi-daemon curl gpsd iptables procps prometheus python3 tcpdump tmux tshark util-linux
 LINT_PACKAGES := gcc libc6-dev clang-format lua-check shellcheck
 DEB_PACKAGES := gcc libc6-dev debhelper lintian
 GUEST_PACKAGES := cpio e2fsprogs kmod qemu-system-arm qemu-system-x86 systemd
 
 INSTALL_PACKAGES := scripts/install-packages
 AS_ROOT := $(CURDIR)/scripts/as-root
+# Without the history in git this fails, and so do the tests that need it; the others still run.
+BUILD_RELEASES := tests/compatibility/build-releases || true
 C_SOURCES = $(shell find netns-tests packaging -name '*.c')
 SHELL_SCRIPTS = $(shell grep -rlE '^.!/(usr/)?bin/(env )?(ba)?sh' . --exclude-dir=target --exclude-dir=build --exclude-dir=.git)
 
@@ -60,9 +62,11 @@ test: export RUST_TEST_THREADS ?= 4
 test: ## Run all tests
 	@$(INSTALL_PACKAGES) $(TEST_PACKAGES)
 	$(CARGO) build --workspace --bins --examples
+	$(if $(if $(ARGS),$(findstring compatibility,$(ARGS)),all),$(BUILD_RELEASES))
 	$(CARGO) --config "target.'cfg(unix)'.runner = ['$(AS_ROOT)']" test --workspace --no-fail-fast $(ARGS)
 	$(if $(ARGS),,scripts/weaken-label-rule)
 	$(if $(ARGS),,$(MAKE) -C ns3 test)
+	$(if $(ARGS),,tests/compatibility/check-api)
 
 bench: ## Measure manetd beside babeld and BIRD; the results go to target/bench
 	@$(INSTALL_PACKAGES) $(BENCH_PACKAGES)

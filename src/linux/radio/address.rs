@@ -90,6 +90,9 @@ mod tests {
         picked.pick_anew();
         picked.store().unwrap();
         assert_eq!(boot().network().to_string(), "10.77.177.125/16");
+        // The file's name and text are those of version 0.1.0.
+        let stored = std::fs::read(disk.path().join("address-b827eb010203"));
+        assert_eq!(stored.unwrap(), b"manetd-address 1 1\n");
         std::fs::write(boot().file, b"manetd-addr\xff").unwrap();
         assert_eq!(boot().network().to_string(), "10.77.202.7/16");
     }
