@@ -3,7 +3,7 @@
 #![no_main]
 
 use libfuzzer_sys::fuzz_target;
-use manetd::wire::{Bulletin, Family, Frame, multicast, diagnostics};
+use manetd::wire::{Bulletin, Family, Frame, diagnostics, multicast};
 
 fuzz_target!(|bytes: &[u8]| {
     if let Ok(message) = multicast::Message::decode(bytes) {
@@ -20,7 +20,10 @@ fuzz_target!(|bytes: &[u8]| {
         }
         if let Ok(message) = diagnostics::Message::decode(bytes, family) {
             if let diagnostics::Body::Report(_, records) = &message.body {
-                for record in records.iter().filter_map(|record| record.unpack(family).ok()) {
+                for record in records
+                    .iter()
+                    .filter_map(|record| record.unpack(family).ok())
+                {
                     assert!(record.pack().size() <= diagnostics::RECORDS_BYTES);
                 }
             }
