@@ -20,7 +20,7 @@ const LOSS_WEIGHT: f64 = 40.0;
 const REFERENCE_KBPS: f64 = 6000.0;
 /// What a cable costs, as a share of a radio hop. It takes nobody's air, but it is still a hop.
 const CABLE: f64 = 0.25;
-const MOST_LOSS: f64 = 0.97;
+const MAX_LOSS: f64 = 0.97;
 /// What a frame and its answer hold besides the payload, and the most payload in one frame.
 const EXCHANGE_BYTES: u32 = 160;
 const FRAME_PAYLOAD: u32 = 1200;
@@ -166,7 +166,7 @@ impl LinkEstimate {
     pub fn data_loss(&self, now: Instant) -> f64 {
         self.data
             .share(self.frame_loss(now).powi(TRIES), 20.0, now)
-            .min(MOST_LOSS)
+            .min(MAX_LOSS)
     }
 
     /// Loss of single tries of data frames towards the neighbour.
@@ -174,7 +174,7 @@ impl LinkEstimate {
         // The fourth root magnifies noise, so the first two lost packets are put down to chance.
         let (lost, total) = self.data.samples(now);
         let implied = ((lost - 2.0).max(0.0) / (total + 10.0)).powf(1.0 / f64::from(TRIES));
-        self.frame_loss(now).max(implied).min(MOST_LOSS)
+        self.frame_loss(now).max(implied).min(MAX_LOSS)
     }
 
     /// The chance that a small unicast frame or its answer is lost.
@@ -203,7 +203,7 @@ impl LinkEstimate {
 
     /// The link from the neighbour, as a path of one hop.
     pub fn measures_in(&self, now: Instant) -> Measures {
-        let loss = self.loss_in(now).min(MOST_LOSS);
+        let loss = self.loss_in(now).min(MAX_LOSS);
         self.measures_with(loss, loss.powi(TRIES) + self.data_loss(now) / 4.0, now)
     }
 
@@ -222,7 +222,7 @@ impl LinkEstimate {
             false => (1.0 + slowness.max(1.0)) / 2.0,
         };
         let airtime = one_try / (1.0 - try_loss);
-        let losing = -LOSS_WEIGHT * (1.0 - data_loss.min(MOST_LOSS)).ln();
+        let losing = -LOSS_WEIGHT * (1.0 - data_loss.min(MAX_LOSS)).ln();
         let fading = signal.map_or(0.0, |trend| trend.penalty());
         let rssi = match signal {
             // Measured delivery outranks a signal that looks good.

@@ -21,7 +21,7 @@ const LONG: f64 = 100.0;
 const UNKNOWN: (f64, f64) = (30.0, 0.5);
 /// A link that will last this many seconds costs one hop more.
 const HOP_OF_LIFETIME: f64 = 5.0;
-const MOST_PENALTY: f64 = 20.0;
+const MAX_PENALTY: f64 = 20.0;
 
 /// What is known of one link's two ends.
 #[derive(Clone, Copy, Debug)]
@@ -98,7 +98,7 @@ impl Outlook {
         let hops = self
             .lifetime()
             .map_or(0.0, |lifetime| HOP_OF_LIFETIME / lifetime.as_secs_f64());
-        Cost::from_hops(hops.min(MOST_PENALTY))
+        Cost::from_hops(hops.min(MAX_PENALTY))
     }
 
     /// RE-AODV's path selection factor: the mean pair factor times the mean lifetime in seconds.

@@ -63,7 +63,7 @@ impl Measures {
         outlook: Outlook::EMPTY,
     };
 
-    /// A path of which only the length is known, as from a plain AODV node.
+    /// A path of which only the length is known, as from a legacy AODV node.
     pub(crate) fn of_hops(hops: u8) -> Self {
         let rssi = signal::index_from_loss(0.0);
         Self {

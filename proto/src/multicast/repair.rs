@@ -12,7 +12,7 @@ use super::stream::Window;
 use super::{MulticastForwarder, Peer, Recipient};
 use crate::time::{Instant, millis};
 use crate::util::Backoff;
-use crate::wire::multicast::{Ask, Body, MOST_RANGES, NodeId};
+use crate::wire::multicast::{Ask, Body, MAX_RANGES, NodeId};
 
 /// The wait before a first ask, in milliseconds. Another's ask may be answered meanwhile.
 const FIRST_WAIT: RangeInclusive<u64> = 3..=10;
@@ -64,7 +64,7 @@ fn ranges(numbers: impl Iterator<Item = u32>) -> Vec<RangeInclusive<u32>> {
             _ => ranges.push(number..=number),
         }
     }
-    ranges.truncate(MOST_RANGES);
+    ranges.truncate(MAX_RANGES);
     ranges
 }
 
@@ -156,7 +156,7 @@ impl MulticastForwarder {
         } else {
             (Recipient::Broadcast(from.port), MOST_BROADCASTS)
         };
-        let ranges = ask.ranges.iter().take(MOST_RANGES).cloned();
+        let ranges = ask.ranges.iter().take(MAX_RANGES).cloned();
         let held = ranges.flat_map(|range| self.store.held(ask.origin, range, now));
         let numbers: Vec<_> = held.map(|(number, _)| number).take(MOST_ASKED).collect();
         for number in numbers {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::{MulticastForwarder, Peer, Recipient};
 use crate::time::{Instant, millis, seconds};
 use crate::util::Backoff;
-use crate::wire::multicast::{Body, Entry, MOST_ENTRIES, NodeId};
+use crate::wire::multicast::{Body, Entry, MAX_ENTRIES, NodeId};
 
 /// The wait before a summary that news calls for, in milliseconds.
 const JITTER: RangeInclusive<u64> = 5..=20;
@@ -73,7 +73,7 @@ impl MulticastForwarder {
             return;
         }
         for port in self.ports.clone() {
-            for claims in claims.chunks(MOST_ENTRIES) {
+            for claims in claims.chunks(MAX_ENTRIES) {
                 let entries = claims.iter().map(|&claim| Entry {
                     claim,
                     follows: (self.streams.0.get(&claim.origin))

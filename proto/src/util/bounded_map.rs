@@ -4,17 +4,17 @@ use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::ops::Deref;
 
-/// At most `MOST` entries. A new key takes the place of the entry that is worth least.
+/// At most `MAX` entries. A new key takes the place of the entry that is worth least.
 #[derive(Debug)]
-pub struct BoundedMap<K, V, const MOST: usize>(BTreeMap<K, V>);
+pub struct BoundedMap<K, V, const MAX: usize>(BTreeMap<K, V>);
 
-impl<K, V, const MOST: usize> Default for BoundedMap<K, V, MOST> {
+impl<K, V, const MAX: usize> Default for BoundedMap<K, V, MAX> {
     fn default() -> Self {
         Self(BTreeMap::new())
     }
 }
 
-impl<K, V, const MOST: usize> Deref for BoundedMap<K, V, MOST> {
+impl<K, V, const MAX: usize> Deref for BoundedMap<K, V, MAX> {
     type Target = BTreeMap<K, V>;
 
     fn deref(&self) -> &Self::Target {
@@ -22,10 +22,10 @@ impl<K, V, const MOST: usize> Deref for BoundedMap<K, V, MOST> {
     }
 }
 
-impl<K: Copy + Ord, V, const MOST: usize> BoundedMap<K, V, MOST> {
+impl<K: Copy + Ord, V, const MAX: usize> BoundedMap<K, V, MAX> {
     /// Returns the value that had to go so that `key` fits, if one did.
     pub fn make_room<W: Ord>(&mut self, key: K, worth: impl Fn(&V) -> W) -> Option<V> {
-        if self.0.len() < MOST || self.0.contains_key(&key) {
+        if self.0.len() < MAX || self.0.contains_key(&key) {
             return None;
         }
         let (&least, _) = self.0.iter().min_by_key(|(_, value)| worth(value))?;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::bytes::{Reader, Writer};
+use super::bytes::{Field, Reader, Result, Writer};
 use super::{Family, Malformed, kind};
 
 const TENTH: Duration = Duration::from_millis(100);
@@ -65,35 +65,33 @@ impl Announcement {
         let address = if self.origin.is_ipv4() { 4 } else { 16 };
         address + 11 + self.items.len() * (address + 2)
     }
+}
 
+impl Field for Announcement {
     fn write(&self, out: &mut Writer) {
-        let tenths = self.lifetime.as_millis() / TENTH.as_millis();
-        (out.address(self.origin).u32(self.version))
-            .u16(tenths.try_into().unwrap_or(u16::MAX))
-            .u32(u32::from(self.hops) << 24 | self.tunnel & 0xff_ffff)
-            .list(&self.items, Self::MOST_ITEMS, |out, item| {
-                (out.u8(item.kind).u8(item.prefix.prefix_len())).address(item.prefix.addr());
-            });
+        let tenths = u16::try_from(self.lifetime.as_millis() / TENTH.as_millis());
+        out.put(&(self.origin, self.version, tenths.unwrap_or(u16::MAX)));
+        out.put(&(u32::from(self.hops) << 24 | self.tunnel & 0xff_ffff));
+        let item = |it: &Item| (it.kind, it.prefix.prefix_len(), it.prefix.addr());
+        let items: Vec<_> = self.items.iter().map(item).collect();
+        out.list(&items, Self::MOST_ITEMS);
     }
 
-    fn read(from: &mut Reader<'_>) -> Result<Self, Malformed> {
-        let (origin, version, tenths, word) =
-            (from.address()?, from.u32()?, from.u16()?, from.u32()?);
-        let items = from.list(|from| Ok((from.u8()?, from.u8()?, from.address()?)))?;
+    fn read(input: &mut Reader) -> Result<Self> {
+        let (origin, version, tenths, word): (_, _, u16, u32) = input.get()?;
         // An item whose length is too great for its family is no prefix, and is left out.
         let item = |(kind, length, address)| {
             let prefix = IpNet::new(address, length).ok()?.trunc();
             Some(Item { kind, prefix })
         };
+        let items = input.get::<Vec<_>>()?.into_iter().filter_map(item);
         Ok(Self {
             origin,
             version,
             lifetime: TENTH * tenths.into(),
             hops: (word >> 24) as u8,
             tunnel: word & 0xff_ffff,
-            items: (items.into_iter().filter_map(item))
-                .take(Self::MOST_ITEMS)
-                .collect(),
+            items: items.take(Self::MOST_ITEMS).collect(),
         })
     }
 }
@@ -107,25 +105,19 @@ impl Bulletin {
     pub fn encode(&self) -> Vec<u8> {
         let mut out = Writer::default();
         match self {
-            Self::Inquiry(digest) => drop(out.u8(kind::INQUIRY).u8(0).u32(*digest)),
-            Self::Announcements(all) => {
-                (out.u8(kind::ANNOUNCEMENTS).u8(0))
-                    .list(all, usize::MAX, |out, each| each.write(out))
-            }
+            Self::Inquiry(digest) => out.put(&([kind::INQUIRY, 0], *digest)),
+            Self::Announcements(all) => out.put(&([kind::ANNOUNCEMENTS, 0], all.clone())),
         }
         out.0
     }
 
     /// Bytes after the known fields are left for later versions.
-    pub fn decode(bytes: &[u8], family: Family) -> Result<Self, Malformed> {
-        let mut from = Reader {
-            rest: bytes,
-            family,
-        };
-        match (from.u8()?, from.u8()?) {
-            (kind::INQUIRY, _) => from.u32().map(Self::Inquiry),
-            (kind::ANNOUNCEMENTS, _) => from.list(Announcement::read).map(Self::Announcements),
-            (other, _) => Err(Malformed::UnknownType(other)),
+    pub fn decode(bytes: &[u8], family: Family) -> Result<Self> {
+        let mut input = Reader::new(bytes, family);
+        match input.get::<[u8; 2]>()? {
+            [kind::INQUIRY, _] => input.get().map(Self::Inquiry),
+            [kind::ANNOUNCEMENTS, _] => input.get().map(Self::Announcements),
+            [other, _] => Err(Malformed::UnknownType(other)),
         }
     }
 }

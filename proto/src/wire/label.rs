@@ -19,14 +19,11 @@ impl SeqNo {
         self.0 as u32
     }
 
-    /// The number nearest to this one that a plain AODV node would write as `short`.
+    /// The number nearest to this one that a legacy AODV node would write as `short`.
     pub fn widen(self, short: u32) -> Self {
         let distance = i64::from(short.wrapping_sub(self.short()) as i32);
-        Self(
-            self.0
-                .checked_add_signed(distance)
-                .unwrap_or(u64::from(short)),
-        )
+        let near = self.0.checked_add_signed(distance);
+        Self(near.unwrap_or(short.into()))
     }
 }
 

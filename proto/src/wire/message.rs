@@ -11,7 +11,7 @@ use crate::metric::{Fix, Measures};
 /// One UDP payload.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Frame {
-    /// Missing when a plain AODV node sent it.
+    /// Missing when a legacy AODV node sent it.
     pub sender: Option<Sender>,
     pub message: Message,
 }
@@ -44,7 +44,7 @@ pub enum Message {
     Reply(Reply),
     Hello(Hello),
     Error(RouteError),
-    /// Names the reply that it acknowledges, unless a plain AODV node sent it.
+    /// Names the reply that it acknowledges, unless a legacy AODV node sent it.
     ReplyAck(Option<ReplyId>),
     /// Asks for a receipt that echoes this number.
     Probe(u32),
@@ -200,7 +200,7 @@ impl Reply {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Offer {
     pub label: Label,
-    /// The time since the destination vouched for the path.
+    /// The time since the destination confirmed the path.
     pub age: Duration,
     pub lifetime: Duration,
     pub measures: Measures,
@@ -221,19 +221,33 @@ pub struct Answer {
     pub nodes: Vec<IpAddr>,
 }
 
-/// Identifies a request throughout the mesh.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct RequestKey {
-    pub origin: IpAddr,
-    pub id: u32,
-}
+/// Identifies a request throughout the mesh: its origin and its id.
+pub(crate) type RequestKey = (IpAddr, u32);
 
 impl Request {
-    pub(crate) fn key(&self) -> RequestKey {
-        RequestKey {
-            origin: self.origin,
-            id: self.id,
+    /// With no flags, sequence numbers or extensions.
+    pub(crate) fn new(origin: IpAddr, id: u32, destination: IpAddr) -> Self {
+        Self {
+            gratuitous: false,
+            destination_only: false,
+            hops: 0,
+            id,
+            destination,
+            destination_sequence: None,
+            origin,
+            origin_sequence: 0,
+            trail: None,
+            avoid: Vec::new(),
+            blamed: 0,
+            reverse: None,
+            located: None,
+            heading: None,
+            audit: None,
         }
+    }
+
+    pub(crate) fn key(&self) -> RequestKey {
+        (self.origin, self.id)
     }
 }
 

@@ -1,11 +1,11 @@
 //! Bytes to messages and back. `docs/reference/wire.md` gives the formats.
 
 mod announcement;
-pub(crate) mod bytes;
-mod decode;
+mod bytes;
 pub mod diagnostics;
-mod encode;
 mod family;
+mod fields;
+mod frame;
 mod label;
 mod message;
 pub mod multicast;
@@ -14,9 +14,8 @@ mod name;
 mod tests;
 
 pub use announcement::{Announcement, Bulletin, Item};
-pub use decode::Malformed;
-pub use family::Family;
-pub use family::PerFamily;
+pub use bytes::Malformed;
+pub use family::{Family, PerFamily};
 pub use label::{Label, Rank, SeqNo};
 pub use message::*;
 pub use name::{BadName, DOMAIN, Name};
@@ -66,30 +65,3 @@ mod extension {
     pub const VERDICT: u8 = 80;
     pub const FIRST_MANDATORY: u8 = 128;
 }
-
-mod flag {
-    pub const GRATUITOUS: u8 = 0x20;
-    pub const DESTINATION_ONLY: u8 = 0x10;
-    pub const UNKNOWN_SEQUENCE: u8 = 0x08;
-    pub const ACK_REQUIRED: u8 = 0x40;
-    pub const NO_DELETE: u8 = 0x80;
-
-    pub const WANTS_RECEIPTS: u8 = 0x01;
-    pub const LEAVING: u8 = 0x02;
-    pub const BROADCAST: u8 = 0x04;
-
-    pub const INEXACT: u8 = 0x01;
-    pub const FORWARDING: u8 = 0x01;
-    pub const ASIDE: u8 = 0x01;
-    pub const SILENT: u8 = 0x01;
-    pub const BLAMED: u8 = 0x02;
-    pub const DOUBTFUL: u8 = 0x04;
-    pub const CALLING: u8 = 0x02;
-    pub const LAST_RESORT: u8 = 0x01;
-    pub const CONGESTED: u8 = 0x02;
-    pub const OUTLOOK: u8 = 0x04;
-}
-
-/// What one degree and one metre a second are on the wire.
-const DEGREE: f64 = 1e7;
-const METRE_A_SECOND: f64 = 50.0;

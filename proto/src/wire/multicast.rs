@@ -3,22 +3,18 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::bytes::{Reader, Writer};
-use super::{Family, Malformed, extension};
+use super::Family;
+use super::bytes::*;
 
 const DATA: u8 = 80;
 const SUMMARY: u8 = 81;
 const ASK: u8 = 82;
 
-const BROADCAST: u8 = 0x01;
-const FOLLOW: u8 = 0x02;
-const DIRECT: u8 = 0x04;
-
 /// What a data message adds to its piece.
 pub const DATA_HEADER: usize = 27;
 /// So many fit in IPv6's least MTU, with the longest seal.
-pub(crate) const MOST_ENTRIES: usize = 64;
-pub(crate) const MOST_RANGES: usize = 32;
+pub(crate) const MAX_ENTRIES: usize = 64;
+pub(crate) const MAX_RANGES: usize = 32;
 
 /// Names one run of one node, and the stream of what it puts into the mesh. Never zero.
 pub type NodeId = u32;
@@ -96,104 +92,58 @@ impl Message {
     }
 
     pub fn encode(&self) -> Vec<u8> {
-        let flag = |set: bool, bit: u8| if set { bit } else { 0 };
-        let (kind, flags) = match &self.body {
-            Body::Data(_) => (DATA, 0),
-            Body::Summary(_) => (SUMMARY, 0),
-            Body::Ask(ask) => (ASK, flag(ask.follow, FOLLOW) | flag(ask.direct, DIRECT)),
+        let (kind, follow, direct) = match &self.body {
+            Body::Data(_) => (DATA, false, false),
+            Body::Summary(_) => (SUMMARY, false, false),
+            Body::Ask(ask) => (ASK, ask.follow, ask.direct),
         };
-        let mut out = Writer::default();
-        out.u8(kind)
-            .u8(flags | flag(self.broadcast.is_some(), BROADCAST))
-            .u16(self.broadcast.unwrap_or(0))
-            .u32(self.sender);
+        let (mut out, flags) = (
+            Writer::default(),
+            [self.broadcast.is_some(), follow, direct],
+        );
+        out.put(&(kind, flags, self.broadcast.unwrap_or(0), self.sender));
         match &self.body {
-            Body::Data(data) => {
-                write_claim(&mut out, data.claim);
-                out.millis16(data.age).u8(data.part).u8(data.parts);
-                out.u16(data.bytes.len() as u16).bytes(&data.bytes);
+            Body::Data(data) => out.put(data),
+            Body::Summary(entries) => out.list(entries, MAX_ENTRIES),
+            Body::Ask(ask) => {
+                out.put(&ask.origin);
+                out.list(&ask.ranges, MAX_RANGES);
             }
-            Body::Summary(entries) => out.list(entries, MOST_ENTRIES, |out, entry| {
-                write_claim(out, entry.claim);
-                out.u32(entry.follows.unwrap_or(0));
-            }),
-            Body::Ask(ask) => out
-                .u32(ask.origin)
-                .list(&ask.ranges, MOST_RANGES, |out, it| {
-                    out.u32(*it.start()).u8((it.end() - it.start()) as u8);
-                }),
         }
         out.0
     }
 
-    pub fn decode(bytes: &[u8]) -> Result<Self, Malformed> {
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
         // No field is an address, so the family has no effect.
-        let mut input = Reader {
-            rest: bytes,
-            family: Family::V4,
-        };
-        let (kind, flags) = (input.u8()?, input.u8()?);
-        let (number, sender) = (input.u16()?, input.u32()?);
+        let mut input = Reader::new(bytes, Family::V4);
+        let (kind, [is_broadcast, follow, direct], number, sender) = input.get()?;
         let body = match kind {
-            DATA => Body::Data(read_data(&mut input)?),
-            SUMMARY => Body::Summary(input.list(|input| {
-                Ok(Entry {
-                    claim: read_claim(input)?,
-                    follows: Some(input.u32()?).filter(|&node| node != 0),
-                })
-            })?),
+            DATA => Body::Data(input.get()?),
+            SUMMARY => Body::Summary(input.get()?),
             ASK => Body::Ask(Ask {
-                origin: input.u32()?,
-                follow: flags & FOLLOW != 0,
-                direct: flags & DIRECT != 0,
-                ranges: input.list(|input| {
-                    let first = input.u32()?;
-                    Ok(first..=first.saturating_add(input.u8()?.into()))
-                })?,
+                origin: input.get()?,
+                follow,
+                direct,
+                ranges: input.get()?,
             }),
             other => return Err(Malformed::UnknownType(other)),
         };
-        while !input.rest.is_empty() {
-            let (kind, length) = (input.u8()?, input.u8()?);
-            input.part(length.into())?;
-            if kind >= extension::FIRST_MANDATORY {
-                return Err(Malformed::UnknownExtension(kind));
-            }
-        }
+        while input.extension()?.is_some() {}
         Ok(Self {
             sender,
-            broadcast: (flags & BROADCAST != 0).then_some(number),
+            broadcast: bool::then_some(is_broadcast, number),
             body,
         })
     }
 }
 
-fn write_claim(out: &mut Writer, claim: Claim) {
-    out.u32(claim.origin).u32(claim.newest).u16(claim.behind);
-    out.u16(claim.cost).u8(claim.followers);
-}
-
-fn read_claim(input: &mut Reader<'_>) -> Result<Claim, Malformed> {
-    Ok(Claim {
-        origin: input.u32()?,
-        newest: input.u32()?,
-        behind: input.u16()?,
-        cost: input.u16()?,
-        followers: input.u8()?,
-    })
-}
-
-fn read_data(input: &mut Reader<'_>) -> Result<Data, Malformed> {
-    let (claim, age) = (read_claim(input)?, input.millis16()?);
-    let (part, parts, length) = (input.u8()?, input.u8()?, input.u16()?);
-    Ok(Data {
-        claim,
-        age,
-        part,
-        parts,
-        bytes: input.part(length.into())?.rest.to_vec(),
-    })
-}
+layout!(Claim: origin, newest, behind, cost, followers);
+layout!(Data: claim, age, part, parts, bytes as Blob);
+layout!(Entry: claim, follows);
+encoded_as!(Option<NodeId> => u32, |it| it.unwrap_or(0), |node| (node != 0).then_some(node));
+encoded_as!(RangeInclusive<u32> => (u32, u8),
+    |it| (*it.start(), (it.end() - it.start()) as u8),
+    |(first, more)| first..=first.saturating_add(more.into()));
 
 #[cfg(test)]
 mod tests {

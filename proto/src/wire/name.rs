@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 /// The domain under which the host's resolver knows the nodes.
 pub const DOMAIN: &str = "mesh";
-const MOST_BYTES: usize = 63;
+const MAX_BYTES: usize = 63;
 
 /// One label of a host name (RFC 1123, 2.1), in lower case. It has no dot and no space, so
 /// wherever it is written it can't stand for a name outside [`DOMAIN`].
@@ -22,7 +22,7 @@ pub struct BadName;
 impl Name {
     /// Takes a bare label, in either letter case.
     pub fn from_label(label: &[u8]) -> Result<Self, BadName> {
-        let is_fit = (1..=MOST_BYTES).contains(&label.len())
+        let is_fit = (1..=MAX_BYTES).contains(&label.len())
             && (label.iter()).all(|&it| it.is_ascii_alphanumeric() || it == b'-')
             && !label.starts_with(b"-")
             && !label.ends_with(b"-");
@@ -35,7 +35,7 @@ impl Name {
         let label = host.split('.').next()?;
         let words = label.split(|it: char| !it.is_ascii_alphanumeric() && it != '-');
         let mut label = words.collect::<Vec<_>>().join("-");
-        label.truncate(MOST_BYTES);
+        label.truncate(MAX_BYTES);
         Self::from_label(label.trim_matches('-').as_bytes()).ok()
     }
 

@@ -256,10 +256,7 @@ impl Discovery {
         let Some(lost) = self.replies.ack_due(core, link, id) else {
             return;
         };
-        let key = RequestKey {
-            origin: id.origin,
-            id: id.request,
-        };
+        let key = (id.origin, id.request);
         let Some((pending, mut answer)) = self.requests.get_mut(key).zip(lost.reply.answer) else {
             return;
         };

@@ -12,7 +12,7 @@ use crate::engine::rib::{Cause, LIFETIME, MAX_BLAMED, Rib, Source};
 use crate::engine::{Link, LinkState, PathKind};
 use crate::metric::Measures;
 use crate::time::{millis, seconds};
-use crate::wire::{Answer, Message, Offer, Reply, ReplyId, Request, RequestKey, SeqNo};
+use crate::wire::{Answer, Message, Offer, Reply, ReplyId, Request, SeqNo};
 
 /// RFC 3561's ACTIVE_ROUTE_TIMEOUT, for a route back to a request's origin.
 const REVERSE_LIFETIME: Duration = seconds(3);
@@ -187,9 +187,9 @@ impl Discovery {
         let Some((link, label, vouched)) = onward else {
             cx.reach_sequence(trail.wanted);
             pending.audit_reply =
-                (check.audit).map(|audit| audits.arrivals.answer(cx, key.origin, &audit));
+                (check.audit).map(|audit| audits.arrivals.answer(cx, check.origin, &audit));
             let answer = Answer {
-                request: key.id,
+                request: check.id,
                 number: 0,
                 kind: PathKind::Alternate,
                 step: u16::MAX,
@@ -234,10 +234,7 @@ impl Discovery {
         let (destination, origin) = (reply.destination, reply.origin);
         links.hellos.note_activity(cx);
         let key = match &reply.answer {
-            Some(answer) => Some(RequestKey {
-                origin,
-                id: answer.request,
-            }),
+            Some(answer) => Some((origin, answer.request)),
             None => (self.requests.latest(origin, destination)).filter(|_| reply.offer.is_none()),
         };
         let pending = key.and_then(|key| self.requests.get_mut(key));

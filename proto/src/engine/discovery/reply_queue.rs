@@ -53,7 +53,7 @@ impl ReplyQueue {
         let (Core { cx, rib, .. }, key, destination) =
             (core, pending.request.key(), pending.request.destination);
         let answer = answer.unwrap_or_else(|| Answer {
-            request: key.id,
+            request: pending.request.id,
             // Above the destination's numbers, and most likely unlike another relay's.
             number: cx.rng.u8(128..),
             kind: PathKind::Alternate,
@@ -69,7 +69,7 @@ impl ReplyQueue {
             pending.replies.push((link, answer.number));
         }
         let has_room = self.0.get(&destination).map_or(0, Vec::len) < MAX_REPLIES;
-        if has_room && rib.get(destination).is_some() && key.origin != cx.address {
+        if has_room && rib.get(destination).is_some() && pending.request.origin != cx.address {
             let queued = Queued {
                 key,
                 through,

@@ -211,7 +211,7 @@ impl Requests {
 
     pub fn latest(&self, origin: IpAddr, destination: IpAddr) -> Option<RequestKey> {
         let id = *self.latest.get(&(origin, destination))?;
-        Some(RequestKey { origin, id })
+        Some((origin, id))
     }
 
     /// The searches that no reply has answered and no newer request has replaced.
@@ -297,9 +297,9 @@ impl Requests {
     /// Forgets a request if its time is up.
     pub fn expire(&mut self, key: RequestKey, now: Instant) {
         if let Some(pending) = self.get(key).filter(|it| it.expires <= now) {
-            let destination = pending.request.destination;
-            if self.latest(key.origin, destination) == Some(key) {
-                self.latest.remove(&(key.origin, destination));
+            let (origin, destination) = (pending.request.origin, pending.request.destination);
+            if self.latest(origin, destination) == Some(key) {
+                self.latest.remove(&(origin, destination));
             }
             self.pending.remove(&key);
         }

@@ -6,9 +6,8 @@ use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
 pub use self::node_info::{Count, Hearing, Hop, NodeInfo, Outcome, Packed};
-use super::bytes::{Reader, Writer};
-use super::extension::FIRST_MANDATORY;
-use super::{Family, Malformed};
+use super::Family;
+use super::bytes::*;
 
 /// The message types that are set aside for this.
 const KINDS: RangeInclusive<u8> = 72..=79;
@@ -18,14 +17,8 @@ const TAKEN: u8 = 74;
 const PING: u8 = 75;
 const PONG: u8 = 76;
 
-/// The one flag of each message.
-const FLAG: u8 = 0x01;
-const NO_SIGNAL: i8 = i8::MIN;
-
 /// The records in one message, so that it fits IPv6's least MTU with its headers and its seal.
 pub const RECORDS_BYTES: usize = 1100;
-
-type Result<T> = std::result::Result<T, Malformed>;
 
 /// Whether a UDP payload is of one of these types, rather than for the engine.
 pub fn is_ours(bytes: &[u8]) -> bool {
@@ -106,101 +99,65 @@ impl Message {
             Body::Pong(pong) => (PONG, pong.is_loop),
         };
         let mut out = Writer::default();
-        out.u8(kind).u8(u8::from(flag) * FLAG);
-        out.u32(self.inquiry.id).address(self.inquiry.origin);
+        out.put(&(kind, [flag], self.inquiry.id, self.inquiry.origin));
         match &self.body {
             Body::Query(query) => {
-                out.address(query.sender).u8(query.hops).u8(query.copy);
-                out.records(query.origin.as_slice());
+                out.put(&(query.sender, query.hops, query.copy));
+                out.list(query.origin.as_slice(), 1);
             }
             Body::Report(Batch::Joining(number) | Batch::Serial(number), records) => {
-                out.u8(*number).records(records);
+                out.put(number);
+                out.put(records);
             }
-            Body::Taken(Batch::Joining(number) | Batch::Serial(number)) => _ = out.u8(*number),
-            Body::Ping(ping) => _ = out.address(ping.target).u8(ping.hop).u8(ping.number),
+            Body::Taken(Batch::Joining(number) | Batch::Serial(number)) => out.put(number),
+            Body::Ping(ping) => out.put(&(ping.target, ping.hop, ping.number)),
             Body::Pong(pong) => {
-                out.u8(pong.number).u32(pong.heard).signal(pong.signal);
-                out.records(std::slice::from_ref(&pong.record));
+                out.put(&(pong.number, pong.heard, pong.signal));
+                out.list(std::slice::from_ref(&pong.record), 1);
             }
         }
         out.0
     }
 
     pub fn decode(bytes: &[u8], family: Family) -> Result<Self> {
-        let mut input = Reader {
-            rest: bytes,
-            family,
-        };
-        let (kind, flag) = (input.u8()?, input.u8()? & FLAG != 0);
-        let (id, origin) = (input.u32()?, input.address()?);
+        let mut input = Reader::new(bytes, family);
+        let (kind, [flag], id, origin) = input.get()?;
         let batch = if flag { Batch::Joining } else { Batch::Serial };
         let body = match kind {
             QUERY => Body::Query(Query {
                 wants_links: flag,
-                sender: input.address()?,
-                hops: input.u8()?,
-                copy: input.u8()?,
-                origin: input.records()?.into_iter().next(),
+                sender: input.get()?,
+                hops: input.get()?,
+                copy: input.get()?,
+                origin: records(&mut input)?.next(),
             }),
-            REPORT => Body::Report(batch(input.u8()?), input.records()?),
-            TAKEN => Body::Taken(batch(input.u8()?)),
+            REPORT => Body::Report(batch(input.get()?), records(&mut input)?.collect()),
+            TAKEN => Body::Taken(batch(input.get()?)),
             PING => Body::Ping(Ping {
                 is_broadcast: flag,
-                target: input.address()?,
-                hop: input.u8()?,
-                number: input.u8()?,
+                target: input.get()?,
+                hop: input.get()?,
+                number: input.get()?,
             }),
             PONG => Body::Pong(Pong {
                 is_loop: flag,
-                number: input.u8()?,
-                heard: input.u32()?,
-                signal: input.signal()?,
-                record: (input.records()?.into_iter().next()).ok_or(Malformed::Truncated)?,
+                number: input.get()?,
+                heard: input.get()?,
+                signal: input.get()?,
+                record: records(&mut input)?.next().ok_or(Malformed::Truncated)?,
             }),
             other => return Err(Malformed::UnknownType(other)),
         };
-        while input.next_extension()?.is_some() {}
+        while input.extension()?.is_some() {}
         let inquiry = Inquiry { origin, id };
         Ok(Self { inquiry, body })
     }
 }
 
-impl Writer {
-    fn records(&mut self, records: &[Packed]) {
-        self.list(records, records.len(), |out, Packed(bytes)| {
-            out.u16(bytes.len() as u16).bytes(bytes);
-        });
-    }
-
-    fn signal(&mut self, signal: Option<i8>) -> &mut Self {
-        self.u8(signal.unwrap_or(NO_SIGNAL) as u8)
-    }
-}
-
-impl Reader<'_> {
-    fn next_extension(&mut self) -> Result<Option<(u8, Self)>> {
-        if self.rest.is_empty() {
-            return Ok(None);
-        }
-        match (self.u8()?, self.u8()?) {
-            (kind @ FIRST_MANDATORY.., _) => Err(Malformed::UnknownExtension(kind)),
-            (kind, length) => Ok(Some((kind, self.part(length.into())?))),
-        }
-    }
-
-    /// A record that could not be sent on in one message is passed over.
-    fn records(&mut self) -> Result<Vec<Packed>> {
-        let mut records = self.list(|input| {
-            let length = input.u16()?.into();
-            Ok(Packed(input.part(length)?.rest.to_vec()))
-        })?;
-        records.retain(|record| record.size() <= RECORDS_BYTES);
-        Ok(records)
-    }
-
-    fn signal(&mut self) -> Result<Option<i8>> {
-        Ok(Some(self.u8()? as i8).filter(|&it| it != NO_SIGNAL))
-    }
+/// A record that could not be sent on in one message is passed over.
+fn records(input: &mut Reader) -> Result<impl Iterator<Item = Packed> + use<>> {
+    let all = input.get::<Vec<Packed>>()?.into_iter();
+    Ok(all.filter(|record| record.size() <= RECORDS_BYTES))
 }
 
 #[cfg(test)]

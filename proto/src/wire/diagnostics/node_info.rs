@@ -3,19 +3,17 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::Result;
-use crate::wire::bytes::{Reader, Writer};
+use crate::wire::bytes::*;
 use crate::wire::extension::{CHARGE, POSITION};
-use crate::wire::{DEGREE, Family, Name};
+use crate::wire::fields::Degrees;
+use crate::wire::{Family, Name};
 
 const NAME: u8 = 85;
 const OTHER_ADDRESS: u8 = 86;
 const LINKS: u8 = 87;
 const HOP: u8 = 88;
 
-const MEASURED: u8 = 0x01;
-const DROPS: u8 = 0x02;
-const ROUTED: u8 = 0x01;
+const NO_SIGNAL: i8 = i8::MIN;
 
 /// The links on one record, which leaves room for its other fields.
 const LINKS_BYTES: usize = 900;
@@ -93,9 +91,38 @@ impl Packed {
         2 + self.0.len()
     }
 
+    /// A value that makes no sense counts as missing.
     pub fn unpack(&self, family: Family) -> Result<NodeInfo> {
-        let rest = &self.0[..];
-        Reader { rest, family }.record()
+        let mut input = Reader::new(&self.0, family);
+        let ([is_measured, drops], hops, address) = input.get()?;
+        let mut record = NodeInfo {
+            hops,
+            drops,
+            links: bool::then(is_measured, Vec::new),
+            ..NodeInfo::bare(address)
+        };
+        while let Some((kind, mut value)) = input.extension()? {
+            match kind {
+                NAME => record.name = Name::from_label(value.rest).ok(),
+                OTHER_ADDRESS => {
+                    value.family = match family {
+                        Family::V4 => Family::V6,
+                        Family::V6 => Family::V4,
+                    };
+                    record.other_address = Some(value.get()?);
+                }
+                CHARGE => record.charge = Some(value.get()?).filter(|&it| it <= 100),
+                POSITION => {
+                    let (Degrees(north), Degrees(east)) = value.get()?;
+                    let is_on_earth = north.abs() <= 90.0 && east.abs() <= 180.0;
+                    record.position = is_on_earth.then_some((north, east));
+                }
+                LINKS => (record.links.get_or_insert_default()).append(&mut value.get()?),
+                HOP => record.hop = Some(value.get()?),
+                _ => {}
+            }
+        }
+        Ok(record)
     }
 }
 
@@ -125,118 +152,42 @@ impl NodeInfo {
     /// Links beyond the room for them are left out, so the best should come first.
     pub fn pack(&self) -> Packed {
         let mut out = Writer::default();
-        let flags = u8::from(self.links.is_some()) * MEASURED + u8::from(self.drops) * DROPS;
-        out.u8(flags).u8(self.hops).address(self.address);
-        if let Some(name) = &self.name {
-            out.extension(NAME, |out| _ = out.bytes(name.as_str().as_bytes()));
+        out.put(&([self.links.is_some(), self.drops], self.hops, self.address));
+        if let Some(name) = self.name.as_ref().map(Name::as_str) {
+            out.put(&[NAME, name.len() as u8]);
+            out.0.extend(name.bytes());
         }
-        if let Some(address) = self.other_address {
-            out.extension(OTHER_ADDRESS, |out| _ = out.address(address));
-        }
-        if let Some(percent) = self.charge {
-            out.extension(CHARGE, |out| _ = out.u8(percent));
-        }
-        if let Some((latitude, longitude)) = self.position {
-            let [north, east] = [latitude, longitude].map(|it| (it * DEGREE).round() as i32 as u32);
-            out.extension(POSITION, |out| _ = out.u32(north).u32(east).u32(0));
-        }
-        let (each, most) = (self.link_bytes(), self.most_links());
+        out.extension(OTHER_ADDRESS, &self.other_address);
+        out.extension(CHARGE, &self.charge);
+        let at_rest = |(north, east)| (Degrees(north), Degrees(east), [0_u8; 4]);
+        out.extension(POSITION, &self.position.map(at_rest));
         let links = self.links.as_deref().unwrap_or_default();
-        for links in links[..links.len().min(most)].chunks(254 / each) {
-            out.extension(LINKS, |out| {
-                out.list(links, links.len(), |out, it| {
-                    out.address(it.sender).count(it.delivery).signal(it.signal);
-                });
-            });
+        for links in links[..links.len().min(self.most_links())].chunks(254 / self.link_bytes()) {
+            out.extension(LINKS, [&links.to_vec()]);
         }
-        if let Some(hop) = self.hop {
-            let micros = hop.round_trip.as_micros().try_into().unwrap_or(u32::MAX);
-            out.extension(HOP, |out| {
-                out.u8(u8::from(hop.is_routed) * ROUTED)
-                    .u8(hop.outcome as u8);
-                out.count(hop.broadcasts).count(hop.round_trips);
-                out.u32(micros).signal(hop.signal);
-            });
-        }
+        out.extension(HOP, &self.hop);
         Packed(out.0)
     }
 }
 
-impl Writer {
-    fn count(&mut self, count: Count) -> &mut Self {
-        self.u8(count.arrived).u8(count.sent)
-    }
-}
+struct Micros(Duration);
 
-impl Reader<'_> {
-    fn count(&mut self) -> Result<Count> {
-        Ok(Count {
-            arrived: self.u8()?,
-            sent: self.u8()?,
-        })
-    }
-
-    /// A value that makes no sense counts as missing.
-    fn record(&mut self) -> Result<NodeInfo> {
-        let (flags, hops) = (self.u8()?, self.u8()?);
-        let mut record = NodeInfo {
-            hops,
-            drops: flags & DROPS != 0,
-            links: (flags & MEASURED != 0).then(Vec::new),
-            ..NodeInfo::bare(self.address()?)
-        };
-        while let Some((kind, mut value)) = self.next_extension()? {
-            match kind {
-                NAME => record.name = Name::from_label(value.rest).ok(),
-                OTHER_ADDRESS => {
-                    value.family = match self.family {
-                        Family::V4 => Family::V6,
-                        Family::V6 => Family::V4,
-                    };
-                    record.other_address = Some(value.address()?);
-                }
-                CHARGE => record.charge = Some(value.u8()?).filter(|&it| it <= 100),
-                POSITION => {
-                    let place = [value.u32()?, value.u32()?];
-                    let [north, east] = place.map(|it| f64::from(it as i32) / DEGREE);
-                    let is_on_earth = north.abs() <= 90.0 && east.abs() <= 180.0;
-                    record.position = is_on_earth.then_some((north, east));
-                }
-                LINKS => {
-                    let more = value.list(Reader::hearing)?;
-                    record.links.get_or_insert_default().extend(more);
-                }
-                HOP => record.hop = Some(value.hop()?),
-                _ => {}
-            }
-        }
-        Ok(record)
-    }
-
-    fn hearing(&mut self) -> Result<Hearing> {
-        Ok(Hearing {
-            sender: self.address()?,
-            delivery: self.count()?,
-            signal: self.signal()?,
-        })
-    }
-
-    fn hop(&mut self) -> Result<Hop> {
-        Ok(Hop {
-            is_routed: self.u8()? & ROUTED != 0,
-            outcome: match self.u8()? {
-                0 => Outcome::Answered,
-                2 => Outcome::NoRoute,
-                3 => Outcome::Loop,
-                _ => Outcome::Silent,
-            },
-            broadcasts: self.count()?,
-            round_trips: self.count()?,
-            round_trip: Duration::from_micros(self.u32()?.into()),
-            signal: self.signal()?,
-        })
-    }
-}
+layout!(Count: arrived, sent);
+layout!(Hearing: sender, delivery, signal);
+layout!(Hop: [is_routed], outcome, broadcasts, round_trips, round_trip as Micros, signal);
+encoded_as!(Packed => Blob, |it| Blob(it.0.clone()), |blob| Self(blob.0));
+encoded_as!(Micros => u32,
+    |it| it.0.as_micros().try_into().unwrap_or(u32::MAX),
+    |count| Self(Duration::from_micros(count.into())));
+encoded_as!(Option<i8> => u8,
+    |signal| signal.unwrap_or(NO_SIGNAL) as u8,
+    |byte| Some(byte as i8).filter(|&it| it != NO_SIGNAL));
+encoded_as!(Outcome => u8, |it| *it as u8, |number| match number {
+    0 => Self::Answered,
+    2 => Self::NoRoute,
+    3 => Self::Loop,
+    _ => Self::Silent,
+});
 
 #[cfg(test)]
 mod tests {
