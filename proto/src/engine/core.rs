@@ -1,11 +1,10 @@
-//! The context and the three tables, which the other parts all work on.
+//! The context and the four tables, which the other parts all work on.
 
-use super::Setup;
 use super::context::Context;
+use super::data_cache::DataCache;
 use super::link::Links;
 use super::mobility::Locations;
 use super::rib::Rib;
-use crate::time::Instant;
 
 #[derive(Debug)]
 pub(super) struct Core {
@@ -13,15 +12,17 @@ pub(super) struct Core {
     pub links: Links,
     pub rib: Rib,
     pub locations: Locations,
+    pub cache: DataCache,
 }
 
 impl Core {
-    pub fn new(setup: Setup, now: Instant) -> Self {
+    pub fn new(cx: Context) -> Self {
         Self {
-            cx: Context::new(setup, now),
-            links: Links::new(),
-            rib: Rib::new(),
+            cx,
+            links: Links::default(),
+            rib: Rib::default(),
             locations: Locations::default(),
+            cache: DataCache::default(),
         }
     }
 }

@@ -9,7 +9,7 @@ use crate::engine::link::Serial;
 use crate::engine::rib::BreakPoint;
 use crate::engine::{Link, Packet};
 use crate::time::{Instant, millis};
-use crate::util::TokenBucket;
+use crate::util::RateLimit;
 
 /// The most times that one node sends one packet again.
 const MAX_RESENDS: u8 = 5;
@@ -19,7 +19,7 @@ const SWEEP: Duration = millis(250);
 
 /// The first packet that may have been lost.
 #[derive(Clone, Copy, Debug)]
-pub(in crate::engine) enum Since {
+pub enum Since {
     Serial(Serial),
     /// The packet with this fingerprint or, if it didn't pass here, the first after that time.
     Packet(BreakPoint),
@@ -27,7 +27,7 @@ pub(in crate::engine) enum Since {
 
 /// A packet that was sent.
 #[derive(Debug)]
-pub(in crate::engine) struct Entry {
+pub struct Entry {
     pub packet: Packet,
     pub link: Link,
     pub at: Instant,
@@ -51,28 +51,18 @@ impl Entry {
 }
 
 /// With the cache off, entries have no bytes: they still tell an upstream node where to start.
-#[derive(Debug)]
-pub(in crate::engine) struct DataCache {
+#[derive(Debug, Default)]
+pub struct DataCache {
     entries: VecDeque<Entry>,
     bytes: usize,
     latest: Serial,
     /// By fingerprint: how often a packet has been sent again, and when last.
     in_flight: BTreeMap<u32, (u8, Instant)>,
     /// The rate at which single packets are sent again on a working link.
-    singles: TokenBucket,
+    singles: RateLimit<200, 100>,
 }
 
 impl DataCache {
-    pub fn new() -> Self {
-        Self {
-            entries: VecDeque::new(),
-            bytes: 0,
-            latest: Serial(0),
-            in_flight: BTreeMap::new(),
-            singles: TokenBucket::new(200, 100),
-        }
-    }
-
     pub fn bytes(&self) -> usize {
         self.bytes
     }
@@ -164,10 +154,8 @@ impl DataCache {
 
     /// Notes that a working link has lost a packet, and takes it out if it is to be sent again.
     pub fn take_missing(&mut self, cx: &Context, serial: Serial) -> Option<Packet> {
-        let index = self
-            .entries
-            .binary_search_by_key(&serial, |it| it.serial)
-            .ok()?;
+        let found = self.entries.binary_search_by_key(&serial, |it| it.serial);
+        let index = found.ok()?;
         self.entries[index].missing = true;
         (cx.settings.resend_missing && self.singles.take(cx.now))
             .then(|| self.take(index, cx.now))?
@@ -197,7 +185,7 @@ mod tests {
 
     #[test]
     fn a_break_returns_each_later_packet_of_that_path_once() {
-        let (mut cx, mut cache) = (context(), DataCache::new());
+        let (mut cx, mut cache) = (context(), DataCache::default());
         // The source, the next hop and the destination of packets 1 to 5.
         let sent = [(1, 2, 9), (1, 2, 9), (1, 3, 9), (1, 2, 8), (5, 2, 9)];
         for (number, (source, next, destination)) in (1..).zip(sent) {

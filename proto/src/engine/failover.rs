@@ -28,10 +28,10 @@ impl Engine {
                         self.reconsider(destination, Cause::LinkConfirmed);
                     }
                 }
-                LinkEvent::Reconfirmed(link) => self.discovery.drop_held(link),
+                LinkEvent::Reconfirmed(link) => self.discovery.admission.drop_held(link),
                 LinkEvent::Missing(serials) => {
                     for serial in serials {
-                        let packet = self.cache.take_missing(&self.core.cx, serial);
+                        let packet = self.core.cache.take_missing(&self.core.cx, serial);
                         self.resend(packet);
                     }
                 }
@@ -43,13 +43,9 @@ impl Engine {
                     if is_news {
                         self.core.cx.notice(Notice::NeighborDrops(link));
                     }
+                    let since = since.map(Since::Serial);
                     for destination in self.core.rib.destinations_through(link, true) {
-                        self.path_broke(
-                            destination,
-                            link,
-                            since.map(Since::Serial),
-                            Cause::NextHopDrops,
-                        );
+                        self.path_broke(destination, link, since, Cause::NextHopDrops);
                     }
                 }
             }
@@ -58,7 +54,7 @@ impl Engine {
 
     fn link_down(&mut self, link: Link, outage: Outage, since: Option<Since>) {
         // A path may have been withdrawn while its last packets were still under way.
-        let cached = self.cache.iter().filter(|sent| sent.link == link);
+        let cached = self.core.cache.iter().filter(|sent| sent.link == link);
         let mut destinations: BTreeSet<_> = cached.map(|sent| sent.packet.destination).collect();
         destinations.extend(self.core.rib.destinations_through(link, false));
         for destination in destinations {
@@ -69,8 +65,8 @@ impl Engine {
         }
         if outage == Outage::Evicted {
             self.core.links.remove(&mut self.core.cx, link);
-            self.discovery.reset_allowance(link);
-            self.discovery.drop_held(link);
+            self.discovery.admission.reset_allowance(link);
+            self.discovery.admission.drop_held(link);
         }
     }
 
@@ -85,11 +81,9 @@ impl Engine {
     /// A route error removes the paths through its sender, and nothing else.
     pub(super) fn on_route_error(&mut self, from: Link, error: RouteError) {
         let Core { cx, links, .. } = &mut self.core;
-        links.hellos.note_activity(cx);
-        let (sent, parallel) = (
-            cx.now - JOURNEY - links.timeout(from),
-            links.parallel_to(cx, from),
-        );
+        cx.note_activity();
+        let sent = cx.now - JOURNEY - links.timeout(from);
+        let parallel = links.parallel_to(cx, from);
         for lost in error.unreachable.iter().filter(|_| !error.no_delete) {
             let point = |Resend { fingerprint, age }| BreakPoint {
                 fingerprint,
@@ -112,12 +106,13 @@ impl Engine {
         since: Option<Since>,
         cause: Cause,
     ) {
-        let Core { cx, links, rib, .. } = &mut self.core;
-        self.cache.evict(cx);
+        let core = &mut self.core;
+        let Core { cx, links, rib, .. } = core;
+        core.cache.evict(cx);
         if rib.get(destination).is_none() {
             return;
         }
-        let lost = since.map(|since| self.cache.take_since(cx, destination, link, since));
+        let lost = since.map(|since| core.cache.take_since(cx, destination, link, since));
         let (point, packets) = lost.unwrap_or_default();
         let was_kept = rib.break_path(cx, links, destination, link, point, cause);
         self.resend(packets);

@@ -9,33 +9,25 @@ use crate::wire::{Advert, Hello};
 impl Engine {
     /// Says hello at once, so that neighbours learn of a start and drop paths through the last run.
     pub(super) fn announce(&mut self) {
-        self.core.links.hellos.restart(&self.core.cx);
+        self.core.cx.restart_hellos();
         self.send_hello();
     }
 
-    pub(super) fn hello_due(&mut self) {
-        if self.core.links.hellos.is_due(&mut self.core.cx) {
-            self.send_hello();
-        }
-    }
-
-    fn send_hello(&mut self) {
-        let Core { cx, links, rib, .. } = &mut self.core;
-        let adverts = self.adverts.next(cx, links, rib);
-        links.send_hello(cx, &own_offer(cx), &adverts);
+    pub(super) fn send_hello(&mut self) {
+        let adverts = self.adverts.next(&mut self.core);
+        let Core { cx, links, .. } = &mut self.core;
+        let interval = cx.schedule_hello();
+        links.send_hello(cx, &own_offer(cx), &adverts, interval);
     }
 
     pub(super) fn on_hello(&mut self, from: Link, hello: Hello) {
         if !self.core.links.on_hello(&mut self.core.cx, from, &hello) {
             return;
         }
-        let most = if self.core.cx.settings.local_update {
-            MAX_ADVERTS
-        } else {
-            0
-        };
-        for advert in hello.adverts.into_iter().take(most) {
-            self.on_advert(from, advert);
+        if self.core.cx.settings.local_update {
+            for advert in hello.adverts.into_iter().take(MAX_ADVERTS) {
+                self.on_advert(from, advert);
+            }
         }
         // A neighbour gets a route only once somebody has a use for it.
         let Core { cx, links, rib, .. } = &mut self.core;
@@ -48,12 +40,11 @@ impl Engine {
     }
 
     fn on_advert(&mut self, from: Link, advert: Advert) {
-        let Core { cx, links, rib, .. } = &mut self.core;
         let (destination, calls) = (advert.destination, advert.calling && advert.forwarding);
         if !advert.forwarding {
-            self.detours.on_rival(cx, links, rib, from, &advert);
+            self.detours.on_rival(&self.core, from, &advert);
         }
-        if !take_advert(cx, links, rib, from, advert) {
+        if !take_advert(&mut self.core, from, advert) {
             return;
         }
         self.reconsider(destination, Cause::Advert);
@@ -62,7 +53,7 @@ impl Engine {
             self.detours.on_call(cx, rib, from, destination);
         }
         if (rib.get(destination)).is_some_and(|route| detour_ceiling(cx, links, route).is_some()) {
-            links.hellos.note_surrogate(cx);
+            cx.note_surrogate();
         }
     }
 }

@@ -23,10 +23,7 @@ fn degrees(value: f64) -> f64 {
 }
 
 fn lifetime_s(measures: &Measures) -> Option<f32> {
-    measures
-        .outlook
-        .lifetime()
-        .map(|left| round(left.as_secs_f64()))
+    Some(round(measures.outlook.lifetime()?.as_secs_f64()))
 }
 
 impl Engine {
@@ -37,33 +34,28 @@ impl Engine {
 
     /// Since when this node has been searching for `destination`, if it is.
     pub fn searching_since(&self, destination: IpAddr) -> Option<Instant> {
-        self.discovery.searching_since(destination)
+        self.discovery.searches.running_since(destination)
     }
 
     /// The node as a whole.
     pub fn status(&self, now: Instant) -> Status {
         let Core { cx, links, rib, .. } = &self.core;
+        let fix = cx.motion().map(|motion| motion.fix());
         Status {
             address: cx.address,
             metric: cx.settings.metric,
             sequence: cx.sequence().0,
-            hello_interval_ms: links.hellos.interval(cx, now).map(ms),
+            hello_interval_ms: cx.hello_interval(now).map(ms),
             forwarding: !rib.drops_everything(now),
             driver_trusted: cx.radios.all_trusted(now),
-            address_contested: self.discovery.is_address_contested(now),
-            position: cx
-                .motion()
-                .map(|motion| motion.fix())
-                .map(|fix| (degrees(fix.latitude), degrees(fix.longitude))),
+            address_contested: self.discovery.duplicate_address.exists(now),
+            position: fix.map(|fix| (degrees(fix.latitude), degrees(fix.longitude))),
             charge: round(cx.charge()),
             range_m: links.range().metres(cx).round() as f32,
             neighbors: links.iter().count(),
-            routes: rib
-                .iter()
-                .filter(|(_, route)| route.paths.is_routed())
-                .count(),
-            waiting_packets: self.discovery.waiting_packets(),
-            cached_bytes: self.cache.bytes(),
+            routes: rib.routed().count(),
+            waiting_packets: self.discovery.searches.waiting_packets(),
+            cached_bytes: self.core.cache.bytes(),
             counters: cx.counters.clone(),
         }
     }
@@ -72,12 +64,8 @@ impl Engine {
     pub fn neighbors(&self, now: Instant) -> Vec<NeighborReport> {
         let Core { cx, links, .. } = &self.core;
         let report = |neighbor: &Neighbor| {
-            let Neighbor {
-                link,
-                ref estimate,
-                ref track,
-                ..
-            } = *neighbor;
+            let (link, estimate, track) = (neighbor.link, &neighbor.estimate, &neighbor.track);
+            let rtt = estimate.round_trip();
             let measures = links.with_outlook(cx, neighbor, estimate.measures(now));
             NeighborReport {
                 address: link.address,
@@ -87,16 +75,12 @@ impl Engine {
                 plain_aodv: neighbor.is_legacy(),
                 avoided: self.why_avoided(neighbor, now),
                 signal_dbm: estimate.signal().map(|signal| signal.0),
-                bitrate_mbps: estimate
-                    .bitrate_kbps()
-                    .map(|kbps| round(f64::from(kbps) / 1e3)),
+                bitrate_mbps: estimate.bitrate_kbps.map(|it| round(f64::from(it) / 1e3)),
                 loss_in: round(estimate.loss_in(now)),
                 loss_out: round(estimate.loss_out(now)),
                 data_loss: round(estimate.data_loss(now)),
                 ber: measures.ber(),
-                rtt_ms: estimate
-                    .round_trip()
-                    .map(|time| round(time.as_secs_f64() * 1e3)),
+                rtt_ms: rtt.map(|time| round(time.as_secs_f64() * 1e3)),
                 cost: round(measures.cost.hops()),
                 evidence: estimate.evidence(now).map(str::to_owned).collect(),
                 distance_m: track.distance(cx).map(round),
@@ -113,31 +97,24 @@ impl Engine {
         let Core { cx, links, rib, .. } = &self.core;
         let report = |(&destination, route): (&IpAddr, &Route)| {
             let rated = route.rate(cx, links);
-            let mut paths: Vec<_> = rated
-                .iter()
-                .map(|one| self.path_report(route, one, &rated, now))
-                .collect();
+            let report = |one| self.path_report(route, one, &rated, now);
+            let mut paths: Vec<_> = rated.iter().map(report).collect();
             paths.sort_by_key(|path| path.state);
-            let label = route.paths.advertised();
+            let (label, change) = (route.paths.advertised(), route.history.last_change);
             RouteReport {
                 destination,
                 in_use: route.is_in_use_at(cx, now),
                 sequence: label.map(|label| label.sequence.0),
                 rank: label.map(|label| label.rank.0),
-                changed_ms: route.history.last_change.map(|(at, _)| ms(now - at)),
+                changed_ms: change.map(|(at, _)| ms(now - at)),
                 avoided: route.culprits.blamed(now).collect(),
-                change_reason: route
-                    .history
-                    .last_change
-                    .map(|(_, cause)| cause.text().to_owned()),
+                change_reason: change.map(|(_, cause)| cause.text().to_owned()),
                 metric: cx.settings.metric,
                 paths,
             }
         };
-        rib.iter()
-            .map(report)
-            .filter(|route| !route.paths.is_empty())
-            .collect()
+        let all = rib.iter().map(report);
+        all.filter(|route| !route.paths.is_empty()).collect()
     }
 
     fn why_avoided(&self, neighbor: &Neighbor, now: Instant) -> Option<String> {
@@ -147,24 +124,16 @@ impl Engine {
         if self.core.cx.settings.audit && neighbor.is_legacy() {
             return Some("it speaks plain AODV, so its paths can't be audited".to_owned());
         }
-        let (destination, _) = self
-            .core
-            .rib
-            .iter()
-            .find(|(_, route)| route.culprits.blames_any(&[neighbor.node], now))?;
+        let mut routes = self.core.rib.iter();
+        let (destination, _) =
+            routes.find(|(_, it)| it.culprits.blames_any(&[neighbor.node], now))?;
         Some(format!("packets for {destination} vanish at or after it"))
     }
 
     fn interface_name(&self, link: Link) -> String {
-        let interface = self
-            .core
-            .cx
-            .addresses
-            .interfaces
-            .get(usize::from(link.interface.0));
-        interface
-            .map(|interface| interface.name.clone())
-            .unwrap_or_default()
+        let all = &self.core.cx.addresses.interfaces;
+        let interface = all.get(usize::from(link.interface.0));
+        interface.map_or_else(String::new, |it| it.name.clone())
     }
 
     fn path_report(&self, route: &Route, one: &Rated, all: &[Rated], now: Instant) -> PathReport {
@@ -196,15 +165,12 @@ impl Engine {
             mean_rssi: round(measures.mean_rssi()),
             occupancy: measures.occupancy,
             lifetime_s: lifetime_s(&measures),
-            age_ms: ms(now - path.claim.vouched),
+            age_ms: ms(now - path.claim.confirmed),
         }
     }
 
     fn reason(&self, route: &Route, one: &Rated, all: &[Rated], now: Instant) -> &'static str {
-        let best = all
-            .iter()
-            .find(|rated| rated.obstacle.is_none())
-            .map(|rated| rated.score);
+        let best = all.iter().find(|it| it.obstacle.is_none());
         let overlaps = || route.paths.kept().any(|kept| kept.shares_a_link(one.path));
         match (one.obstacle, one.path.role()) {
             (Some(Obstacle::Unfeasible), _) => "it could make a loop",
@@ -212,7 +178,7 @@ impl Engine {
             (Some(Obstacle::Link(LinkState::Lost)), _) => "the link is lost",
             (Some(Obstacle::Link(LinkState::OneWay)), _) => "the link works one way only",
             (Some(Obstacle::Link(_)), _) => "the link isn't confirmed",
-            (None, Role::Active(_)) if Some(one.score) == best => "the best",
+            (None, Role::Active(_)) if best.is_some_and(|it| it.score == one.score) => "the best",
             (None, Role::Active(_)) if one.path.misplaced.is_some() => "leaving if it stays worse",
             (None, Role::Active(_)) => "close to the best",
             (None, _) if route.wanted_until <= now => "nothing needs it",

@@ -1,6 +1,5 @@
 //! What passes between the engine and its host.
 
-use std::fmt;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
@@ -38,18 +37,13 @@ pub struct Interface {
 pub struct InterfaceId(pub u8);
 
 /// A neighbour as reached through one interface.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, derive_more::Display)]
+#[display("{address}")]
 pub struct Link {
     /// The source address of the neighbour's control messages.
     pub address: IpAddr,
     /// Where they arrive.
     pub interface: InterfaceId,
-}
-
-impl fmt::Display for Link {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.address.fmt(f)
-    }
 }
 
 /// A control message as it arrived on UDP port 654.

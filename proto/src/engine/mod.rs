@@ -48,8 +48,7 @@ use rib::Cause;
 #[derive(Debug)]
 pub struct Engine {
     core: Core,
-    cache: data_cache::DataCache,
-    audits: audit::Audits,
+
     own_forwarding: audit::OwnForwarding,
     adverts: local_update::Adverts,
     detours: local_update::Detours,
@@ -81,15 +80,14 @@ pub enum Rejected {
 impl Engine {
     /// Starts a node. Its first actions announce it.
     pub fn new(setup: Setup, now: Instant) -> Self {
-        let mut core = Core::new(setup, now);
+        let mut core = Core::new(context::Context::new(setup, now));
         let mut engine = Self {
             discovery: discovery::Discovery::new(&mut core.cx),
             core,
-            cache: data_cache::DataCache::new(),
-            audits: audit::Audits::new(now),
+
             own_forwarding: audit::OwnForwarding::default(),
             adverts: local_update::Adverts::default(),
-            detours: local_update::Detours::new(),
+            detours: local_update::Detours::default(),
             stopped: false,
         };
         engine.announce();
@@ -132,7 +130,7 @@ impl Engine {
         };
         if links.disputes(cx, from, sender, echo) {
             if let Message::Request(request) = message {
-                self.discovery.hold(from, ttl, request);
+                self.discovery.admission.hold(from, ttl, request);
             }
             return Err(Rejected::Disputed);
         }
@@ -147,18 +145,12 @@ impl Engine {
             Some(sender) if message.describes_sender() => links.described(cx, from, sender),
             _ => {}
         }
-        let Self {
-            core,
-            discovery,
-            audits,
-            cache,
-            ..
-        } = self;
+        let (core, discovery) = (&mut self.core, &mut self.discovery);
         match message {
             Message::Request(request) => discovery.on_request(core, from, ttl, request),
-            Message::Check(check) => discovery.on_check(core, audits, cache, from, ttl, check),
-            Message::Reply(reply) => discovery.on_reply(core, audits, from, reply),
-            Message::ReplyAck(id) => discovery.on_ack(from, id),
+            Message::Check(check) => discovery.on_check(core, from, ttl, check),
+            Message::Reply(reply) => discovery.on_reply(core, from, reply),
+            Message::ReplyAck(id) => discovery.replies.on_ack(from, id),
             Message::Probe(nonce) => core.links.on_probe(&mut core.cx, from, nonce),
             Message::Error(error) => self.on_route_error(from, error),
             Message::Receipt(receipt) => self.on_receipt(from, &receipt),
@@ -177,7 +169,7 @@ impl Engine {
         if let Some(ended) = ended {
             self.react(ended);
             if self.core.links.begin_run(&mut self.core.cx, link, sender) {
-                self.discovery.reset_allowance(link);
+                self.discovery.admission.reset_allowance(link);
                 self.discovery.replay_held(&mut self.core, link);
             }
         }
@@ -236,10 +228,8 @@ impl Engine {
     }
 
     fn on_timer(&mut self, timer: Timer) {
-        let Self {
-            core, discovery, ..
-        } = self;
-        let Core { cx, links, rib, .. } = core;
+        let (core, discovery) = (&mut self.core, &mut self.discovery);
+        let Core { cx, links, .. } = core;
         match timer {
             Timer::Receipt(link) => links.send_receipt(cx, link, None),
             Timer::Link(link) => {
@@ -248,30 +238,33 @@ impl Engine {
             }
             Timer::Route(destination) => self.route_due(destination),
             Timer::Search(destination) => discovery.search_due(core, destination),
-            Timer::Request(key) => discovery.request_due(core, &mut self.audits, key),
+            Timer::Request(key) => discovery.request_due(core, key),
             Timer::Ack(link, id) => discovery.ack_due(core, link, id),
-            Timer::Detour(destination) => self.detours.due(cx, links, rib, destination),
-            Timer::Hello => self.hello_due(),
-            Timer::Cache => self.cache.sweep(cx),
+            Timer::Detour(destination) => self.detours.due(core, destination),
+            Timer::Hello => {
+                if cx.is_hello_due() {
+                    self.send_hello();
+                }
+            }
+            Timer::Cache => core.cache.sweep(cx),
         }
     }
 
     /// Looks after a route: often while it is in use, and otherwise when something in it expires.
     fn route_due(&mut self, destination: IpAddr) {
-        let Core { cx, links, rib, .. } = &mut self.core;
-        self.own_forwarding.check(cx, links, rib, destination);
+        self.own_forwarding.check(&mut self.core, destination);
         self.reconsider(destination, Cause::Measures);
         let core = &mut self.core;
         if !(core.rib.get(destination)).is_some_and(|route| route.is_in_use(&core.cx)) {
             return core.rib.retire_if_idle(&core.cx, destination);
         }
-        (self.discovery).audit(core, &mut self.audits, &self.cache, destination);
+        self.discovery.audit(core, destination);
         for link in self.discovery.keep_alive(core, destination) {
             self.path_broke(destination, link, None, Cause::ChecksUnanswered);
         }
         let Core { cx, links, rib, .. } = &mut self.core;
         rib.report_changes(cx, links, destination);
-        self.detours.watch(cx, links, rib, destination);
+        self.detours.watch(&mut self.core, destination);
         self.discovery.improve(&mut self.core, destination);
     }
 
@@ -281,10 +274,9 @@ impl Engine {
 
     fn drop_retired(&mut self) {
         for destination in self.core.rib.take_retired() {
-            self.audits.retire(&self.core.rib, destination);
             self.own_forwarding.retire(destination);
             self.detours.retire(destination);
-            self.discovery.retire(destination);
+            self.discovery.retire(&self.core, destination);
         }
     }
 

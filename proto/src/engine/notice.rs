@@ -1,16 +1,17 @@
 //! Typed log events.
 
-use std::fmt;
 use std::net::IpAddr;
 use std::time::Duration;
 
 use super::Link;
 
 /// Something that an operator may want to know. Its `Display` is the log line.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, derive_more::Display)]
 #[non_exhaustive]
 pub enum Notice {
     /// A search has ended with a route.
+    #[display("found {destination}, {hops} {} away, in {} ms",
+        if *hops == 1 { "hop" } else { "hops" }, after.as_millis())]
     Found {
         /// What was sought.
         destination: IpAddr,
@@ -20,11 +21,13 @@ pub enum Notice {
         after: Duration,
     },
     /// A search has ended with no route.
+    #[display("no route to {destination} was found")]
     NotFound {
         /// What was sought.
         destination: IpAddr,
     },
     /// Traffic in progress has moved to other next hops, or has none left.
+    #[display("{}: {why}", rerouted(destination, via))]
     Rerouted {
         /// Where the traffic is going.
         destination: IpAddr,
@@ -34,18 +37,27 @@ pub enum Notice {
         why: &'static str,
     },
     /// A link that was in use has stopped answering.
+    #[display("the link to {_0} has stopped answering")]
     LinkLost(Link),
     /// A lost link answers again.
+    #[display("the link to {_0} works again")]
     LinkBack(Link),
     /// A neighbour is heard, but doesn't answer.
+    #[display("{_0} is heard but doesn't answer; not using it")]
     OneWay(Link),
     /// A neighbour's daemon has started anew.
+    #[display("{_0} has restarted")]
     Restarted(Link),
     /// A neighbour has said that it is stopping.
+    #[display("{_0} has left the mesh")]
     Left(Link),
     /// A neighbour takes packets and doesn't pass them on.
+    #[display("{_0} takes packets and doesn't forward them; routing around it. Check its firewall")]
     NeighborDrops(Link),
     /// A relay's path loses packets, and nothing explains it.
+    #[display(
+        "packets for {destination} vanish at or after {node}, which reports no loss; avoiding it"
+    )]
     Blamed {
         /// The relay, which is avoided for a while.
         node: IpAddr,
@@ -53,14 +65,28 @@ pub enum Notice {
         destination: IpAddr,
     },
     /// This host takes packets and doesn't pass them on.
+    #[display(
+        "this host's firewall drops the packets that it should forward, so it has \
+         withdrawn as a relay. Allow forwarding in and out of the mesh interface: \
+         `iptables -I FORWARD -i IFACE -o IFACE -j ACCEPT`, \
+         `ufw route allow in on IFACE out on IFACE`, or an accept rule in each nftables \
+         forward chain"
+    )]
     NotForwarding,
     /// This host passes packets on again.
+    #[display("this host forwards packets again")]
     Forwarding,
     /// Another node makes requests with this node's address.
+    #[display("another node in the mesh uses this node's address, {_0}; give one of them another")]
     DuplicateAddress(IpAddr),
     /// The driver's counters disagree with what a neighbour says it received.
+    #[display(
+        "the radio's counters for {_0} disagree with its receipts; \
+         trusting the receipts until they agree again"
+    )]
     DriverDistrusted(Link),
     /// The counters of the radio that reaches this neighbour are used again.
+    #[display("the counters of the radio that reaches {_0} are used again")]
     DriverTrusted(Link),
 }
 
@@ -87,85 +113,16 @@ impl Notice {
     }
 }
 
-impl fmt::Display for Notice {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Found {
-                destination,
-                hops,
-                after,
-            } => {
-                let unit = if *hops == 1 { "hop" } else { "hops" };
-                write!(
-                    f,
-                    "found {destination}, {hops} {unit} away, in {} ms",
-                    after.as_millis()
-                )
-            }
-            Self::NotFound { destination } => write!(f, "no route to {destination} was found"),
-            Self::Rerouted {
-                destination,
-                via,
-                why,
-            } if via.is_empty() => {
-                write!(f, "no path is left to {destination}: {why}")
-            }
-            Self::Rerouted {
-                destination,
-                via,
-                why,
-            } if via[..] == [*destination] => {
-                write!(f, "traffic to {destination} now goes there directly: {why}")
-            }
-            Self::Rerouted {
-                destination,
-                via,
-                why,
-            } => {
-                let via: Vec<_> = via.iter().map(IpAddr::to_string).collect();
-                write!(
-                    f,
-                    "traffic to {destination} now goes via {}: {why}",
-                    via.join(" and ")
-                )
-            }
-            Self::LinkLost(link) => write!(f, "the link to {link} has stopped answering"),
-            Self::LinkBack(link) => write!(f, "the link to {link} works again"),
-            Self::OneWay(link) => write!(f, "{link} is heard but doesn't answer; not using it"),
-            Self::Restarted(link) => write!(f, "{link} has restarted"),
-            Self::Left(link) => write!(f, "{link} has left the mesh"),
-            Self::NeighborDrops(link) => write!(
-                f,
-                "{link} takes packets and doesn't forward them; routing around it. \
-                 Check its firewall"
-            ),
-            Self::Blamed { node, destination } => write!(
-                f,
-                "packets for {destination} vanish at or after {node}, which reports no loss; avoiding it"
-            ),
-            Self::NotForwarding => f.write_str(
-                "this host's firewall drops the packets that it should forward, so it has \
-                 withdrawn as a relay. Allow forwarding in and out of the mesh interface: \
-                 `iptables -I FORWARD -i IFACE -o IFACE -j ACCEPT`, \
-                 `ufw route allow in on IFACE out on IFACE`, or an accept rule in each nftables \
-                 forward chain",
-            ),
-            Self::DuplicateAddress(address) => write!(
-                f,
-                "another node in the mesh uses this node's address, {address}; give one of them another"
-            ),
-            Self::Forwarding => f.write_str("this host forwards packets again"),
-            Self::DriverDistrusted(link) => write!(
-                f,
-                "the radio's counters for {link} disagree with its receipts; \
-                 trusting the receipts until they agree again"
-            ),
-            Self::DriverTrusted(link) => {
-                write!(
-                    f,
-                    "the counters of the radio that reaches {link} are used again"
-                )
-            }
+fn rerouted(destination: &IpAddr, via: &[IpAddr]) -> String {
+    let names: Vec<_> = via.iter().map(IpAddr::to_string).collect();
+    match via {
+        [] => format!("no path is left to {destination}"),
+        [next] if next == destination => {
+            format!("traffic to {destination} now goes there directly")
         }
+        _ => format!(
+            "traffic to {destination} now goes via {}",
+            names.join(" and ")
+        ),
     }
 }

@@ -1,6 +1,6 @@
 //! The mechanisms' switches and limits, and the profiles that name sets of them.
 
-use std::fmt;
+use std::fmt::{self, Debug};
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -9,92 +9,111 @@ use serde::{Deserialize, Serialize};
 use crate::metric::Metric;
 use crate::time::{millis, seconds};
 
-/// Which mechanisms run, and their limits. The default is the `default` profile.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-#[non_exhaustive]
-pub struct Settings {
+/// Makes [`Settings`] from a table of each setting's type, its value under RFC 3561, and its range.
+macro_rules! settings {
+    ($($(#[$attribute:meta])* $key:ident: $type:ty = $aodv:expr $(, from $min:expr, to $max:expr)?;)+) => {
+        /// Which mechanisms run, and their limits. The default is the `default` profile.
+        #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+        #[serde(default, deny_unknown_fields)]
+        #[non_exhaustive]
+        pub struct Settings {
+            $($(#[$attribute])* pub $key: $type,)+
+        }
+
+        impl Settings {
+            const AODV: Self = Self { $($key: $aodv,)+ };
+
+            /// Checks that every setting lies in its range.
+            pub fn validate(&self) -> Result<(), OutOfRange> {
+                $($(check(stringify!($key), self.$key, $min, $max)?;)?)+
+                Ok(())
+            }
+        }
+    };
+}
+
+settings! {
     /// What paths are compared by.
-    pub metric: Metric,
+    metric: Metric = Metric::Hops;
     /// Next hops kept for one destination, 1 to 8.
-    pub max_paths: u8,
+    max_paths: u8 = 1, from 1, to 8;
     /// Keep only paths that share no link.
-    pub link_disjoint: bool,
+    link_disjoint: bool = false;
     /// Spread flows over all paths that are nearly as good as the best.
-    pub spread: bool,
+    spread: bool = false;
     /// Check paths end to end while their destination is in use.
-    pub keep_alive: bool,
+    keep_alive: bool = false;
     /// Search the nearest hops first (RFC 3561, 6.4), with the RFC's timeouts.
-    pub expanding_ring: bool,
+    expanding_ring: bool = true;
     /// Repeat requests that seem lost, and hold back those that enough neighbours have sent.
-    pub adaptive_flood: bool,
+    adaptive_flood: bool = false;
     /// Let requests leave routes to their source behind.
-    pub reverse_routes: bool,
+    reverse_routes: bool = true;
     /// Let relays answer this node's requests from their own tables.
-    pub relay_replies: bool,
+    relay_replies: bool = true;
     /// Have the destination label primary, node-disjoint and fail-safe paths.
-    pub fail_safe: bool,
+    fail_safe: bool = false;
     /// Copies of one request, with different node lists, that a relay passes on, 1 to 8.
-    pub request_copies: u8,
+    request_copies: u8 = 1, from 1, to 8;
     /// Replies that a destination gives to one request, 1 to 16.
-    pub max_replies: u8,
+    max_replies: u8 = 1, from 1, to 16;
     /// How long a destination gathers copies of a request before it chooses among them.
     #[serde(with = "humantime_serde")]
-    pub reply_wait: Duration,
+    reply_wait: Duration = millis(20), from millis(1), to millis(500);
     /// The longest random delay before a request is passed on.
     #[serde(with = "humantime_serde")]
-    pub jitter: Duration,
+    jitter: Duration = millis(5), from millis(0), to millis(100);
     /// Search for a spare path when a break leaves only one.
-    pub preemptive: bool,
+    preemptive: bool = false;
     /// Search again, rarely, while the paths in use are poor or have no spare.
-    pub improve: bool,
+    improve: bool = false;
     /// Carry routes in hellos, so that bystanders offer detours and short cuts.
-    pub local_update: bool,
+    local_update: bool = false;
     /// Routes that one hello carries, 1 to 4.
-    pub routes_per_hello: u8,
+    routes_per_hello: u8 = 1, from 1, to 4;
     /// The time between hellos while the node takes part in routing.
     #[serde(with = "humantime_serde")]
-    pub hello_interval: Duration,
+    hello_interval: Duration = seconds(1), from millis(100), to seconds(10);
     /// Halve the hello rate after 2 idle intervals, and stop after 8.
-    pub adaptive_hellos: bool,
+    adaptive_hellos: bool = false;
     /// Ask next hops for receipts, and probe when one is overdue.
-    pub receipts: bool,
+    receipts: bool = false;
     /// The time between the receipts that this node gives to one busy neighbour.
     #[serde(with = "humantime_serde")]
-    pub receipt_interval: Duration,
+    receipt_interval: Duration = millis(40), from millis(10), to millis(250);
     /// Keep what was sent, and send it again if its path turns out to be dead.
-    pub data_cache: bool,
+    data_cache: bool = false;
     /// Also send again the single packets that a receipt shows to be missing.
-    pub resend_missing: bool,
+    resend_missing: bool = false;
     /// The most memory that the data cache holds, in bytes.
-    pub cache_bytes: usize,
+    cache_bytes: usize = 1 << 20, from 1 << 16, to 1 << 26;
     /// How long the data cache holds a packet.
     #[serde(with = "humantime_serde")]
-    pub cache_age: Duration,
+    cache_age: Duration = seconds(1), from millis(100), to seconds(5);
     /// Withdraw as a relay when this host drops the packets that it should forward.
-    pub forwarding_check: bool,
+    forwarding_check: bool = true;
     /// Ask the destination which packets arrived, and avoid relays that lose them unexplained.
-    pub audit: bool,
+    audit: bool = false;
     /// Have the destination answer only after `reply_wait`, the best copy first.
-    pub destination_waits: bool,
+    destination_waits: bool = false;
     /// Send requests by GPSR where the destination's position is known.
-    pub geographic: bool,
+    geographic: bool = false;
     /// Count links' expected lifetimes and relays' batteries in the cost, and replace a link
     /// before it breaks.
-    pub foresight: bool,
+    foresight: bool = false;
     /// The radio's range in metres, until links that break show better.
-    pub range_m: f64,
+    range_m: f64 = 250.0, from 1.0, to 100_000.0;
     /// The charge, from 0 to 1, below which the node relays no new routes.
-    pub energy_threshold: f64,
+    energy_threshold: f64 = 0.0, from 0.0, to 1.0;
     /// Below that charge, relay after all where no other node can.
-    pub low_energy_relays: bool,
+    low_energy_relays: bool = false;
     /// How long after its last packet a destination counts as in use.
     #[serde(with = "humantime_serde")]
-    pub active_timeout: Duration,
+    active_timeout: Duration = seconds(3), from seconds(1), to seconds(600);
     /// The most packets that wait for one destination.
-    pub queue_packets: usize,
+    queue_packets: usize = 1024, from 1, to 65_536;
     /// The most memory that all waiting packets hold, in bytes.
-    pub queue_bytes: usize,
+    queue_bytes: usize = 1 << 20, from 1 << 16, to 1 << 26;
 }
 
 impl Default for Settings {
@@ -112,54 +131,17 @@ pub struct OutOfRange {
     range: String,
 }
 
-impl Settings {
-    /// Checks that every setting lies in its range.
-    pub fn validate(&self) -> Result<(), OutOfRange> {
-        fn check<T: PartialOrd + fmt::Debug>(
-            key: &'static str,
-            value: T,
-            least: T,
-            most: T,
-        ) -> Result<(), OutOfRange> {
-            if least <= value && value <= most {
-                return Ok(());
-            }
-            Err(OutOfRange {
-                key,
-                range: format!("{least:?} to {most:?}"),
-            })
-        }
-        check("max_paths", self.max_paths, 1, 8)?;
-        check("request_copies", self.request_copies, 1, 8)?;
-        check("max_replies", self.max_replies, 1, 16)?;
-        check("reply_wait", self.reply_wait, millis(1), millis(500))?;
-        check("jitter", self.jitter, millis(0), millis(100))?;
-        check("routes_per_hello", self.routes_per_hello, 1, 4)?;
-        check(
-            "hello_interval",
-            self.hello_interval,
-            millis(100),
-            seconds(10),
-        )?;
-        check(
-            "receipt_interval",
-            self.receipt_interval,
-            millis(10),
-            millis(250),
-        )?;
-        check("cache_bytes", self.cache_bytes, 1 << 16, 1 << 26)?;
-        check("cache_age", self.cache_age, millis(100), seconds(5))?;
-        check(
-            "active_timeout",
-            self.active_timeout,
-            seconds(1),
-            seconds(600),
-        )?;
-        check("range_m", self.range_m, 1.0, 100_000.0)?;
-        check("energy_threshold", self.energy_threshold, 0.0, 1.0)?;
-        check("queue_packets", self.queue_packets, 1, 65_536)?;
-        check("queue_bytes", self.queue_bytes, 1 << 16, 1 << 26)
+fn check<T: PartialOrd + Debug>(
+    key: &'static str,
+    value: T,
+    min: T,
+    max: T,
+) -> Result<(), OutOfRange> {
+    if min <= value && value <= max {
+        return Ok(());
     }
+    let range = format!("{min:?} to {max:?}");
+    Err(OutOfRange { key, range })
 }
 
 /// A named set of settings. The engine never asks which one it runs.
@@ -215,52 +197,14 @@ impl Profile {
     /// The settings that it stands for.
     pub fn settings(self) -> Settings {
         match self {
-            Self::Aodv => Settings {
-                metric: Metric::Hops,
-                max_paths: 1,
-                link_disjoint: false,
-                spread: false,
-                keep_alive: false,
-                expanding_ring: true,
-                adaptive_flood: false,
-                reverse_routes: true,
-                relay_replies: true,
-                fail_safe: false,
-                request_copies: 1,
-                max_replies: 1,
-                reply_wait: millis(20),
-                jitter: millis(5),
-                preemptive: false,
-                improve: false,
-                local_update: false,
-                routes_per_hello: 1,
-                hello_interval: seconds(1),
-                adaptive_hellos: false,
-                receipts: false,
-                receipt_interval: millis(40),
-                data_cache: false,
-                resend_missing: false,
-                cache_bytes: 1 << 20,
-                cache_age: seconds(1),
-                forwarding_check: true,
-                audit: false,
-                destination_waits: false,
-                geographic: false,
-                foresight: false,
-                range_m: 250.0,
-                energy_threshold: 0.0,
-                low_energy_relays: false,
-                active_timeout: seconds(3),
-                queue_packets: 1024,
-                queue_bytes: 1 << 20,
-            },
+            Self::Aodv => Settings::AODV,
             Self::Aomdv => Settings {
                 max_paths: 3,
                 max_replies: 3,
                 link_disjoint: true,
                 spread: true,
                 keep_alive: true,
-                ..Self::Aodv.settings()
+                ..Settings::AODV
             },
             Self::EnhancedAomdv => Settings {
                 metric: Metric::LeastRssi,
@@ -297,7 +241,7 @@ impl Profile {
                 local_update: true,
                 receipts: true,
                 data_cache: true,
-                ..Self::Aodv.settings()
+                ..Settings::AODV
             },
             Self::ReAodv => Settings {
                 metric: Metric::Stability,
@@ -309,7 +253,7 @@ impl Profile {
                 destination_waits: true,
                 reply_wait: millis(50),
                 energy_threshold: 0.15,
-                ..Self::Aodv.settings()
+                ..Settings::AODV
             },
             Self::Default => Settings {
                 metric: Metric::Airtime,
@@ -356,8 +300,6 @@ impl FromStr for Profile {
     fn from_str(text: &str) -> Result<Self, UnknownProfile> {
         let name = text.trim().to_ascii_lowercase().replace('_', "-");
         let found = Self::ALL.iter().find(|profile| profile.name() == name);
-        found
-            .copied()
-            .ok_or_else(|| UnknownProfile(text.to_owned()))
+        found.copied().ok_or_else(|| UnknownProfile(text.into()))
     }
 }

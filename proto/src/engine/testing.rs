@@ -1,14 +1,13 @@
 //! What the parts' unit tests build on. The node under test is 10.0.0.1, on one interface.
 
 use std::net::IpAddr;
-use std::time::Duration;
 
 use super::context::Context;
 use super::core::Core;
 use super::link::Links;
 use super::rib::{Cause, Source};
 use super::{Action, Fix, Interface, InterfaceId, Link, Packet, Settings, Setup};
-use crate::metric::Measures;
+
 use crate::time::{Instant, seconds};
 use crate::wire::{
     BootId, Echo, Family, Frame, Label, Message, Offer, Rank, Request, Sender, SeqNo, Trail,
@@ -71,38 +70,16 @@ pub fn label(sequence: u64, rank: u32) -> Label {
 
 /// From a neighbour that is `hops` from the destination.
 pub fn offer(hops: u8) -> Offer {
-    Offer {
-        label: label(1, u32::from(hops) * Rank::STEP),
-        age: Duration::ZERO,
-        lifetime: seconds(8),
-        measures: Measures::of_hops(hops),
-        nodes: Vec::new(),
-    }
+    Offer::of_hops(SeqNo(1), hops, seconds(8))
 }
 
 /// As its origin sends it.
 pub fn request(origin: u8, destination: u8) -> Request {
     Request {
-        gratuitous: false,
         destination_only: true,
-        hops: 0,
-        id: 1,
-        destination: node(destination),
-        destination_sequence: None,
-        origin: node(origin),
         origin_sequence: 1,
-        trail: Some(Trail {
-            wanted: SeqNo(0),
-            repeats: 0,
-            measures: Measures::EMPTY,
-            nodes: Vec::new(),
-        }),
-        avoid: Vec::new(),
-        blamed: 0,
-        reverse: None,
-        located: None,
-        heading: None,
-        audit: None,
+        trail: Some(Trail::of_hops(SeqNo(0), 0)),
+        ..Request::new(node(origin), 1, node(destination))
     }
 }
 
@@ -130,7 +107,7 @@ pub fn installed(cx: &mut Context) -> Vec<Vec<Link>> {
 
 /// A table of neighbours that have each answered a probe.
 pub fn confirmed(cx: &mut Context, neighbors: &[u8]) -> Links {
-    let mut links = Links::new();
+    let mut links = Links::default();
     for link in neighbors.iter().copied().map(link) {
         links.begin_run(cx, link, Some(sender(1)));
         links.heard(cx, link, Some(sender(1)));
@@ -156,7 +133,7 @@ impl Core {
             seed: 1,
             sequence: 0,
         };
-        let mut core = Self::new(setup, Instant::default() + seconds(100));
+        let mut core = Self::new(Context::new(setup, Instant::default() + seconds(100)));
         actions(&mut core.cx);
         core.links = confirmed(&mut core.cx, neighbors);
         core

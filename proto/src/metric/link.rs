@@ -40,9 +40,10 @@ pub(crate) struct LinkEstimate {
     data: Loss<200>,
     /// The last 16 data samples; a set bit is a loss.
     latest: u16,
-    round_trip: Option<RoundTrip>,
+    round_trip: RoundTrip,
     signal: Option<Trend>,
-    bitrate_kbps: Option<u32>,
+    /// Never zero.
+    pub bitrate_kbps: Option<u32>,
     /// The last round trips; a set bit took less than half the time that the bitrate needs.
     outran: u8,
     timed: u32,
@@ -68,8 +69,7 @@ impl LinkEstimate {
     }
 
     pub fn tries_counted(&mut self, failed: u32, total: u32, now: Instant) {
-        self.tries
-            .add(f64::from(failed.min(total)), f64::from(total), now);
+        self.tries.add(failed.min(total).into(), total.into(), now);
     }
 
     pub fn forget_tries(&mut self) {
@@ -94,7 +94,7 @@ impl LinkEstimate {
 
     /// A frame with `payload` bytes was answered after `sample`.
     pub fn round_trip_timed(&mut self, sample: Duration, payload: u32) {
-        self.round_trip = Some(RoundTrip::update(self.round_trip, sample));
+        self.round_trip.add(sample);
         if let Some(kbps) = self.bitrate_kbps.filter(|_| payload > 0) {
             self.timed = self.timed.saturating_add(1);
             let bits = f64::from((payload.min(FRAME_PAYLOAD) + EXCHANGE_BYTES) * 8);
@@ -118,14 +118,6 @@ impl LinkEstimate {
         self.signal = Some(Trend::update(self.signal, signal, now));
     }
 
-    pub fn bitrate_read(&mut self, kbps: u32) {
-        self.bitrate_kbps = Some(kbps).filter(|&kbps| kbps > 0);
-    }
-
-    pub fn bitrate_kbps(&self) -> Option<u32> {
-        self.bitrate_kbps
-    }
-
     /// The last reading, however old: an idle mesh makes no new ones.
     pub fn signal(&self) -> Option<Dbm> {
         self.signal.map(|trend| trend.level())
@@ -133,18 +125,17 @@ impl LinkEstimate {
 
     /// How much the signal has risen lately, in dB.
     pub fn signal_change(&self, now: Instant) -> f64 {
-        self.signal
-            .filter(|trend| trend.is_current(now))
-            .map_or(0.0, |trend| trend.change())
+        let current = self.signal.filter(|trend| trend.is_current(now));
+        current.map_or(0.0, |trend| trend.change())
     }
 
     pub fn round_trip(&self) -> Option<Duration> {
-        self.round_trip.map(|trip| trip.median)
+        self.round_trip.median
     }
 
     /// Whether a queue stands on the link. What is lost then says nothing about the radio.
     pub fn is_congested(&self) -> bool {
-        self.round_trip.is_some_and(|trip| trip.is_queueing())
+        self.round_trip.is_queueing()
     }
 
     pub fn loss_in(&self, now: Instant) -> f64 {
@@ -157,16 +148,14 @@ impl LinkEstimate {
         let broadcasts = reported.map_or_else(|| self.loss_in(now), |(loss, _)| loss);
         // Some drivers count only some retries. Broadcasts collide more often than unicast frames
         // do, but go at a safer rate, so they set a floor.
-        self.tries
-            .share(broadcasts, 10.0, now)
-            .max(broadcasts / 2.0)
+        let counted = self.tries.share(broadcasts, 10.0, now);
+        counted.max(broadcasts / 2.0)
     }
 
     /// Loss of data after the radio's retries.
     pub fn data_loss(&self, now: Instant) -> f64 {
-        self.data
-            .share(self.frame_loss(now).powi(TRIES), 20.0, now)
-            .min(MAX_LOSS)
+        let prior = self.frame_loss(now).powi(TRIES);
+        self.data.share(prior, 20.0, now).min(MAX_LOSS)
     }
 
     /// Loss of single tries of data frames towards the neighbour.
@@ -211,9 +200,8 @@ impl LinkEstimate {
         let signal = self.signal.filter(|trend| trend.is_current(now));
         // Half of a frame's time on the air doesn't depend on the rate. Rate control starts low
         // on links that have carried nothing, so a rate counts only once frames were counted.
-        let rate = self
-            .bitrate_kbps
-            .filter(|_| self.frames.samples(now).1 >= 50.0 && !self.has_outrun_bitrate());
+        let is_settled = self.frames.samples(now).1 >= 50.0 && !self.has_outrun_bitrate();
+        let rate = self.bitrate_kbps.filter(|_| is_settled);
         // Against what the radio can do, or on a slow one every flow would flee to untried links.
         let reference = REFERENCE_KBPS.min(self.best_kbps.map_or(f64::MAX, f64::from));
         let slowness = rate.map_or(1.0, |kbps| reference / f64::from(kbps));

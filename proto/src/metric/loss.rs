@@ -17,11 +17,9 @@ impl<const WINDOW: u32> Loss<WINDOW> {
     pub fn add(&mut self, lost: f64, total: f64, now: Instant) {
         let (old_lost, old_total) = self.samples(now);
         let scale = (f64::from(WINDOW) / (old_total + total).max(1.0)).min(1.0);
-        *self = Self {
-            lost: (old_lost + lost) * scale,
-            total: (old_total + total) * scale,
-            at: now,
-        };
+        self.lost = (old_lost + lost) * scale;
+        self.total = (old_total + total) * scale;
+        self.at = now;
     }
 
     /// The weight of lost samples and of all samples.

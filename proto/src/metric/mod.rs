@@ -15,7 +15,7 @@ pub use motion::Fix;
 pub(crate) use motion::{Motion, Sighting};
 #[doc(hidden)]
 pub use outlook::Outlook;
-pub(crate) use outlook::Pair;
+
 #[doc(hidden)]
 pub use path::{Cost, Measures};
 pub use signal::Dbm;
@@ -63,11 +63,7 @@ impl Metric {
             Self::Occupancy => f64::from(path.occupancy) + 10.0 * hops,
             Self::Stability => 100.0 / path.outlook.selection_factor(path.hops).max(1.0),
         };
-        if path.last_resort {
-            score * LAST_RESORT
-        } else {
-            score
-        }
+        score * if path.last_resort { LAST_RESORT } else { 1.0 }
     }
 }
 

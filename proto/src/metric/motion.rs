@@ -39,10 +39,8 @@ fn plus(a: Vector, factor: f64, b: Vector) -> Vector {
 /// The unit vectors towards the east and the north.
 fn compass(latitude: f64, longitude: f64) -> (Vector, Vector) {
     let ((sin_lat, cos_lat), (sin_lon, cos_lon)) = (latitude.sin_cos(), longitude.sin_cos());
-    (
-        [-sin_lon, cos_lon, 0.0],
-        [-sin_lat * cos_lon, -sin_lat * sin_lon, cos_lat],
-    )
+    let north = [-sin_lat * cos_lon, -sin_lat * sin_lon, cos_lat];
+    ([-sin_lon, cos_lon, 0.0], north)
 }
 
 /// A fix, ready for arithmetic.
@@ -74,10 +72,8 @@ impl Motion {
 
     fn radians(&self) -> (f64, f64) {
         let [x, y, z] = self.place;
-        (
-            z.atan2(x.hypot(y) * (1.0 - ECCENTRICITY_SQUARED)),
-            y.atan2(x),
-        )
+        let latitude = z.atan2(x.hypot(y) * (1.0 - ECCENTRICITY_SQUARED));
+        (latitude, y.atan2(x))
     }
 
     pub fn fix(&self) -> Fix {
@@ -88,24 +84,6 @@ impl Motion {
             longitude: longitude.to_degrees(),
             north: dot(self.velocity, north),
             east: dot(self.velocity, east),
-        }
-    }
-
-    pub fn speed(&self) -> f64 {
-        Some(dot(self.velocity, self.velocity).sqrt())
-            .filter(|&speed| speed >= STILL)
-            .unwrap_or(0.0)
-    }
-
-    pub fn after(&self, time: Duration) -> Self {
-        let seconds = if self.speed() > 0.0 {
-            time.as_secs_f64()
-        } else {
-            0.0
-        };
-        Self {
-            place: plus(self.place, seconds, self.velocity),
-            ..*self
         }
     }
 
@@ -140,9 +118,8 @@ impl Motion {
         // The later root of |apart + t drift| = range.
         let (speed_squared, outward) = (dot(drift, drift), dot(apart, drift));
         let root = ((outward * outward + speed_squared * margin).sqrt() - outward) / speed_squared;
-        Duration::try_from_secs_f64(root)
-            .ok()
-            .filter(|_| speed_squared >= STILL * STILL)
+        let time = Duration::try_from_secs_f64(root).ok();
+        time.filter(|_| speed_squared >= STILL * STILL)
     }
 }
 
@@ -163,8 +140,12 @@ impl Sighting {
 
     /// Where the node should be now. None once it has moved for too long to say.
     pub fn reckoned(&self, now: Instant) -> Option<Motion> {
-        (self.motion.speed() == 0.0 || now - self.at <= Self::DEAD_RECKONING)
-            .then(|| self.motion.after(now - self.at))
+        let Motion { place, velocity } = self.motion;
+        if dot(velocity, velocity).sqrt() < STILL {
+            return Some(self.motion);
+        }
+        let place = plus(place, (now - self.at).as_secs_f64(), velocity);
+        (now - self.at <= Self::DEAD_RECKONING).then_some(Motion { place, velocity })
     }
 }
 

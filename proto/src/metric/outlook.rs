@@ -23,16 +23,8 @@ const UNKNOWN: (f64, f64) = (30.0, 0.5);
 const HOP_OF_LIFETIME: f64 = 5.0;
 const MAX_PENALTY: f64 = 20.0;
 
-/// What is known of one link's two ends.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Pair {
-    /// Their distance as a share of the range, and the link's lifetime (none for never).
-    pub geometry: Option<(f64, Option<Duration>)>,
-    /// The lesser of their charges, 0 to 1.
-    pub charge: f64,
-    /// How much the signal between them has risen lately, in dB.
-    pub signal_change: f64,
-}
+/// The distance between a link's ends as a share of the range, and its lifetime (none for never).
+type Geometry = (f64, Option<Duration>);
 
 impl Outlook {
     pub const EMPTY: Self = Self {
@@ -50,18 +42,13 @@ impl Outlook {
         }
     }
 
-    pub(crate) fn of_link(pair: Pair) -> Self {
-        let (nearness, seconds) = match pair.geometry {
-            Some((share, lifetime)) => (
-                share,
-                lifetime.map_or(LONG, |time| time.as_secs_f64().min(LONG)),
-            ),
-            None => (UNKNOWN.1, UNKNOWN.0),
-        };
+    /// `charge` is the lesser of its ends', 0 to 1, and the signal has lately risen by `rise` dB.
+    pub(crate) fn of_link(geometry: Option<Geometry>, charge: f64, rise: f64) -> Self {
+        let (nearness, lifetime) = geometry.unwrap_or((UNKNOWN.1, None));
+        let unlimited = if geometry.is_some() { LONG } else { UNKNOWN.0 };
+        let seconds = lifetime.map_or(unlimited, |time| time.as_secs_f64().min(LONG));
         // The paper adds milliwatts to nanowatts and divides by metres. Here each term is a share.
-        let factor = (pair.charge + (pair.signal_change / 40.0).clamp(-0.25, 0.25))
-            / nearness.clamp(0.1, 1.0);
-        let lifetime = pair.geometry.and_then(|(_, lifetime)| lifetime);
+        let factor = (charge + (rise / 40.0).clamp(-0.25, 0.25)) / nearness.clamp(0.1, 1.0);
         Self {
             least_lifetime: lifetime.map_or(u16::MAX, |time| (time.as_secs_f64() * 10.0) as u16),
             lifetime_sum: (seconds * 10.0) as u16,
@@ -84,9 +71,7 @@ impl Outlook {
 
     /// The same, `time` later.
     pub(crate) fn aged(&self, time: Duration) -> Self {
-        let left = self
-            .lifetime()
-            .map(|lifetime| lifetime.saturating_sub(time));
+        let left = self.lifetime().map(|left| left.saturating_sub(time));
         Self {
             least_lifetime: left.map_or(u16::MAX, |left| (left.as_millis() / 100) as u16),
             ..*self
@@ -95,10 +80,8 @@ impl Outlook {
 
     /// What a link with this outlook costs beyond its airtime.
     pub(crate) fn penalty(&self) -> Cost {
-        let hops = self
-            .lifetime()
-            .map_or(0.0, |lifetime| HOP_OF_LIFETIME / lifetime.as_secs_f64());
-        Cost::from_hops(hops.min(MAX_PENALTY))
+        let hops = |left: Duration| (HOP_OF_LIFETIME / left.as_secs_f64()).min(MAX_PENALTY);
+        Cost::from_hops(self.lifetime().map_or(0.0, hops))
     }
 
     /// RE-AODV's path selection factor: the mean pair factor times the mean lifetime in seconds.
@@ -151,13 +134,6 @@ mod tests {
 
     #[test]
     fn a_link_with_no_evidence_is_an_unknown_one() {
-        assert_eq!(
-            Outlook::of_link(Pair {
-                geometry: None,
-                charge: 1.0,
-                signal_change: 0.0
-            }),
-            Outlook::unknown(1)
-        );
+        assert_eq!(Outlook::of_link(None, 1.0, 0.0), Outlook::unknown(1));
     }
 }

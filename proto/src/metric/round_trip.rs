@@ -13,39 +13,30 @@ const SAMPLES_TO_ADAPT: u32 = 4096;
 /// Delay beyond the link's least that shows a standing queue.
 const QUEUEING: Duration = millis(20);
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(super) struct RoundTrip {
     /// Newest first.
     latest: [Duration; SAMPLES],
     count: usize,
-    pub median: Duration,
+    pub median: Option<Duration>,
     least: Duration,
 }
 
 impl RoundTrip {
-    pub fn update(known: Option<Self>, sample: Duration) -> Self {
-        let mut trip = known.unwrap_or(Self {
-            latest: [sample; SAMPLES],
-            count: 0,
-            median: sample,
-            least: sample,
-        });
-        trip.latest.rotate_right(1);
-        trip.latest[0] = sample;
-        trip.count = (trip.count + 1).min(SAMPLES);
-        let mut sorted = trip.latest;
-        sorted[..trip.count].sort_unstable();
-        let median = sorted[(trip.count - 1) / 2];
-        let least = median.min(trip.least + median.saturating_sub(trip.least) / SAMPLES_TO_ADAPT);
-        Self {
-            median,
-            least,
-            ..trip
-        }
+    pub fn add(&mut self, sample: Duration) {
+        self.latest.rotate_right(1);
+        self.latest[0] = sample;
+        self.count = (self.count + 1).min(SAMPLES);
+        let mut sorted = self.latest;
+        sorted[..self.count].sort_unstable();
+        let median = sorted[(self.count - 1) / 2];
+        let least = if self.count == 1 { sample } else { self.least };
+        self.least = median.min(least + median.saturating_sub(least) / SAMPLES_TO_ADAPT);
+        self.median = Some(median);
     }
 
     pub fn is_queueing(&self) -> bool {
-        self.median > self.least + QUEUEING
+        self.median > Some(self.least + QUEUEING)
     }
 }
 
@@ -56,16 +47,11 @@ mod tests {
     #[test]
     fn a_few_late_answers_change_nothing_and_a_queue_does() {
         let after = |samples: &[u64]| {
-            samples
-                .iter()
-                .fold(None, |trip, &ms| Some(RoundTrip::update(trip, millis(ms))))
-                .unwrap()
+            let mut trip = RoundTrip::default();
+            samples.iter().for_each(|&ms| trip.add(millis(ms)));
+            (trip.median.unwrap(), trip.is_queueing())
         };
-        let (spiky, queued) = (
-            after(&[1, 1, 1, 200, 1, 150, 90]),
-            after(&[1, 1, 1, 40, 60, 80, 100]),
-        );
-        assert_eq!((spiky.median, spiky.is_queueing()), (millis(1), false));
-        assert_eq!((queued.median, queued.is_queueing()), (millis(40), true));
+        assert_eq!(after(&[1, 1, 1, 200, 1, 150, 90]), (millis(1), false));
+        assert_eq!(after(&[1, 1, 1, 40, 60, 80, 100]), (millis(40), true));
     }
 }

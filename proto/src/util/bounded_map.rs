@@ -2,23 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
-use std::ops::Deref;
 
 /// At most `MAX` entries. A new key takes the place of the entry that is worth least.
-#[derive(Debug)]
+#[derive(Debug, derive_more::Deref)]
 pub struct BoundedMap<K, V, const MAX: usize>(BTreeMap<K, V>);
 
 impl<K, V, const MAX: usize> Default for BoundedMap<K, V, MAX> {
     fn default() -> Self {
         Self(BTreeMap::new())
-    }
-}
-
-impl<K, V, const MAX: usize> Deref for BoundedMap<K, V, MAX> {
-    type Target = BTreeMap<K, V>;
-
-    fn deref(&self) -> &Self::Target {
-        &self.0
     }
 }
 

@@ -12,4 +12,4 @@ pub use bounded_map::BoundedMap;
 pub use decay::{DecayingSum, Rate};
 pub use replay_window::ReplayWindow;
 pub use timers::Timers;
-pub use token_bucket::TokenBucket;
+pub use token_bucket::{RateLimit, TokenBucket};

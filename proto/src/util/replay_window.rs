@@ -43,10 +43,8 @@ impl<const WORDS: usize> ReplayWindow<WORDS> {
             return false;
         }
         let passed = self.newest.map_or(0..0, |newest| newest..number);
-        for (word, bit) in passed
-            .take(Self::WIDTH as usize)
-            .map(|it| Self::place(it + 1))
-        {
+        for skipped in passed.take(Self::WIDTH as usize) {
+            let (word, bit) = Self::place(skipped + 1);
             self.bits[word] &= !bit;
         }
         let (word, bit) = Self::place(number);

@@ -14,10 +14,9 @@ pub struct Timers<T> {
 
 impl<T> Default for Timers<T> {
     fn default() -> Self {
-        let (by_time, by_purpose) = Default::default();
         Self {
-            by_time,
-            by_purpose,
+            by_time: BTreeSet::new(),
+            by_purpose: BTreeMap::new(),
         }
     }
 }

@@ -43,6 +43,16 @@ impl TokenBucket {
     }
 }
 
+/// A [`TokenBucket`] whose rate and burst are constants.
+#[derive(Debug, derive_more::Deref, derive_more::DerefMut)]
+pub struct RateLimit<const RATE: u32, const BURST: u32>(TokenBucket);
+
+impl<const RATE: u32, const BURST: u32> Default for RateLimit<RATE, BURST> {
+    fn default() -> Self {
+        Self(TokenBucket::new(RATE, BURST))
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -1,13 +1,14 @@
 //! The two address families. Each is a mesh of its own, with the same protocol.
 
-use std::fmt;
 use std::net::IpAddr;
 use std::ops::{Index, IndexMut};
 
 /// Decides the size of addresses: that of the IP packet which carries the message.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, derive_more::Display)]
 pub enum Family {
+    #[display("IPv4")]
     V4,
+    #[display("IPv6")]
     V6,
 }
 
@@ -15,10 +16,9 @@ impl Family {
     pub const ALL: [Self; 2] = [Self::V4, Self::V6];
 
     pub fn of(address: IpAddr) -> Self {
-        if address.is_ipv4() {
-            Self::V4
-        } else {
-            Self::V6
+        match address {
+            IpAddr::V4(_) => Self::V4,
+            IpAddr::V6(_) => Self::V6,
         }
     }
 
@@ -32,15 +32,6 @@ impl Family {
             Self::V4 => 48,
             Self::V6 => 12,
         }
-    }
-}
-
-impl fmt::Display for Family {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::V4 => "IPv4",
-            Self::V6 => "IPv6",
-        })
     }
 }
 

@@ -47,8 +47,12 @@ pub struct Label {
 
 impl Label {
     /// A newer number is better; with equal numbers, a lower rank is.
+    pub(crate) fn merit(self) -> impl Ord {
+        (self.sequence, Reverse(self.rank))
+    }
+
     pub fn is_better_than(self, other: Self) -> bool {
-        (self.sequence, Reverse(self.rank)) > (other.sequence, Reverse(other.rank))
+        self.merit() > other.merit()
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Label, SeqNo};
+use super::{Label, Rank, SeqNo};
 use crate::metric::{Fix, Measures};
 
 /// One UDP payload.
@@ -162,6 +162,18 @@ pub struct Trail {
     pub nodes: Vec<IpAddr>,
 }
 
+impl Trail {
+    /// A way of which only the length is known.
+    pub(crate) fn of_hops(wanted: SeqNo, hops: u8) -> Self {
+        Self {
+            wanted,
+            repeats: 0,
+            measures: Measures::of_hops(hops),
+            nodes: Vec::new(),
+        }
+    }
+}
+
 /// RREP.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Reply {
@@ -208,6 +220,20 @@ pub struct Offer {
     pub nodes: Vec<IpAddr>,
 }
 
+impl Offer {
+    /// A path of which only the length is known.
+    pub(crate) fn of_hops(sequence: SeqNo, hops: u8, lifetime: Duration) -> Self {
+        let rank = Rank(u32::from(hops) * Rank::STEP);
+        Self {
+            label: Label { sequence, rank },
+            age: Duration::ZERO,
+            lifetime,
+            measures: Measures::of_hops(hops),
+            nodes: Vec::new(),
+        }
+    }
+}
+
 /// Which request a reply answers, and what its first sender made of the path.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Answer {
@@ -219,6 +245,27 @@ pub struct Answer {
     pub step: u16,
     /// The labelled path's relays, from the origin on. Empty if the path isn't labelled.
     pub nodes: Vec<IpAddr>,
+}
+
+impl Answer {
+    /// One with no node list, whose relays add the usual step.
+    pub(crate) fn unlabelled(request: u32, number: u8) -> Self {
+        Self {
+            request,
+            number,
+            kind: PathKind::Alternate,
+            step: u16::MAX,
+            nodes: Vec::new(),
+        }
+    }
+
+    pub(crate) fn id(&self, origin: IpAddr) -> ReplyId {
+        ReplyId {
+            origin,
+            request: self.request,
+            number: self.number,
+        }
+    }
 }
 
 /// Identifies a request throughout the mesh: its origin and its id.

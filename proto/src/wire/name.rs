@@ -1,8 +1,8 @@
 //! A node's name.
 
-use std::fmt;
 use std::str::FromStr;
 
+use derive_more::Display;
 use serde::{Deserialize, Serialize};
 
 /// The domain under which the host's resolver knows the nodes.
@@ -11,7 +11,7 @@ const MAX_BYTES: usize = 63;
 
 /// One label of a host name (RFC 1123, 2.1), in lower case. It has no dot and no space, so
 /// wherever it is written it can't stand for a name outside [`DOMAIN`].
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Debug, Display, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Name(String);
 
@@ -69,12 +69,6 @@ impl TryFrom<String> for Name {
 
     fn try_from(text: String) -> Result<Self, BadName> {
         text.parse()
-    }
-}
-
-impl fmt::Display for Name {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
     }
 }
 

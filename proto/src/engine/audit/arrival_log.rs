@@ -23,7 +23,7 @@ struct Source {
 }
 
 #[derive(Debug, Default)]
-pub(in crate::engine) struct ArrivalLog {
+pub struct ArrivalLog {
     marks: VecDeque<(u16, Instant)>,
     sources: BTreeMap<IpAddr, Source>,
     /// Arrivals before this were never seen, or have been forgotten.

@@ -3,13 +3,13 @@
 //! The nearest honest node before a loss sees the reply first, so it is the one that blames its
 //! next hop.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::time::Duration;
 
 use super::{Audits, OpenAudit};
-use crate::engine::context::Context;
-use crate::engine::link::Links;
-use crate::engine::rib::{Rated, Rib, Route};
+use crate::engine::core::Core;
+use crate::engine::rib::{Rated, Route};
 use crate::engine::{Link, Notice};
 use crate::time::millis;
 use crate::wire::AuditReply;
@@ -60,9 +60,7 @@ enum Standing {
 }
 
 fn standing(
-    cx: &Context,
-    links: &Links,
-    rib: &Rib,
+    Core { cx, links, rib, .. }: &Core,
     route: &Route,
     link: Link,
     silent: bool,
@@ -102,10 +100,8 @@ impl OpenAudit {
     /// What a reply counts against one next hop. Marks the packets that this node can account for.
     fn weigh_marks(&self, link: Link, standing: Standing, reply: &mut AuditReply) -> (Link, f64) {
         let bits = |lost| {
-            let seen = self
-                .witnessed
-                .iter()
-                .filter(|it| (it.link, it.lost) == (link, lost));
+            let all = self.witnessed.iter();
+            let seen = all.filter(|it| (it.link, it.lost) == (link, lost));
             seen.fold(0, |bits, it| bits | it.bit)
         };
         let sent: u16 = bits(false);
@@ -131,27 +127,22 @@ impl Audits {
     /// Takes the reply to an open audit, and returns the one to pass upstream.
     pub fn weigh(
         &mut self,
-        cx: &mut Context,
-        links: &Links,
-        rib: &mut Rib,
+        core: &mut Core,
         destination: IpAddr,
         open: OpenAudit,
         mut reply: AuditReply,
     ) -> Option<AuditReply> {
-        let (route, silent) = (rib.get(destination)?, reply.silent);
-        let mut weights = Vec::new();
-        if silent {
-            let standing = standing(cx, links, rib, route, open.sent_to, true);
-            weights.push(open.weigh_silence(standing, &mut reply));
+        let (route, silent) = (core.rib.get(destination)?, reply.silent);
+        let judged = if silent { open.sent_to } else { open.tested };
+        let standing = standing(core, route, judged, silent);
+        let weights = if silent {
+            vec![open.weigh_silence(standing, &mut reply)]
         } else {
-            let standing = standing(cx, links, rib, route, open.tested, false);
-            let used: std::collections::BTreeSet<_> =
-                open.witnessed.iter().map(|it| it.link).collect();
-            weights.extend(
-                used.into_iter()
-                    .map(|link| open.weigh_marks(link, standing, &mut reply)),
-            );
-        }
+            let used: BTreeSet<_> = open.witnessed.iter().map(|it| it.link).collect();
+            let weigh = |link| open.weigh_marks(link, standing, &mut reply);
+            used.into_iter().map(weigh).collect()
+        };
+        let cx = &mut core.cx;
         // Blame is taken over only for a node on the accuser's own path: it can't frame another.
         let accusers = route.paths.get(open.sent_to);
         let mut culprit = (reply.blamed)
@@ -175,10 +166,8 @@ impl Audits {
                 culprit = culprit.or(next.copied());
             }
         }
-        let against = route
-            .paths
-            .active()
-            .filter_map(|path| record.evidence.get(&path.id));
+        let active = route.paths.active();
+        let against = active.filter_map(|path| record.evidence.get(&path.id));
         reply.doubtful |= against.map(Evidence::total).sum::<f64>() > 0.0;
         if reply.doubtful {
             record.next = record.next.min(cx.now + cx.pace().stretch(URGENT));
@@ -188,11 +177,9 @@ impl Audits {
             reply.accounted = u16::MAX;
         }
         if let Some(node) = culprit.filter(|_| cx.settings.audit) {
-            reply = AuditReply {
-                blamed: Some(node),
-                ..AuditReply::CLEAR
-            };
-            if rib.blame(cx, destination, node) {
+            reply = AuditReply::CLEAR;
+            reply.blamed = Some(node);
+            if core.rib.blame(cx, destination, node) {
                 cx.notice(Notice::Blamed { node, destination });
             }
         }

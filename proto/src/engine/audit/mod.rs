@@ -17,9 +17,8 @@ use arrival_log::ArrivalLog;
 pub(super) use own_forwarding::OwnForwarding;
 
 use super::Link;
-use super::context::Context;
+use super::core::Core;
 use super::data_cache::DataCache;
-use super::link::Links;
 use super::rib::{Path, PathId, Rib};
 use crate::time::{Instant, millis};
 use crate::wire::{Audit, Request};
@@ -98,23 +97,9 @@ impl Audits {
         }
     }
 
-    fn evidence(&self, destination: IpAddr, path: &Path) -> Evidence {
-        let known = self
-            .records
-            .get(&destination)
-            .and_then(|it| it.evidence.get(&path.id));
-        known.copied().unwrap_or_default()
-    }
-
     /// At a source: the audit that is due, if one is, and the path that it asks about.
-    pub fn begin(
-        &mut self,
-        cx: &mut Context,
-        links: &Links,
-        rib: &Rib,
-        cache: &DataCache,
-        destination: IpAddr,
-    ) -> Option<(Audit, Link)> {
+    pub fn begin(&mut self, core: &mut Core, destination: IpAddr) -> Option<(Audit, Link)> {
+        let Core { cx, links, rib, .. } = core;
         let (now, route) = (cx.now, rib.get(destination).filter(|_| cx.settings.audit)?);
         let record =
             Some(self.records.entry(destination).or_default()).filter(|it| it.next <= now)?;
@@ -123,7 +108,7 @@ impl Audits {
         let covered = &mut record.covered[usize::from(record.off_path)];
         let window = (*covered).max(now - TOO_OLD)..now - OLD_ENOUGH;
         // Only a source has packets of its own in the cache, so a relay need not look.
-        let cache = (route.is_source(cx) && !paths.is_empty()).then_some(cache);
+        let cache = (route.is_source(cx) && !paths.is_empty()).then_some(&core.cache);
         let sent = cache.into_iter().flat_map(DataCache::iter).filter(|sent| {
             sent.packet.destination == destination
                 && cx.is_own(sent.packet.source)
@@ -138,9 +123,8 @@ impl Audits {
         let against = |path: &Path| record.evidence.get(&path.id).map_or(0.0, Evidence::total);
         let (earlier, later) = sent.split_at(cx.rng.usize(..sent.len().max(1)));
         let turns = later.iter().chain(earlier).map(|&(path, _)| path);
-        let link = turns
-            .max_by(|one, other| against(one).total_cmp(&against(other)))?
-            .link();
+        let worst = turns.max_by(|one, other| against(one).total_cmp(&against(other)))?;
+        let link = worst.link();
         let marks = sent.iter().rev().filter(|(path, _)| path.link() == link);
         let audit = Audit {
             aside: record.off_path,
@@ -154,25 +138,16 @@ impl Audits {
 
     /// Notes what this node knows of the packets that a check asks about, and chooses the link that
     /// the check leaves by. That is `usual` unless the packets went another way or there is a fork.
-    pub fn pass(
-        &self,
-        cx: &Context,
-        links: &Links,
-        rib: &Rib,
-        cache: &DataCache,
-        check: &mut Request,
-        usual: Link,
-    ) -> Option<OpenAudit> {
+    pub fn pass(&self, core: &Core, check: &mut Request, usual: Link) -> Option<OpenAudit> {
+        let Core { cx, links, rib, .. } = core;
         let (origin, destination) = (check.origin, check.destination);
         let (audit, route) = (check.audit.as_mut()?, rib.get(destination)?);
         let mut witnessed: Vec<Witnessed> = Vec::new();
-        for sent in cache.iter() {
+        for sent in core.cache.iter() {
             let (packet, link, lost) = (&sent.packet, sent.link, sent.is_lost());
+            let mark = packet.fingerprint as u16;
             if (packet.source, packet.destination) == (origin, destination)
-                && let Some(index) = audit
-                    .marks
-                    .iter()
-                    .position(|&it| it == packet.fingerprint as u16)
+                && let Some(index) = audit.marks.iter().position(|&it| it == mark)
             {
                 // A packet that was sent again counts where it went last.
                 let bit = 1 << index;
@@ -184,13 +159,13 @@ impl Audits {
         let followed =
             (route.paths.active()).filter(|it| links.is_manetd(it.link()) && carried(it) > 0);
         let path = followed.max_by_key(carried).or(route.paths.get(usual))?;
-        let forks = audit.aside && path.is_relayed() && !self.evidence(destination, path).candid;
+        let evidence = (self.records.get(&destination)).and_then(|it| it.evidence.get(&path.id));
+        let forks = audit.aside && path.is_relayed() && !evidence.is_some_and(|it| it.candid);
         let fork = route.paths.kept().find(|other| {
             let nodes = &other.claim.nodes;
+            let is_shared = |node: &IpAddr| *node == origin || path.claim.nodes.contains(node);
             forks
-                && !nodes
-                    .iter()
-                    .any(|it| *it == origin || path.claim.nodes.contains(it))
+                && !nodes.iter().any(is_shared)
                 && links.is_manetd(other.link())
                 && !route.culprits.blames_any(nodes, cx.now)
         });
@@ -211,30 +186,30 @@ impl Audits {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::engine::core::Core;
+
     use crate::engine::testing::{link, node, packet, request};
     use crate::wire::AuditReply;
 
     /// Whether the next hop is blamed after each audit of five packets, of which `arrived` did.
     fn blamed<const N: usize>(arrived: [u16; N]) -> [bool; N] {
-        let Core { cx, links, rib, .. } = &mut Core::with_paths(9, &[(2, 1)]);
-        let (mut audits, mut cache) = (Audits::default(), DataCache::new());
+        let (core, mut audits) = (&mut Core::with_paths(9, &[(2, 1)]), Audits::default());
         arrived.map(|accounted| {
+            let Core { cx, rib, cache, .. } = core;
             (0..5).for_each(|number| cache.insert(cx, link(2), packet(1, 9, number)));
             rib.note_use(cx, node(9), true);
             cx.now = cx.now + TOO_OLD;
-            let (audit, usual) = audits.begin(cx, links, rib, &cache, node(9)).unwrap();
+            let (audit, usual) = audits.begin(core, node(9)).unwrap();
             let mut check = Request {
                 audit: Some(audit),
                 ..request(1, 9)
             };
-            let open = audits.pass(cx, links, rib, &cache, &mut check, usual);
+            let open = audits.pass(core, &mut check, usual);
             let reply = AuditReply {
                 accounted,
                 ..AuditReply::CLEAR
             };
-            let passed_on = audits.weigh(cx, links, rib, node(9), open.unwrap(), reply);
-            cx.now = cx.now + INTERVAL;
+            let passed_on = audits.weigh(core, node(9), open.unwrap(), reply);
+            core.cx.now = core.cx.now + INTERVAL;
             passed_on.unwrap().blamed == Some(node(2))
         })
     }

@@ -6,8 +6,8 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use crate::engine::context::Context;
-use crate::engine::link::Links;
-use crate::engine::rib::{BreakPoint, Rib};
+use crate::engine::core::Core;
+use crate::engine::rib::BreakPoint;
 use crate::engine::{Link, Packet};
 use crate::time::{Instant, millis, seconds};
 
@@ -28,7 +28,7 @@ struct Transit {
 }
 
 #[derive(Debug, Default)]
-pub(in crate::engine) struct OwnForwarding {
+pub struct OwnForwarding {
     transit: BTreeMap<IpAddr, Transit>,
     last_forwarded: Option<Instant>,
 }
@@ -39,13 +39,8 @@ impl OwnForwarding {
     }
 
     /// A packet has arrived for a destination that has a route.
-    pub fn arrived(
-        &mut self,
-        cx: &Context,
-        links: &mut Links,
-        from: Option<Link>,
-        packet: &Packet,
-    ) {
+    pub fn arrived(&mut self, core: &mut Core, from: Option<Link>, packet: &Packet) {
+        let Core { cx, links, .. } = core;
         let transit = self.transit.entry(packet.destination).or_default();
         let arrival = BreakPoint::of(packet, cx.now);
         let (_, count) = transit.streak.get_or_insert((arrival, 0));
@@ -68,22 +63,16 @@ impl OwnForwarding {
     }
 
     /// Another node's packet has left. True if it had to wait here.
-    pub fn forwarded(
-        &mut self,
-        cx: &Context,
-        links: &mut Links,
-        destination: IpAddr,
-        fingerprint: u32,
-    ) -> bool {
+    pub fn forwarded(&mut self, core: &mut Core, destination: IpAddr, fingerprint: u32) -> bool {
+        let Core { cx, links, .. } = core;
         self.last_forwarded = Some(cx.now);
         let Some(Transit { arrivals, streak }) = self.transit.get_mut(&destination) else {
             return false;
         };
         *streak = None;
         // Offload may have cut the packet anew; then the newest arrival gets the credit.
-        let same = arrivals
-            .iter()
-            .rposition(|(_, it)| it.fingerprint == fingerprint);
+        let mut all = arrivals.iter();
+        let same = all.rposition(|(_, it)| it.fingerprint == fingerprint);
         let arrival = arrivals.remove(same.unwrap_or(arrivals.len().saturating_sub(1)));
         arrival.is_some_and(|(link, arrival)| {
             links.count_transit(link, 0, 1);
@@ -92,16 +81,13 @@ impl OwnForwarding {
     }
 
     /// Withdraws this node as a relay if packets for `destination` arrive and none leaves.
-    pub fn check(&mut self, cx: &mut Context, links: &Links, rib: &mut Rib, destination: IpAddr) {
+    pub fn check(&mut self, Core { cx, links, rib, .. }: &mut Core, destination: IpAddr) {
         let Some((route, transit)) = rib.get(destination).zip(self.transit.get_mut(&destination))
         else {
             return;
         };
-        let congested = route
-            .paths
-            .active()
-            .filter_map(|path| links.get(path.link()))
-            .any(|next| next.estimate.is_congested());
+        let next_hops = || route.paths.active().filter_map(|it| links.get(it.link()));
+        let congested = next_hops().any(|next| next.estimate.is_congested());
         let excused = congested || cx.is_inexact() || !route.paths.is_routed();
         if excused || !cx.settings.forwarding_check || !route.is_in_use(cx) {
             transit.streak = None;
@@ -109,13 +95,11 @@ impl OwnForwarding {
         let proof = (transit.streak)
             .take_if(|(first, count)| *count >= EVIDENCE.0 && cx.now - first.at >= EVIDENCE.1);
         if let Some((first, _)) = proof {
+            rib.stop_relaying(cx, destination, first);
             // A firewall that lets other destinations' packets through costs only this one.
-            rib.stop_relaying(
-                cx,
-                destination,
-                first,
-                self.last_forwarded <= Some(first.at),
-            );
+            if self.last_forwarded <= Some(first.at) {
+                rib.stop_relaying_all(cx);
+            }
         }
     }
 }

@@ -8,7 +8,7 @@ use super::Context;
 use crate::engine::{Interface, InterfaceId};
 
 #[derive(Debug, Default)]
-pub(in crate::engine) struct Addresses {
+pub struct Addresses {
     pub interfaces: Vec<Interface>,
     /// The interfaces that are wired.
     pub cables: Vec<InterfaceId>,
@@ -17,13 +17,6 @@ pub(in crate::engine) struct Addresses {
 }
 
 impl Addresses {
-    pub fn new(interfaces: Vec<Interface>) -> Self {
-        Self {
-            interfaces,
-            ..Self::default()
-        }
-    }
-
     pub fn is_cable(&self, interface: InterfaceId) -> bool {
         self.cables.contains(&interface)
     }

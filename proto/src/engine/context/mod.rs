@@ -3,6 +3,7 @@
 
 mod addresses;
 mod energy;
+mod hello_timer;
 mod outbox;
 mod radio;
 mod sequence;
@@ -55,6 +56,7 @@ pub(super) struct Context {
     charge: f64,
     sequence: sequence::OwnSequence,
     outbox: outbox::Outbox,
+    hellos: hello_timer::HelloTimer,
 }
 
 impl Context {
@@ -69,12 +71,14 @@ impl Context {
             timers: Timers::default(),
             counters: Counters::default(),
             address: setup.address,
-            addresses: addresses::Addresses::new(setup.interfaces),
+            addresses: addresses::Addresses::default(),
+            hellos: hello_timer::HelloTimer::default(),
             radios: radio::Radios::default(),
             position: None,
             overrun: None,
             charge: 1.0,
         };
+        cx.addresses.interfaces = setup.interfaces;
         cx.advance_sequence();
         cx
     }
@@ -94,8 +98,8 @@ impl Context {
         self.within(self.overrun, INEXACT)
     }
 
-    pub fn random_up_to(&mut self, most: Duration) -> Duration {
-        most.mul_f64(self.rng.f64())
+    pub fn random_up_to(&mut self, limit: Duration) -> Duration {
+        limit.mul_f64(self.rng.f64())
     }
 
     /// Where this node should be now, by its last fix.

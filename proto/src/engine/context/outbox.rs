@@ -8,7 +8,7 @@ use crate::engine::{Action, InterfaceId, Link, Notice, Recipient, Setup};
 use crate::wire::{BootId, Frame, Message, Sender};
 
 /// RFC 3561's NET_DIAMETER is 35, which a sparse mesh of a thousand nodes exceeds.
-pub(in crate::engine) const DIAMETER: u8 = 64;
+pub const DIAMETER: u8 = 64;
 
 #[derive(Debug)]
 struct Port {
@@ -67,9 +67,10 @@ impl Context {
         self.outbox.boot
     }
 
-    /// Makes the neighbours treat this node as restarted.
+    /// Makes the neighbours treat this node as restarted, and drop their paths through it.
     pub fn change_boot(&mut self) {
         self.outbox.boot = BootId(self.rng.u32(..));
+        self.hasten_hello();
     }
 
     /// Every message from now on says that this node is stopping.

@@ -17,7 +17,7 @@ use crate::time::{Instant, seconds, within};
 use crate::util::DecayingSum;
 
 /// A radio that reaches this rate to any neighbour keeps the usual timeouts.
-pub(in crate::engine) const FAST_KBPS: u32 = 12_000;
+pub const FAST_KBPS: u32 = 12_000;
 const MAX_STRETCH: u32 = 6;
 const SLOW_STRETCH: u32 = 3;
 /// The bytes that could be sent in the time of a frame's backoff, preamble and acknowledgement.
@@ -34,7 +34,7 @@ const DISTRUST: Duration = seconds(30);
 
 /// How many times longer than usual frames take.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::engine) struct Pace(u32);
+pub struct Pace(u32);
 
 impl Pace {
     pub fn of(kbps: Option<u32>) -> Self {
@@ -55,7 +55,7 @@ impl Pace {
 }
 
 #[derive(Debug, Default)]
-pub(in crate::engine) struct Radio {
+pub struct Radio {
     /// The highest recent bitrate to any neighbour. Rate control starts low on a link that has
     /// carried nothing, and drops on one that is failing, so one slow reading says little.
     best_kbps: Option<u32>,
@@ -131,7 +131,7 @@ impl Radio {
 }
 
 #[derive(Debug, Default)]
-pub(in crate::engine) struct Radios {
+pub struct Radios {
     shared: Arc<Mutex<BTreeMap<InterfaceId, Radio>>>,
     /// Both engines get the driver's readings, but only the first adds the retries to the load.
     is_second: bool,
@@ -166,18 +166,18 @@ impl Radios {
 impl Context {
     /// The pace of the fastest radio, for what concerns no single link.
     pub fn pace(&self) -> Pace {
-        Pace::of(
-            self.radios
-                .all()
-                .values()
-                .filter_map(Radio::best_kbps)
-                .max(),
-        )
+        let radios = self.radios.all();
+        Pace::of(radios.values().filter_map(Radio::best_kbps).max())
     }
 
     pub fn is_crowded(&self) -> bool {
         let share = |radio: &Radio| radio.load.get(self.now) * 1e3 / f64::from(LOAD_MEMORY_MS);
         self.pace().is_slow() && self.radios.all().values().any(|it| share(it) > CROWDED)
+    }
+
+    /// How many of something to send, where a crowded channel gets only one.
+    pub fn unless_crowded(&self, count: u8) -> usize {
+        if self.is_crowded() { 1 } else { count.into() }
     }
 
     pub fn count_frame(&self, interface: InterfaceId, bytes: usize) {

@@ -6,20 +6,20 @@
 
 use super::Context;
 use crate::engine::Action;
-use crate::util::TokenBucket;
+use crate::util::RateLimit;
 use crate::wire::SeqNo;
 
 /// How many numbers one write to storage reserves.
 const RESERVE: u64 = 1 << 16;
 /// The farthest that a destination jumps. At the rate allowed, its numbers last for decades.
-pub(in crate::engine) const PLAUSIBLE_JUMP: u64 = 1 << 32;
+pub const PLAUSIBLE_JUMP: u64 = 1 << 32;
 
 #[derive(Debug)]
 pub(super) struct OwnSequence {
     current: SeqNo,
     /// What storage holds: no number above it has been used.
     reserved: SeqNo,
-    jumps: TokenBucket,
+    jumps: RateLimit<2, 8>,
 }
 
 impl OwnSequence {
@@ -30,7 +30,7 @@ impl OwnSequence {
         Self {
             current: stored,
             reserved: stored,
-            jumps: TokenBucket::new(2, 8),
+            jumps: RateLimit::default(),
         }
     }
 }

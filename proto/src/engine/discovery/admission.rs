@@ -7,65 +7,51 @@ use std::collections::BTreeMap;
 
 use crate::engine::Link;
 use crate::engine::core::Core;
-use crate::time::Instant;
-use crate::util::TokenBucket;
+use crate::util::{RateLimit, TokenBucket};
 use crate::wire::Request;
 
 /// Its keys are links in the neighbour table, which bounds it.
-#[derive(Debug)]
-pub(super) struct Admission {
+#[derive(Debug, Default)]
+pub struct Admission {
     /// For floods and for checks.
     allowances: BTreeMap<(Link, bool), TokenBucket>,
-    unverified: TokenBucket,
+    pub(super) unverified: RateLimit<15, 100>,
     /// With its time to live.
     held: BTreeMap<Link, (Request, u8)>,
 }
 
 impl Admission {
-    pub fn new() -> Self {
-        Self {
-            allowances: BTreeMap::new(),
-            unverified: TokenBucket::new(15, 100),
-            held: BTreeMap::new(),
-        }
-    }
-
-    pub fn admits(
-        &mut self,
-        core: &mut Core,
-        from: Link,
-        ttl: u8,
-        request: &Request,
-        is_check: bool,
-    ) -> bool {
+    /// Takes a flooded request with its time to live, or none for a check.
+    pub fn admits(&mut self, core: &mut Core, from: Link, flood: Option<(&Request, u8)>) -> bool {
         let Core { cx, links, .. } = core;
         if links.is_verified(from) {
+            let is_check = flood.is_none();
             let (rate, burst) = if is_check { (100, 200) } else { (50, 150) };
             let allowance = self.allowances.entry((from, is_check));
-            return allowance
-                .or_insert(TokenBucket::new(rate, burst))
-                .take(cx.now);
+            let allowance = allowance.or_insert(TokenBucket::new(rate, burst));
+            return allowance.take(cx.now);
         }
-        let allowed = self.admits_unverified(cx.now);
+        let allowed = self.unverified.take(cx.now);
         if !allowed && links.is_manetd(from) && !cx.is_crowded() {
-            if !is_check {
-                self.hold(from, request.clone(), ttl);
+            if let Some((request, ttl)) = flood {
+                self.hold(from, ttl, request.clone());
             }
             links.confirm(cx, from);
         }
         allowed
     }
 
-    pub fn admits_unverified(&mut self, now: Instant) -> bool {
-        self.unverified.take(now)
-    }
-
-    pub fn hold(&mut self, from: Link, request: Request, ttl: u8) {
+    /// Keeps a request until a probe shows who sent it.
+    pub fn hold(&mut self, from: Link, ttl: u8, request: Request) {
         self.held.insert(from, (request, ttl));
     }
 
-    pub fn take_held(&mut self, from: Link) -> Option<(Request, u8)> {
+    pub(super) fn take_held(&mut self, from: Link) -> Option<(Request, u8)> {
         self.held.remove(&from)
+    }
+
+    pub fn drop_held(&mut self, from: Link) {
+        self.held.remove(&from);
     }
 
     /// The neighbour has restarted or been forgotten.
@@ -81,8 +67,8 @@ mod tests {
 
     #[test]
     fn strangers_share_one_allowance_and_cannot_spend_a_neighbours() {
-        let (mut core, mut admission) = (Core::with_neighbors(&[2]), Admission::new());
-        let mut admits = |from| admission.admits(&mut core, link(from), 5, &request(8, 9), false);
+        let (mut core, mut admission) = (Core::with_neighbors(&[2]), Admission::default());
+        let mut admits = |from| admission.admits(&mut core, link(from), Some((&request(8, 9), 5)));
         assert_eq!((3..=250).filter(|&from| admits(from)).count(), 100);
         assert_eq!((0..250).filter(|_| admits(2)).count(), 150);
     }

@@ -14,7 +14,7 @@ const NOTICE_SPACING: Duration = seconds(5);
 const REMEMBERED_FOR: Duration = seconds(600);
 
 #[derive(Debug)]
-pub(super) struct DuplicateAddress {
+pub struct DuplicateAddress {
     started: Instant,
     noticed: Option<Instant>,
 }
@@ -32,7 +32,7 @@ impl DuplicateAddress {
     }
 
     /// A request has come that bears this node's address, and an id that it hasn't used.
-    pub fn on_foreign_request(&mut self, cx: &mut Context) {
+    pub(super) fn on_foreign_request(&mut self, cx: &mut Context) {
         if cx.now - self.started >= ECHOES_LAST && !cx.within(self.noticed, NOTICE_SPACING) {
             self.noticed = Some(cx.now);
             cx.notice(Notice::DuplicateAddress(cx.address));

@@ -9,7 +9,7 @@ use crate::engine::link::{Links, Neighbor};
 use crate::engine::rib::Terms;
 use crate::engine::{Link, Recipient};
 use crate::time::{Instant, millis, seconds};
-use crate::util::TokenBucket;
+use crate::util::RateLimit;
 use crate::wire::{BootId, Message, Request, SeqNo};
 
 /// A node that has heard this many neighbours send a request adds little by sending it too.
@@ -49,11 +49,8 @@ pub(super) struct Sent {
 
 impl Sent {
     pub fn unicast(&self, cx: &mut Context, to: Link) {
-        cx.send(
-            Recipient::Neighbor(to),
-            self.ttl,
-            Message::Request(self.request.clone()),
-        );
+        let request = Message::Request(self.request.clone());
+        cx.send(Recipient::Neighbor(to), self.ttl, request);
     }
 }
 
@@ -123,10 +120,8 @@ impl Flood {
 
 /// Legacy nodes count on the routes that a request leaves behind.
 pub(super) fn sets_reverse_routes(cx: &Context, links: &Links) -> bool {
-    cx.settings.reverse_routes
-        || links
-            .iter()
-            .any(|it| it.is_legacy() && it.is_present(seconds(30), cx.now))
+    let mut legacy = links.iter().filter(|it| it.is_legacy());
+    cx.settings.reverse_routes || legacy.any(|it| it.is_present(seconds(30), cx.now))
 }
 
 /// A copy has come from `from`: sets the time at which the best one is forwarded.
@@ -154,10 +149,8 @@ pub(super) fn due(core: &mut Core, pending: &mut Pending) -> Option<Sent> {
     let (flood, now) = (&mut pending.flood, core.cx.now);
     let repeat = flood.repeat_at.take_if(|at| *at <= now).is_some();
     if flood.relay_at.take_if(|at| *at <= now).is_none() {
-        return (flood
-            .sent(&core.cx)
-            .filter(|_| repeat && pending.replies.is_empty()))
-        .cloned();
+        let is_needed = repeat && pending.replies.is_empty();
+        return flood.sent(&core.cx).filter(|_| is_needed).cloned();
     }
     let index = copy_to_relay(&core.cx, pending).filter(|_| !is_covered(core, pending))?;
     let ReversePath { link, ttl, .. } = pending.copies[index];
@@ -172,11 +165,7 @@ pub(super) fn due(core: &mut Core, pending: &mut Pending) -> Option<Sent> {
 fn copy_to_relay(cx: &Context, pending: &Pending) -> Option<usize> {
     let relayed: Vec<_> = pending.copies.iter().filter(|copy| copy.relayed).collect();
     // Further copies are for further replies, which a crowded channel doesn't get.
-    let allowance = if cx.is_crowded() {
-        1
-    } else {
-        usize::from(cx.settings.request_copies)
-    };
+    let allowance = cx.unless_crowded(cx.settings.request_copies);
     let passes_better =
         (cx.settings.adaptive_flood && !cx.pace().is_slow()) || cx.settings.destination_waits;
     pending.best_copy(|copy| {
@@ -213,11 +202,8 @@ pub(super) fn extend(core: &mut Core, pending: &mut Pending, index: usize) -> Op
     // The reply must be of use here, and it may go back by any copy.
     let needed_here = rib.get(request.destination).and_then(|route| {
         let own = route.paths.advertised()?.sequence;
-        Some(if has_live_path(route, &request, &trail.nodes, cx.now) {
-            own
-        } else {
-            own.next()
-        })
+        let is_live = has_live_path(route, &request, &trail.nodes, cx.now);
+        Some(if is_live { own } else { own.next() })
     });
     let needs = pending.copies.iter().map(|copy| copy.trail.wanted);
     trail.wanted = needs.fold(needed_here.unwrap_or_default(), SeqNo::max);
@@ -233,20 +219,13 @@ pub(super) fn extend(core: &mut Core, pending: &mut Pending, index: usize) -> Op
 }
 
 /// Broadcasts get no retries from the radio, so they get them here.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Repeater {
-    broadcasts: TokenBucket,
-    unconfirmed_unicasts: TokenBucket,
+    broadcasts: RateLimit<20, 100>,
+    unconfirmed_unicasts: RateLimit<10, 100>,
 }
 
 impl Repeater {
-    pub fn new() -> Self {
-        Self {
-            broadcasts: TokenBucket::new(20, 100),
-            unconfirmed_unicasts: TokenBucket::new(10, 100),
-        }
-    }
-
     pub fn repeat(&mut self, Core { cx, links, .. }: &mut Core, flood: &mut Flood, sent: Sent) {
         let (now, is_slow, hops) = (cx.now, cx.pace().is_slow(), sent.request.hops);
         let is_crowded = cx.is_crowded();
@@ -263,17 +242,14 @@ impl Repeater {
             }
         }
         let went_on = flood.heard.iter().any(|&(_, theirs)| theirs > hops);
-        let own = if !went_on && flood.heard.len() < SPARSE {
-            OWN_REPEATS
-        } else {
-            0
-        };
-        let most = match is_slow {
+        let is_alone = !went_on && flood.heard.len() < SPARSE;
+        let own = if is_alone { OWN_REPEATS } else { 0 };
+        let limit = match is_slow {
             true if is_crowded => 0,
             true => u8::from(hops == 0 || links.iter().any(|it| is_unheard(it, seconds(2)))),
             false => MAX_REPEATS,
         };
-        if flood.repeats < own.max(demanded_repeats(&sent.request)).min(most)
+        if flood.repeats < own.max(demanded_repeats(&sent.request)).min(limit)
             && self.broadcasts.take(now)
         {
             flood.repeats += 1;

@@ -7,7 +7,9 @@ use std::time::Duration;
 use super::flood::{self, Sent};
 use super::request::Pending;
 use crate::engine::Link;
+use crate::engine::context::Context;
 use crate::engine::core::Core;
+use crate::engine::link::Links;
 use crate::engine::mobility::gpsr::{self, Point};
 use crate::metric::Motion;
 use crate::time::seconds;
@@ -23,11 +25,15 @@ const MAX_VISITS: usize = 8;
 /// A neighbour whose link would break sooner than this is a last choice.
 const TOO_BRIEF: Duration = seconds(2);
 
+/// A request as it came: from whom (none at the origin), and with what heading.
+type Visit = (Option<Link>, Heading);
+/// A neighbour with whether it will stay in range, and its offset.
+type Placed = ((IpAddr, bool), Point);
+
 /// One request's passages through this node.
 #[derive(Debug, Default)]
 pub(super) struct Visits {
-    /// Each as it came: from whom (none at the origin), and with what heading.
-    seen: Vec<(Option<Link>, Heading)>,
+    seen: Vec<Visit>,
     /// Neighbours that were handed the request and didn't forward it.
     failed: Vec<IpAddr>,
 }
@@ -43,18 +49,11 @@ enum Onward {
 
 /// The heading for a request from this node, if positions can guide it.
 pub(super) fn first_heading(core: &Core, destination: IpAddr) -> Option<Heading> {
-    let Core {
-        cx,
-        links,
-        locations,
-        ..
-    } = core;
-    let directly = links
-        .iter()
-        .filter(|it| it.node == destination)
-        .filter_map(|it| it.track.sighting());
-    let (here, target) = (cx.motion()?, locations.predict(cx, destination, directly)?);
-    let far = here.distance(&target) >= FAR * links.range().metres(cx);
+    let Core { cx, links, .. } = core;
+    let direct = links.iter().filter(|it| it.node == destination);
+    let directly = direct.filter_map(|it| it.track.sighting());
+    let target = core.locations.predict(cx, destination, directly)?;
+    let far = cx.motion()?.distance(&target) >= FAR * links.range().metres(cx);
     let heading = Heading {
         target: target.fix(),
         next: cx.address,
@@ -63,21 +62,15 @@ pub(super) fn first_heading(core: &Core, destination: IpAddr) -> Option<Heading>
     (cx.settings.geographic && (far || !cx.settings.adaptive_hellos)).then_some(heading)
 }
 
-/// The neighbours that should be in range now: each with whether it will stay so, and its offset.
-fn neighbors_around(
-    core: &Core,
-    here: &Motion,
-    without: &[IpAddr],
-) -> Vec<((IpAddr, bool), Point)> {
-    let Core { cx, links, .. } = core;
+/// The neighbours that should be in range now.
+fn neighbors_around(cx: &Context, links: &Links, here: &Motion, without: &[IpAddr]) -> Vec<Placed> {
     let silence = match cx.settings.adaptive_hellos {
         true => Duration::MAX,
         false => cx.settings.hello_interval * 4,
     };
-    let present = links
-        .iter()
-        .filter(|it| it.is_present(silence, cx.now) && !without.contains(&it.node));
-    let placed = present.filter_map(|neighbor| {
+    let present = links.iter().filter(|it| it.is_present(silence, cx.now));
+    let candidates = present.filter(|it| !without.contains(&it.node));
+    let placed = candidates.filter_map(|neighbor| {
         let there = neighbor.track.sighting()?.reckoned(cx.now)?;
         let lasts = here.time_in_range(&there, links.range().reach(cx, &neighbor.track));
         let lasting = lasts.is_none_or(|time| time >= TOO_BRIEF);
@@ -87,20 +80,14 @@ fn neighbors_around(
 }
 
 /// Where the request goes from its latest visit.
-fn onward(
-    core: &Core,
-    Pending {
-        request, visits, ..
-    }: &Pending,
-) -> Onward {
-    let Core { cx, links, .. } = core;
+fn onward(Core { cx, links, .. }: &Core, destination: IpAddr, visits: &Visits) -> Onward {
     let Some(&(from, heading)) = visits.seen.last() else {
         return Onward::Nowhere;
     };
     let (Some(here), Some(target)) = (cx.motion(), Motion::of(heading.target)) else {
         return Onward::Flood(u8::MAX);
     };
-    let all = neighbors_around(core, &here, &visits.failed);
+    let all = neighbors_around(cx, links, &here, &visits.failed);
     let to = |next, perimeter| {
         Onward::To(Heading {
             next,
@@ -108,22 +95,15 @@ fn onward(
             ..heading
         })
     };
-    let place_of = |wanted| {
-        all.iter()
-            .find(|&&((node, _), _)| node == wanted)
-            .map(|it| it.1)
-    };
-    if place_of(request.destination).is_some() {
-        return to(request.destination, None);
+    let place_of = |node| Some(all.iter().find(|((it, _), _)| *it == node)?.1);
+    if place_of(destination).is_some() {
+        return to(destination, None);
     }
     if all.is_empty() || !cx.settings.geographic {
         return Onward::Flood(u8::MAX);
     }
-    let (left, goal, range) = (
-        here.distance(&target),
-        here.offset_of(&target),
-        links.range().metres(cx),
-    );
+    let (left, goal) = (here.distance(&target), here.offset_of(&target));
+    let range = links.range().metres(cx);
     if left < range / 2.0 {
         return Onward::Flood(NEARBY);
     }
@@ -136,48 +116,36 @@ fn onward(
             _ => Onward::Nowhere,
         };
     }
-    let lasting: Vec<_> = all
-        .iter()
-        .copied()
-        .filter(|&((_, lasts), _)| lasts)
-        .collect();
+    let mut lasting = all.clone();
+    lasting.retain(|&((_, lasts), _)| lasts);
     let nearer = gpsr::greedy(&lasting, goal).or_else(|| gpsr::greedy(&all, goal));
     match (nearer, gpsr::around_face(&all, goal)) {
         (Some((next, _)), _) => to(next, None),
         _ if left < range => Onward::Flood(NEARBY),
         (None, Some((next, _))) => {
-            let (entered_at, first_edge) = (left as u32, (cx.address, next));
-            to(
-                next,
-                Some(Perimeter {
-                    entered_at,
-                    first_edge,
-                }),
-            )
+            let perimeter = Perimeter {
+                entered_at: left as u32,
+                first_edge: (cx.address, next),
+            };
+            to(next, Some(perimeter))
         }
         (None, None) => Onward::Flood(u8::MAX),
     }
 }
 
 /// Forwards a request that names this node as the next, or that starts here.
-pub(super) fn steer(
-    core: &mut Core,
-    pending: &mut Pending,
-    from: Option<Link>,
-    heading: Heading,
-    ttl: u8,
-) {
+pub(super) fn steer(core: &mut Core, pending: &mut Pending, visit: Visit, ttl: u8) {
     let seen = &mut pending.visits.seen;
-    if seen.len() < MAX_VISITS && !seen.contains(&(from, heading)) && ttl > 0 {
-        seen.push((from, heading));
+    if seen.len() < MAX_VISITS && !seen.contains(&visit) && ttl > 0 {
+        seen.push(visit);
         send_onward(core, pending, ttl);
     }
 }
 
 fn send_onward(core: &mut Core, pending: &mut Pending, ttl: u8) {
-    let (heading, ttl) = match onward(core, pending) {
+    let (heading, ttl) = match onward(core, pending.request.destination, &pending.visits) {
         Onward::To(heading) => (Some(heading), ttl),
-        Onward::Flood(most) => (None, ttl.min(most)),
+        Onward::Flood(limit) => (None, ttl.min(limit)),
         Onward::Nowhere => return,
     };
     // Always as it came first, which cuts the dead ends out of the reverse path.
@@ -195,12 +163,8 @@ fn send_onward(core: &mut Core, pending: &mut Pending, ttl: u8) {
 /// fails too, chooses another node.
 pub(super) fn retry(core: &mut Core, pending: &mut Pending, sent: &Sent, next: IpAddr) {
     let is_first = pending.flood.count_try();
-    let link = core
-        .links
-        .iter()
-        .find(|it| it.node == next)
-        .map(|it| it.link);
-    match link {
+    let neighbor = core.links.iter().find(|it| it.node == next);
+    match neighbor.map(|it| it.link) {
         Some(link) if pending.flood.has_heard(link) => {}
         Some(link) if is_first => {
             sent.unicast(&mut core.cx, link);

@@ -6,12 +6,12 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::request::Requests;
-use crate::engine::context::{Context, DIAMETER};
+use crate::engine::context::DIAMETER;
 use crate::engine::core::Core;
 use crate::engine::rib::{Obstacle, Path, Rated};
 use crate::engine::{Link, Recipient};
 use crate::time::{Instant, millis, seconds};
-use crate::wire::{Message, Request, SeqNo};
+use crate::wire::{Label, Message, SeqNo};
 
 /// The age at which a path is checked, for a destination with a busy flow and with a slow one.
 const BUSY_INTERVAL: Duration = seconds(2);
@@ -25,59 +25,62 @@ const RETRY: Duration = millis(400);
 const WORTH_RENEWING: f64 = 0.75;
 const RENEWAL_SPACING: Duration = seconds(1);
 
-/// Checks the paths that are due. Returns the next hops of those that have failed too many.
-pub(super) fn check_due_paths(
-    core: &mut Core,
-    requests: &mut Requests,
-    destination: IpAddr,
-) -> Vec<Link> {
-    let (cx, Some(route)) = (&core.cx, core.rib.get(destination)) else {
-        return Vec::new();
-    };
-    let usual = if route.rate.get(cx.now) >= BUSY {
-        BUSY_INTERVAL
-    } else {
-        SLOW_INTERVAL
-    };
-    let interval = match (cx.pace().is_slow(), route.is_source(cx)) {
-        (true, false) => return Vec::new(),
-        (true, true) => usual + usual / 2,
-        (false, false) => usual + RELAY_DELAY,
-        (false, true) => usual,
-    };
-    let due = route.paths.kept().filter(|path| {
-        let spacing = if path.is_being_rechecked() {
-            RETRY
-        } else {
-            interval / 2
+impl Requests {
+    /// Checks the paths that are due. Returns the next hops of those that have failed too many.
+    pub fn check_due_paths(&mut self, core: &mut Core, destination: IpAddr) -> Vec<Link> {
+        let (cx, Some(route)) = (&core.cx, core.rib.get(destination)) else {
+            return Vec::new();
         };
-        cx.now - path.claim.vouched >= interval
-            && !cx.within(path.last_check.map(|(at, _)| at), spacing)
-    });
-    let (dead, alive): (Vec<_>, Vec<_>) = due.partition(|path| path.is_dead(cx.now));
-    let links = |paths: Vec<&Path>| paths.into_iter().map(Path::link).collect::<Vec<_>>();
-    let (dead, wanted) = (links(dead), route.paths.advertised_number());
-    for link in links(alive) {
-        check(core, requests, destination, link, wanted);
+        let busy = route.rate.get(cx.now) >= BUSY;
+        let usual = if busy { BUSY_INTERVAL } else { SLOW_INTERVAL };
+        let interval = match (cx.pace().is_slow(), route.is_source(cx)) {
+            (true, false) => return Vec::new(),
+            (true, true) => usual + usual / 2,
+            (false, false) => usual + RELAY_DELAY,
+            (false, true) => usual,
+        };
+        let due = route.paths.kept().filter(|path| {
+            let is_retry = path.is_being_rechecked();
+            let spacing = if is_retry { RETRY } else { interval / 2 };
+            cx.now - path.claim.confirmed >= interval
+                && !cx.within(path.last_check.map(|(at, _)| at), spacing)
+        });
+        let (dead, alive): (Vec<_>, Vec<_>) = due.partition(|path| path.is_dead(cx.now));
+        let links = |paths: Vec<&Path>| paths.into_iter().map(Path::link).collect::<Vec<_>>();
+        let (dead, wanted) = (links(dead), route.paths.advertised_number());
+        for link in links(alive) {
+            self.check(core, destination, link, wanted);
+        }
+        dead
     }
-    dead
-}
 
-fn check(core: &mut Core, requests: &mut Requests, destination: IpAddr, link: Link, wanted: SeqNo) {
-    let Core { cx, links, rib, .. } = core;
-    // A legacy node would flood it.
-    if links.is_manetd(link) && rib.note_check(cx, destination, link, wanted) {
-        let check = requests.make(cx, destination, wanted);
-        send(cx, link, DIAMETER, check);
+    /// Before this node takes the number `wanted`, has it sent along the paths that carry traffic,
+    /// which would be unfeasible without it. True while some still lack it.
+    pub fn renew_paths(&mut self, core: &mut Core, destination: IpAddr, wanted: SeqNo) -> bool {
+        let Core { cx, links, rib, .. } = &*core;
+        let route = rib.get(destination).filter(|it| it.is_in_use(cx));
+        let route = route.filter(|_| cx.settings.keep_alive);
+        let active = route.into_iter().flat_map(|route| route.paths.active());
+        let lagging =
+            active.filter(|it| links.is_manetd(it.link()) && it.label().sequence < wanted);
+        let lagging: Vec<_> = lagging.map(|path| (path.link(), path.last_check)).collect();
+        for &(link, last) in &lagging {
+            if last.is_none_or(|(at, asked)| asked < wanted || core.cx.now - at >= RETRY) {
+                self.check(core, destination, link, wanted);
+            }
+        }
+        !lagging.is_empty()
     }
-}
 
-pub(super) fn send(cx: &mut Context, link: Link, ttl: u8, check: Request) {
-    cx.send(
-        Recipient::Neighbor(link),
-        ttl.min(DIAMETER),
-        Message::Check(check),
-    );
+    fn check(&mut self, core: &mut Core, destination: IpAddr, link: Link, wanted: SeqNo) {
+        let Core { cx, links, rib, .. } = core;
+        // A legacy node would flood it.
+        if links.is_manetd(link) {
+            rib.note_check(cx, destination, link, wanted);
+            let check = Message::Check(self.make(cx, destination, wanted));
+            cx.send(Recipient::Neighbor(link), DIAMETER, check);
+        }
+    }
 }
 
 /// The paths that the label rule bars, each with whether it is much better than those in use.
@@ -86,39 +89,13 @@ fn unfeasible(Core { cx, links, rib, .. }: &Core, destination: IpAddr) -> Vec<(&
     let Some(best) = rated.iter().find(|it| it.path.is_active()) else {
         return Vec::new();
     };
-    let barred = rated
-        .iter()
-        .filter(|it| it.obstacle == Some(Obstacle::Unfeasible));
-    barred
-        .map(|&Rated { path, score, .. }| (path, score < best.score * WORTH_RENEWING))
-        .collect()
+    let is_barred = |it: &&Rated| it.obstacle == Some(Obstacle::Unfeasible);
+    let (barred, bar) = (rated.iter().filter(is_barred), best.score * WORTH_RENEWING);
+    barred.map(|it| (it.path, it.score < bar)).collect()
 }
 
 pub(super) fn is_unfeasible_yet_better(core: &Core, destination: IpAddr, link: Link) -> bool {
     (unfeasible(core, destination).iter()).any(|&(path, better)| better && path.link() == link)
-}
-
-/// Before this node takes the number `wanted`, has it sent along the paths that carry traffic,
-/// which would be unfeasible without it. True while some still lack it.
-pub(super) fn renew_paths_in_use(
-    core: &mut Core,
-    requests: &mut Requests,
-    destination: IpAddr,
-    wanted: SeqNo,
-) -> bool {
-    let Core { cx, links, rib, .. } = &*core;
-    let route = rib
-        .get(destination)
-        .filter(|route| cx.settings.keep_alive && route.is_in_use(cx));
-    let active = route.into_iter().flat_map(|route| route.paths.active());
-    let lagging = active.filter(|it| links.is_manetd(it.link()) && it.label().sequence < wanted);
-    let lagging: Vec<_> = lagging.map(|path| (path.link(), path.last_check)).collect();
-    for &(link, last) in &lagging {
-        if last.is_none_or(|(at, asked)| asked < wanted || core.cx.now - at >= RETRY) {
-            check(core, requests, destination, link, wanted);
-        }
-    }
-    !lagging.is_empty()
 }
 
 /// When a new number was last asked for to make a better path feasible, by destination.
@@ -136,32 +113,23 @@ impl Renewals {
         let Some(paths) = core.rib.get(destination).map(|route| &route.paths) else {
             return;
         };
-        let too_soon = cx.within(
-            self.0.get(&destination).copied(),
-            pace.pick(RENEWAL_SPACING, RENEWAL_SPACING * 2),
-        );
-        let Some(own) = paths.advertised().filter(|_| !too_soon) else {
+        let spacing = pace.pick(RENEWAL_SPACING, RENEWAL_SPACING * 2);
+        let too_soon = cx.within(self.0.get(&destination).copied(), spacing);
+        let Some(Label { sequence: own, .. }) = paths.advertised().filter(|_| !too_soon) else {
             return;
         };
         let has_room = paths.kept().count() < cx.settings.max_paths.into() && !pace.is_slow();
-        let wish = unfeasible(core, destination)
-            .into_iter()
-            .find_map(|(path, better)| {
-                // One that merely lags behind this node's number needs no new one.
-                let behind = path.label().sequence < own.sequence;
-                let wanted = if behind {
-                    own.sequence
-                } else {
-                    own.sequence.next()
-                };
-                let untried = path.last_check.is_none_or(|(_, asked)| asked < wanted);
-                (better || (behind && has_room && untried)).then_some((path.link(), wanted, better))
-            });
-        if let Some((link, wanted, better)) = wish {
+        for (path, better) in unfeasible(core, destination) {
+            // One that merely lags behind this node's number needs no new one.
+            let behind = path.label().sequence < own;
+            let wanted = if behind { own } else { own.next() };
+            let untried = path.last_check.is_none_or(|(_, asked)| asked < wanted);
             if better {
                 self.0.insert(destination, cx.now);
             }
-            check(core, requests, destination, link, wanted);
+            if better || (behind && has_room && untried) {
+                return requests.check(core, destination, path.link(), wanted);
+            }
         }
     }
 }

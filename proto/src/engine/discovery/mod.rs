@@ -1,5 +1,5 @@
 //! Route discovery. Owns the requests under way, the searches with their waiting packets, and
-//! the replies that wait or await an acknowledgement.
+//! the replies that wait or await an acknowledgement. It holds the audits, which ride on checks.
 //!
 //! This file and `receive` connect the mechanisms in the others.
 
@@ -23,55 +23,46 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::audit::Audits;
-use super::context::Context;
+use super::context::{Context, DIAMETER};
 use super::core::Core;
-use super::data_cache::DataCache;
+
 use super::rib::Cause;
-use super::{Link, Notice, Packet};
+use super::{Link, Notice, Packet, Recipient};
 use crate::time::Instant;
-use crate::wire::{AuditReply, ReplyId, Request, RequestKey, SeqNo};
+use crate::wire::{AuditReply, Message, ReplyId, Request, RequestKey, SeqNo};
 
 #[derive(Debug)]
 pub(super) struct Discovery {
     requests: request::Requests,
-    admission: admission::Admission,
+    pub admission: admission::Admission,
     repeater: flood::Repeater,
-    searches: search::Searches,
+    pub searches: search::Searches,
     improvements: BTreeMap<IpAddr, preemptive::Improvement>,
     renewals: keep_alive::Renewals,
     queue: reply_queue::ReplyQueue,
-    replies: reply::Replies,
-    duplicate_address: duplicate_address::DuplicateAddress,
+    pub replies: reply::Replies,
+    pub duplicate_address: duplicate_address::DuplicateAddress,
+    pub audits: Audits,
 }
 
 impl Discovery {
     pub fn new(cx: &mut Context) -> Self {
         Self {
             requests: request::Requests::new(cx),
-            admission: admission::Admission::new(),
-            repeater: flood::Repeater::new(),
-            searches: search::Searches::new(),
+            admission: admission::Admission::default(),
+            repeater: flood::Repeater::default(),
+            searches: search::Searches::default(),
             improvements: BTreeMap::new(),
             renewals: keep_alive::Renewals::default(),
             queue: reply_queue::ReplyQueue::default(),
             replies: reply::Replies::default(),
             duplicate_address: duplicate_address::DuplicateAddress::new(cx.now),
+            audits: Audits::new(cx.now),
         }
     }
 
-    pub fn searching_since(&self, destination: IpAddr) -> Option<Instant> {
-        self.searches.running_since(destination)
-    }
-
-    pub fn waiting_packets(&self) -> usize {
-        self.searches.waiting_packets()
-    }
-
-    pub fn is_address_contested(&self, now: Instant) -> bool {
-        self.duplicate_address.exists(now)
-    }
-
-    pub fn retire(&mut self, destination: IpAddr) {
+    pub fn retire(&mut self, core: &Core, destination: IpAddr) {
+        self.audits.retire(&core.rib, destination);
         self.improvements.remove(&destination);
         self.renewals.retire(destination);
         self.queue.retire(destination);
@@ -83,34 +74,19 @@ impl Discovery {
         if core.rib.has_route(destination) {
             self.searches.succeed(core, destination);
         }
-        let Self {
-            queue,
-            requests,
-            renewals,
-            replies,
-            ..
-        } = self;
-        queue.flush(core, requests, renewals, replies, destination);
+        self.flush_replies(core, destination);
         core.rib.schedule(&mut core.cx, destination);
     }
 
     /// Searches on a user's demand. A notice tells the outcome.
     pub fn discover(&mut self, core: &mut Core, destination: IpAddr) {
         if core.rib.has_route(destination) {
-            let (hops, after) = (
-                core.rib.last_hops(destination).unwrap_or_default(),
-                Duration::ZERO,
-            );
-            return core.cx.notice(Notice::Found {
-                destination,
-                hops,
-                after,
-            });
+            return search::report_found(core, destination, Duration::ZERO);
         }
         if core.cx.is_peer(destination) {
             self.search(core, destination);
         }
-        if self.searching_since(destination).is_none() {
+        if self.searches.running_since(destination).is_none() {
             core.cx.notice(Notice::NotFound { destination });
         }
     }
@@ -161,50 +137,35 @@ impl Discovery {
         if !core.cx.settings.keep_alive || core.cx.is_crowded() {
             return Vec::new();
         }
-        let dead = keep_alive::check_due_paths(core, &mut self.requests, destination);
+        let dead = self.requests.check_due_paths(core, destination);
         self.renewals.seek(core, &mut self.requests, destination);
         dead
     }
 
     /// At a source: sends a check that asks about recent packets, if it is time.
-    pub fn audit(
-        &mut self,
-        core: &mut Core,
-        audits: &mut Audits,
-        cache: &DataCache,
-        destination: IpAddr,
-    ) {
-        let Core { cx, links, rib, .. } = core;
-        let Some((audit, link)) = audits.begin(cx, links, rib, cache, destination) else {
+    pub fn audit(&mut self, core: &mut Core, destination: IpAddr) {
+        let Some((audit, link)) = self.audits.begin(core, destination) else {
             return;
         };
+        let Core { cx, rib, .. } = core;
         let wanted = (rib.get(destination)).map_or(SeqNo(0), |it| it.paths.advertised_number());
-        let check = Request {
-            audit: Some(audit),
-            ..self.requests.make(cx, destination, wanted)
-        };
+        let mut check = self.requests.make(cx, destination, wanted);
+        check.audit = Some(audit);
         if self.requests.open(cx, &check, true).is_some() {
-            self.forward_check(core, audits, cache, link, u8::MAX, check);
+            self.forward_check(core, link, DIAMETER, check);
         }
     }
 
     /// Sends a check through `usual`, unless its audit chooses another link.
-    fn forward_check(
-        &mut self,
-        core: &mut Core,
-        audits: &Audits,
-        cache: &DataCache,
-        usual: Link,
-        ttl: u8,
-        mut check: Request,
-    ) {
-        let open = audits.pass(&core.cx, &core.links, &core.rib, cache, &mut check, usual);
+    fn forward_check(&mut self, core: &mut Core, usual: Link, ttl: u8, mut check: Request) {
+        let open = self.audits.pass(core, &mut check, usual);
         let link = open.as_ref().map_or(usual, |open| open.sent_to);
         if let Some(pending) = self.requests.get_mut(check.key()) {
             pending.audit = open;
             pending.schedule(&mut core.cx);
         }
-        keep_alive::send(&mut core.cx, link, ttl, check);
+        let (to, check) = (Recipient::Neighbor(link), Message::Check(check));
+        core.cx.send(to, ttl.min(DIAMETER), check);
     }
 
     fn answer_from_table(&mut self, core: &mut Core, key: RequestKey) {
@@ -216,20 +177,19 @@ impl Discovery {
         self.reconsider(core, destination, Cause::Request);
     }
 
-    pub fn request_due(&mut self, core: &mut Core, audits: &mut Audits, key: RequestKey) {
+    pub fn request_due(&mut self, core: &mut Core, key: RequestKey) {
         let now = core.cx.now;
         self.requests.expire(key, now);
         let Some(pending) = self.requests.get_mut(key) else {
             return;
         };
         if pending.choose_at.take_if(|at| *at <= now).is_some() {
-            destination::answer_other_copies(core, &mut self.replies, pending);
+            self.replies.answer_other_copies(core, pending);
         }
         // Upstream nodes are told of the silence, so that they don't blame this one.
         if let Some(open) = pending.audit.take_if(|open| open.deadline <= now) {
-            let (Core { cx, links, rib, .. }, destination) =
-                (&mut *core, pending.request.destination);
-            let reply = audits.weigh(cx, links, rib, destination, open, AuditReply::SILENT);
+            let (destination, silence) = (pending.request.destination, AuditReply::SILENT);
+            let reply = self.audits.weigh(core, destination, open, silence);
             pending.audit_reply = reply.or(pending.audit_reply);
             self.answer_from_table(core, key);
             self.reconsider(core, destination, Cause::PacketsVanished);
@@ -246,10 +206,6 @@ impl Discovery {
         pending.schedule(&mut core.cx);
     }
 
-    pub fn on_ack(&mut self, from: Link, id: Option<ReplyId>) {
-        self.replies.on_ack(from, id);
-    }
-
     /// If a reply stays unacknowledged, the request came over a link that may not work the other
     /// way. Tries another.
     pub fn ack_due(&mut self, core: &mut Core, link: Link, id: ReplyId) {
@@ -262,7 +218,7 @@ impl Discovery {
         };
         pending.copies.retain(|copy| copy.link != link);
         if core.cx.is_own(lost.reply.destination) {
-            destination::answer_other_copies(core, &mut self.replies, pending);
+            self.replies.answer_other_copies(core, pending);
         } else if let Some(index) = reply::way_back(core, pending, &mut answer) {
             (self.replies).send(core, pending, index, answer, lost.through);
         }
@@ -273,22 +229,9 @@ impl Discovery {
         self.repeater.share_with(cx, &self.requests, link);
     }
 
-    /// Keeps a request until a probe shows who sent it.
-    pub fn hold(&mut self, from: Link, ttl: u8, request: Request) {
-        self.admission.hold(from, request, ttl);
-    }
-
-    pub fn drop_held(&mut self, link: Link) {
-        self.admission.take_held(link);
-    }
-
     pub fn replay_held(&mut self, core: &mut Core, link: Link) {
         if let Some((request, ttl)) = self.admission.take_held(link) {
             self.on_request(core, link, ttl, request);
         }
-    }
-
-    pub fn reset_allowance(&mut self, link: Link) {
-        self.admission.reset_allowance(link);
     }
 }

@@ -5,13 +5,13 @@ use std::net::IpAddr;
 use super::flood::{Flood, sets_reverse_routes};
 use super::geographic;
 use super::request::Requests;
-use crate::engine::context::DIAMETER;
+
 use crate::engine::core::Core;
 use crate::engine::rib::own_offer;
 use crate::wire::{Heading, SeqNo};
 
 /// How far, and how, a request goes.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Scope {
     pub ttl: u8,
     /// Times that each relay repeats it.
@@ -23,23 +23,17 @@ pub(super) struct Scope {
 }
 
 impl Scope {
-    pub fn everywhere(repeats: u8) -> Self {
+    pub fn flood(ttl: u8, repeats: u8) -> Self {
         Self {
-            ttl: DIAMETER,
+            ttl,
             repeats,
-            heading: None,
-            avoid: Vec::new(),
+            ..Self::default()
         }
     }
 }
 
 pub(super) fn send(core: &mut Core, requests: &mut Requests, destination: IpAddr, scope: Scope) {
-    let Core {
-        cx,
-        links,
-        rib,
-        locations,
-    } = core;
+    let Core { cx, links, rib, .. } = core;
     // Whatever is known hasn't served, so only a newer number will do.
     let known = rib.get(destination).filter(|route| route.hops.is_some());
     let wanted = known.map_or(SeqNo(0), |route| route.highest.next());
@@ -53,14 +47,14 @@ pub(super) fn send(core: &mut Core, requests: &mut Requests, destination: IpAddr
     request.avoid.extend(scope.avoid);
     request.destination_only |= !request.avoid.is_empty();
     request.reverse = sets_reverse_routes(cx, links).then(|| own_offer(cx));
-    request.located = locations.locate(cx, cx.address);
+    request.located = core.locations.locate(cx, cx.address);
     if let Some(trail) = &mut request.trail {
         trail.repeats = scope.repeats;
     }
-    links.hellos.note_activity(cx);
+    cx.note_activity();
     match (requests.open(cx, &request, false), scope.heading) {
         (Some(pending), Some(heading)) => {
-            geographic::steer(core, pending, None, heading, scope.ttl)
+            geographic::steer(core, pending, (None, heading), scope.ttl)
         }
         (Some(pending), None) => pending.flood.broadcast(cx, request, scope.ttl),
         // A full table costs this node's own search only its repeats.

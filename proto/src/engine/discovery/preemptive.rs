@@ -4,6 +4,7 @@
 use std::time::Duration;
 
 use super::origin::Scope;
+use crate::engine::context::DIAMETER;
 use crate::engine::core::Core;
 use crate::engine::rib::{Rated, Route};
 use crate::time::{Instant, millis, seconds, within};
@@ -47,10 +48,8 @@ pub(super) struct Improvement {
 
 impl Improvement {
     fn has_waited(&self, searches: usize, waits: &[Duration], now: Instant) -> bool {
-        let wait = searches
-            .checked_sub(1)
-            .and_then(|index| waits.get(index).or(waits.last()));
-        wait.is_none_or(|&wait| !within(self.last, wait, now))
+        let index = searches.min(waits.len()).checked_sub(1);
+        index.is_none_or(|index| !within(self.last, waits[index], now))
     }
 
     /// The search to make now, if one is due and the rate limit `allows` it.
@@ -69,11 +68,8 @@ impl Improvement {
         let alone = route.paths.kept().count() == 1 && cx.settings.max_paths > 1;
         let established = cx.settings.improve && now - self.flow_began >= ESTABLISHED;
 
-        let for_blame = if route.culprits.latest > self.last {
-            0
-        } else {
-            self.for_blame
-        };
+        let is_new_blame = route.culprits.latest > self.last;
+        let for_blame = if is_new_blame { 0 } else { self.for_blame };
         let blamed = route.culprits.blames_any(&best.path.claim.nodes, now)
             && self.has_waited(for_blame, &BLAME_WAITS, now);
 
@@ -93,19 +89,11 @@ impl Improvement {
         let preempt = cx.settings.preemptive && alone && self.spare_lost;
 
         // A break can be seen coming, and no path that is kept will outlast it.
-        let ends = |it: &Rated| {
-            it.measures
-                .outlook
-                .lifetime()
-                .is_some_and(|left| left < ENDING)
-        };
+        let ends = |it: &Rated| it.measures.outlook.lifetime().is_some_and(|it| it < ENDING);
+        let outlasts = |it: &Rated| it.path.is_kept() && !ends(it);
         let doomed = cx.settings.foresight
             && !cx.pace().is_slow()
-            && route
-                .rate(cx, links)
-                .iter()
-                .filter(|it| it.path.is_kept())
-                .all(ends);
+            && !route.rate(cx, links).iter().any(outlasts);
 
         let spacing = SPACING.mul_f64(self.recent.get(now).min(5.0).exp2());
         let spacing = if doomed { spacing.min(ENDING) } else { spacing };
@@ -119,15 +107,11 @@ impl Improvement {
             self.for_poor = (searches + 1, cost);
         }
         self.for_lonely += usize::from(alone && (lonely || self.for_lonely == 0));
+        let mut scope = Scope::flood(DIAMETER, poor.into());
         // A spare that shares a node with the remaining path would fail with it (route coupling).
-        let avoid = if poor || doomed {
-            Vec::new()
-        } else {
-            best.path.claim.nodes.clone()
-        };
-        Some(Scope {
-            avoid,
-            ..Scope::everywhere(poor.into())
-        })
+        if !poor && !doomed {
+            scope.avoid.clone_from(&best.path.claim.nodes);
+        }
+        Some(scope)
     }
 }

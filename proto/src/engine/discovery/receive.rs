@@ -3,16 +3,15 @@
 use std::time::Duration;
 
 use super::flood::{self, sets_reverse_routes};
-use super::request::{Pending, ReversePath, has_live_path};
-use super::{Discovery, destination, geographic};
-use crate::engine::audit::Audits;
+use super::request::{ReversePath, has_live_path};
+use super::{Discovery, geographic};
 use crate::engine::core::Core;
-use crate::engine::data_cache::DataCache;
+
 use crate::engine::rib::{Cause, LIFETIME, MAX_BLAMED, Rib, Source};
-use crate::engine::{Link, LinkState, PathKind};
+use crate::engine::{Link, LinkState};
 use crate::metric::Measures;
 use crate::time::{millis, seconds};
-use crate::wire::{Answer, Message, Offer, Reply, ReplyId, Request, SeqNo};
+use crate::wire::{Answer, Message, Offer, Reply, Request, SeqNo};
 
 /// RFC 3561's ACTIVE_ROUTE_TIMEOUT, for a route back to a request's origin.
 const REVERSE_LIFETIME: Duration = seconds(3);
@@ -24,27 +23,18 @@ const FAVOURED: usize = 4;
 /// RFC 3561, 6.6. A request that asks for a gratuitous reply is left to its destination.
 fn can_answer(Core { cx, rib, .. }: &Core, request: &Request, wanted: SeqNo) -> bool {
     let trail = request.trail.as_ref().map_or(&[][..], |trail| &trail.nodes);
-    let route = rib
-        .get(request.destination)
-        .filter(|_| !request.destination_only && !request.gratuitous);
-    route.is_some_and(|route| {
-        has_live_path(route, request, trail, cx.now)
-            && route
-                .paths
-                .active()
-                .any(|path| path.label().sequence >= wanted)
+    let is_allowed = !request.destination_only && !request.gratuitous;
+    rib.get(request.destination).is_some_and(|route| {
+        let is_new_enough = route.paths.active().any(|it| it.label().sequence >= wanted);
+        is_allowed && is_new_enough && has_live_path(route, request, trail, cx.now)
     })
 }
 
 /// A legacy node knows nothing of labels and may have lost its number. Where its reply is all that
 /// there is, it is made feasible: such nodes are outside the guarantee in any case.
 fn legacy_offer(rib: &Rib, reply: &Reply) -> Offer {
-    let mut offer = rib.legacy_offer(
-        reply.destination,
-        reply.destination_sequence,
-        reply.hops,
-        reply.lifetime,
-    );
+    let (destination, number) = (reply.destination, reply.destination_sequence);
+    let mut offer = rib.legacy_offer(destination, number, reply.hops, reply.lifetime);
     if let Some(route) = rib.get(reply.destination)
         && !route.paths.is_routed()
         && !route.paths.is_feasible(offer.label)
@@ -55,21 +45,10 @@ fn legacy_offer(rib: &Rib, reply: &Reply) -> Offer {
 }
 
 impl Discovery {
-    pub(in crate::engine) fn on_request(
-        &mut self,
-        core: &mut Core,
-        from: Link,
-        ttl: u8,
-        request: Request,
-    ) {
-        let Core {
-            cx,
-            links,
-            rib,
-            locations,
-        } = &mut *core;
+    pub fn on_request(&mut self, core: &mut Core, from: Link, ttl: u8, request: Request) {
+        let Core { cx, links, rib, .. } = core;
         let (key, mine) = (request.key(), cx.is_own(request.destination));
-        links.hellos.note_activity(cx);
+        cx.note_activity();
         if request.origin == cx.address && !self.requests.was_made_here(request.id) {
             self.duplicate_address.on_foreign_request(cx);
         }
@@ -78,20 +57,14 @@ impl Discovery {
         if let Some(pending) = &mut known {
             pending.flood.overheard(from, request.hops);
         }
-        let heading = request.heading.filter(|_| !mine);
+        let (heading, ttl_left) = (request.heading.filter(|_| !mine), ttl.saturating_sub(1));
         match (heading, known) {
             (Some(heading), _) if heading.next != cx.address => {
-                return locations.remember(cx, request.origin, request.located);
+                return core.locations.remember(cx, request.origin, request.located);
             }
             // Going round a void, a request may come by again.
             (Some(heading), Some(pending)) => {
-                return geographic::steer(
-                    core,
-                    pending,
-                    Some(from),
-                    heading,
-                    ttl.saturating_sub(1),
-                );
+                return geographic::steer(core, pending, (Some(from), heading), ttl_left);
             }
             _ if !cx.is_peer(request.origin) || !(mine || cx.is_peer(request.destination)) => {
                 return;
@@ -99,11 +72,8 @@ impl Discovery {
             _ => {}
         }
         // RFC 3561, 6.8: the reply couldn't get back. Ask whether that is still so.
-        if links
-            .get(from)
-            .is_some_and(|it| it.state == LinkState::OneWay)
-        {
-            self.admission.hold(from, request, ttl);
+        if links.get(from).map(|it| it.state) == Some(LinkState::OneWay) {
+            self.admission.hold(from, ttl, request);
             return links.confirm(cx, from);
         }
         let welcome = mine
@@ -113,7 +83,7 @@ impl Discovery {
         let Some(copy) = ReversePath::of(core, from, ttl, &request).filter(|_| welcome) else {
             return;
         };
-        if first && self.admission.admits(core, from, ttl, &request, false) {
+        if first && self.admission.admits(core, from, Some((&request, ttl))) {
             self.requests.open(&mut core.cx, &request, false);
         }
         let wanted = copy.trail.wanted;
@@ -127,11 +97,11 @@ impl Discovery {
         };
         if mine {
             core.cx.reach_sequence(wanted);
-            destination::on_copy(core, &mut self.replies, pending, first);
+            self.replies.on_copy(core, pending, first);
         } else if first && can_answer(core, &request, wanted) {
             self.answer_from_table(core, key);
         } else if let Some(heading) = heading {
-            geographic::steer(core, pending, Some(from), heading, ttl.saturating_sub(1));
+            geographic::steer(core, pending, (Some(from), heading), ttl_left);
         } else {
             flood::schedule_relay(core, pending, from, first);
         }
@@ -152,30 +122,21 @@ impl Discovery {
         }
     }
 
-    pub(in crate::engine) fn on_check(
-        &mut self,
-        core: &mut Core,
-        audits: &mut Audits,
-        cache: &DataCache,
-        from: Link,
-        ttl: u8,
-        check: Request,
-    ) {
+    pub fn on_check(&mut self, core: &mut Core, from: Link, ttl: u8, mut check: Request) {
         let (key, destination) = (check.key(), check.destination);
-        core.links.hellos.note_activity(&mut core.cx);
+        core.cx.note_activity();
         let is_new = !core.cx.is_own(check.origin) && self.requests.get(key).is_none();
-        if !(is_new && self.admission.admits(core, from, ttl, &check, true)) {
+        if !(is_new && self.admission.admits(core, from, None)) {
             return;
         }
         let Some(copy) = ReversePath::of(core, from, ttl, &check) else {
             return;
         };
         let Core { cx, links, rib, .. } = &mut *core;
-        let route = rib
-            .get(destination)
-            .filter(|_| rib.relays_to(cx, destination));
+        let relays = rib.relays_to(cx, destination);
+        let route = rib.get(destination).filter(|_| relays);
         let onward = route.and_then(|route| route.path_for(cx, links, Some(from), None));
-        let onward = onward.map(|it| (it.path.link(), it.path.label(), it.path.claim.vouched));
+        let onward = onward.map(|it| (it.path.link(), it.path.label(), it.path.claim.confirmed));
         if !cx.is_own(destination) && onward.is_none() {
             return rib.refuse(cx, Some(from), destination);
         }
@@ -184,55 +145,36 @@ impl Discovery {
         };
         let mut trail = copy.trail.clone();
         pending.copies.push(copy);
-        let Some((link, label, vouched)) = onward else {
+        let Some((link, label, confirmed)) = onward else {
             cx.reach_sequence(trail.wanted);
-            pending.audit_reply =
-                (check.audit).map(|audit| audits.arrivals.answer(cx, check.origin, &audit));
-            let answer = Answer {
-                request: check.id,
-                number: 0,
-                kind: PathKind::Alternate,
-                step: u16::MAX,
-                nodes: Vec::new(),
-            };
+            let arrivals = &mut self.audits.arrivals;
+            pending.audit_reply = check.audit.map(|it| arrivals.answer(cx, check.origin, &it));
+            let answer = Answer::unlabelled(check.id, 0);
             return self.replies.send(core, pending, 0, answer, None);
         };
         if let Some(legacy) = links.get(link).filter(|next| next.is_legacy()) {
             // Nothing beyond a legacy node can be checked, so its hellos must stand for the path.
-            rib.amend(destination, link, |claim| claim.vouched = legacy.last_heard);
+            rib.amend(destination, link, |claim| {
+                claim.confirmed = legacy.last_heard
+            });
             self.answer_from_table(core, key);
         } else if check.audit.is_none()
-            && cx.now - vouched < RECENT
+            && cx.now - confirmed < RECENT
             && label.sequence >= trail.wanted
         {
             self.answer_from_table(core, key);
         } else if ttl > 1 {
             // The reply retraces the table of requests, so the trail need not grow.
             (trail.wanted, trail.measures) = (trail.wanted.max(label.sequence), Measures::EMPTY);
-            let check = Request {
-                hops: check.hops.saturating_add(1),
-                trail: Some(trail),
-                ..check
-            };
-            self.forward_check(core, audits, cache, link, ttl - 1, check);
+            (check.hops, check.trail) = (check.hops.saturating_add(1), Some(trail));
+            self.forward_check(core, link, ttl - 1, check);
         }
     }
 
-    pub(in crate::engine) fn on_reply(
-        &mut self,
-        core: &mut Core,
-        audits: &mut Audits,
-        from: Link,
-        reply: Reply,
-    ) {
-        let Core {
-            cx,
-            links,
-            rib,
-            locations,
-        } = &mut *core;
+    pub fn on_reply(&mut self, core: &mut Core, from: Link, reply: Reply) {
+        let Core { cx, links, rib, .. } = core;
         let (destination, origin) = (reply.destination, reply.origin);
-        links.hellos.note_activity(cx);
+        cx.note_activity();
         let key = match &reply.answer {
             Some(answer) => Some((origin, answer.request)),
             None => (self.requests.latest(origin, destination)).filter(|_| reply.offer.is_none()),
@@ -240,30 +182,21 @@ impl Discovery {
         let pending = key.and_then(|key| self.requests.get_mut(key));
         let mut pending = pending.filter(|it| it.request.destination == destination);
         if reply.ack_required && (pending.is_some() || links.is_verified(from)) {
-            let id = |it: &Answer| ReplyId {
-                origin,
-                request: it.request,
-                number: it.number,
-            };
-            cx.unicast(from, Message::ReplyAck(reply.answer.as_ref().map(id)));
+            let id = reply.answer.as_ref().map(|answer| answer.id(origin));
+            cx.unicast(from, Message::ReplyAck(id));
         }
         let welcome = match &pending {
-            // An audit's reply that says nothing of the audit is no answer.
-            Some(Pending {
-                request,
-                audit_reply,
-                ..
-            }) => {
-                !links
-                    .get(from)
-                    .is_some_and(|it| request.avoid.contains(&it.node))
-                    && (audit_reply.is_none() || reply.verdict.is_some())
+            Some(pending) => {
+                let sender = links.get(from).map(|it| it.node);
+                let is_avoided = sender.is_some_and(|node| pending.request.avoid.contains(&node));
+                // An audit's reply that says nothing of the audit is no answer.
+                !is_avoided && (pending.audit_reply.is_none() || reply.verdict.is_some())
             }
             // News of a route is welcome. A new route that nobody asked for is so only from a
             // legacy node, whose gratuitous replies are such.
             None => {
                 rib.get(destination).is_some()
-                    || (reply.offer.is_none() && self.admission.admits_unverified(cx.now))
+                    || (reply.offer.is_none() && self.admission.unverified.take(cx.now))
             }
         };
         if !welcome {
@@ -273,20 +206,21 @@ impl Discovery {
             && pending.is_some()
             && links.is_verified(from)
         {
-            rib.disown_forgeries(cx, links, destination, offer.label.sequence);
+            rib.disown_forgeries(cx, destination, offer.label.sequence);
         }
         let offer = (reply.offer.clone()).unwrap_or_else(|| legacy_offer(rib, &reply));
-        locations.remember(cx, destination, reply.located);
+        core.locations.remember(cx, destination, reply.located);
         // Before the offer replaces the path that the audit is about.
         if let Some((pending, said)) = pending.as_mut().zip(reply.verdict) {
             rib.amend(destination, from, |it| {
                 it.measures.congested = offer.measures.congested
             });
             if let Some(open) = pending.audit.take_if(|open| open.sent_to == from) {
-                let weighed = audits.weigh(cx, links, rib, destination, open, said);
+                let weighed = self.audits.weigh(core, destination, open, said);
                 pending.audit_reply = weighed.or(pending.audit_reply);
             }
         }
+        let Core { cx, links, rib, .. } = core;
         let source = Source::Reply(reply.answer.as_ref());
         let is_learnt = rib.learn(cx, links, destination, from, offer, source);
         if is_learnt {
@@ -296,7 +230,7 @@ impl Discovery {
             // A node that a search has chosen is more than a bystander.
             rib.end_surrogacy(destination);
             if !pending.is_check && pending.replies.len() < FAVOURED {
-                links.confirm_answerer(cx, from);
+                links.confirm_with(cx, from, false);
             }
             // A path found around blamed relays must not lead straight back to them.
             let blamed = MAX_BLAMED.min(pending.request.blamed.into());

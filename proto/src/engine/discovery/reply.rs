@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::request::{Pending, ReversePath};
-use crate::engine::context::{Context, Timer};
+use crate::engine::context::Timer;
 use crate::engine::core::Core;
 use crate::engine::rib::{Place, Terms};
 use crate::engine::{Link, LinkState};
@@ -14,7 +14,7 @@ const MAX_UNACKNOWLEDGED: usize = 512;
 const ACK_WAITS: [u32; 5] = [2, 2, 2, 4, 4];
 
 #[derive(Debug)]
-pub(super) struct InFlight {
+pub struct InFlight {
     pub reply: Reply,
     /// The link that it came by; none if it was made here.
     pub through: Option<Link>,
@@ -23,9 +23,11 @@ pub(super) struct InFlight {
     boot: BootId,
 }
 
+type Key = (Link, ReplyId);
+
 /// The replies that await an acknowledgement.
 #[derive(Debug, Default)]
-pub(super) struct Replies(BTreeMap<(Link, ReplyId), InFlight>);
+pub struct Replies(BTreeMap<Key, InFlight>);
 
 /// The copy by which a reply goes back. Mends the answer's node list if it leaves that.
 pub(super) fn way_back(core: &Core, pending: &Pending, answer: &mut Answer) -> Option<usize> {
@@ -54,10 +56,8 @@ pub(super) fn way_back(core: &Core, pending: &Pending, answer: &mut Answer) -> O
             && !copy.trail.nodes.iter().any(|node| after.contains(node))
             && (listed.is_none() || !copy.relayed && copy.hops() <= shortest.saturating_add(1))
     });
-    let index = listed
-        .filter(|&it| !is_used(copies[it].link))
-        .or(unused)
-        .or(listed)?;
+    let listed_and_unused = listed.filter(|&it| !is_used(copies[it].link));
+    let index = listed_and_unused.or(unused).or(listed)?;
     answer.nodes = match before.is_some() && copies[index].is_listed() {
         true => [&copies[index].trail.nodes, after].concat(),
         false => Vec::new(),
@@ -67,7 +67,7 @@ pub(super) fn way_back(core: &Core, pending: &Pending, answer: &mut Answer) -> O
 
 impl Replies {
     /// Sends a reply to the neighbour from which a request's copy number `index` came.
-    pub fn send(
+    pub(super) fn send(
         &mut self,
         core: &mut Core,
         pending: &mut Pending,
@@ -75,12 +75,7 @@ impl Replies {
         answer: Answer,
         through: Option<Link>,
     ) {
-        let Core {
-            cx,
-            links,
-            rib,
-            locations,
-        } = core;
+        let Core { cx, links, rib, .. } = core;
         let (origin, destination) = (pending.request.origin, pending.request.destination);
         let Some(copy) = pending.copies.get_mut(index) else {
             return;
@@ -96,32 +91,40 @@ impl Replies {
         let Some(offer) = rib.offer(cx, links, destination, terms) else {
             return;
         };
-        let id = ReplyId {
-            origin,
-            request: pending.request.id,
-            number: answer.number,
-        };
+        let id = answer.id(origin);
         let reply = Reply {
             ack_required: !pending.is_check
                 && !links.is_reliable(cx, link)
                 && self.0.len() < MAX_UNACKNOWLEDGED,
             answer: Some(answer),
-            located: locations.locate(cx, destination),
+            located: core.locations.locate(cx, destination),
             verdict: pending.audit_reply,
             ..Reply::of(destination, origin, offer)
         };
         if !reply.ack_required {
             return cx.unicast(link, Message::Reply(reply));
         }
-        let mut flight = InFlight {
+        let flight = InFlight {
             reply,
             through,
             tries: 0,
             boot: cx.boot(),
         };
-        if flight.transmit(cx, links.get(link).map(|it| it.timeout()), link, id) {
-            self.0.insert((link, id), flight);
-        }
+        self.transmit(core, (link, id), flight);
+    }
+
+    /// Makes the next try. Gives the reply back if there is none.
+    fn transmit(&mut self, core: &mut Core, key: Key, mut flight: InFlight) -> Option<InFlight> {
+        let (Core { cx, links, .. }, (link, id)) = (core, key);
+        let Some((neighbor, &wait)) = links.get(link).zip(ACK_WAITS.get(flight.tries)) else {
+            return Some(flight);
+        };
+        let deadline = cx.now + neighbor.timeout() * wait;
+        flight.tries += 1;
+        cx.timers.arm(Timer::Ack(link, id), deadline);
+        cx.unicast(link, Message::Reply(flight.reply.clone()));
+        self.0.insert(key, flight);
+        None
     }
 
     /// A legacy node's acknowledgement names no reply, and stands for all.
@@ -133,39 +136,12 @@ impl Replies {
     }
 
     /// Handles [`Timer::Ack`]. Returns the reply if its tries are used up.
-    pub fn ack_due(
-        &mut self,
-        Core { cx, links, .. }: &mut Core,
-        link: Link,
-        id: ReplyId,
-    ) -> Option<InFlight> {
-        let mut flight = self
-            .0
-            .remove(&(link, id))
-            .filter(|it| it.boot == cx.boot())?;
-        if flight.transmit(cx, links.get(link).map(|it| it.timeout()), link, id) {
-            return self.0.insert((link, id), flight);
-        }
-        links.suspect(cx, link);
-        Some(flight)
-    }
-}
-
-impl InFlight {
-    fn transmit(
-        &mut self,
-        cx: &mut Context,
-        timeout: Option<std::time::Duration>,
-        link: Link,
-        id: ReplyId,
-    ) -> bool {
-        let Some((timeout, &wait)) = timeout.zip(ACK_WAITS.get(self.tries)) else {
-            return false;
-        };
-        self.tries += 1;
-        cx.timers.arm(Timer::Ack(link, id), cx.now + timeout * wait);
-        cx.unicast(link, Message::Reply(self.reply.clone()));
-        true
+    pub fn ack_due(&mut self, core: &mut Core, link: Link, id: ReplyId) -> Option<InFlight> {
+        let flight = self.0.remove(&(link, id));
+        let flight = flight.filter(|it| it.boot == core.cx.boot())?;
+        let lost = self.transmit(core, (link, id), flight)?;
+        core.links.suspect(&mut core.cx, link);
+        Some(lost)
     }
 }
 

@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::keep_alive::{self, Renewals};
-use super::reply::{Replies, way_back};
-use super::request::{Pending, Requests};
+use super::reply::way_back;
+use super::request::Pending;
+use super::{Discovery, keep_alive};
 use crate::engine::context::{Context, Timer};
 use crate::engine::core::Core;
-use crate::engine::{Link, LinkState, PathKind};
+use crate::engine::{Link, LinkState};
 use crate::time::{Instant, millis};
 use crate::wire::{Answer, RequestKey};
 
@@ -50,26 +50,19 @@ impl ReplyQueue {
         through: Option<Link>,
         answer: Option<Answer>,
     ) {
-        let (Core { cx, rib, .. }, key, destination) =
-            (core, pending.request.key(), pending.request.destination);
-        let answer = answer.unwrap_or_else(|| Answer {
-            request: pending.request.id,
-            // Above the destination's numbers, and most likely unlike another relay's.
-            number: cx.rng.u8(128..),
-            kind: PathKind::Alternate,
-            step: u16::MAX,
-            nodes: Vec::new(),
-        });
+        let (Core { cx, rib, .. }, key) = (core, pending.request.key());
+        let ((origin, id), destination) = (key, pending.request.destination);
+        // Above the destination's numbers, and most likely unlike another relay's.
+        let answer = answer.unwrap_or_else(|| Answer::unlabelled(id, cx.rng.u8(128..)));
         if let Some(link) = through {
-            if pending.replies.contains(&(link, answer.number))
-                || pending.replies.len() == MAX_REPLIES
-            {
+            let (passed, reply) = (&mut pending.replies, (link, answer.number));
+            if passed.contains(&reply) || passed.len() == MAX_REPLIES {
                 return;
             }
-            pending.replies.push((link, answer.number));
+            passed.push(reply);
         }
         let has_room = self.0.get(&destination).map_or(0, Vec::len) < MAX_REPLIES;
-        if has_room && rib.get(destination).is_some() && pending.request.origin != cx.address {
+        if has_room && rib.get(destination).is_some() && origin != cx.address {
             let queued = Queued {
                 key,
                 through,
@@ -80,64 +73,55 @@ impl ReplyQueue {
             rib.set_awaited(destination, true);
         }
     }
+}
+
+impl Discovery {
+    /// True if the reply must go on waiting.
+    fn forward_or_hold(&mut self, core: &mut Core, destination: IpAddr, queued: &Queued) -> bool {
+        let (waited, through) = (core.cx.now - queued.since, queued.through);
+        let next = through.and_then(|link| core.links.get(link));
+        let confirming = next.is_some_and(|next| next.state == LinkState::Heard);
+        let may_wait = waited < confirmation_wait(&core.cx);
+        if !core.rib.has_route(destination) || (confirming && may_wait) {
+            return may_wait;
+        }
+        let may_renew = waited < RENEWAL && !core.cx.is_crowded();
+        let is_barred = |link| keep_alive::is_unfeasible_yet_better(core, destination, link);
+        if may_renew && through.is_some_and(is_barred) {
+            self.renewals.seek(core, &mut self.requests, destination);
+            return true;
+        }
+        let (pending, mut answer) = (self.requests.get(queued.key), queued.answer.clone());
+        let index = pending.and_then(|pending| way_back(core, pending, &mut answer));
+        let Some((pending, index)) = pending.zip(index) else {
+            return false;
+        };
+        let wanted = pending.copies[index].trail.wanted;
+        let renewing = may_renew && self.requests.renew_paths(core, destination, wanted);
+        if let Some(pending) = self.requests.get_mut(queued.key).filter(|_| !renewing) {
+            self.replies.send(core, pending, index, answer, through);
+        }
+        renewing
+    }
 
     /// Forwards the replies that can go, drops those that never will, and sets a timer for the rest.
-    pub fn flush(
-        &mut self,
-        core: &mut Core,
-        requests: &mut Requests,
-        renewals: &mut Renewals,
-        replies: &mut Replies,
-        destination: IpAddr,
-    ) {
-        let Some(mut queue) = self.0.remove(&destination) else {
+    pub(super) fn flush_replies(&mut self, core: &mut Core, destination: IpAddr) {
+        let Some(mut queue) = self.queue.0.remove(&destination) else {
             return;
         };
         core.rib.set_awaited(destination, false);
-        queue.retain(|queued| {
-            let (waited, through) = (core.cx.now - queued.since, queued.through);
-            let has_route = core.rib.has_route(destination);
-            let next = through.and_then(|link| core.links.get(link));
-            let confirming = next.is_some_and(|next| next.state == LinkState::Heard);
-            let may_wait = waited < confirmation_wait(&core.cx);
-            if !has_route || (confirming && may_wait) {
-                return may_wait;
-            }
-            let may_renew = waited < RENEWAL && !core.cx.is_crowded();
-            if may_renew
-                && through
-                    .is_some_and(|it| keep_alive::is_unfeasible_yet_better(core, destination, it))
-            {
-                renewals.seek(core, requests, destination);
-                return true;
-            }
-            let mut answer = queued.answer.clone();
-            let Some(pending) = requests.get(queued.key) else {
-                return false;
-            };
-            let Some(index) = way_back(core, pending, &mut answer) else {
-                return false;
-            };
-            let wanted = pending.copies[index].trail.wanted;
-            let renewing =
-                may_renew && keep_alive::renew_paths_in_use(core, requests, destination, wanted);
-            if let Some(pending) = requests.get_mut(queued.key).filter(|_| !renewing) {
-                replies.send(core, pending, index, answer, through);
-            }
-            renewing
-        });
+        queue.retain(|queued| self.forward_or_hold(core, destination, queued));
         let cx = &mut core.cx;
         for queued in &queue {
-            let wait = if cx.now < queued.since + RENEWAL {
-                RENEWAL
-            } else {
-                confirmation_wait(cx)
+            let wait = match cx.now < queued.since + RENEWAL {
+                true => RENEWAL,
+                false => confirmation_wait(cx),
             };
             (cx.timers).arm(Timer::Route(destination), queued.since + wait);
         }
         if !queue.is_empty() {
             core.rib.set_awaited(destination, true);
-            self.0.insert(destination, queue);
+            self.queue.0.insert(destination, queue);
         }
     }
 }

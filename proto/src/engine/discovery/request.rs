@@ -13,9 +13,9 @@ use crate::engine::audit::OpenAudit;
 use crate::engine::context::{Context, Timer};
 use crate::engine::core::Core;
 use crate::engine::rib::Route;
-use crate::metric::Measures;
+
 use crate::time::{Instant, millis, seconds};
-use crate::util::TokenBucket;
+use crate::util::RateLimit;
 use crate::wire::{AuditReply, Request, RequestKey, SeqNo, Trail};
 
 const MAX_REQUESTS: usize = 2048;
@@ -48,9 +48,8 @@ impl ReversePath {
         if trail.nodes.contains(&cx.address) {
             return None;
         }
-        trail.measures = trail
-            .measures
-            .then(&links.measures_in(cx, links.get(link)?));
+        let last_hop = links.measures_in(cx, links.get(link)?);
+        trail.measures = trail.measures.then(&last_hop);
         let score = cx.settings.metric.score(&trail.measures);
         Some(Self {
             link,
@@ -81,12 +80,7 @@ fn legacy_trail(Core { cx, rib, .. }: &Core, request: &Request) -> Trail {
     // A legacy relay drops a reply that is no better than its own route (RFC 3561, 6.7).
     let is_held_by_relay = wanted == Some(known) && request.hops > 0;
     let wanted = wanted.map_or(SeqNo(0), |it| SeqNo(it.0 + u64::from(is_held_by_relay)));
-    Trail {
-        wanted,
-        repeats: 0,
-        measures: Measures::of_hops(request.hops),
-        nodes: Vec::new(),
-    }
+    Trail::of_hops(wanted, request.hops)
 }
 
 /// Whether `route` has a path that is known to work, and doesn't lead back the way `request` came.
@@ -97,7 +91,7 @@ pub(super) fn has_live_path(
     now: Instant,
 ) -> bool {
     route.paths.active().any(|path| {
-        let latest = path.claim.vouched.max(path.carried.unwrap_or_default());
+        let latest = path.claim.confirmed.max(path.carried.unwrap_or_default());
         let leads_back = |node: &IpAddr| *node == request.origin || trail.contains(node);
         now - latest < FRESH && !path.claim.nodes.iter().any(leads_back)
     })
@@ -125,17 +119,13 @@ impl Pending {
     /// Keeps a copy of a flooded request. False if it adds nothing.
     pub fn add_copy(&mut self, copy: ReversePath, request: &Request) -> bool {
         let copies = &mut self.copies;
-        let repeated = copies
-            .iter()
-            .any(|old| old.link == copy.link && old.trail.nodes == copy.trail.nodes);
+        let is_same =
+            |old: &ReversePath| old.link == copy.link && old.trail.nodes == copy.trail.nodes;
         // With no node list, a longer copy may well have come through this node.
         let may_have_looped =
             !copy.is_listed() && copies.first().is_some_and(|it| copy.hops() > it.hops());
-        if repeated
-            || may_have_looped
-            || self.is_check
-            || self.request.destination != request.destination
-        {
+        let is_other = self.is_check || self.request.destination != request.destination;
+        if copies.iter().any(is_same) || may_have_looped || is_other {
             return false;
         }
         if copies.len() == MAX_COPIES {
@@ -162,25 +152,21 @@ impl Pending {
     /// Arms [`Timer::Request`] for the next thing that is due.
     pub fn schedule(&self, cx: &mut Context) {
         let audit = self.audit.as_ref().map(|open| open.deadline);
-        let times = [self.choose_at, self.flood.next(), audit]
-            .into_iter()
-            .flatten();
-        (cx.timers).arm(
-            Timer::Request(self.request.key()),
-            times.fold(self.expires, Instant::min),
-        );
+        let times = [self.choose_at, self.flood.next(), audit];
+        let next = times.into_iter().flatten().fold(self.expires, Instant::min);
+        cx.timers.arm(Timer::Request(self.request.key()), next);
     }
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Requests {
     pending: BTreeMap<RequestKey, Pending>,
     /// The newest request of an origin for a destination, since a legacy reply names no request.
     latest: BTreeMap<(IpAddr, IpAddr), u32>,
     first_id: u32,
     last_id: u32,
-    floods: TokenBucket,
-    checks: TokenBucket,
+    floods: RateLimit<200, 400>,
+    checks: RateLimit<500, 500>,
 }
 
 impl Requests {
@@ -188,12 +174,9 @@ impl Requests {
         // Neighbours may remember the ids of the previous run.
         let first_id = cx.rng.u32(..);
         Self {
-            pending: BTreeMap::new(),
-            latest: BTreeMap::new(),
             first_id,
             last_id: first_id,
-            floods: TokenBucket::new(200, 400),
-            checks: TokenBucket::new(500, 500),
+            ..Self::default()
         }
     }
 
@@ -216,40 +199,20 @@ impl Requests {
 
     /// The searches that no reply has answered and no newer request has replaced.
     pub fn unanswered(&self) -> impl Iterator<Item = &Pending> {
-        self.pending.values().filter(
-            |Pending {
-                 request, replies, ..
-             }| {
-                replies.is_empty()
-                    && self.latest(request.origin, request.destination) == Some(request.key())
-            },
-        )
+        let is_latest = |it: &Request| self.latest(it.origin, it.destination) == Some(it.key());
+        let all = self.pending.values();
+        all.filter(move |it| it.replies.is_empty() && is_latest(&it.request))
     }
 
     /// Makes a request from this node.
     pub fn make(&mut self, cx: &Context, destination: IpAddr, wanted: SeqNo) -> Request {
         self.last_id = self.last_id.wrapping_add(1);
         Request {
-            gratuitous: false,
             destination_only: !cx.settings.relay_replies,
-            hops: 0,
-            id: self.last_id,
-            destination,
             destination_sequence: (wanted.0 > 0).then(|| wanted.short()),
-            origin: cx.address,
             origin_sequence: cx.sequence().short(),
-            trail: Some(Trail {
-                wanted,
-                repeats: 0,
-                measures: Measures::EMPTY,
-                nodes: Vec::new(),
-            }),
-            avoid: Vec::new(),
-            blamed: 0,
-            reverse: None,
-            located: None,
-            heading: None,
-            audit: None,
+            trail: Some(Trail::of_hops(wanted, 0)),
+            ..Request::new(cx.address, self.last_id, destination)
         }
     }
 
@@ -261,8 +224,8 @@ impl Requests {
         is_check: bool,
     ) -> Option<&mut Pending> {
         let (limit, lifetime) = match is_check {
-            true => (&mut self.checks, CHECK_LIFETIME),
-            false => (&mut self.floods, LIFETIME),
+            true => (&mut *self.checks, CHECK_LIFETIME),
+            false => (&mut *self.floods, LIFETIME),
         };
         if !(request.origin == cx.address || limit.take(cx.now))
             || self.pending.len() >= MAX_REQUESTS

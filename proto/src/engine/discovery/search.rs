@@ -11,7 +11,7 @@ use crate::engine::context::{Context, DIAMETER, Timer};
 use crate::engine::core::Core;
 use crate::engine::{Action, Notice, Packet};
 use crate::time::{Instant, millis, seconds};
-use crate::util::TokenBucket;
+use crate::util::RateLimit;
 
 const MAX_SEARCHES: usize = 256;
 /// Searches for unknown addresses may take this many of them, so that a scan leaves room.
@@ -55,15 +55,7 @@ fn ring(last_hops: Option<u8>) -> Plan {
     let rings = (first..=TTL_THRESHOLD).step_by(2);
     let rings = rings.map(|ttl| (ttl, NODE_TRAVERSAL * 2 * u32::from(ttl + 2)));
     let floods = (0..=RREQ_RETRIES).map(|retry| (DIAMETER, NET_TRAVERSAL * (1 << retry)));
-    let step = |(ttl, wait)| {
-        (
-            Scope {
-                ttl,
-                ..Scope::everywhere(0)
-            },
-            wait,
-        )
-    };
+    let step = |(ttl, wait)| (Scope::flood(ttl, 0), wait);
     rings.chain(floods).map(step).collect()
 }
 
@@ -73,9 +65,17 @@ fn floods(failures: u8) -> Plan {
         1..FAILURES_UNTIL_RARE => &FLOODS_AGAIN,
         _ => &FLOODS_RARE,
     };
-    plan.iter()
-        .map(|&(ms, repeats)| (Scope::everywhere(repeats), millis(ms)))
-        .collect()
+    let step = |&(ms, repeats)| (Scope::flood(DIAMETER, repeats), millis(ms));
+    plan.iter().map(step).collect()
+}
+
+pub(super) fn report_found(Core { cx, rib, .. }: &mut Core, destination: IpAddr, after: Duration) {
+    let hops = rib.last_hops(destination).unwrap_or_default();
+    cx.notice(Notice::Found {
+        destination,
+        hops,
+        after,
+    });
 }
 
 #[derive(Debug)]
@@ -86,28 +86,18 @@ struct Search {
     failures: u8,
 }
 
-#[derive(Debug)]
-pub(super) struct Searches {
+#[derive(Debug, Default)]
+pub struct Searches {
     running: BTreeMap<IpAddr, Search>,
     waiting: Waiting,
     /// How many searches in a row have failed, and when the last one did.
     failed: BTreeMap<IpAddr, (u8, Instant)>,
     /// RFC 3561's RREQ_RATELIMIT, twice: a scan of unknown addresses mustn't starve repairs.
-    blind: TokenBucket,
-    repairs: TokenBucket,
+    blind: RateLimit<10, 40>,
+    repairs: RateLimit<10, 40>,
 }
 
 impl Searches {
-    pub fn new() -> Self {
-        Self {
-            running: BTreeMap::new(),
-            waiting: Waiting::default(),
-            failed: BTreeMap::new(),
-            blind: TokenBucket::new(10, 40),
-            repairs: TokenBucket::new(10, 40),
-        }
-    }
-
     pub fn running_since(&self, destination: IpAddr) -> Option<Instant> {
         self.running.get(&destination).map(|search| search.began)
     }
@@ -116,12 +106,12 @@ impl Searches {
         self.waiting.packets()
     }
 
-    pub fn allows_repair(&mut self, now: Instant) -> bool {
+    pub(super) fn allows_repair(&mut self, now: Instant) -> bool {
         self.repairs.take(now)
     }
 
     /// Holds a packet until its destination's search ends, or refuses it if there is none.
-    pub fn hold(&mut self, cx: &mut Context, packet: Packet) {
+    pub(super) fn hold(&mut self, cx: &mut Context, packet: Packet) {
         if self.running.contains_key(&packet.destination) {
             return self.waiting.hold(cx, packet);
         }
@@ -130,23 +120,18 @@ impl Searches {
     }
 
     /// Plans a search. False if one is running, or there is no room for it.
-    pub fn begin(&mut self, core: &mut Core, destination: IpAddr) -> bool {
+    pub(super) fn begin(&mut self, core: &mut Core, destination: IpAddr) -> bool {
         let (cx, last_hops) = (&core.cx, core.rib.last_hops(destination));
-        let room = if last_hops.is_some() {
-            MAX_SEARCHES
-        } else {
-            MAX_BLIND_SEARCHES
-        };
+        let room = last_hops.map_or(MAX_BLIND_SEARCHES, |_| MAX_SEARCHES);
         if self.running.contains_key(&destination) || self.running.len() >= room {
             return false;
         }
         let failed =
             (self.failed.remove(&destination)).filter(|&(_, at)| cx.now - at < FAILURE_MEMORY);
         let failures = failed.map_or(0, |(count, _)| count);
-        let mut plan = if cx.settings.expanding_ring {
-            ring(last_hops)
-        } else {
-            floods(failures)
+        let mut plan = match cx.settings.expanding_ring {
+            true => ring(last_hops),
+            false => floods(failures),
         };
         // On a crowded channel, a lost destination is first sought about where it was.
         if let Some(((first, _), hops)) = plan.front_mut().zip(last_hops)
@@ -155,46 +140,41 @@ impl Searches {
         {
             first.ttl = first.ttl.min(hops.saturating_add(2));
         }
-        if let heading @ Some(_) = first_heading(core, destination).filter(|_| failures == 0) {
-            plan.push_front((
-                Scope {
-                    heading,
-                    ..Scope::everywhere(0)
-                },
-                GEOGRAPHIC_WAIT,
-            ));
+        if let Some(heading) = first_heading(core, destination).filter(|_| failures == 0) {
+            let mut scope = Scope::flood(DIAMETER, 0);
+            scope.heading = Some(heading);
+            plan.push_front((scope, GEOGRAPHIC_WAIT));
         }
-        let (began, delayed) = (cx.now, Duration::ZERO);
-        self.running.insert(
-            destination,
-            Search {
-                began,
-                plan,
-                delayed,
-                failures,
-            },
-        );
+        let search = Search {
+            began: cx.now,
+            plan,
+            delayed: Duration::ZERO,
+            failures,
+        };
+        self.running.insert(destination, search);
         core.cx.counters.searches += 1;
         true
     }
 
     /// The request to send now, unless the search must wait for the rate limit or has failed.
-    pub fn step(&mut self, Core { cx, rib, .. }: &mut Core, destination: IpAddr) -> Option<Scope> {
+    pub(super) fn step(
+        &mut self,
+        Core { cx, rib, .. }: &mut Core,
+        destination: IpAddr,
+    ) -> Option<Scope> {
         let search = self.running.get_mut(&destination)?;
         if search.plan.is_empty() || search.delayed >= MAX_DELAY {
             self.fail(cx, destination);
             return None;
         }
-        let is_repair = rib.last_hops(destination).is_some();
-        let limit = if is_repair {
-            &mut self.repairs
-        } else {
-            &mut self.blind
+        let limit = match rib.last_hops(destination) {
+            Some(_) => &mut self.repairs,
+            None => &mut self.blind,
         };
+        let timer = Timer::Search(destination);
         if !limit.take(cx.now) {
             search.delayed += LIMIT_POLL;
-            cx.timers
-                .arm(Timer::Search(destination), cx.now + LIMIT_POLL);
+            cx.timers.arm(timer, cx.now + LIMIT_POLL);
             return None;
         }
         let (scope, mut wait) = search.plan.pop_front()?;
@@ -202,25 +182,16 @@ impl Searches {
         if cx.pace().is_slow() && scope.heading.is_none() {
             wait = wait.max((wait * 2).min(SLOW_WAIT) * if cx.is_crowded() { 2 } else { 1 });
         }
-        cx.timers.arm(Timer::Search(destination), cx.now + wait);
+        cx.timers.arm(timer, cx.now + wait);
         Some(scope)
     }
 
-    pub fn succeed(&mut self, Core { cx, rib, .. }: &mut Core, destination: IpAddr) {
-        let Some(search) = self.running.remove(&destination) else {
-            return;
-        };
-        cx.timers.cancel(Timer::Search(destination));
-        self.waiting.release(cx, destination, true);
-        let (hops, after) = (
-            rib.last_hops(destination).unwrap_or_default(),
-            cx.now - search.began,
-        );
-        cx.notice(Notice::Found {
-            destination,
-            hops,
-            after,
-        });
+    pub(super) fn succeed(&mut self, core: &mut Core, destination: IpAddr) {
+        if let Some(search) = self.running.remove(&destination) {
+            core.cx.timers.cancel(Timer::Search(destination));
+            self.waiting.release(&mut core.cx, destination, true);
+            report_found(core, destination, core.cx.now - search.began);
+        }
     }
 
     fn fail(&mut self, cx: &mut Context, destination: IpAddr) {
@@ -252,7 +223,7 @@ mod tests {
 
     #[test]
     fn a_failed_search_refuses_its_packets_and_the_next_tries_less() {
-        let (mut core, mut searches) = (Core::with_neighbors(&[]), Searches::new());
+        let (mut core, mut searches) = (Core::with_neighbors(&[]), Searches::default());
         for floods in [FLOODS.len(), FLOODS_AGAIN.len()] {
             assert!(searches.begin(&mut core, node(9)));
             searches.hold(&mut core.cx, packet(1, 9, 7));

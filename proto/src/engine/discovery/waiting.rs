@@ -23,10 +23,8 @@ impl Waiting {
 
     /// When the queue is full the newest packet is dropped, since the first of a flow matter most.
     pub fn hold(&mut self, cx: &mut Context, packet: Packet) {
-        let (queue, size) = (
-            self.queues.entry(packet.destination).or_default(),
-            footprint(&packet),
-        );
+        let queue = self.queues.entry(packet.destination).or_default();
+        let size = footprint(&packet);
         if self.bytes + size <= cx.settings.queue_bytes && queue.len() < cx.settings.queue_packets {
             self.bytes += size;
             queue.push(packet);
@@ -40,10 +38,9 @@ impl Waiting {
         for packet in self.queues.remove(&destination).unwrap_or_default() {
             self.bytes -= footprint(&packet);
             cx.counters.packets_dropped += u64::from(!found);
-            cx.push(if found {
-                Action::Release(packet)
-            } else {
-                Action::Refuse(packet)
+            cx.push(match found {
+                true => Action::Release(packet),
+                false => Action::Refuse(packet),
             });
         }
     }

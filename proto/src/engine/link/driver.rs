@@ -81,7 +81,7 @@ impl Neighbor {
     /// A rate that packets have outrun says only that the radio isn't known to be slow.
     fn believed_kbps(&self) -> Option<u32> {
         let outrun = self.estimate.has_outrun_bitrate().then_some(FAST_KBPS);
-        self.estimate.bitrate_kbps().max(outrun)
+        self.estimate.bitrate_kbps.max(outrun)
     }
 
     fn count_tries(&mut self, cx: &Context, frames: u32, retries: u32, failures: u32) {
@@ -116,7 +116,7 @@ impl Links {
     ) -> Option<LinkEvent> {
         let now = cx.now;
         if let Some(kbps) = reading.bitrate_kbps.filter(|&kbps| kbps > 0) {
-            self.neighbors.get_mut(&link)?.estimate.bitrate_read(kbps);
+            self.neighbors.get_mut(&link)?.estimate.bitrate_kbps = Some(kbps);
             self.update_best_bitrate(cx, link);
         }
         let neighbor = self.neighbors.get_mut(&link)?;

@@ -24,7 +24,7 @@ const POLL_AFTER: (Duration, usize) = (seconds(8), 23);
 
 /// Numbers the packets that this node has sent.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(in crate::engine) struct Serial(pub u64);
+pub struct Serial(pub u64);
 
 #[derive(Debug)]
 struct Entry {
@@ -105,18 +105,15 @@ impl Ledger {
     /// When the neighbour should send its next receipt.
     pub fn receipt_due(&self) -> Option<Instant> {
         let oldest = self.entries.front()?.at;
-        Some(
-            self.previous_at
-                .map_or(oldest, |at| oldest.max(at + self.previous.interval)),
-        )
+        let allowed = self.previous_at.map(|at| at + self.previous.interval);
+        allowed.max(Some(oldest))
     }
 
     /// When a neighbour that sends no receipts unasked should be polled for one.
     pub fn worth_polling(&self) -> Option<Instant> {
         let oldest = self.entries.front()?.at;
-        let young = self
-            .entries
-            .partition_point(|entry| entry.at - oldest < POLL_AFTER.0);
+        let is_young = |entry: &Entry| entry.at - oldest < POLL_AFTER.0;
+        let young = self.entries.partition_point(is_young);
         Some(self.entries.get(young.min(POLL_AFTER.1))?.at)
     }
 
@@ -162,10 +159,8 @@ impl Ledger {
 
         let (mut matched, mut matched_bytes, mut newest, mut last_found) = (0, 0u32, None, None);
         for &mark in &receipt.marks[receipt.marks.len().saturating_sub(new.into())..] {
-            last_found = self
-                .entries
-                .iter()
-                .position(|entry| !entry.arrived && entry.mark == mark);
+            let mut entries = self.entries.iter();
+            last_found = entries.position(|entry| !entry.arrived && entry.mark == mark);
             if let Some(index) = last_found {
                 self.entries[index].arrived = true;
                 matched += 1;
@@ -183,15 +178,15 @@ impl Ledger {
             let passed_by = newest.map(|index| self.entries[index].at - REORDERING);
             self.settle_by_marks(passed_by.max(overtaken), &mut settled);
         } else {
-            let through = match newest {
-                Some(index) => index + 1,
-                None => self
-                    .entries
-                    .partition_point(|entry| entry.at + timeout <= now),
-            };
-            self.settle_by_bytes(through, bytes, exact && last_found.is_some(), &mut settled);
-            self.entries
-                .retain(|entry| overtaken.is_none_or(|before| entry.at > before));
+            let overdue = || self.entries.partition_point(|it| it.at + timeout <= now);
+            let through = newest.map_or_else(overdue, |index| index + 1);
+            if let Some(lost) = self.settle_by_bytes(through, bytes)
+                && exact
+                && last_found.is_some()
+            {
+                (settled.counted, settled.lost) = (through as u32, lost);
+            }
+            self.entries.retain(|entry| Some(entry.at) > overtaken);
         }
         Some(settled)
     }
@@ -210,29 +205,15 @@ impl Ledger {
     }
 
     /// Too many packets to name, or offload has cut or merged them: only bytes can be compared.
-    fn settle_by_bytes(
-        &mut self,
-        through: usize,
-        bytes: u32,
-        aligned: bool,
-        settled: &mut Settled,
-    ) {
-        let sent: u64 = self
-            .entries
-            .drain(..through)
-            .map(|entry| u64::from(entry.payload))
-            .sum();
+    /// Returns how many of the first `through` packets that shows to be lost.
+    fn settle_by_bytes(&mut self, through: usize, bytes: u32) -> Option<u32> {
+        let settled = self.entries.drain(..through);
+        let sent: u64 = settled.map(|entry| u64::from(entry.payload)).sum();
         let arrived = u64::from(bytes) + self.surplus;
         self.surplus = arrived.saturating_sub(sent).min(MAX_SURPLUS);
-        if aligned && sent > 0 {
-            let short = sent.saturating_sub(arrived) as f64 / sent as f64;
-            settled.counted = through as u32;
-            settled.lost = if short < BYTE_NOISE {
-                0
-            } else {
-                (short * through as f64).round() as u32
-            };
-        }
+        let short = sent.saturating_sub(arrived) as f64 / sent as f64;
+        let lost = (short * through as f64).round() as u32;
+        (sent > 0).then_some(if short < BYTE_NOISE { 0 } else { lost })
     }
 }
 

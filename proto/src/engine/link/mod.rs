@@ -23,7 +23,7 @@ use super::context::Context;
 use super::mobility::Range;
 use crate::metric::{Measures, Outlook};
 use crate::time::millis;
-use crate::util::TokenBucket;
+use crate::util::RateLimit;
 
 /// A neighbour that was heard this recently is in reach, whatever its position says.
 const JUST_HEARD: Duration = millis(200);
@@ -67,30 +67,19 @@ pub(super) enum LinkEvent {
     },
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Links {
     neighbors: BTreeMap<Link, Neighbor>,
     range: Range,
-    pub hellos: hello::HelloTimer,
+
     /// Anyone can invent an address, so all unverified neighbours share these rates: of new table
     /// entries, of probes to them, and of answers to their probes.
-    unverified_entries: TokenBucket,
-    unverified_probes: TokenBucket,
-    unverified_answers: TokenBucket,
+    unverified_entries: RateLimit<100, 300>,
+    unverified_probes: RateLimit<30, 200>,
+    unverified_answers: RateLimit<20, 100>,
 }
 
 impl Links {
-    pub fn new() -> Self {
-        Self {
-            neighbors: BTreeMap::new(),
-            range: Range::default(),
-            hellos: hello::HelloTimer::default(),
-            unverified_entries: TokenBucket::new(100, 300),
-            unverified_probes: TokenBucket::new(30, 200),
-            unverified_answers: TokenBucket::new(20, 100),
-        }
-    }
-
     pub fn get(&self, link: Link) -> Option<&Neighbor> {
         self.neighbors.get(&link)
     }
@@ -152,16 +141,11 @@ impl Links {
     }
 
     /// Adds what is foreseen for a link to what is measured.
-    pub fn with_outlook(
-        &self,
-        cx: &Context,
-        neighbor: &Neighbor,
-        mut measures: Measures,
-    ) -> Measures {
-        measures.outlook = self.outlook(cx, neighbor);
+    pub fn with_outlook(&self, cx: &Context, neighbor: &Neighbor, mut link: Measures) -> Measures {
+        link.outlook = self.outlook(cx, neighbor);
         if cx.settings.foresight {
-            measures.cost = measures.cost.plus(measures.outlook.penalty());
+            link.cost = link.cost.plus(link.outlook.penalty());
         }
-        measures
+        link
     }
 }

@@ -32,7 +32,7 @@ fn run_of(link: Link, sender: Option<Sender>) -> Run {
 
 /// Other parts only ever get a shared reference.
 #[derive(Debug)]
-pub(in crate::engine) struct Neighbor {
+pub struct Neighbor {
     pub link: Link,
     pub node: IpAddr,
     /// Every path through the neighbour was learnt under this id, and only a probe sent since it
@@ -56,7 +56,7 @@ pub(in crate::engine) struct Neighbor {
 }
 
 impl Neighbor {
-    fn new(link: Link, (boot, node): Run, estimate: LinkEstimate, now: Instant) -> Self {
+    fn new(link: Link, (boot, node): Run, now: Instant) -> Self {
         Self {
             link,
             node,
@@ -67,11 +67,11 @@ impl Neighbor {
             hello_lifetime: seconds(2),
             wants_receipts: false,
             last_broadcast: None,
-            estimate,
+            estimate: LinkEstimate::default(),
             track: Track::default(),
             relaying: RelayWatch::default(),
             prober: Prober::default(),
-            arrivals: Arrivals::new(),
+            arrivals: Arrivals::default(),
             ledger: Ledger::default(),
             driver: DriverCounts::default(),
         }
@@ -188,19 +188,13 @@ impl Links {
 
     /// Makes a fresh entry for a new run. True if it replaces an earlier run's.
     pub fn begin_run(&mut self, cx: &mut Context, link: Link, sender: Option<Sender>) -> bool {
-        let estimate = self.remove(cx, link).map(|old| old.estimate);
-        let restarted = estimate.is_some();
-        let new = Neighbor::new(
-            link,
-            run_of(link, sender),
-            estimate.unwrap_or_default(),
-            cx.now,
-        );
-        self.neighbors.insert(link, new);
-        if restarted {
-            cx.notice(Notice::Restarted(link));
-        }
-        restarted
+        let old = self.remove(cx, link);
+        let new = Neighbor::new(link, run_of(link, sender), cx.now);
+        let new = self.neighbors.entry(link).or_insert(new);
+        let Some(old) = old else { return false };
+        new.estimate = old.estimate;
+        cx.notice(Notice::Restarted(link));
+        true
     }
 
     pub fn remove(&mut self, cx: &mut Context, link: Link) -> Option<Neighbor> {
@@ -260,9 +254,8 @@ impl Links {
     /// Takes links down all at once, so that traffic doesn't move from one dead link to the next.
     fn close(&mut self, outage: Outage, which: impl Fn(&Neighbor) -> bool) -> Vec<LinkEvent> {
         let closed = self.neighbors.values_mut().filter(|it| which(it));
-        closed
-            .map(|it| it.take_down(LinkState::Lost, outage))
-            .collect()
+        let events = closed.map(|it| it.take_down(LinkState::Lost, outage));
+        events.collect()
     }
 }
 

@@ -234,32 +234,26 @@ impl Neighbor {
 }
 
 impl Links {
-    /// Finds out whether a neighbour hears us, unless that is known or was tried just now.
+    /// Finds out whether a neighbour hears us, unless that is known or was tried just now. One that
+    /// has answered a request isn't `limited` in rate, so that invented neighbours can't starve it.
+    pub fn confirm_with(&mut self, cx: &mut Context, link: Link, limited: bool) {
+        let Some(neighbor) = self.get(link) else {
+            return;
+        };
+        let Prober { round, failed, .. } = &neighbor.prober;
+        let worth_asking = match neighbor.state {
+            LinkState::Heard => true,
+            LinkState::OneWay => failed.is_none_or(|at| neighbor.last_heard > at + RETRY_AFTER),
+            LinkState::Confirmed | LinkState::Lost => false,
+        };
+        let asking = (round.as_ref()).is_some_and(|it| it.purpose != Purpose::Recover);
+        if worth_asking && !asking && !self.has_gone(cx, neighbor) {
+            self.start_round(cx, link, Purpose::Confirm { limited });
+        }
+    }
+
     pub fn confirm(&mut self, cx: &mut Context, link: Link) {
-        if self.needs_confirming(cx, link) {
-            self.start_round(cx, link, Purpose::Confirm { limited: true });
-        }
-    }
-
-    /// The same for a neighbour that has answered a request. It is exempt from the rate limit, so
-    /// that invented neighbours can't starve it.
-    pub fn confirm_answerer(&mut self, cx: &mut Context, link: Link) {
-        if self.needs_confirming(cx, link) {
-            self.start_round(cx, link, Purpose::Confirm { limited: false });
-        }
-    }
-
-    fn needs_confirming(&self, cx: &Context, link: Link) -> bool {
-        self.get(link).is_some_and(|neighbor| {
-            let Prober { round, failed, .. } = &neighbor.prober;
-            let worth_asking = match neighbor.state {
-                LinkState::Heard => true,
-                LinkState::OneWay => failed.is_none_or(|at| neighbor.last_heard > at + RETRY_AFTER),
-                LinkState::Confirmed | LinkState::Lost => false,
-            };
-            let asking = (round.as_ref()).is_some_and(|it| it.purpose != Purpose::Recover);
-            worth_asking && !asking && !self.has_gone(cx, neighbor)
-        })
+        self.confirm_with(cx, link, true);
     }
 
     /// There is reason to doubt that frames reach a neighbour.

@@ -7,7 +7,7 @@ use super::{LinkEvent, Links, Serial};
 use crate::engine::context::{Context, Timer};
 use crate::engine::{Link, Packet};
 use crate::time::{Instant, millis, within};
-use crate::util::{DecayingSum, TokenBucket};
+use crate::util::{DecayingSum, RateLimit};
 use crate::wire::{Echo, Message, Receipt};
 
 /// The most packets that one receipt names.
@@ -20,7 +20,7 @@ const HEAVY: (f64, f64) = (15.0, 10_000.0);
 const HEAVY_PAUSE: Duration = millis(30);
 
 /// The data that has come from one neighbour.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Arrivals {
     /// The counters of the next receipt.
     counts: Receipt,
@@ -30,23 +30,10 @@ pub(super) struct Arrivals {
     last_receipt: Option<Instant>,
     recent_packets: DecayingSum<100>,
     recent_bytes: DecayingSum<100>,
-    answers: TokenBucket,
+    answers: RateLimit<200, 50>,
 }
 
 impl Arrivals {
-    pub fn new() -> Self {
-        Self {
-            counts: Receipt::default(),
-            marks: VecDeque::new(),
-            unreported: 0,
-            latest: None,
-            last_receipt: None,
-            recent_packets: DecayingSum::default(),
-            recent_bytes: DecayingSum::default(),
-            answers: TokenBucket::new(200, 50),
-        }
-    }
-
     pub fn has_come_within(&self, span: Duration, now: Instant) -> bool {
         within(self.latest, span, now)
     }
@@ -110,9 +97,7 @@ impl Links {
     }
 
     pub fn on_probe(&mut self, cx: &mut Context, link: Link, nonce: u32) {
-        let sends_data = self
-            .get(link)
-            .is_some_and(|it| it.arrivals.latest.is_some());
+        let sends_data = self.get(link).and_then(|it| it.arrivals.latest).is_some();
         if sends_data || self.is_verified(link) || self.unverified_answers.take(cx.now) {
             self.send_receipt(cx, link, Some(nonce));
         }

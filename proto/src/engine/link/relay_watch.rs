@@ -18,7 +18,7 @@ const AVOIDED: Duration = seconds(120);
 
 /// When a relay, be it a neighbour or this host, was last caught dropping packets.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(in crate::engine) struct Caught(pub Option<Instant>);
+pub struct Caught(pub Option<Instant>);
 
 impl Caught {
     pub fn is_barred(self, now: Instant) -> bool {
@@ -31,7 +31,7 @@ impl Caught {
 }
 
 #[derive(Debug, Default)]
-pub(in crate::engine) struct RelayWatch {
+pub struct RelayWatch {
     pub caught: Caught,
     /// Since when the neighbour has forwarded nothing, the first such packet, and their number.
     streak: Option<(Instant, Option<Serial>, u32)>,

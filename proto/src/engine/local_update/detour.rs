@@ -8,10 +8,10 @@ use std::time::Duration;
 
 use crate::engine::Link;
 use crate::engine::context::{Context, Timer};
-use crate::engine::link::Links;
+use crate::engine::core::Core;
 use crate::engine::rib::{Rib, own_offer};
 use crate::time::{Instant, millis, seconds};
-use crate::util::TokenBucket;
+use crate::util::RateLimit;
 use crate::wire::Advert;
 
 /// The share of a link's life that is left when a new detour is called for.
@@ -44,56 +44,30 @@ enum Plan {
     Bid(Link),
 }
 
-#[derive(Debug)]
-pub(in crate::engine) struct Detours {
+#[derive(Debug, Default)]
+pub struct Detours {
     watched: BTreeMap<IpAddr, Watched>,
     plans: BTreeMap<IpAddr, Plan>,
-    extra_hellos: TokenBucket,
+    extra_hellos: RateLimit<5, 10>,
 }
 
 /// How long this node's detour for `caller` would last.
-fn life(
-    cx: &Context,
-    links: &Links,
-    rib: &Rib,
-    destination: IpAddr,
-    caller: Link,
-) -> Option<Duration> {
-    let onward = rib
-        .get(destination)?
-        .path_for(cx, links, Some(caller), None)?;
-    let lives = [
-        onward.measures.outlook,
-        links.outlook(cx, links.get(caller)?),
-    ];
-    (lives
-        .iter()
-        .map(|it| it.lifetime().unwrap_or(Duration::MAX)))
-    .min()
+fn life(Core { cx, links, rib, .. }: &Core, destination: IpAddr, caller: Link) -> Option<Duration> {
+    let route = rib.get(destination)?;
+    let onward = route.path_for(cx, links, Some(caller), None)?.measures;
+    let whole = links.outlook(cx, links.get(caller)?).then(&onward.outlook);
+    Some(whole.lifetime().unwrap_or(Duration::MAX))
 }
 
 impl Detours {
-    pub fn new() -> Self {
-        Self {
-            watched: BTreeMap::new(),
-            plans: BTreeMap::new(),
-            extra_hellos: TokenBucket::new(5, 10),
-        }
-    }
-
     pub fn retire(&mut self, destination: IpAddr) {
         self.watched.remove(&destination);
         self.plans.remove(&destination);
     }
 
     /// Calls for a detour if the link that carries this destination's data needs one.
-    pub fn watch(
-        &mut self,
-        cx: &mut Context,
-        links: &mut Links,
-        rib: &mut Rib,
-        destination: IpAddr,
-    ) {
+    pub fn watch(&mut self, core: &mut Core, destination: IpAddr) {
+        let Core { cx, links, rib, .. } = core;
         let route =
             (rib.get(destination)).filter(|_| cx.settings.foresight && cx.settings.local_update);
         let lives = (route.into_iter().flat_map(|route| route.paths.active()))
@@ -114,7 +88,7 @@ impl Detours {
         if needed && !cx.within(watched.called, CALL_SPACING) {
             watched.called = Some(cx.now);
             watched.end_called |= ending;
-            self.speak(cx, links, rib, destination, true);
+            self.speak(core, destination, true);
         }
     }
 
@@ -136,51 +110,39 @@ impl Detours {
     }
 
     /// Another bystander has offered itself. One that lasts as long makes this node's bid needless.
-    pub fn on_rival(
-        &mut self,
-        cx: &Context,
-        links: &Links,
-        rib: &Rib,
-        rival: Link,
-        advert: &Advert,
-    ) {
+    pub fn on_rival(&mut self, core: &Core, rival: Link, advert: &Advert) {
         let theirs = advert.offer.measures.outlook.lifetime();
         if let Some(&Plan::Bid(caller)) = self.plans.get(&advert.destination)
             && rival != caller
-            && life(cx, links, rib, advert.destination, caller) <= theirs.or(Some(Duration::MAX))
+            && life(core, advert.destination, caller) <= theirs.or(Some(Duration::MAX))
         {
             self.plans.remove(&advert.destination);
         }
     }
 
     /// Handles [`Timer::Detour`].
-    pub fn due(&mut self, cx: &mut Context, links: &mut Links, rib: &mut Rib, destination: IpAddr) {
+    pub fn due(&mut self, core: &mut Core, destination: IpAddr) {
         match self.plans.remove(&destination) {
             Some(Plan::Listen(caller)) => {
-                if let Some(life) = life(cx, links, rib, destination, caller) {
+                if let Some(life) = life(core, destination, caller) {
                     let lateness = 1.0 / (1.0 + life.as_secs_f64() / FAIR_LIFE.as_secs_f64());
+                    let cx = &mut core.cx;
                     let wait = BIDDING.mul_f64(lateness) + cx.random_up_to(cx.settings.jitter);
                     self.plan(cx, destination, Plan::Bid(caller), wait);
                 }
             }
-            Some(Plan::Show | Plan::Bid(_)) => self.speak(cx, links, rib, destination, false),
+            Some(Plan::Show | Plan::Bid(_)) => self.speak(core, destination, false),
             None => {}
         }
     }
 
     /// Sends a hello between the regular ones, about one destination.
-    fn speak(
-        &mut self,
-        cx: &mut Context,
-        links: &mut Links,
-        rib: &mut Rib,
-        destination: IpAddr,
-        calling: bool,
-    ) {
-        let advert = super::advert(cx, links, rib, destination).map(|it| Advert { calling, ..it });
+    fn speak(&mut self, core: &mut Core, destination: IpAddr, calling: bool) {
+        let advert = super::advert(core, destination).map(|it| Advert { calling, ..it });
+        let Core { cx, links, .. } = core;
         if (advert.is_some() || cx.is_own(destination)) && self.extra_hellos.take(cx.now) {
             let (own, interval) = (own_offer(cx), cx.settings.hello_interval);
-            links.broadcast_hello(cx, &own, advert.as_slice(), interval);
+            links.send_hello(cx, &own, advert.as_slice(), interval);
         }
     }
 }

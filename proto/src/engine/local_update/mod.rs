@@ -13,8 +13,9 @@ pub(super) use detour::Detours;
 
 use super::Link;
 use super::context::Context;
+use super::core::Core;
 use super::link::Links;
-use super::rib::{Place, Rib, Route, SURROGATE_FOR, Source, Terms};
+use super::rib::{Place, Route, SURROGATE_FOR, Source, Terms};
 use crate::wire::{Advert, Label, Rank};
 
 /// Nobody depends on a source's rank, so it leaves room below for longer paths.
@@ -31,7 +32,8 @@ pub(super) struct Adverts {
 }
 
 impl Adverts {
-    pub fn next(&mut self, cx: &mut Context, links: &mut Links, rib: &mut Rib) -> Vec<Advert> {
+    pub fn next(&mut self, core: &mut Core) -> Vec<Advert> {
+        let Core { cx, links, rib, .. } = &*core;
         if !cx.settings.local_update {
             return Vec::new();
         }
@@ -41,31 +43,20 @@ impl Adverts {
             .take(cx.settings.routes_per_hello.into())
             .collect();
         self.latest = due.last().copied();
-        (due.into_iter().filter_map(|it| advert(cx, links, rib, it))).collect()
+        due.into_iter().filter_map(|it| advert(core, it)).collect()
     }
 }
 
 /// Takes a neighbour's advert into the route table. False if it is of no interest here.
-pub(super) fn take_advert(
-    cx: &mut Context,
-    links: &mut Links,
-    rib: &mut Rib,
-    from: Link,
-    advert: Advert,
-) -> bool {
+pub(super) fn take_advert(core: &mut Core, from: Link, advert: Advert) -> bool {
+    let Core { cx, links, rib, .. } = core;
     let (destination, forwarding) = (advert.destination, advert.forwarding);
     let known = rib.get(destination);
     let has_room = known.is_some() || rib.iter().len() < MAX_OVERHEARD;
     let welcome = known.is_some_and(|route| route.is_in_use(cx)) || (forwarding && has_room);
     if welcome {
-        rib.learn(
-            cx,
-            links,
-            destination,
-            from,
-            advert.offer,
-            Source::Advert { forwarding },
-        );
+        let source = Source::Advert { forwarding };
+        rib.learn(cx, links, destination, from, advert.offer, source);
         if forwarding {
             rib.become_surrogate(cx, destination);
         }
@@ -84,14 +75,8 @@ pub(super) fn detour_ceiling(cx: &Context, links: &Links, route: &Route) -> Opti
             && own.label().is_better_than(path.label())
             && (path.claim.nodes.first()).is_some_and(|node| !own.claim.nodes.contains(node))
     });
-    let better = |one: Label, other| {
-        if one.is_better_than(other) {
-            one
-        } else {
-            other
-        }
-    };
-    upstream.map(|path| path.label()).reduce(better)
+    let labels = upstream.map(|path| path.label());
+    labels.max_by_key(|label| label.merit())
 }
 
 /// Where this node's advert would go: above its paths if it forwards, or else below a ceiling.
@@ -107,39 +92,31 @@ fn place(cx: &Context, links: &Links, route: &Route) -> Option<Place> {
     }
 }
 
-fn advert(
-    cx: &mut Context,
-    links: &mut Links,
-    rib: &mut Rib,
-    destination: IpAddr,
-) -> Option<Advert> {
+fn advert(Core { cx, links, rib, .. }: &mut Core, destination: IpAddr) -> Option<Advert> {
     let place = place(cx, links, rib.get(destination)?)?;
     // A node that takes no new routes must not draw other flows through its own.
     if !cx.takes_new_routes() && !matches!(place, Place::Above(Rank::STEP)) {
         return None;
     }
-    let terms = Terms {
-        place,
-        ..Terms::BROADCAST
-    };
+
     Some(Advert {
         destination,
         forwarding: matches!(place, Place::Above(_)),
         calling: false,
-        offer: rib.offer(cx, links, destination, terms)?,
+        offer: rib.offer(cx, links, destination, Terms::new(None, place))?,
     })
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::engine::core::Core;
+
     use crate::engine::rib::Cause;
     use crate::engine::testing::{link, node, offer};
 
     #[test]
     fn a_bystander_that_hears_two_nodes_of_a_path_offers_a_rank_between_theirs() {
-        let Core { cx, links, rib, .. } = &mut Core::with_neighbors(&[2, 3]);
+        let core = &mut Core::with_neighbors(&[2, 3]);
         let mut hear = |from, hops| {
             let advert = Advert {
                 destination: node(9),
@@ -147,9 +124,10 @@ mod tests {
                 calling: false,
                 offer: offer(hops),
             };
-            assert!(take_advert(cx, links, rib, link(from), advert));
+            assert!(take_advert(core, link(from), advert));
+            let Core { cx, links, rib, .. } = core;
             rib.choose(cx, links, node(9), Cause::Advert);
-            Adverts::default().next(cx, links, rib)
+            Adverts::default().next(core)
         };
         assert_eq!(hear(2, 1), [], "it is a detour for nobody yet");
         let [own] = &hear(3, 2)[..] else {

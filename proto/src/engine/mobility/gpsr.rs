@@ -2,21 +2,19 @@
 
 use std::f64::consts::TAU;
 
-pub(in crate::engine) type Point = [f64; 2];
+pub type Point = [f64; 2];
 
-pub(in crate::engine) fn distance(a: Point, b: Point) -> f64 {
+fn distance(a: Point, b: Point) -> f64 {
     (a[0] - b[0]).hypot(a[1] - b[1])
 }
 
 /// The neighbour nearest to `target`, if it is nearer than this node.
-pub(in crate::engine) fn greedy<T: Copy>(neighbors: &[(T, Point)], target: Point) -> Option<T> {
+pub fn greedy<T: Copy>(neighbors: &[(T, Point)], target: Point) -> Option<T> {
     let left = |&&(_, place): &&(T, Point)| distance(place, target);
-    let nearer = neighbors
-        .iter()
-        .filter(|neighbor| left(neighbor) < distance([0.0; 2], target));
-    nearer
-        .min_by(|one, other| left(one).total_cmp(&left(other)))
-        .map(|&(name, _)| name)
+    let own = distance([0.0; 2], target);
+    let nearer = neighbors.iter().filter(|it| left(it) < own);
+    let nearest = nearer.min_by(|one, other| left(one).total_cmp(&left(other)))?;
+    Some(nearest.0)
 }
 
 /// The right-hand rule: the first edge counterclockwise from the direction `from`.
@@ -24,7 +22,7 @@ pub(in crate::engine) fn greedy<T: Copy>(neighbors: &[(T, Point)], target: Point
 /// Only the Gabriel graph's edges count, those whose circle holds no other node, so that no two
 /// cross. On that graph the first face always leads to a node nearer the target, if any path
 /// does, and GPSR's change of faces is never needed.
-pub(in crate::engine) fn around_face<T: Copy>(neighbors: &[(T, Point)], from: Point) -> Option<T> {
+pub fn around_face<T: Copy>(neighbors: &[(T, Point)], from: Point) -> Option<T> {
     let is_planar = |&&(_, end): &&(T, Point)| {
         let (middle, radius) = (end.map(|axis| axis / 2.0), distance([0.0; 2], end) / 2.0);
         // The slack covers the far end itself, and the rounding of positions on the wire.
@@ -37,9 +35,8 @@ pub(in crate::engine) fn around_face<T: Copy>(neighbors: &[(T, Point)], from: Po
         (y.atan2(x) - from[1].atan2(from[0]) - 1e-9).rem_euclid(TAU)
     };
     let edges = neighbors.iter().filter(is_planar);
-    edges
-        .min_by(|one, other| turn(one).total_cmp(&turn(other)))
-        .map(|&(name, _)| name)
+    let first = edges.min_by(|one, other| turn(one).total_cmp(&turn(other)))?;
+    Some(first.0)
 }
 
 #[cfg(test)]

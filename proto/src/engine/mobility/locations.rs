@@ -11,7 +11,7 @@ use crate::wire::Located;
 const MAX_NODES: usize = 1024;
 
 #[derive(Debug, Default)]
-pub(in crate::engine) struct Locations(BoundedMap<IpAddr, Sighting, MAX_NODES>);
+pub struct Locations(BoundedMap<IpAddr, Sighting, MAX_NODES>);
 
 impl Locations {
     pub fn remember(&mut self, cx: &Context, node: IpAddr, located: Option<Located>) {

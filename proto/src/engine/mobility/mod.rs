@@ -10,7 +10,7 @@ use std::time::Duration;
 pub(super) use locations::Locations;
 
 use super::context::Context;
-use crate::metric::{Motion, Outlook, Pair, Sighting};
+use crate::metric::{Motion, Outlook, Sighting};
 use crate::time::{Instant, seconds};
 use crate::wire::Sender;
 
@@ -115,17 +115,10 @@ impl Range {
     pub fn outlook(&self, cx: &Context, track: &Track, signal_change: f64) -> Outlook {
         let geometry = track.both_ends(cx).map(|(here, there)| {
             let reach = self.reach(cx, track);
-            (
-                here.distance(&there) / reach,
-                here.time_in_range(&there, reach),
-            )
+            let lifetime = here.time_in_range(&there, reach);
+            (here.distance(&there) / reach, lifetime)
         });
-        let charge = cx.charge().min(track.charge());
-        Outlook::of_link(Pair {
-            geometry,
-            charge,
-            signal_change,
-        })
+        Outlook::of_link(geometry, cx.charge().min(track.charge()), signal_change)
     }
 }
 

@@ -10,7 +10,7 @@ use crate::time::{Instant, seconds};
 
 /// How long blame lasts. It doubles for a node that is blamed again, up to eightfold.
 const BLAME: Duration = seconds(120);
-pub(in crate::engine) const MAX_BLAMED: usize = 4;
+pub const MAX_BLAMED: usize = 4;
 
 #[derive(Debug)]
 struct Culprit {
@@ -21,7 +21,7 @@ struct Culprit {
 
 /// The blamed relays on the way to one destination.
 #[derive(Debug, Default)]
-pub(in crate::engine) struct Culprits {
+pub struct Culprits {
     /// When a relay was last blamed.
     pub latest: Option<Instant>,
     list: Vec<Culprit>,

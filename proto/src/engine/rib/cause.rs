@@ -3,7 +3,7 @@
 use crate::engine::link::Outage;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::engine) enum Cause {
+pub enum Cause {
     Link(Outage),
     LinkConfirmed,
     NextHopDrops,

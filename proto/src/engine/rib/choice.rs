@@ -25,7 +25,7 @@ const BEST_WEIGHT: f64 = 4.0;
 const UNUSED_FOR: Duration = seconds(1);
 
 #[derive(Debug, Default)]
-pub(in crate::engine) struct History {
+pub struct History {
     /// When the route was last installed after there had been none.
     born: Option<Instant>,
     /// Changes made by choice rather than by need.
@@ -57,18 +57,14 @@ impl<'a> Choice<'a> {
                 && !(path.is_kept() && other.is_kept())
                 && path.shares_a_link(other)
         };
+        let mut chosen = self.chosen.iter().map(|(rated, _)| rated.path);
         self.chosen.len() < self.settings.max_paths.into()
-            && !self
-                .chosen
-                .iter()
-                .any(|(other, _)| other.path.link() == path.link() || clashes(other.path))
+            && !chosen.any(|other| other.link() == path.link() || clashes(other))
     }
 
     fn has_waited(&mut self, path: &Path) -> bool {
         let Some(dwell) = self.dwell else { return true };
-        let waited = path
-            .misplaced
-            .is_some_and(|since| self.now - since >= dwell);
+        let waited = path.misplaced.is_some_and(|at| self.now - at >= dwell);
         if waited {
             self.changed_by_choice = true;
         } else {
@@ -81,11 +77,8 @@ impl<'a> Choice<'a> {
         let Some(&best) = self.usable.first() else {
             return;
         };
-        let far = if self.dwell.is_some() && self.spread {
-            FAR
-        } else {
-            CLOSE
-        };
+        let is_sticky = self.dwell.is_some() && self.spread;
+        let far = if is_sticky { FAR } else { CLOSE };
         for &rated in self.usable.iter().filter(|it| it.path.is_active()) {
             let ratio = rated.score / best.score;
             let avoided = rated.measures.last_resort && !best.measures.last_resort;
@@ -126,17 +119,15 @@ impl<'a> Choice<'a> {
             _ => false,
         };
         if alone || self.chosen.iter().any(is_off) {
-            self.chosen
-                .iter_mut()
-                .for_each(|(rated, role)| *role = Role::Active(due(rated)));
+            for (rated, role) in &mut self.chosen {
+                *role = Role::Active(due(rated));
+            }
         }
     }
 
     fn pick_standby(&mut self) {
-        let next_node = self
-            .chosen
-            .first()
-            .and_then(|(best, _)| best.path.claim.nodes.first().copied());
+        let best = self.chosen.first().map(|(best, _)| best.path);
+        let next_node = best.and_then(|path| path.claim.nodes.first().copied());
         // A standby that avoids the next node also survives that node's death.
         let worth = |rated: &Rated| {
             let shares_fate = next_node.is_some_and(|node| rated.path.claim.nodes.contains(&node));
@@ -155,11 +146,8 @@ impl<'a> Choice<'a> {
 
     /// The links that are only heard, and would make a difference if they worked both ways.
     fn worth_confirming(&self, rated: &[Rated], needs_standbys: bool) -> Vec<Link> {
-        let room = if needs_standbys {
-            self.settings.max_paths.into()
-        } else {
-            1
-        };
+        let max_paths = self.settings.max_paths.into();
+        let room = if needs_standbys { max_paths } else { 1 };
         let to_beat = (self.chosen.get(room - 1)).map_or(f64::MAX, |(last, _)| last.score / CLOSE);
         let promising = rated.iter().filter(|rated| match rated.obstacle {
             Some(Obstacle::Link(LinkState::Heard)) => rated.score < to_beat,
@@ -178,11 +166,8 @@ impl Route {
             true => self.rate(cx, links),
             false => Vec::new(),
         };
-        let usable: Vec<_> = rated
-            .iter()
-            .copied()
-            .filter(|it| it.obstacle.is_none())
-            .collect();
+        let mut usable = rated.clone();
+        usable.retain(|it| it.obstacle.is_none());
         let steady = self.is_in_use(cx) && !cx.within(self.history.born, SETTLING);
         let flaps = self.history.flaps.get(now);
         let mut choice = Choice {
@@ -256,19 +241,13 @@ impl Route {
 
 impl Rib {
     /// Chooses among a destination's paths, and changes the kernel's route to match.
-    pub fn choose(
-        &mut self,
-        cx: &mut Context,
-        links: &mut Links,
-        destination: IpAddr,
-        cause: Cause,
-    ) {
+    pub fn choose(&mut self, cx: &mut Context, links: &mut Links, destination: IpAddr, why: Cause) {
         let Some(route) = self.routes.get_mut(&destination) else {
             return;
         };
         let expired =
             route.paths.active().any(|path| path.expires <= cx.now) || !route.is_wanted(cx);
-        let cause = if expired { Cause::Expired } else { cause };
+        let cause = if expired { Cause::Expired } else { why };
         route.paths.retain(|path| {
             let is_useful = cx.settings.local_update || path.is_kept();
             path.expires > cx.now && (is_useful || cx.now - path.learnt < UNUSED_FOR)

@@ -5,7 +5,7 @@
 
 use std::net::IpAddr;
 
-use super::{Path, Rib, start_afresh};
+use super::{Path, Rib};
 use crate::engine::context::{Context, PLAUSIBLE_JUMP};
 use crate::engine::link::Links;
 use crate::wire::{Label, Offer, Rank, SeqNo};
@@ -19,7 +19,7 @@ impl Rib {
     pub(super) fn believes(
         &mut self,
         cx: &mut Context,
-        links: &mut Links,
+        links: &Links,
         destination: IpAddr,
         node: IpAddr,
         offer: &Offer,
@@ -27,7 +27,7 @@ impl Rib {
         let Label { sequence, rank } = offer.label;
         // No honest node passes such a label on.
         if rank >= Rank::CEILING || sequence >= SeqNo::CEILING {
-            self.blame_forger(cx, links, destination, node);
+            self.blame_forger(cx, destination, node);
             return false;
         }
         let Some(route) = self.get(destination) else {
@@ -42,31 +42,19 @@ impl Rib {
         if !believable && links.iter().any(|it| it.node == node && it.is_confirmed()) {
             // The last relay is the one that claims to have the number from the destination.
             let author = offer.nodes.last().copied().unwrap_or(node);
-            self.blame_forger(cx, links, destination, author);
+            self.blame_forger(cx, destination, author);
         }
         believable
     }
 
-    fn blame_forger(
-        &mut self,
-        cx: &mut Context,
-        links: &mut Links,
-        destination: IpAddr,
-        node: IpAddr,
-    ) {
-        if self.entry(cx, links, destination).is_some() && node != destination {
+    fn blame_forger(&mut self, cx: &mut Context, destination: IpAddr, node: IpAddr) {
+        if self.entry(cx, destination).is_some() && node != destination {
             self.blame(cx, destination, node);
         }
     }
 
     /// The reply to a request bears `number`. Drops whatever that shows to have been forged.
-    pub fn disown_forgeries(
-        &mut self,
-        cx: &mut Context,
-        links: &mut Links,
-        destination: IpAddr,
-        number: SeqNo,
-    ) {
+    pub fn disown_forgeries(&mut self, cx: &mut Context, destination: IpAddr, number: SeqNo) {
         let Some(route) = self.routes.get_mut(&destination) else {
             return;
         };
@@ -79,19 +67,18 @@ impl Rib {
             return;
         }
         let disproved = route.paths.iter().filter(|path| is_forged(path));
-        let authors: Vec<_> = disproved
-            .filter_map(|it| it.claim.nodes.last().copied())
-            .collect();
+        let authors = disproved.filter_map(|it| it.claim.nodes.last().copied());
+        let authors: Vec<_> = authors.collect();
         if forged(route.highest) {
             route.highest = number;
         }
         route.paths.retain(|path| !is_forged(path));
         if passed_on {
             route.paths.forget_label();
-            start_afresh(cx, links);
+            cx.change_boot();
         }
         for node in authors {
-            self.blame_forger(cx, links, destination, node);
+            self.blame_forger(cx, destination, node);
         }
     }
 }

@@ -10,15 +10,15 @@ use crate::engine::link::Links;
 use crate::engine::{Link, PathKind};
 use crate::metric::Measures;
 use crate::time::seconds;
-use crate::wire::{Answer, Label, Offer, Rank, SeqNo};
+use crate::wire::{Answer, Offer, SeqNo};
 
 const MAX_BRANCHES: usize = 8;
-/// A reply answers a check only if the destination vouched for the path this recently.
+/// A reply answers a check only if the destination confirmed the path this recently.
 const RECENT: Duration = seconds(2);
 
 /// What brought an offer.
 #[derive(Clone, Copy, Debug)]
-pub(in crate::engine) enum Source<'a> {
+pub enum Source<'a> {
     Reply(Option<&'a Answer>),
     /// An advert in a hello, from a node that forwards data to the destination or from a surrogate.
     Advert {
@@ -52,35 +52,22 @@ impl Rib {
         lifetime: Duration,
     ) -> Offer {
         let sequence = self.highest_known(destination).widen(sequence);
-        let rank = Rank(u32::from(hops) * Rank::STEP);
-        Offer {
-            label: Label { sequence, rank },
-            age: Duration::ZERO,
-            lifetime,
-            measures: Measures::of_hops(hops),
-            nodes: Vec::new(),
-        }
+        Offer::of_hops(sequence, hops, lifetime)
     }
 
     /// Records an offer, and says whether it was taken. No next hop changes until [`Self::choose`].
     pub fn learn(
         &mut self,
         cx: &mut Context,
-        links: &mut Links,
+        links: &Links,
         destination: IpAddr,
         link: Link,
         offer: Offer,
         source: Source,
     ) -> bool {
         for other in links.parallel_to(cx, link) {
-            self.learn_on(
-                cx,
-                links,
-                destination,
-                other,
-                offer.clone(),
-                PathKind::Alternate,
-            );
+            let (offer, kind) = (offer.clone(), PathKind::Alternate);
+            self.learn_on(cx, links, destination, other, offer, kind);
         }
         let kind = match source {
             Source::Reply(answer) => answer.map_or(PathKind::Primary, |answer| answer.kind),
@@ -92,7 +79,7 @@ impl Rib {
         };
         match source {
             Source::Reply(answer) => {
-                if cx.now - path.claim.vouched < RECENT {
+                if cx.now - path.claim.confirmed < RECENT {
                     path.unanswered_checks = 0;
                 }
                 if let Some(answer) = answer.filter(|answer| !answer.nodes.is_empty()) {
@@ -108,7 +95,7 @@ impl Rib {
     fn learn_on(
         &mut self,
         cx: &mut Context,
-        links: &mut Links,
+        links: &Links,
         destination: IpAddr,
         link: Link,
         mut offer: Offer,
@@ -118,7 +105,7 @@ impl Rib {
         if !self.believes(cx, links, destination, node, &offer) {
             return None;
         }
-        let paths = &mut self.entry(cx, links, destination)?.paths;
+        let paths = &mut self.entry(cx, destination)?.paths;
         let leads_back = offer.nodes.contains(&cx.address);
         let stale = (paths.get(link)).is_some_and(|old| old.label().is_better_than(offer.label));
         // A legacy node's hop count may grow under one sequence number.
@@ -138,7 +125,7 @@ impl Rib {
         let claim = Claim {
             measures: offer.measures,
             nodes: offer.nodes,
-            vouched: cx.now - offer.age,
+            confirmed: cx.now - offer.age,
         };
         let path = paths.learn(link, offer.label, claim, kind, cx.now)?;
         path.expires = path.expires.max(cx.now + offer.lifetime.min(LIFETIME));
@@ -149,19 +136,12 @@ impl Rib {
         self.routes.get_mut(&destination)?.paths.get_mut(link)
     }
 
-    /// A check that asks for `wanted` is being sent along a path. False if there is no such path.
-    pub fn note_check(
-        &mut self,
-        cx: &Context,
-        destination: IpAddr,
-        link: Link,
-        wanted: SeqNo,
-    ) -> bool {
-        self.path_mut(destination, link).is_some_and(|path| {
+    /// A check that asks for `wanted` is being sent along a path.
+    pub fn note_check(&mut self, cx: &Context, destination: IpAddr, link: Link, wanted: SeqNo) {
+        if let Some(path) = self.path_mut(destination, link) {
             path.last_check = Some((cx.now, wanted));
             path.unanswered_checks = path.unanswered_checks.saturating_add(1);
-            true
-        })
+        }
     }
 
     /// Corrects what is known of a path without taking a new offer. Labels are out of its reach.

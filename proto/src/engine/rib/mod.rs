@@ -29,38 +29,28 @@ pub(super) use route::{Route, SURROGATE_FOR};
 pub(super) use route_error::BreakPoint;
 
 use super::context::{Context, Timer};
-use super::link::Links;
+
 use crate::time::{millis, seconds};
-use crate::util::TokenBucket;
+use crate::util::RateLimit;
 use crate::wire::SeqNo;
 
-/// How long a path lives after its destination vouched for it, unless data keeps it alive.
+/// How long a path lives after its destination confirmed it, unless data keeps it alive.
 pub(super) const LIFETIME: Duration = seconds(8);
 const MAX_ROUTES: usize = 4096;
 /// How often a route that is in use is looked at.
 const TICK: Duration = millis(100);
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Rib {
     routes: BTreeMap<IpAddr, Route>,
     relay: relay::Relay,
     errors: route_error::Errors,
     /// Limits how often a forgery can make this node forget its labels.
-    fresh_starts: TokenBucket,
+    fresh_starts: RateLimit<1, 2>,
     retired: Vec<IpAddr>,
 }
 
 impl Rib {
-    pub fn new() -> Self {
-        Self {
-            routes: BTreeMap::new(),
-            relay: relay::Relay::default(),
-            errors: route_error::Errors::new(),
-            fresh_starts: TokenBucket::new(1, 2),
-            retired: Vec::new(),
-        }
-    }
-
     pub fn get(&self, destination: IpAddr) -> Option<&Route> {
         self.routes.get(&destination)
     }
@@ -75,7 +65,11 @@ impl Rib {
         later.chain(self.routes.range(..=cursor))
     }
 
-    /// Whether the kernel has been given a route.
+    /// The destinations for which the kernel has been given a route.
+    pub fn routed(&self) -> impl Iterator<Item = IpAddr> {
+        self.routes.keys().copied().filter(|&it| self.has_route(it))
+    }
+
     pub fn has_route(&self, destination: IpAddr) -> bool {
         (self.get(destination)).is_some_and(|route| route.paths.is_routed())
     }
@@ -94,15 +88,10 @@ impl Rib {
     }
 
     /// The entry for `destination`, which is made if there is room.
-    fn entry(
-        &mut self,
-        cx: &mut Context,
-        links: &mut Links,
-        destination: IpAddr,
-    ) -> Option<&mut Route> {
+    fn entry(&mut self, cx: &mut Context, destination: IpAddr) -> Option<&mut Route> {
         if !self.routes.contains_key(&destination) {
             if self.routes.len() >= MAX_ROUTES {
-                self.evict(cx, links);
+                self.evict(cx);
             }
             if self.routes.len() >= MAX_ROUTES || !cx.is_peer(destination) {
                 return None;
@@ -114,14 +103,14 @@ impl Rib {
 
     /// Forgets the labels of idle destinations. Neighbours must treat that as a restart, which
     /// disturbs every flow through this node, so it is done only if it frees half the table.
-    fn evict(&mut self, cx: &mut Context, links: &mut Links) {
+    fn evict(&mut self, cx: &mut Context) {
         let is_idle = |route: &Route| !route.paths.is_routed() && !route.is_wanted(cx);
         let idle = self.iter().filter(|(_, route)| is_idle(route));
         let idle: Vec<_> = idle.map(|(&destination, _)| destination).collect();
         if idle.len() >= MAX_ROUTES / 2 {
             self.routes.retain(|_, route| !is_idle(route));
             self.retired.extend(idle);
-            start_afresh(cx, links);
+            cx.change_boot();
         }
     }
 
@@ -154,12 +143,6 @@ impl Rib {
     pub fn take_retired(&mut self) -> Vec<IpAddr> {
         std::mem::take(&mut self.retired)
     }
-}
-
-/// Labels have been forgotten, so the neighbours must drop their paths through this node.
-fn start_afresh(cx: &mut Context, links: &mut Links) {
-    cx.change_boot();
-    links.hellos.hasten(cx);
 }
 
 #[cfg(test)]

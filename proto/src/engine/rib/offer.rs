@@ -8,7 +8,7 @@ use super::{Cause, LIFETIME, Obstacle, Rated, Rib, Route};
 use crate::engine::Link;
 use crate::engine::context::Context;
 use crate::engine::link::Links;
-use crate::metric::Measures;
+
 use crate::time::millis;
 use crate::wire::{Label, Message, Offer, Rank, Reply, SeqNo};
 
@@ -20,7 +20,7 @@ const NEWS_SPACING: Duration = millis(250);
 
 /// What an offer must be good for.
 #[derive(Clone, Copy, Debug)]
-pub(in crate::engine) struct Terms {
+pub struct Terms {
     /// The neighbour that it is for; none for a broadcast.
     pub to: Option<Link>,
     /// The least sequence number that is of use there.
@@ -32,7 +32,7 @@ pub(in crate::engine) struct Terms {
 
 /// Where a new label goes.
 #[derive(Clone, Copy, Debug)]
-pub(in crate::engine) enum Place {
+pub enum Place {
     /// This far above every path worth keeping.
     Above(u32),
     /// Just above the best path, and below this label: as a detour for its holder.
@@ -40,12 +40,16 @@ pub(in crate::engine) enum Place {
 }
 
 impl Terms {
-    pub const BROADCAST: Self = Self {
-        to: None,
-        wanted: SeqNo(0),
-        through: None,
-        place: Place::Above(Rank::STEP),
-    };
+    pub const BROADCAST: Self = Self::new(None, Place::Above(Rank::STEP));
+
+    pub const fn new(to: Option<Link>, place: Place) -> Self {
+        Self {
+            to,
+            wanted: SeqNo(0),
+            through: None,
+            place,
+        }
+    }
 }
 
 /// The label that meets `terms` and makes the fewest paths unfeasible.
@@ -89,17 +93,8 @@ fn label_for(route: &Route, rated: &[Rated], terms: Terms) -> Option<Label> {
 }
 
 /// This node's route to itself.
-pub(in crate::engine) fn own_offer(cx: &Context) -> Offer {
-    Offer {
-        label: Label {
-            sequence: cx.sequence(),
-            rank: Rank(0),
-        },
-        age: Duration::ZERO,
-        lifetime: LIFETIME,
-        measures: Measures::EMPTY,
-        nodes: Vec::new(),
-    }
+pub fn own_offer(cx: &Context) -> Offer {
+    Offer::of_hops(cx.sequence(), 0, LIFETIME)
 }
 
 impl Rib {
@@ -128,7 +123,7 @@ impl Rib {
         let Rated { path, measures, .. } = route.path_for(cx, links, terms.to, terms.through)?;
         let offer = Offer {
             label,
-            age: cx.now - path.claim.vouched,
+            age: cx.now - path.claim.confirmed,
             lifetime: path.expires - cx.now,
             measures: measures.then(&relay),
             nodes: path.claim.nodes.clone(),
@@ -168,10 +163,7 @@ impl Rib {
             .filter_map(|precursor| links.get(precursor.link))
             .filter(|it| !it.is_legacy() && !links.has_gone(cx, it));
         for (link, node) in due.map(|it| (it.link, it.node)).collect::<Vec<_>>() {
-            let terms = Terms {
-                to: Some(link),
-                ..Terms::BROADCAST
-            };
+            let terms = Terms::new(Some(link), Place::Above(Rank::STEP));
             if let Some(offer) = self.offer(cx, links, destination, terms) {
                 cx.unicast(link, Message::Reply(Reply::of(destination, node, offer)));
             }

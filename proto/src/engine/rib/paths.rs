@@ -22,10 +22,10 @@ const DEAD: u8 = 4;
 
 /// Tells a path from an earlier one through the same neighbour.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(in crate::engine) struct PathId(u32);
+pub struct PathId(u32);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::engine) enum Role {
+pub enum Role {
     /// In the kernel's route, with this weight.
     Active(u8),
     Standby,
@@ -34,17 +34,17 @@ pub(in crate::engine) enum Role {
 
 /// What a neighbour says of its path to the destination.
 #[derive(Clone, Debug)]
-pub(in crate::engine) struct Claim {
+pub struct Claim {
     /// From the neighbour on.
     pub measures: Measures,
     /// The relays, beginning with the neighbour unless it is the destination.
     pub nodes: Vec<IpAddr>,
-    /// When the destination last vouched for it.
-    pub vouched: Instant,
+    /// When the destination last confirmed it.
+    pub confirmed: Instant,
 }
 
 #[derive(Debug)]
-pub(in crate::engine) struct Path {
+pub struct Path {
     pub id: PathId,
     link: Link,
     label: Label,
@@ -120,7 +120,7 @@ impl Path {
 }
 
 #[derive(Debug, Default)]
-pub(in crate::engine) struct Paths {
+pub struct Paths {
     /// Outlives every path: expiry must not reset the rule.
     advertised: Option<Label>,
     list: Vec<Path>,
@@ -192,10 +192,8 @@ impl Paths {
     /// Takes `label` if it is the best yet, drops the next hops that become unfeasible, and returns the
     /// label to send. [`Self::take_change`] must reach the kernel before that is sent.
     pub fn advertise(&mut self, label: Label) -> Label {
-        let best = self
-            .advertised
-            .filter(|old| old.is_better_than(label))
-            .unwrap_or(label);
+        let better = self.advertised.filter(|old| old.is_better_than(label));
+        let best = better.unwrap_or(label);
         self.advertised = Some(best);
         self.assign(Path::role);
         best
@@ -209,22 +207,17 @@ impl Paths {
     /// Gives each feasible path the role that `role_of` wants for it.
     pub fn assign(&mut self, role_of: impl Fn(&Path) -> Role) {
         for path in &mut self.list {
-            let feasible = is_feasible(path.label, self.advertised);
-            path.role = if feasible {
-                role_of(path)
-            } else {
-                Role::Unused
+            path.role = match is_feasible(path.label, self.advertised) {
+                true => role_of(path),
+                false => Role::Unused,
             };
         }
     }
 
     /// The kernel's new route, if it differs from the last one taken.
     pub fn take_change(&mut self) -> Option<Vec<NextHop>> {
-        let hop = |path: &Path| match path.role {
-            Role::Active(weight) => Some(NextHop {
-                link: path.link,
-                weight,
-            }),
+        let hop = |&Path { link, role, .. }: &Path| match role {
+            Role::Active(weight) => Some(NextHop { link, weight }),
             _ => None,
         };
         let mut hops: Vec<_> = self.list.iter().filter_map(hop).collect();
@@ -297,7 +290,7 @@ mod tests {
             let claim = Claim {
                 measures: Measures::EMPTY,
                 nodes: Vec::new(),
-                vouched: now,
+                confirmed: now,
             };
             paths.learn(link(next), label(5, rank), claim, PathKind::Primary, now);
         }

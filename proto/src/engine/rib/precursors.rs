@@ -29,7 +29,7 @@ pub(super) struct Told {
 }
 
 #[derive(Debug, Default)]
-pub(in crate::engine) struct Precursors(Vec<Precursor>);
+pub struct Precursors(Vec<Precursor>);
 
 impl Precursors {
     pub(super) fn note(&mut self, link: Link, now: Instant) -> &mut Precursor {
@@ -40,13 +40,12 @@ impl Precursors {
                 self.0.sort_by_key(|known| std::cmp::Reverse(known.touched));
                 self.0.pop();
             }
-            let (touched, data, told, warned) = (now, None, None, None);
             self.0.push(Precursor {
                 link,
-                touched,
-                data,
-                told,
-                warned,
+                touched: now,
+                data: None,
+                told: None,
+                warned: None,
             });
             self.0.len() - 1
         });

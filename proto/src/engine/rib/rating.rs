@@ -15,7 +15,7 @@ const REPRESENTATIVE: f64 = 1.5;
 
 /// Why a path can't be used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::engine) enum Obstacle {
+pub enum Obstacle {
     Unfeasible,
     Link(LinkState),
     Drops,
@@ -23,7 +23,7 @@ pub(in crate::engine) enum Obstacle {
 
 /// A path as it looks now.
 #[derive(Clone, Copy, Debug)]
-pub(in crate::engine) struct Rated<'a> {
+pub struct Rated<'a> {
     pub path: &'a Path,
     /// Of the whole path, the link to the next hop included.
     pub measures: Measures,
@@ -111,12 +111,9 @@ fn prefer_cables(cx: &Context, links: &Links, rated: &mut [Rated]) {
         if !is_cable(link) || rated[at].obstacle.is_some() {
             continue;
         }
-        let mut radios = links.parallel_to(cx, link);
-        radios.retain(|&other| !is_cable(other));
-        for radio in rated
-            .iter_mut()
-            .filter(|it| radios.contains(&it.path.link()))
-        {
+        let parallel = links.parallel_to(cx, link);
+        let is_beside = |other| parallel.contains(&other) && !is_cable(other);
+        for radio in rated.iter_mut().filter(|it| is_beside(it.path.link())) {
             // The margin is needed because the rest of the path was reported at different times.
             if score <= radio.score * 1.1 {
                 radio.score = radio.score.max(score * BESIDE_A_CABLE);

@@ -65,15 +65,13 @@ impl Rib {
         }
     }
 
-    /// This host has dropped the destination's packets since `first`; `all` if it has forwarded
-    /// nobody else's either.
-    pub fn stop_relaying(
-        &mut self,
-        cx: &mut Context,
-        destination: IpAddr,
-        first: BreakPoint,
-        all: bool,
-    ) {
+    /// This host has forwarded nobody's packets.
+    pub fn stop_relaying_all(&mut self, cx: &Context) {
+        self.relay.caught = Caught(Some(cx.now));
+    }
+
+    /// This host has dropped the destination's packets since `first`.
+    pub fn stop_relaying(&mut self, cx: &mut Context, destination: IpAddr, first: BreakPoint) {
         if !self.caught(destination).is_avoided(cx.now) {
             cx.notice(Notice::NotForwarding);
         }
@@ -81,9 +79,7 @@ impl Rib {
             route.caught = Caught(Some(cx.now));
             route.note_break(cx, Some(first));
         });
-        if all {
-            self.relay.caught = Caught(Some(cx.now));
-        }
+
         self.withdraw(cx, destination);
     }
 

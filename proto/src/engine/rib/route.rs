@@ -17,12 +17,12 @@ use crate::util::Rate;
 use crate::wire::SeqNo;
 
 /// For how long a forwarding node's advert makes its neighbours surrogates (see `local_update`).
-pub(in crate::engine) const SURROGATE_FOR: Duration = seconds(4);
+pub const SURROGATE_FOR: Duration = seconds(4);
 /// After a path has broken, the host may report packets that took it for this long.
 const SPILL: Duration = millis(250);
 
 #[derive(Debug, Default)]
-pub(in crate::engine) struct Route {
+pub struct Route {
     pub paths: Paths,
     /// The highest sequence number of any path that was kept.
     pub highest: SeqNo,

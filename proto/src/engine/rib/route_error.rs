@@ -10,7 +10,7 @@ use crate::engine::context::Context;
 use crate::engine::link::Links;
 use crate::engine::{Action, Link, Packet};
 use crate::time::{Instant, millis, seconds};
-use crate::util::TokenBucket;
+use crate::util::RateLimit;
 use crate::wire::{Message, Resend, RouteError, Unreachable};
 
 /// Destinations in one message, so that it fits a frame with IPv6 addresses too.
@@ -24,7 +24,7 @@ const MAX_FAREWELLS: usize = 32;
 
 /// The first packet that may not have got through, and when it was here.
 #[derive(Clone, Copy, Debug)]
-pub(in crate::engine) struct BreakPoint {
+pub struct BreakPoint {
     pub fingerprint: u32,
     pub at: Instant,
 }
@@ -45,23 +45,13 @@ impl Route {
 }
 
 /// Gathered while one input is handled, so that a broken link makes one message to each neighbour.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Errors {
     /// None stands for a broadcast.
     queued: BTreeMap<Option<Link>, Vec<Unreachable>>,
     /// Rates for routes that were in use, and for anything else that a neighbour may provoke.
-    withdrawals: TokenBucket,
-    refusals: TokenBucket,
-}
-
-impl Errors {
-    pub fn new() -> Self {
-        Self {
-            queued: BTreeMap::new(),
-            withdrawals: TokenBucket::new(100, 200),
-            refusals: TokenBucket::new(10, 20),
-        }
-    }
+    withdrawals: RateLimit<100, 200>,
+    refusals: RateLimit<10, 20>,
 }
 
 impl Rib {
@@ -151,19 +141,13 @@ impl Rib {
     }
 
     /// A packet has come for a destination that this node can't or won't forward to.
-    pub fn cannot_forward(
-        &mut self,
-        cx: &mut Context,
-        links: &mut Links,
-        from: Option<Link>,
-        packet: &Packet,
-    ) {
+    pub fn cannot_forward(&mut self, cx: &mut Context, from: Option<Link>, packet: &Packet) {
         let (now, destination) = (cx.now, packet.destination);
         // After a restart there is no entry, and the break point needs one.
         if self.get(destination).is_none() && !self.errors.refusals.take(now) {
             return;
         }
-        let Some(route) = self.entry(cx, links, destination) else {
+        let Some(route) = self.entry(cx, destination) else {
             return;
         };
         route.note_break(cx, Some(BreakPoint::of(packet, now)));
@@ -208,8 +192,7 @@ impl Rib {
     /// Tells the neighbours that this node is stopping, and removes its routes.
     pub fn shut_down(&mut self, cx: &mut Context, links: &Links) {
         cx.begin_leaving();
-        let routed = self.iter().filter(|(_, route)| route.paths.is_routed());
-        let routed: Vec<_> = routed.map(|(&destination, _)| destination).collect();
+        let routed: Vec<_> = self.routed().collect();
         let own = Unreachable {
             destination: cx.address,
             sequence: cx.sequence().short(),
