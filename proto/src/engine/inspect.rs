@@ -107,7 +107,7 @@ impl Engine {
                 sequence: label.map(|label| label.sequence.0),
                 rank: label.map(|label| label.rank.0),
                 changed_ms: change.map(|(at, _)| ms(now - at)),
-                avoided: route.culprits.blamed(now).collect(),
+                avoided: route.blame_list.blamed(now).collect(),
                 change_reason: change.map(|(_, cause)| cause.text().to_owned()),
                 metric: cx.settings.metric,
                 paths,
@@ -126,7 +126,7 @@ impl Engine {
         }
         let mut routes = self.core.rib.iter();
         let (destination, _) =
-            routes.find(|(_, it)| it.culprits.blames_any(&[neighbor.node], now))?;
+            routes.find(|(_, it)| it.blame_list.blames_any(&[neighbor.node], now))?;
         Some(format!("packets for {destination} vanish at or after it"))
     }
 
@@ -182,7 +182,7 @@ impl Engine {
             (None, Role::Active(_)) if one.path.misplaced.is_some() => "leaving if it stays worse",
             (None, Role::Active(_)) => "close to the best",
             (None, _) if route.wanted_until <= now => "nothing needs it",
-            (None, _) if route.culprits.blames_any(&one.path.claim.nodes, now) => {
+            (None, _) if route.blame_list.blames_any(&one.path.claim.nodes, now) => {
                 "packets vanish on it"
             }
             (None, _) if one.measures.last_resort => "a last resort",

@@ -216,7 +216,7 @@ pub struct PathReport {
     pub occupancy: u16,
     /// How long its shortest-lived link will last; none if unknown or for ever.
     pub lifetime_s: Option<f32>,
-    /// The time since the destination last vouched for it.
+    /// The time since the destination last confirmed it.
     pub age_ms: u64,
 }
 

@@ -26,11 +26,11 @@ const TROUBLED_NOTHING: (f64, u32) = (1.5, 3);
 /// The same if something arrived, and if there was no reply. A liar may be slow now and then too.
 const TROUBLED_SOMETHING: f64 = -0.5;
 const TROUBLED_SILENCE: f64 = 0.4;
-/// One audit is never enough to convict.
+/// One audit is never enough for blame.
 const MAX_AT_ONCE: f64 = 2.0;
 /// It takes a little more for each hop still to go, so that the nearest node is the first to blame.
-const CONVICTION: f64 = 2.75;
-const CONVICTION_PER_HOP: f64 = 0.25;
+const THRESHOLD: f64 = 2.75;
+const THRESHOLD_PER_HOP: f64 = 0.25;
 /// A path that admits to this many hops' worth of loss is left to the metric.
 const ADMITTED: f64 = 3.0;
 
@@ -40,7 +40,7 @@ pub(super) struct Evidence {
     /// From replies that came back along it, and from those that came another way.
     scores: [f64; 2],
     /// The last reply along it admitted a loss, so nobody on it forges replies.
-    pub candid: bool,
+    pub admitted_loss: bool,
 }
 
 impl Evidence {
@@ -70,7 +70,7 @@ fn standing(
     let Some((Rated { path, measures, .. }, next)) = rated.zip(links.get(link)) else {
         return Standing::Exempt;
     };
-    let is_known = route.culprits.blames_any(&path.claim.nodes, cx.now)
+    let is_known = route.blame_list.blames_any(&path.claim.nodes, cx.now)
         || next.relaying.admits_dropping(cx.now)
         || measures.cost.hops() > f64::from(measures.hops) + ADMITTED;
     // A stalled daemon holds up audits, but its kernel loses no data.
@@ -100,7 +100,7 @@ impl OpenAudit {
     /// What a reply counts against one next hop. Marks the packets that this node can account for.
     fn weigh_marks(&self, link: Link, standing: Standing, reply: &mut AuditReply) -> (Link, f64) {
         let bits = |lost| {
-            let all = self.witnessed.iter();
+            let all = self.marked.iter();
             let seen = all.filter(|it| (it.link, it.lost) == (link, lost));
             seen.fold(0, |bits, it| bits | it.bit)
         };
@@ -138,7 +138,7 @@ impl Audits {
         let weights = if silent {
             vec![open.weigh_silence(standing, &mut reply)]
         } else {
-            let used: BTreeSet<_> = open.witnessed.iter().map(|it| it.link).collect();
+            let used: BTreeSet<_> = open.marked.iter().map(|it| it.link).collect();
             let weigh = |link| open.weigh_marks(link, standing, &mut reply);
             used.into_iter().map(weigh).collect()
         };
@@ -155,11 +155,11 @@ impl Audits {
             };
             let evidence = record.evidence.entry(path.id).or_default();
             if !open.off_path {
-                evidence.candid = !silent && weight > 0.0;
+                evidence.admitted_loss = !silent && weight > 0.0;
             }
             let score = &mut evidence.scores[usize::from(open.off_path)];
             *score = (*score + weight.min(MAX_AT_ONCE)).max(0.0);
-            let needed = CONVICTION + CONVICTION_PER_HOP * f64::from(path.claim.measures.hops);
+            let needed = THRESHOLD + THRESHOLD_PER_HOP * f64::from(path.claim.measures.hops);
             if evidence.total() >= needed || reply.blamed.is_some() {
                 *evidence = Evidence::default();
                 let next = path.claim.nodes.first().filter(|_| reply.blamed.is_none());

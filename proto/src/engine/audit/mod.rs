@@ -49,7 +49,7 @@ struct Record {
 
 /// A packet of an audit that passed this node.
 #[derive(Clone, Copy, Debug)]
-struct Witnessed {
+struct Marked {
     /// Its bit in the reply.
     bit: u16,
     link: Link,
@@ -65,7 +65,7 @@ pub(super) struct OpenAudit {
     pub sent_to: Link,
     /// It was taken off the data's path here.
     off_path: bool,
-    witnessed: Vec<Witnessed>,
+    marked: Vec<Marked>,
     pub deadline: Instant,
 }
 
@@ -142,7 +142,7 @@ impl Audits {
         let Core { cx, links, rib, .. } = core;
         let (origin, destination) = (check.origin, check.destination);
         let (audit, route) = (check.audit.as_mut()?, rib.get(destination)?);
-        let mut witnessed: Vec<Witnessed> = Vec::new();
+        let mut marked: Vec<Marked> = Vec::new();
         for sent in core.cache.iter() {
             let (packet, link, lost) = (&sent.packet, sent.link, sent.is_lost());
             let mark = packet.fingerprint as u16;
@@ -151,23 +151,24 @@ impl Audits {
             {
                 // A packet that was sent again counts where it went last.
                 let bit = 1 << index;
-                witnessed.retain(|earlier| earlier.bit != bit);
-                witnessed.push(Witnessed { bit, link, lost });
+                marked.retain(|earlier| earlier.bit != bit);
+                marked.push(Marked { bit, link, lost });
             }
         }
-        let carried = |path: &&Path| witnessed.iter().filter(|it| it.link == path.link()).count();
+        let carried = |path: &&Path| marked.iter().filter(|it| it.link == path.link()).count();
         let followed =
             (route.paths.active()).filter(|it| links.is_manetd(it.link()) && carried(it) > 0);
         let path = followed.max_by_key(carried).or(route.paths.get(usual))?;
         let evidence = (self.records.get(&destination)).and_then(|it| it.evidence.get(&path.id));
-        let forks = audit.aside && path.is_relayed() && !evidence.is_some_and(|it| it.candid);
+        let forks =
+            audit.aside && path.is_relayed() && !evidence.is_some_and(|it| it.admitted_loss);
         let fork = route.paths.kept().find(|other| {
             let nodes = &other.claim.nodes;
             let is_shared = |node: &IpAddr| *node == origin || path.claim.nodes.contains(node);
             forks
                 && !nodes.iter().any(is_shared)
                 && links.is_manetd(other.link())
-                && !route.culprits.blames_any(nodes, cx.now)
+                && !route.blame_list.blames_any(nodes, cx.now)
         });
         audit.aside &= fork.is_none();
         let taken = fork.unwrap_or(path);
@@ -177,7 +178,7 @@ impl Audits {
             tested: path.link(),
             sent_to: taken.link(),
             off_path: fork.is_some(),
-            witnessed,
+            marked,
             deadline: cx.now + cx.pace().stretch(WAIT) + links.timeout(taken.link()) + beyond,
         })
     }

@@ -66,7 +66,7 @@ mod tests {
     use crate::engine::testing::{link, request};
 
     #[test]
-    fn strangers_share_one_allowance_and_cannot_spend_a_neighbours() {
+    fn unverified_neighbours_share_one_allowance_and_cannot_spend_a_neighbours() {
         let (mut core, mut admission) = (Core::with_neighbors(&[2]), Admission::default());
         let mut admits = |from| admission.admits(&mut core, link(from), Some((&request(8, 9), 5)));
         assert_eq!((3..=250).filter(|&from| admits(from)).count(), 100);

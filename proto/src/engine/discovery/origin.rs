@@ -41,7 +41,7 @@ pub(super) fn send(core: &mut Core, requests: &mut Requests, destination: IpAddr
     let mut request = requests.make(cx, destination, wanted);
     // Only a search made by choice avoids the blamed: they may be the only way there.
     if let Some(route) = rib.get(destination).filter(|route| route.paths.is_routed()) {
-        request.avoid.extend(route.culprits.blamed(cx.now));
+        request.avoid.extend(route.blame_list.blamed(cx.now));
     }
     request.blamed = request.avoid.len() as u8;
     request.avoid.extend(scope.avoid);

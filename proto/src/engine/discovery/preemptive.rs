@@ -29,7 +29,7 @@ const BLAME_WAITS: [Duration; 5] = [
     seconds(24),
     seconds(60),
 ];
-const LONELY_WAITS: [Duration; 3] = [seconds(60), seconds(120), seconds(300)];
+const SPARE_WAITS: [Duration; 3] = [seconds(60), seconds(120), seconds(300)];
 
 /// The searches of this kind for one destination.
 #[derive(Debug, Default)]
@@ -41,7 +41,7 @@ pub(super) struct Improvement {
     recent: DecayingSum<20_000>,
     /// Searches in this flow for a better path, and the cost that prompted the last.
     for_poor: (usize, f64),
-    for_lonely: usize,
+    for_spare: usize,
     /// Searches since a relay was last blamed.
     for_blame: usize,
 }
@@ -68,9 +68,9 @@ impl Improvement {
         let alone = route.paths.kept().count() == 1 && cx.settings.max_paths > 1;
         let established = cx.settings.improve && now - self.flow_began >= ESTABLISHED;
 
-        let is_new_blame = route.culprits.latest > self.last;
+        let is_new_blame = route.blame_list.latest > self.last;
         let for_blame = if is_new_blame { 0 } else { self.for_blame };
-        let blamed = route.culprits.blames_any(&best.path.claim.nodes, now)
+        let blamed = route.blame_list.blames_any(&best.path.claim.nodes, now)
             && self.has_waited(for_blame, &BLAME_WAITS, now);
 
         let (cost, (searches, cost_then)) = (best.measures.cost.hops(), self.for_poor);
@@ -82,22 +82,26 @@ impl Improvement {
                 && (cost > 2.0 * cost_then || self.has_waited(searches, &POOR_WAITS, now));
 
         let present = links.iter().filter(|it| it.is_present(seconds(10), now));
-        let lonely = established
+        let needs_spare = established
             && alone
-            && self.has_waited(self.for_lonely, &LONELY_WAITS, now)
+            && self.has_waited(self.for_spare, &SPARE_WAITS, now)
             && present.count() > 1;
         let preempt = cx.settings.preemptive && alone && self.spare_lost;
 
         // A break can be seen coming, and no path that is kept will outlast it.
         let ends = |it: &Rated| it.measures.outlook.lifetime().is_some_and(|it| it < ENDING);
         let outlasts = |it: &Rated| it.path.is_kept() && !ends(it);
-        let doomed = cx.settings.foresight
+        let expiring = cx.settings.foresight
             && !cx.pace().is_slow()
             && !route.rate(cx, links).iter().any(outlasts);
 
         let spacing = SPACING.mul_f64(self.recent.get(now).min(5.0).exp2());
-        let spacing = if doomed { spacing.min(ENDING) } else { spacing };
-        let wished = (poor || lonely || preempt || doomed) && !cx.is_crowded();
+        let spacing = if expiring {
+            spacing.min(ENDING)
+        } else {
+            spacing
+        };
+        let wished = (poor || needs_spare || preempt || expiring) && !cx.is_crowded();
         if !(blamed || (wished && !cx.within(self.last, spacing))) || !allows() {
             return None;
         }
@@ -106,10 +110,10 @@ impl Improvement {
         if poor {
             self.for_poor = (searches + 1, cost);
         }
-        self.for_lonely += usize::from(alone && (lonely || self.for_lonely == 0));
+        self.for_spare += usize::from(alone && (needs_spare || self.for_spare == 0));
         let mut scope = Scope::flood(DIAMETER, poor.into());
         // A spare that shares a node with the remaining path would fail with it (route coupling).
-        if !poor && !doomed {
+        if !poor && !expiring {
             scope.avoid.clone_from(&best.path.claim.nodes);
         }
         Some(scope)

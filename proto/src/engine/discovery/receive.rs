@@ -18,7 +18,7 @@ const REVERSE_LIFETIME: Duration = seconds(3);
 /// A relay answers a check itself if its own path is younger than this.
 const RECENT: Duration = millis(1200);
 /// Anyone can copy a reply, so only so many to one search have their links probed at once.
-const FAVOURED: usize = 4;
+const MAX_UNLIMITED_PROBES: usize = 4;
 
 /// RFC 3561, 6.6. A request that asks for a gratuitous reply is left to its destination.
 fn can_answer(Core { cx, rib, .. }: &Core, request: &Request, wanted: SeqNo) -> bool {
@@ -229,7 +229,7 @@ impl Discovery {
         if let Some(pending) = pending.filter(|_| is_learnt) {
             // A node that a search has chosen is more than a bystander.
             rib.end_surrogacy(destination);
-            if !pending.is_check && pending.replies.len() < FAVOURED {
+            if !pending.is_check && pending.replies.len() < MAX_UNLIMITED_PROBES {
                 links.confirm_with(cx, from, false);
             }
             // A path found around blamed relays must not lead straight back to them.

@@ -13,7 +13,7 @@ const BLAME: Duration = seconds(120);
 pub const MAX_BLAMED: usize = 4;
 
 #[derive(Debug)]
-struct Culprit {
+struct Blamed {
     node: IpAddr,
     until: Instant,
     doublings: u32,
@@ -21,13 +21,13 @@ struct Culprit {
 
 /// The blamed relays on the way to one destination.
 #[derive(Debug, Default)]
-pub struct Culprits {
+pub struct BlameList {
     /// When a relay was last blamed.
     pub latest: Option<Instant>,
-    list: Vec<Culprit>,
+    list: Vec<Blamed>,
 }
 
-impl Culprits {
+impl BlameList {
     pub fn blamed(&self, now: Instant) -> impl Iterator<Item = IpAddr> {
         let current = self.list.iter().filter(move |it| now < it.until);
         current.map(|it| it.node)
@@ -48,7 +48,7 @@ impl Culprits {
             self.list.remove(0);
         }
         let until = now + BLAME * (1 << doublings);
-        self.list.push(Culprit {
+        self.list.push(Blamed {
             node,
             until,
             doublings,
@@ -62,6 +62,6 @@ impl Rib {
     /// Makes paths through `node` a last resort. False if they are already, or if `audit` is off.
     pub fn blame(&mut self, cx: &Context, destination: IpAddr, node: IpAddr) -> bool {
         let route = self.routes.get_mut(&destination);
-        route.is_some_and(|route| cx.settings.audit && route.culprits.add(node, cx.now))
+        route.is_some_and(|route| cx.settings.audit && route.blame_list.add(node, cx.now))
     }
 }

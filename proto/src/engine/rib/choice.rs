@@ -17,7 +17,7 @@ const FAR: f64 = 1.4;
 /// ...once that has lasted this long, doubled for each recent change.
 const DWELL: Duration = millis(400);
 /// Beyond this factor it leaves at once, unless the route has been flapping.
-const HOPELESS: f64 = 2.0;
+const VERY_FAR: f64 = 2.0;
 /// While the replies to a search come in, there is nothing yet to keep steady.
 const SETTLING: Duration = millis(300);
 const BEST_WEIGHT: f64 = 4.0;
@@ -82,7 +82,7 @@ impl<'a> Choice<'a> {
         for &rated in self.usable.iter().filter(|it| it.path.is_active()) {
             let ratio = rated.score / best.score;
             let avoided = rated.measures.last_resort && !best.measures.last_resort;
-            if avoided || (ratio > HOPELESS && !self.flapping) {
+            if avoided || (ratio > VERY_FAR && !self.flapping) {
                 self.changed_by_choice |= self.dwell.is_some();
             } else if (ratio <= far || !self.has_waited(rated.path))
                 && self.has_room_for(rated.path)

@@ -34,7 +34,7 @@ impl Rib {
             return true;
         };
         let jump = sequence.0.saturating_sub(route.highest.0);
-        let is_blamed = |nodes: &[IpAddr]| route.culprits.blames_any(nodes, cx.now);
+        let is_blamed = |nodes: &[IpAddr]| route.blame_list.blames_any(nodes, cx.now);
         if is_blamed(&[node]) {
             return jump == 0 || route.paths.kept().all(|path| is_blamed(&path.claim.nodes));
         }

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::precursors::{Precursor, Told};
+use super::precursors::{LastOffer, Precursor};
 use super::{Cause, LIFETIME, Obstacle, Rated, Rib, Route};
 use crate::engine::Link;
 use crate::engine::context::Context;
@@ -128,14 +128,14 @@ impl Rib {
             measures: measures.then(&relay),
             nodes: path.claim.nodes.clone(),
         };
-        let told = Told {
+        let last_offer = LastOffer {
             next_hop: path.link(),
             score: cx.settings.metric.score(&measures),
             at: cx.now,
         };
         if let Some(link) = terms.to {
             let precursor = route.precursors.note(link, cx.now);
-            (precursor.told, precursor.warned) = (Some(told), None);
+            (precursor.last_offer, precursor.warned) = (Some(last_offer), None);
         }
         Some(offer)
     }
@@ -151,7 +151,7 @@ impl Rib {
             let path = route.path_for(cx, links, Some(precursor.link), None);
             path.is_some_and(|path| {
                 let score = cx.settings.metric.score(&path.measures);
-                let ratio = precursor.told.map(|told| score / told.score);
+                let ratio = precursor.last_offer.map(|it| score / it.score);
                 let change = ratio.map(|ratio| ratio.max(ratio.recip()));
                 precursor.warned.is_some()
                     || pace.pick(change.is_none_or(|it| it > NEWS), change > Some(SLOW_NEWS))
@@ -159,7 +159,7 @@ impl Rib {
         };
         let spacing = pace.stretch(NEWS_SPACING);
         let due = (route.precursors.senders(cx))
-            .filter(|it| !cx.within(it.told.map(|told| told.at), spacing) && has_news(it))
+            .filter(|it| !cx.within(it.last_offer.map(|it| it.at), spacing) && has_news(it))
             .filter_map(|precursor| links.get(precursor.link))
             .filter(|it| !it.is_legacy() && !links.has_gone(cx, it));
         for (link, node) in due.map(|it| (it.link, it.node)).collect::<Vec<_>>() {

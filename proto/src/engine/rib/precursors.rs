@@ -15,14 +15,14 @@ pub(super) struct Precursor {
     touched: Instant,
     /// When it last sent data.
     pub data: Option<Instant>,
-    pub told: Option<Told>,
+    pub last_offer: Option<LastOffer>,
     /// When it was last sent a route error.
     pub warned: Option<Instant>,
 }
 
 /// The path that the latest offer to a precursor described.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Told {
+pub(super) struct LastOffer {
     pub next_hop: Link,
     pub score: f64,
     pub at: Instant,
@@ -44,7 +44,7 @@ impl Precursors {
                 link,
                 touched: now,
                 data: None,
-                told: None,
+                last_offer: None,
                 warned: None,
             });
             self.0.len() - 1
@@ -66,8 +66,8 @@ impl Precursors {
         self.senders(cx).next().is_some()
     }
 
-    pub(super) fn told(&self, link: Link) -> Option<Told> {
-        self.0.iter().find(|known| known.link == link)?.told
+    pub(super) fn last_offer(&self, link: Link) -> Option<LastOffer> {
+        self.0.iter().find(|known| known.link == link)?.last_offer
     }
 }
 

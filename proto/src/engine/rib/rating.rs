@@ -52,7 +52,7 @@ impl Route {
         // What lies beyond a legacy AODV node can't be audited.
         measures.last_resort |= (path.is_relayed() && next.relaying.caught.is_avoided(now))
             || (cx.settings.audit && next.is_legacy())
-            || self.culprits.blames_any(&path.claim.nodes, now);
+            || self.blame_list.blames_any(&path.claim.nodes, now);
         let obstacle = if !self.paths.is_feasible(path.label()) {
             Some(Obstacle::Unfeasible)
         } else if links.has_gone(cx, next) {
@@ -89,7 +89,7 @@ impl Route {
         let rated = self.rate(cx, links);
         let best = *rated.iter().find(|rated| rated.path.is_active())?;
         // Link-disjoint paths may cross at this node; each neighbour then hears of its own.
-        let own = through.or_else(|| Some(self.precursors.told(to?)?.next_hop));
+        let own = through.or_else(|| Some(self.precursors.last_offer(to?)?.next_hop));
         let own = rated.into_iter().find(|rated| {
             cx.settings.link_disjoint
                 && Some(rated.path.link()) == own

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::Rib;
-use super::blame::Culprits;
+use super::blame::BlameList;
 use super::choice::History;
 use super::paths::Paths;
 use super::precursors::Precursors;
@@ -46,7 +46,7 @@ pub struct Route {
     pub(super) caught: Caught,
     pub precursors: Precursors,
     pub history: History,
-    pub culprits: Culprits,
+    pub blame_list: BlameList,
 }
 
 impl Route {
@@ -76,13 +76,13 @@ impl Route {
 
     /// What must outlive an idle entry, if anything.
     pub(super) fn remains(self, cx: &Context) -> Option<Self> {
-        let blames = self.culprits.blamed(cx.now).next().is_some();
+        let blames = self.blame_list.blamed(cx.now).next().is_some();
         (blames || self.paths.advertised().is_some()).then(|| Self {
             paths: self.paths,
             highest: self.highest,
             hops: self.hops,
             caught: self.caught,
-            culprits: self.culprits,
+            blame_list: self.blame_list,
             ..Self::default()
         })
     }
