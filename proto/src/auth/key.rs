@@ -97,23 +97,23 @@ impl fmt::Debug for Key {
 }
 
 /// Numbers that nobody without the seed can foresee: a keyed hash of a count.
-pub(super) struct Dice {
+pub(super) struct SecretRng {
     seed: Key,
-    thrown: u64,
+    drawn: u64,
 }
 
-impl Dice {
+impl SecretRng {
     pub fn new(seed: [u8; KEY_BYTES]) -> Self {
         Self {
             seed: Key(seed),
-            thrown: 0,
+            drawn: 0,
         }
     }
 
-    pub fn throw<const N: usize>(&mut self) -> [u8; N] {
+    pub fn draw<const N: usize>(&mut self) -> [u8; N] {
         const { assert!(N <= 10) };
-        self.thrown += 1;
-        let hash = self.seed.tagger().chain_update(self.thrown.to_be_bytes());
+        self.drawn += 1;
+        let hash = self.seed.tagger().chain_update(self.drawn.to_be_bytes());
         let bytes = hash.finalize().into_bytes();
         std::array::from_fn(|at| bytes[at])
     }

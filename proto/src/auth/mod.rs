@@ -20,7 +20,7 @@ use std::time::Duration;
 pub use key::{Key, KeyFault, MOST_KEYS};
 pub use report::{KeyReport, Reason, RefusedSender, Report, Totals};
 
-use self::key::Dice;
+use self::key::SecretRng;
 use self::peer::{Peer, Round};
 use self::report::{REMEMBERED_FOR, RefusedSenders};
 use self::seal::{Addressing, Cast, Handshake, Sealed, Stamp};
@@ -72,7 +72,7 @@ pub struct Guard<Via> {
     keys: Vec<Key>,
     /// This node's source address on each interface.
     addresses: Vec<IpAddr>,
-    dice: Dice,
+    rng: SecretRng,
     sending: Sending,
     peers: BoundedMap<Link, Peer<Via>, MOST_PEERS>,
     /// The start, or when a live session was last evicted.
@@ -90,13 +90,13 @@ pub struct Guard<Via> {
 impl<Via: Copy> Guard<Via> {
     /// `seed` must be secret, and new at each start. Keys beyond [`MOST_KEYS`] are left out.
     pub fn new(keys: &[Key], addresses: Vec<IpAddr>, seed: [u8; 32], now: Instant) -> Self {
-        let mut dice = Dice::new(seed);
+        let mut rng = SecretRng::new(seed);
         let bucket = |(rate, burst)| TokenBucket::new(rate, burst);
         Self {
             keys: keys.iter().take(MOST_KEYS).cloned().collect(),
             addresses,
-            sending: Sending::new(dice.throw()),
-            dice,
+            sending: Sending::new(rng.draw()),
+            rng,
             peers: BoundedMap::default(),
             remembered_since: now,
             deadline: None,
@@ -133,7 +133,7 @@ impl<Via: Copy> Guard<Via> {
         let source = self.addresses.get(usize::from(interface.0));
         if let Some(&source) = source.filter(|_| !self.keys.is_empty()) {
             if self.sending.is_spent() {
-                self.sending = Sending::new(self.dice.throw());
+                self.sending = Sending::new(self.rng.draw());
             }
             let addressing = Addressing {
                 source,
@@ -213,7 +213,7 @@ impl<Via: Copy> Guard<Via> {
                     peer.note_challenge(stamp);
                     self.totals.answers_sent += 1;
                     if self.sending.is_spent() {
-                        self.sending = Sending::new(self.dice.throw());
+                        self.sending = Sending::new(self.rng.draw());
                     }
                     let fresh = self.sending.sent_after(now - horizon);
                     self.send(now, from, via, Handshake::Answer { nonce, fresh });
@@ -246,7 +246,7 @@ impl<Via: Copy> Guard<Via> {
     fn hold(&mut self, now: Instant, stamp: Stamp, message: Opened<Via>) {
         let has_room = self.held_bytes() + message.bytes.len() <= MOST_HELD_BYTES;
         if let Some(peer) = self.peers.get_mut(&message.from) {
-            let round = peer.ask(message.via, || self.dice.throw(), now);
+            let round = peer.ask(message.via, || self.rng.draw(), now);
             if has_room {
                 round.hold(stamp, message);
             }

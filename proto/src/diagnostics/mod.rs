@@ -221,8 +221,8 @@ impl<Asker> Diagnostics<Asker> {
             self.questions
                 .take_record(inquiry, record, self.roster.count(), now);
         }
-        // Until a roll call ends, a name may still be listed under an address that it has left.
-        if self.serve() || has_changed && !self.questions.is_calling_roll() {
+        // Until a node survey ends, a name may still be listed under an address that it has left.
+        if self.serve() || has_changed && !self.questions.is_surveying_nodes() {
             let pairs = self
                 .roster
                 .new_duplicate_names(&self.out.local, self.out.now);

@@ -15,7 +15,7 @@ pub(super) struct Outbox {
     pub now: Instant,
     pub local: Local,
     pub last_hops: LastHops,
-    pub dice: fastrand::Rng,
+    pub rng: fastrand::Rng,
     pub sends: VecDeque<(Family, Recipient, Vec<u8>)>,
     /// Records that are for this node.
     pub arrivals: Vec<(Inquiry, NodeInfo)>,
@@ -27,7 +27,7 @@ impl Outbox {
             now: Instant::default(),
             local: Local::default(),
             last_hops: LastHops::default(),
-            dice: fastrand::Rng::with_seed(seed),
+            rng: fastrand::Rng::with_seed(seed),
             sends: VecDeque::new(),
             arrivals: Vec::new(),
         }
@@ -35,7 +35,7 @@ impl Outbox {
 
     /// A moment `about` from now, give or take half, so that neighbours don't send in step.
     pub fn after(&mut self, about: Duration) -> Instant {
-        self.now + about.mul_f32(0.5 + self.dice.f32())
+        self.now + about.mul_f32(0.5 + self.rng.f32())
     }
 
     /// This node's record in the family of `like`.

@@ -16,16 +16,16 @@ use crate::wire::Name;
 use crate::wire::diagnostics::{Inquiry, NodeInfo};
 
 const MOST_WAITING: usize = 128;
-/// A roll call lasts this long, and then for as long as records keep coming, up to the limit.
-const ROLL_CALL: Duration = millis(1500);
-const ROLL_CALL_QUIET: Duration = millis(250);
+/// A node survey lasts this long, and then for as long as records keep coming, up to the limit.
+const NODE_SURVEY: Duration = millis(1500);
+const NODE_SURVEY_QUIET: Duration = millis(250);
 /// A larger mesh has longer gaps.
 const QUIET_PER_NODE: Duration = millis(8);
-const LONGEST_ROLL_CALL: Duration = seconds(4);
+const LONGEST_NODE_SURVEY: Duration = seconds(4);
 /// From the start of one to the start of the next.
-const ROLL_CALL_EVERY: Duration = seconds(2);
+const NODE_SURVEY_EVERY: Duration = seconds(2);
 const MAP_EVERY: Duration = seconds(5);
-/// A program may ask for ever for a name that nobody has. So names start a few roll calls at once,
+/// A program may ask for ever for a name that nobody has. So names start a few node surveys at once,
 /// and then one in so many seconds.
 const LOOKUP_BURST: u32 = 4;
 const LOOKUP_EVERY_SECONDS: u32 = 10;
@@ -74,10 +74,10 @@ struct Tracing<Asker> {
 }
 
 pub(super) struct Questions<Asker> {
-    /// For the end of the roll call that is under way.
-    for_roll_call: Vec<(Question, Asker)>,
-    roll_call: Option<Round>,
-    last_roll_call: Option<Instant>,
+    /// For the end of the node survey that is under way.
+    for_node_survey: Vec<(Question, Asker)>,
+    node_survey: Option<Round>,
+    last_node_survey: Option<Instant>,
     lookups: TokenBucket,
     for_map: Vec<Asker>,
     map: Option<(Round, Map)>,
@@ -91,9 +91,9 @@ pub(super) struct Questions<Asker> {
 impl<Asker> Questions<Asker> {
     pub fn new() -> Self {
         Self {
-            for_roll_call: Vec::new(),
-            roll_call: None,
-            last_roll_call: None,
+            for_node_survey: Vec::new(),
+            node_survey: None,
+            last_node_survey: None,
             lookups: TokenBucket::new(1, LOOKUP_BURST * LOOKUP_EVERY_SECONDS),
             for_map: Vec::new(),
             map: None,
@@ -109,13 +109,13 @@ impl<Asker> Questions<Asker> {
             Some((round, _)) => Some(round.ends),
             None => self.for_map.first().map(|_| self.next_map),
         };
-        let roll_call = self.roll_call.as_ref().map(|round| round.ends);
+        let node_survey = self.node_survey.as_ref().map(|round| round.ends);
         let traces = self.traces.iter().map(|trace| trace.times_out);
-        traces.chain(map).chain(roll_call).min()
+        traces.chain(map).chain(node_survey).min()
     }
 
-    pub fn is_calling_roll(&self) -> bool {
-        self.roll_call.is_some()
+    pub fn is_surveying_nodes(&self) -> bool {
+        self.node_survey.is_some()
     }
 
     pub fn note_route(&mut self, destination: IpAddr, now: Instant) {
@@ -130,9 +130,9 @@ impl<Asker> Questions<Asker> {
     pub fn take_record(&mut self, inquiry: Inquiry, record: NodeInfo, known: usize, now: Instant) {
         self.has_news = true;
         let is_its = |round: &Round| round.inquiries.contains(&inquiry);
-        if let Some(round) = self.roll_call.as_mut().filter(|it| is_its(it)) {
-            let latest = round.began + LONGEST_ROLL_CALL;
-            let quiet = ROLL_CALL_QUIET.max(QUIET_PER_NODE * known as u32);
+        if let Some(round) = self.node_survey.as_mut().filter(|it| is_its(it)) {
+            let latest = round.began + LONGEST_NODE_SURVEY;
+            let quiet = NODE_SURVEY_QUIET.max(QUIET_PER_NODE * known as u32);
             round.ends = (now + quiet).clamp(round.ends, latest);
         } else if let Some((_, map)) = self.map.as_mut().filter(|it| is_its(&it.0)) {
             map.add(record);
@@ -147,7 +147,7 @@ impl<Asker> Questions<Asker> {
 impl<Asker> Diagnostics<Asker> {
     pub(super) fn admit(&mut self, question: Question, asker: Asker) {
         let (questions, now) = (&mut self.questions, self.out.now);
-        let waiting = questions.for_roll_call.len() + questions.for_map.len();
+        let waiting = questions.for_node_survey.len() + questions.for_map.len();
         if self.out.local.identities.is_empty() || waiting + questions.traces.len() >= MOST_WAITING
         {
             return self.outputs.push_back(Output::Answer(asker, Answer::Busy));
@@ -172,8 +172,8 @@ impl<Asker> Diagnostics<Asker> {
                 }
                 _ => self.outputs.push_back(Output::Answer(asker, Answer::Busy)),
             },
-            _ if !self.is_known(&question) && self.call_roll(&question) => {
-                self.questions.for_roll_call.push((question, asker));
+            _ if !self.is_known(&question) && self.survey_nodes(&question) => {
+                self.questions.for_node_survey.push((question, asker));
             }
             _ => self.answer_from_roster(&question, asker),
         }
@@ -183,25 +183,25 @@ impl<Asker> Diagnostics<Asker> {
         let name = match question {
             Question::Resolve(name) => name,
             // Another node of that name may be about to answer.
-            Question::Holders(name) if self.questions.roll_call.is_none() => name,
+            Question::Holders(name) if self.questions.node_survey.is_none() => name,
             _ => return false,
         };
         let holders = self.roster.holders(name, &self.out.local, self.out.now);
         holders.first().is_some_and(|holder| holder.is_fresh)
     }
 
-    /// Starts a roll call if the limits allow. Returns whether one is under way.
-    fn call_roll(&mut self, question: &Question) -> bool {
+    /// Starts a node survey if the limits allow. Returns whether one is under way.
+    fn survey_nodes(&mut self, question: &Question) -> bool {
         let (questions, now) = (&mut self.questions, self.out.now);
-        if questions.roll_call.is_none()
-            && !within(questions.last_roll_call, ROLL_CALL_EVERY, now)
+        if questions.node_survey.is_none()
+            && !within(questions.last_node_survey, NODE_SURVEY_EVERY, now)
             && (!matches!(question, Question::Resolve(_))
                 || questions.lookups.take_many(LOOKUP_EVERY_SECONDS, now))
         {
-            self.questions.last_roll_call = Some(now);
-            self.questions.roll_call = Some(self.start_round(false, ROLL_CALL));
+            self.questions.last_node_survey = Some(now);
+            self.questions.node_survey = Some(self.start_round(false, NODE_SURVEY));
         }
-        self.questions.roll_call.is_some()
+        self.questions.node_survey.is_some()
     }
 
     fn start_round(&mut self, wants_links: bool, length: Duration) -> Round {
@@ -238,19 +238,22 @@ impl<Asker> Diagnostics<Asker> {
         self.outputs.push_back(Output::Answer(asker, answer));
     }
 
-    /// Answers all that can be answered now. Returns whether a roll call has ended.
+    /// Answers all that can be answered now. Returns whether a node survey has ended.
     pub(super) fn serve(&mut self) -> bool {
         let (now, has_news) = (self.out.now, std::mem::take(&mut self.questions.has_news));
-        let ended = self.questions.roll_call.take_if(|round| round.ends <= now);
+        let ended = self
+            .questions
+            .node_survey
+            .take_if(|round| round.ends <= now);
         if let Some(round) = &ended {
             self.roster.close_survey(round.began);
         }
         if ended.is_some() || has_news {
-            for (question, asker) in std::mem::take(&mut self.questions.for_roll_call) {
+            for (question, asker) in std::mem::take(&mut self.questions.for_node_survey) {
                 if ended.is_some() || self.is_known(&question) {
                     self.answer_from_roster(&question, asker);
                 } else {
-                    self.questions.for_roll_call.push((question, asker));
+                    self.questions.for_node_survey.push((question, asker));
                 }
             }
         }

@@ -49,7 +49,7 @@ impl Relay {
 
     /// `origin` is one of this node's addresses.
     pub fn start_survey(&mut self, origin: IpAddr, wants_links: bool, out: &mut Outbox) -> Inquiry {
-        let id = out.dice.u32(..);
+        let id = out.rng.u32(..);
         let inquiry = Inquiry { origin, id };
         let role = Role::Survey(Survey::new(inquiry, origin, wants_links, out));
         self.insert(inquiry, role, Upstream::new(inquiry, true), out.now);
@@ -57,7 +57,7 @@ impl Relay {
     }
 
     pub fn start_trace(&mut self, origin: IpAddr, target: IpAddr, out: &mut Outbox) -> Inquiry {
-        let id = out.dice.u32(..);
+        let id = out.rng.u32(..);
         let inquiry = Inquiry { origin, id };
         let mut upstream = Upstream::new(inquiry, true);
         let role = Role::Trace(Trace::new(inquiry, target, (None, 0), &mut upstream, out));

@@ -30,11 +30,11 @@ pub(super) struct Trace {
     hops: u8,
     /// A bit for each broadcast ping from the previous node.
     heard: u32,
-    gauge: Option<Gauge>,
+    probe: Option<HopProbe>,
 }
 
 /// The measuring of the link to the next node.
-struct Gauge {
+struct HopProbe {
     last_hop: LastHop,
     /// Of the next ping.
     number: u8,
@@ -66,11 +66,11 @@ impl Trace {
         out: &mut Outbox,
     ) -> Self {
         previous.inspect(|&link| upstream.set_parent(link));
-        let mut gauge = None;
+        let mut probe = None;
         if let Some(mut record) =
             own_record(target, hops + 1, out).filter(|it| it.address != target)
         {
-            gauge = out.last_hops.to(target).map(|last_hop| Gauge {
+            probe = out.last_hops.to(target).map(|last_hop| HopProbe {
                 last_hop,
                 number: OPENING,
                 due: out.now,
@@ -79,7 +79,7 @@ impl Trace {
                 answered: 0,
                 latest: None,
             });
-            if gauge.take_if(|_| hops == MOST_HOPS).is_some() || gauge.is_none() {
+            if probe.take_if(|_| hops == MOST_HOPS).is_some() || probe.is_none() {
                 record.hop = Some(Hop {
                     outcome: Outcome::NoRoute,
                     ..Hop::default()
@@ -93,7 +93,7 @@ impl Trace {
             previous,
             hops,
             heard: 0,
-            gauge,
+            probe,
         }
     }
 
@@ -116,41 +116,41 @@ impl Trace {
     }
 
     pub fn on_pong(&mut self, from: Link, pong: Pong, upstream: &mut Upstream, out: &mut Outbox) {
-        let Some(gauge) = self.gauge.as_mut().filter(|it| it.last_hop.link == from) else {
+        let Some(probe) = self.probe.as_mut().filter(|it| it.last_hop.link == from) else {
             return;
         };
         let (number, is_loop) = (pong.number, pong.is_loop);
-        if let Some(&sent) = gauge.sent.get(usize::from(number))
-            && gauge.answered >> number & 1 == 0
+        if let Some(&sent) = probe.sent.get(usize::from(number))
+            && probe.answered >> number & 1 == 0
         {
-            gauge.answered |= 1 << number;
+            probe.answered |= 1 << number;
             let time = out.now - sent;
-            let at = gauge.round_trips.partition_point(|&it| it < time);
-            gauge.round_trips.insert(at, time);
+            let at = probe.round_trips.partition_point(|&it| it < time);
+            probe.round_trips.insert(at, time);
         }
         let counted = match number {
             OPENING.. => 0,
-            _ => (number + 1).min(gauge.sent.len() as u8),
+            _ => (number + 1).min(probe.sent.len() as u8),
         };
-        if gauge.latest.as_ref().is_none_or(|it| it.1 <= counted) {
-            gauge.latest = Some((pong, counted));
+        if probe.latest.as_ref().is_none_or(|it| it.1 <= counted) {
+            probe.latest = Some((pong, counted));
         }
         if is_loop || (CLOSING..OPENING).contains(&number) {
             self.report(upstream, out);
-        } else if gauge.number >= OPENING {
-            (gauge.number, gauge.due) = (0, out.now);
+        } else if probe.number >= OPENING {
+            (probe.number, probe.due) = (0, out.now);
         }
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.gauge.as_ref().map(|gauge| gauge.due)
+        self.probe.as_ref().map(|probe| probe.due)
     }
 
     pub fn on_timer(&mut self, upstream: &mut Upstream, out: &mut Outbox) {
-        let Some(gauge) = self.gauge.as_mut().filter(|it| it.due <= out.now) else {
+        let Some(probe) = self.probe.as_mut().filter(|it| it.due <= out.now) else {
             return;
         };
-        let (number, link) = (gauge.number, gauge.last_hop.link);
+        let (number, link) = (probe.number, probe.last_hop.link);
         if [OPENING + CALLS, CLOSING + CALLS].contains(&number) {
             return self.report(upstream, out);
         }
@@ -169,10 +169,10 @@ impl Trace {
                 Recipient::Broadcast(link.interface),
                 ping(true),
             );
-            gauge.sent.push(out.now);
+            probe.sent.push(out.now);
         }
         out.tell(self.inquiry, link, ping(false));
-        (gauge.number, gauge.due) = match number + 1 {
+        (probe.number, probe.due) = match number + 1 {
             next @ ..PINGS => (next, out.after(PING_EVERY)),
             // Time for the stragglers, which would otherwise count as lost.
             PINGS => (CLOSING, out.now + RETRY * 4),
@@ -181,16 +181,16 @@ impl Trace {
     }
 
     fn report(&mut self, upstream: &mut Upstream, out: &mut Outbox) {
-        let Some(gauge) = self.gauge.take() else {
+        let Some(probe) = self.probe.take() else {
             return;
         };
-        let link = gauge.last_hop.link;
+        let link = probe.last_hop.link;
         let mut record = NodeInfo::bare(out.last_hops.node_at(link));
         let mut hop = Hop {
-            is_routed: gauge.last_hop.is_routed,
+            is_routed: probe.last_hop.is_routed,
             ..Hop::default()
         };
-        if let Some((pong, sent)) = gauge.latest {
+        if let Some((pong, sent)) = probe.latest {
             record = pong
                 .record
                 .unpack(Family::of(self.target))
@@ -203,10 +203,10 @@ impl Trace {
             let arrived = pong.heard.count_ones() as u8;
             hop.broadcasts = Count { arrived, sent };
             hop.round_trips = Count {
-                arrived: gauge.round_trips.len() as u8,
-                sent: gauge.sent.len() as u8,
+                arrived: probe.round_trips.len() as u8,
+                sent: probe.sent.len() as u8,
             };
-            let median = gauge.round_trips.get(gauge.round_trips.len() / 2);
+            let median = probe.round_trips.get(probe.round_trips.len() / 2);
             hop.round_trip = median.copied().unwrap_or_default();
             hop.signal = pong.signal.or(out.last_hops.signal(link, out.now));
         }

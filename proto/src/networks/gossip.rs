@@ -140,7 +140,7 @@ impl Gossip {
     }
 
     /// The broadcasts that withdraw this node's announcement, for a node that can't wait.
-    pub fn farewell(&mut self, now: Instant) -> Vec<Bulletin> {
+    pub fn withdrawal(&mut self, now: Instant) -> Vec<Bulletin> {
         if self.own.items.is_empty() {
             return Vec::new();
         }

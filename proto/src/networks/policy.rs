@@ -126,7 +126,7 @@ mod tests {
     #[test]
     fn nothing_displaces_the_host_s_own_networks_or_default_route() {
         let own = ["192.168.1.0/24", "0.0.0.0/0"];
-        for (prefix, verdict) in [
+        for (prefix, expected) in [
             ("192.168.1.0/24", "on that network"),
             ("192.168.1.128/25", "on that network"),
             ("192.168.0.0/16", "accepted"),
@@ -138,7 +138,7 @@ mod tests {
             ("::/0", "accepted"),
         ] {
             let refusal = refusal(&["0.0.0.0/0", "::/0"], &own, prefix);
-            assert!(refusal.contains(verdict), "{prefix}: {refusal}");
+            assert!(refusal.contains(expected), "{prefix}: {refusal}");
         }
     }
 

@@ -80,8 +80,8 @@ impl<Asker> Stack<Asker> {
         let Some(mut instance) = self.instances[family].take() else {
             return;
         };
-        let farewell = instance.gossip.as_mut().map(|it| it.farewell(now));
-        for message in farewell.unwrap_or_default() {
+        let withdrawal = instance.gossip.as_mut().map(|it| it.withdrawal(now));
+        for message in withdrawal.unwrap_or_default() {
             instance.broadcast(now, &message, &mut self.out);
         }
         instance.handle(now, Event::Shutdown);

@@ -35,9 +35,9 @@ fn a_crowd_of_invented_neighbors_does_not_displace_real_ones() {
     let mut net = Net::new(&chain(3), Settings::default(), 0);
     net.flow(0, 2, 100, 300);
     net.run(secs(1));
-    for stranger in 10..2010 {
+    for invented in 10..2010 {
         let probe = vec![64, 0, 0, 0, 0, 0, 64, 5, 0, 0, 0, 1, 0];
-        net.inject(1, stranger, 1, probe);
+        net.inject(1, invented, 1, probe);
         net.run(ms(1));
     }
     net.run(secs(1));

@@ -218,7 +218,7 @@ fn congestion_and_poor_links_brand_nobody() {
 
 /// It knows only RFC 3561, and answers each request at once with a fresh route of one hop.
 #[test]
-fn a_plain_black_hole_gets_no_traffic_beside_an_honest_path() {
+fn a_legacy_black_hole_gets_no_traffic_beside_an_honest_path() {
     for (seed, jump) in (0..12).zip([100, 0x7fff_0000_u32].into_iter().cycle()) {
         let links = &meshes()[seed as usize % 4];
         let mut net = Net::mixed(links, vec![Settings::default(); 9], seed);
