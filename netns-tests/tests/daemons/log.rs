@@ -108,3 +108,16 @@ fn only_the_journal_gets_priorities_in_place_of_times() {
         assert_eq!(log.contains("Z INFO  routing on"), !is_journal, "{log}");
     }
 }
+
+#[test]
+fn a_log_that_nobody_reads_does_not_stop_the_daemon() {
+    let lab = Lab::start(Topology::chain(1), Router::None).unwrap();
+    let node = lab.node(0);
+    // `dd` fills the pipe, and gives up once it is full.
+    let script = "{ dd if=/dev/zero of=/dev/stdout oflag=nonblock; exec \"$0\" wlan0 2>&1; } \
+                  | sleep infinity";
+    let mut shell = node.command("sh");
+    shell.args(["-c", script]).arg(program("manetd").unwrap());
+    let _daemon = node.spawn(shell).unwrap();
+    wait_until("an answer", || Ok(node.manetctl("status").is_ok())).unwrap();
+}
