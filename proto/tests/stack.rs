@@ -4,11 +4,12 @@ mod sim;
 
 use manetd_proto::auth::Key;
 use manetd_proto::diagnostics::{Answer, Question};
+use manetd_proto::engine::Settings;
 use manetd_proto::stack::Output;
 use manetd_proto::wire::Family::{V4, V6};
 use manetd_proto::wire::Item;
 
-use self::sim::{Air, Net, address, secs, shapes};
+use self::sim::{Air, Driver, Hardware, Net, address, ms, secs, shapes};
 
 #[test]
 fn every_protocol_crosses_a_mesh_with_a_key_and_none_reaches_a_node_without() {
@@ -76,4 +77,33 @@ fn a_family_that_stops_withdraws_its_routes_and_its_announcement_and_leaves_the_
     net.run(secs(1));
     assert_eq!(state(&net), (vec![], 0));
     assert!(matches!(net.ask(0, Question::Nodes), Answer::Nodes(nodes) if nodes.len() == 2));
+}
+
+/// A route in use is checked now and then, unless the channel is crowded.
+#[test]
+fn multicast_over_ipv4_crowds_a_slow_radio_for_ipv6_too() {
+    let checks = |multicast_bytes| {
+        let hardware = Hardware::USUAL.in_family(V6);
+        let mut net = Net::with(hardware, shapes::LADDER, vec![Settings::default(); 6], 1);
+        (0..6).for_each(|node| net.set_families(node, &[V4, V6]));
+        net.driver = Some(Driver {
+            kbps: 2000,
+            claims_kbps: None,
+            reports_failures: true,
+        });
+        net.flow(0, 5, 4, 200);
+        let group = (address(0), [239, 1, 1, 1].into());
+        let mut checks_after = |packets| {
+            for _ in 0..packets {
+                let packet = vec![0; multicast_bytes];
+                net.call(0, |stack, now| stack.originate(now, group, [2; 6], &packet));
+                net.run(ms(20));
+            }
+            net.counters(0).checks_sent
+        };
+        let before = checks_after(250);
+        checks_after(1000) - before
+    };
+    let (quiet, crowded) = (checks(0), checks(1000));
+    assert!(crowded <= 1 && quiet > 3, "{quiet} and {crowded}");
 }

@@ -110,7 +110,26 @@ impl Instance {
     }
 
     pub fn send<Asker>(&mut self, now: Instant, message: Message, out: &mut Queue<Asker>) {
+        self.count_airtime(
+            now,
+            message.protocol,
+            message.interface(),
+            message.bytes.len(),
+        );
         out.transmit(now, Transmission::Message(message), &mut self.guard);
+    }
+
+    /// Counts a message that was sent or received against its radio. Routing is left to the engine.
+    pub fn count_airtime(
+        &mut self,
+        now: Instant,
+        protocol: Protocol,
+        interface: InterfaceId,
+        bytes: usize,
+    ) {
+        if protocol != Protocol::Routing {
+            self.engine.count_frame(now, interface, bytes);
+        }
     }
 
     /// The next message that has passed authentication.

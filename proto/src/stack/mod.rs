@@ -72,6 +72,11 @@ impl<Asker> Stack<Asker> {
         let mut instance = Instance::new(start, &self.keys, now);
         instance.collect_actions(now, &mut self.diagnostics, &mut self.out);
         self.instances[family] = Some(instance);
+        let mut engines = self.instances.iter_mut().map(|it| &mut it.engine);
+        if let Some((ipv4, ipv6)) = engines.next().zip(engines.next()) {
+            ipv6.share_radios(ipv4);
+        }
+        drop(engines);
         self.follow_interfaces(now);
     }
 
@@ -166,6 +171,9 @@ impl<Asker> Stack<Asker> {
     ) -> Result<(), Rejection> {
         let (from, ttl, bytes) = (message.from, message.ttl, &message.bytes);
         let family = Family::of(from.address);
+        if let Some(instance) = &mut self.instances[family] {
+            instance.count_airtime(now, protocol, from.interface, bytes.len());
+        }
         match (protocol, &mut self.instances[family]) {
             (Protocol::Routing, Some(instance)) => {
                 (instance.engine).receive(now, Datagram { from, ttl, bytes })?;

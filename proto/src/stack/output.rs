@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use super::Station;
 use crate::auth::{Guard, Reason};
 use crate::diagnostics::{self, Answer};
-use crate::engine::{self, Link, NextHop, Notice, Packet, Recipient};
+use crate::engine::{self, InterfaceId, Link, NextHop, Notice, Packet, Recipient};
 use crate::time::Instant;
 use crate::wire::{self, Bulletin, Family, Malformed, Name};
 
@@ -58,6 +58,13 @@ impl Message {
             station: None,
             ttl: 1,
             bytes,
+        }
+    }
+
+    pub fn interface(&self) -> InterfaceId {
+        match self.to {
+            Recipient::Neighbor(link) => link.interface,
+            Recipient::Broadcast(interface) => interface,
         }
     }
 

@@ -182,9 +182,7 @@ impl Interfaces {
         {
             self.refresh_arp(link, kernel, now);
         }
-        let (Recipient::Neighbor(Link { interface, .. }) | Recipient::Broadcast(interface)) =
-            message.to;
-        self.get(interface).inspect(|it| it.send(message));
+        self.get(message.interface()).inspect(|it| it.send(message));
     }
 
     /// Asks a neighbour's kernel for a sign of life.
