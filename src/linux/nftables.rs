@@ -10,7 +10,7 @@ use netlink_sys::protocols::NETLINK_NETFILTER;
 use nix::sys::socket::{setsockopt, sockopt};
 
 use super::netlink::attributes::Attributes;
-use super::netlink::socket::{Request, Socket, outcome};
+use super::netlink::socket::{Socket, outcome, request};
 
 const TABLE_OWNER: u32 = 2;
 const TABLE_PERSIST: u32 = 4;
@@ -118,17 +118,15 @@ impl Table {
     }
 
     /// Makes all the changes or none. The first must ask for an acknowledgement.
-    fn submit(&mut self, mut batch: Vec<Request>) -> io::Result<()> {
-        let bracket = |kind: libc::c_int| {
-            let subsystem = libc::NFNL_SUBSYS_NFTABLES as u8;
-            Request::new(kind as u16, 0, vec![0, 0, 0, subsystem])
-        };
+    fn submit(&mut self, mut batch: Vec<Vec<u8>>) -> io::Result<()> {
+        let subsystem = [0, 0, 0, libc::NFNL_SUBSYS_NFTABLES as u8];
+        let bracket = |kind| request(kind as u16, 0, &subsystem);
         batch.insert(0, bracket(libc::NFNL_MSG_BATCH_BEGIN));
         batch.push(bracket(libc::NFNL_MSG_BATCH_END));
         // A batch is one datagram. If a container forbids this, the usual size may still do.
-        let bytes: usize = batch.iter().map(Request::length).sum();
+        let bytes: usize = batch.iter().map(Vec::len).sum();
         let _ = setsockopt(&self.socket, sockopt::SndBufForce, &(bytes + 4096));
-        self.socket.send(&batch)?;
+        self.socket.send(batch)?;
 
         // The kernel has done the work by now, and reports each failure.
         let mut outcomes = Vec::new();
@@ -139,9 +137,13 @@ impl Table {
         first_failure.unwrap_or_else(|| Err(io::Error::other("nftables gave no answer")))
     }
 
-    fn change(&self, kind: libc::c_int, flags: u16, attributes: &Attributes) -> Request {
+    fn change(&self, kind: libc::c_int, flags: u16, attributes: &Attributes) -> Vec<u8> {
         let kind = (libc::NFNL_SUBSYS_NFTABLES << 8 | kind) as u16;
-        Request::new(kind, flags, attributes.after(&[self.family as u8, 0, 0, 0]))
+        request(
+            kind,
+            flags,
+            &attributes.after(&[self.family as u8, 0, 0, 0]),
+        )
     }
 
     /// In a table, a chain and a rule alike, attribute 1 names the table. All such numbers in this
@@ -151,7 +153,7 @@ impl Table {
     }
 
     /// The changes that replace the table by one with these flags and chains.
-    fn replacement(&self, flags: u32, chains: &[Chain]) -> Vec<Request> {
+    fn replacement(&self, flags: u32, chains: &[Chain]) -> Vec<Vec<u8>> {
         let table = self.named().be32(2, flags);
         let mut batch = vec![
             // Made first, so that there is always one to delete.

@@ -1,7 +1,7 @@
 //! AF_PACKET sockets.
 
 use std::io::{self, IoSliceMut};
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::fd::AsRawFd;
 use std::time::Duration;
 
 use libc::{PACKET_STATISTICS, PACKET_VNET_HDR, SOL_PACKET, tpacket_stats};
@@ -25,6 +25,7 @@ pub(super) struct Arrival {
     pub stamp: Duration,
 }
 
+#[derive(derive_more::Deref)]
 pub(super) struct PacketSocket(Socket);
 
 impl PacketSocket {
@@ -34,14 +35,10 @@ impl PacketSocket {
         Ok(Self(Socket::new(Domain::PACKET, kind.nonblocking(), None)?))
     }
 
-    pub fn socket(&self) -> &Socket {
-        &self.0
-    }
-
     /// Puts a `virtio_net_hdr`, which tells of offloads, before each frame.
     pub fn report_offloads(&self) -> io::Result<()> {
         sockopt_impl!(VnetHeader, SetOnly, SOL_PACKET, PACKET_VNET_HDR, bool);
-        Ok(setsockopt(self, VnetHeader, &true)?)
+        Ok(setsockopt(&self.0, VnetHeader, &true)?)
     }
 
     /// Replaces the filter in one step.
@@ -86,13 +83,7 @@ impl PacketSocket {
     /// How many frames have found the buffer full since the last call.
     pub fn take_drops(&self) -> u32 {
         sockopt_impl!(Stats, GetOnly, SOL_PACKET, PACKET_STATISTICS, tpacket_stats);
-        socket::getsockopt(self, Stats).map_or(0, |counts| counts.tp_drops)
-    }
-}
-
-impl AsFd for PacketSocket {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.as_fd()
+        socket::getsockopt(&self.0, Stats).map_or(0, |counts| counts.tp_drops)
     }
 }
 

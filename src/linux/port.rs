@@ -1,9 +1,10 @@
 //! UDP port 654 on one interface, for one address family.
 
 use std::io::{self, IoSlice, IoSliceMut};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV4, SocketAddrV6};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
+use nix::sys::socket::ControlMessage::{Ipv4PacketInfo, Ipv4Ttl, Ipv6HopLimit, Ipv6PacketInfo};
 use nix::sys::socket::{
     self, ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, setsockopt, sockopt,
 };
@@ -35,64 +36,60 @@ pub(crate) struct Port {
 
 impl Port {
     pub fn open(device: u32, family: Family) -> io::Result<Self> {
-        let (socket, any) = match family {
-            Family::V4 => (open_v4()?, IpAddr::from(Ipv4Addr::UNSPECIFIED)),
-            Family::V6 => (open_v6()?, IpAddr::from(Ipv6Addr::UNSPECIFIED)),
+        let any = match family {
+            Family::V4 => SocketAddr::from((Ipv4Addr::UNSPECIFIED, PORT)),
+            Family::V6 => SocketAddr::from((Ipv6Addr::UNSPECIFIED, PORT)),
         };
+        let socket = Socket::new(Domain::for_address(any), Type::DGRAM.nonblocking(), None)?;
+        if family == Family::V4 {
+            // Bound to the device alone, unicasts would follow a route or go to the no-route device.
+            setsockopt(&socket, sockopt::DontRoute, &true)?;
+            socket.set_broadcast(true)?;
+            setsockopt(&socket, sockopt::Ipv4RecvTtl, &true)?;
+        } else {
+            socket.set_only_v6(true)?;
+            socket.set_multicast_loop_v6(false)?;
+            socket.set_recv_hoplimit_v6(true)?;
+        }
         socket.bind_device_by_index_v4(device.try_into().ok())?;
-        // After the type of service, which resets it.
-        socket.set_priority(CONTROL_PRIORITY)?;
         reserve_receiving(&socket, BUFFER_BYTES)?;
         reserve_sending(&socket, BUFFER_BYTES)?;
-        socket.bind(&SocketAddr::from((any, PORT)).into())?;
-        Ok(Self { socket, device })
+        socket.bind(&any.into())?;
+        let port = Self { socket, device };
+        port.set_urgent(family, true).map(|()| port)
     }
 
     /// Sends to a neighbour, or with no `to`, to everyone in range.
     pub fn send(&self, from: IpAddr, to: Option<IpAddr>, ttl: u8, bytes: &[u8]) -> io::Result<()> {
         let ttl = libc::c_int::from(ttl.max(1));
-        let send = |extras: &[ControlMessage], to: SocketAddr| {
-            let (fd, parts, to) = (
-                self.socket.as_raw_fd(),
-                [IoSlice::new(bytes)],
-                SockaddrStorage::from(to),
-            );
-            socket::sendmsg(fd, &parts, extras, MsgFlags::empty(), Some(&to))?;
+        let send = |extras: [ControlMessage; 2], to: SockaddrStorage| {
+            let (fd, parts) = (self.socket.as_raw_fd(), [IoSlice::new(bytes)]);
+            socket::sendmsg(fd, &parts, &extras, MsgFlags::empty(), Some(&to))?;
             Ok(())
         };
-        match (from, to) {
-            (IpAddr::V4(from), None | Some(IpAddr::V4(_))) => {
+        let everyone = match from {
+            IpAddr::V4(_) => Ipv4Addr::BROADCAST.into(),
+            IpAddr::V6(_) => ALL_NODES.into(),
+        };
+        match (from, to.unwrap_or(everyone)) {
+            (IpAddr::V4(from), IpAddr::V4(to)) => {
+                let s_addr = from.to_bits().to_be();
                 let origin = libc::in_pktinfo {
                     ipi_ifindex: self.device as libc::c_int,
-                    ipi_spec_dst: libc::in_addr {
-                        s_addr: from.to_bits().to_be(),
-                    },
+                    ipi_spec_dst: libc::in_addr { s_addr },
                     ipi_addr: libc::in_addr { s_addr: 0 },
                 };
-                let extras = [
-                    ControlMessage::Ipv4PacketInfo(&origin),
-                    ControlMessage::Ipv4Ttl(&ttl),
-                ];
-                send(
-                    &extras,
-                    (to.unwrap_or(Ipv4Addr::BROADCAST.into()), PORT).into(),
-                )
+                let to = SocketAddrV4::new(to, PORT);
+                send([Ipv4PacketInfo(&origin), Ipv4Ttl(&ttl)], to.into())
             }
-            (IpAddr::V6(from), to) => {
-                let IpAddr::V6(to) = to.unwrap_or(ALL_NODES.into()) else {
-                    return Err(io::ErrorKind::InvalidInput.into());
-                };
+            (IpAddr::V6(from), IpAddr::V6(to)) => {
+                let s6_addr = from.octets();
                 let origin = libc::in6_pktinfo {
                     ipi6_ifindex: self.device,
-                    ipi6_addr: libc::in6_addr {
-                        s6_addr: from.octets(),
-                    },
+                    ipi6_addr: libc::in6_addr { s6_addr },
                 };
-                let extras = [
-                    ControlMessage::Ipv6PacketInfo(&origin),
-                    ControlMessage::Ipv6HopLimit(&ttl),
-                ];
-                send(&extras, SocketAddrV6::new(to, PORT, 0, self.device).into())
+                let to = SocketAddrV6::new(to, PORT, 0, self.device);
+                send([Ipv6PacketInfo(&origin), Ipv6HopLimit(&ttl)], to.into())
             }
             _ => Err(io::ErrorKind::InvalidInput.into()),
         }
@@ -105,6 +102,7 @@ impl Port {
             Family::V4 => self.socket.set_tos_v4(class)?,
             Family::V6 => self.socket.set_tclass_v6(class)?,
         }
+        // After the type of service, which resets it.
         (self.socket).set_priority(if urgent { CONTROL_PRIORITY } else { 0 })
     }
 
@@ -129,25 +127,6 @@ impl Port {
             length: message.bytes,
         })
     }
-}
-
-fn open_v4() -> io::Result<Socket> {
-    let socket = Socket::new(Domain::IPV4, Type::DGRAM.nonblocking(), None)?;
-    // Bound to the device alone, unicasts would follow a route or go to the no-route device.
-    setsockopt(&socket, sockopt::DontRoute, &true)?;
-    socket.set_broadcast(true)?;
-    setsockopt(&socket, sockopt::Ipv4RecvTtl, &true)?;
-    socket.set_tos_v4(TYPE_OF_SERVICE)?;
-    Ok(socket)
-}
-
-fn open_v6() -> io::Result<Socket> {
-    let socket = Socket::new(Domain::IPV6, Type::DGRAM.nonblocking(), None)?;
-    socket.set_only_v6(true)?;
-    socket.set_multicast_loop_v6(false)?;
-    socket.set_recv_hoplimit_v6(true)?;
-    socket.set_tclass_v6(TYPE_OF_SERVICE)?;
-    Ok(socket)
 }
 
 impl AsFd for Port {

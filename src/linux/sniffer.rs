@@ -33,8 +33,8 @@ pub(crate) struct Claim {
 }
 
 struct SeenFrame {
-    source: IpAddr,
-    digest: u32,
+    /// Its source, and its digest.
+    message: (IpAddr, u32),
     mac: Mac,
 }
 
@@ -49,7 +49,7 @@ pub(crate) struct ControlSniffer {
 impl ControlSniffer {
     pub fn open(device: u32) -> io::Result<Self> {
         let socket = PacketSocket::open(Type::DGRAM)?;
-        socket.socket().set_priority(CONTROL_PRIORITY)?;
+        socket.set_priority(CONTROL_PRIORITY)?;
         socket.filter(&[
             Op::Word(bpf::ETHERTYPE),
             Op::IfEqual(v6::ETHERTYPE.into(), "v6"),
@@ -116,37 +116,26 @@ impl ControlSniffer {
     }
 
     fn note(&mut self, ethertype: u16, mac: Mac, bytes: &[u8]) -> Option<Claim> {
-        if ethertype == arp::ETHERTYPE {
-            let message = arp::parse(bytes)?;
-            return Some(Claim {
-                address: message.sender.into(),
-                mac,
-                answer: message.reply,
-            });
-        }
-        let packet = View::new(bytes)?;
-        if packet.protocol() != ip::UDP {
-            let message = ndp::parse(packet).filter(|it| it.reply)?;
-            return Some(Claim {
-                address: message.target.into(),
-                mac,
-                answer: true,
-            });
-        }
-        let source = packet.source();
-        let digest = digest(packet.body().get(ip::UDP_HEADER..)?);
-        if self.seen.len() == BACKLOG {
-            self.seen.pop_front();
-        }
-        self.seen.push_back(SeenFrame {
-            source,
-            digest,
-            mac,
-        });
+        let (address, answer) = if ethertype == arp::ETHERTYPE {
+            arp::parse(bytes).map(|it| (it.sender.into(), it.reply))?
+        } else if let Some(packet) = View::new(bytes).filter(|it| it.protocol() == ip::UDP) {
+            let message = (
+                packet.source(),
+                digest(packet.body().get(ip::UDP_HEADER..)?),
+            );
+            if self.seen.len() == BACKLOG {
+                self.seen.pop_front();
+            }
+            self.seen.push_back(SeenFrame { message, mac });
+            (packet.source(), false)
+        } else {
+            let message = ndp::parse(View::new(bytes)?).filter(|it| it.reply)?;
+            (message.target.into(), true)
+        };
         Some(Claim {
-            address: source,
+            address,
             mac,
-            answer: false,
+            answer,
         })
     }
 
@@ -156,10 +145,7 @@ impl ControlSniffer {
     /// could lend its hardware address to a true one.
     pub fn take_sender(&mut self, source: IpAddr, message: &[u8]) -> Option<Mac> {
         let wanted = (source, digest(message));
-        let position = self
-            .seen
-            .iter()
-            .position(|it| (it.source, it.digest) == wanted)?;
+        let position = self.seen.iter().position(|it| it.message == wanted)?;
         self.seen.remove(position).map(|frame| frame.mac)
     }
 
@@ -196,15 +182,11 @@ impl ControlSniffer {
 /// The address that an outgoing frame asks for, on behalf of a socket.
 fn sought(ethertype: u16, bytes: &[u8]) -> Option<IpAddr> {
     if ethertype == arp::ETHERTYPE {
-        return arp::parse(bytes)
-            .filter(|it| !it.reply)
-            .map(|it| it.target.into());
+        return Some(arp::parse(bytes).filter(|it| !it.reply)?.target.into());
     }
     // With a link-local source it is for a redirect, which IPv6 has no setting to turn off.
     let packet = View::new(bytes).filter(|it| !ip::is_link_local(it.source()))?;
-    ndp::parse(packet)
-        .filter(|it| !it.reply)
-        .map(|it| it.target.into())
+    Some(ndp::parse(packet).filter(|it| !it.reply)?.target.into())
 }
 
 fn digest(message: &[u8]) -> u32 {

@@ -17,14 +17,10 @@ pub(crate) enum Origin {
 pub(crate) fn pack(origin: Origin, packet: View<'_>) -> Vec<u8> {
     let words = match origin {
         Origin::NoRoute => [0; 4],
-        Origin::Capture(Offload {
-            checksum: None,
-            segment,
-        }) => [1, segment, 0, 0],
-        Origin::Capture(Offload {
-            checksum: Some((start, at)),
-            segment,
-        }) => [2, segment, start, at],
+        Origin::Capture(Offload { checksum, segment }) => match checksum {
+            None => [1, segment, 0, 0],
+            Some((start, at)) => [2, segment, start, at],
+        },
     };
     [words.map(u16::to_ne_bytes).as_flattened(), packet.bytes()].concat()
 }

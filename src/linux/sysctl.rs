@@ -149,14 +149,11 @@ impl Sysctls {
     }
 
     fn ensure(&mut self, mut wanted: Vec<(String, i32)>) -> Result<(), Refused> {
-        wanted.retain(|(key, set)| match self.read(key) {
-            Some(found) if found != *set => {
-                self.journal
-                    .changes
-                    .insert(key.clone(), Change { found, set: *set });
-                true
-            }
-            _ => false,
+        wanted.retain(|&(ref key, set)| {
+            let found = self.read(key).filter(|&found| found != set);
+            let change = found.map(|found| (key.clone(), Change { found, set }));
+            self.journal.changes.extend(change);
+            found.is_some()
         });
         if !wanted.is_empty() {
             self.save();
@@ -178,25 +175,19 @@ impl Sysctls {
 
     /// A value that someone else has changed since is theirs, and stays.
     fn restore(&mut self) {
-        for (key, change) in std::mem::take(&mut self.journal.changes) {
-            if self.read(&key) == Some(change.set)
-                && let Err(error) = self.write(&key, change.found)
+        for (key, Change { found, set }) in std::mem::take(&mut self.journal.changes) {
+            if self.read(&key) == Some(set)
+                && let Err(error) = self.write(&key, found)
             {
-                warn!(
-                    "can't put /proc/sys/net/{key} back to {}: {error}",
-                    change.found
-                );
+                warn!("can't put /proc/sys/net/{key} back to {found}: {error}");
             }
         }
         let _ = fs::remove_file(&self.journal_path);
     }
 
     fn read(&self, key: &str) -> Option<i32> {
-        fs::read_to_string(self.root.join(key))
-            .ok()?
-            .trim()
-            .parse()
-            .ok()
+        let text = fs::read_to_string(self.root.join(key)).ok()?;
+        text.trim().parse().ok()
     }
 
     fn write(&self, key: &str, value: i32) -> io::Result<()> {

@@ -20,9 +20,8 @@ impl Tun {
         let mut request = request_about(name);
         request.ifr_ifru.ifru_flags = (libc::IFF_TUN | libc::IFF_NO_PI | libc::IFF_TUN_EXCL) as _;
         // SAFETY: TUNSETIFF reads and writes one `ifreq`, which outlives the call.
-        if unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &raw mut request) } < 0 {
-            return Err(io::Error::last_os_error());
-        }
+        let code = unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &raw mut request) };
+        nix::Error::result(code)?;
         Ok(Self(file))
     }
 

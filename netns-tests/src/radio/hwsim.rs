@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use manetd::genl::{Answers, Attributes, Family, Scope};
+use manetd::genl::{Attributes, Family, Scope};
 use nix::sys::socket::{setsockopt, sockopt};
 
 use super::air::{self, Air, Radio, lock};

@@ -59,13 +59,15 @@ struct Queue {
 }
 
 impl Queue {
-    fn open(device: u32, class: Class, whole: bool) -> io::Result<Self> {
+    fn open(device: u32, class: Class, whole: bool, poller: &Poller) -> io::Result<Self> {
         let socket = PacketSocket::open(Type::RAW)?;
         socket.report_offloads()?;
-        setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
+        setsockopt(&*socket, sockopt::ReceiveTimestampns, &true)?;
         let budget = Budget::new(class);
         socket.filter(&filter::program(class, whole, budget.sampling()))?;
         socket.listen(device, BUFFER_BYTES)?;
+        poller.watch(&*socket, Source::Capture)?;
+        poller.report_once(&*socket, Source::Capture)?;
         Ok(Self {
             class,
             socket,
@@ -103,23 +105,17 @@ impl Queue {
                 continue;
             };
             let outgoing = arrival.outgoing;
-            if self
-                .budget
-                .count(filter::bucket(view, outgoing), view.length(), now)
-            {
+            let bucket = filter::bucket(view, outgoing);
+            if self.budget.count(bucket, view.length(), now) {
                 self.refilter();
             }
             let keep = self.whole && outgoing && offload.can_finish(view);
-            let bytes = if keep {
-                stored::pack(Origin::Capture(offload), view)
-            } else {
-                Vec::new()
-            };
+            let bytes = keep.then(|| stored::pack(Origin::Capture(offload), view));
             let peer = if outgoing { to } else { arrival.sender };
             let frame = Frame {
                 outgoing,
                 peer,
-                packet: view.describe(bytes),
+                packet: view.describe(bytes.unwrap_or_default()),
             };
             self.head = Some((arrival.stamp, frame));
             return;
@@ -137,11 +133,8 @@ fn split(bytes: &[u8]) -> Option<(Offload, Mac, View<'_>)> {
         checksum: needs_checksum.then_some((start, field(8))),
         segment: if is_giant { field(4) } else { 0 },
     };
-    Some((
-        offload,
-        Mac::read(frame)?,
-        View::new(frame.get(ETHERNET_HEADER..)?)?,
-    ))
+    let packet = View::new(frame.get(ETHERNET_HEADER..)?)?;
+    Some((offload, Mac::read(frame)?, packet))
 }
 
 pub(crate) struct DataCapture {
@@ -155,15 +148,9 @@ pub(crate) struct DataCapture {
 impl DataCapture {
     /// With `whole`, outgoing packets come with the bytes to send them again.
     pub fn open(device: u32, whole: bool, poller: &Poller) -> io::Result<Self> {
-        let queue = |class| -> io::Result<Queue> {
-            let queue = Queue::open(device, class, whole)?;
-            poller.watch(&queue.socket, Source::Capture)?;
-            poller.report_once(&queue.socket, Source::Capture)?;
-            Ok(queue)
-        };
-        let queues = [queue(Class::Tcp)?, queue(Class::Other)?];
+        let queue = |class| Queue::open(device, class, whole, poller);
         Ok(Self {
-            queues,
+            queues: [queue(Class::Tcp)?, queue(Class::Other)?],
             last_frame: None,
             next_batch: None,
             armed: true,
@@ -212,13 +199,10 @@ impl DataCapture {
         while let Some(queue) = (self.queues.iter_mut())
             .filter(|queue| queue.head.as_ref().is_some_and(|(stamp, _)| is_due(*stamp)))
             .min_by_key(|queue| queue.head.as_ref().map(|(stamp, _)| *stamp))
+            && let Some((_, frame)) = queue.head.take()
         {
             any = true;
-            queue
-                .head
-                .take()
-                .into_iter()
-                .for_each(|(_, frame)| each(frame));
+            each(frame);
             queue.advance(buffer, now);
         }
         for queue in &mut self.queues {
@@ -244,7 +228,7 @@ impl DataCapture {
         } else if self.queues.iter().any(|queue| queue.head.is_some()) {
             self.next_batch = Some(now);
         } else if self.next_batch.is_none_or(|due| due <= now) {
-            let arm = |queue: &Queue| poller.report_once(&queue.socket, Source::Capture).is_ok();
+            let arm = |it: &Queue| poller.report_once(&*it.socket, Source::Capture).is_ok();
             self.armed = self.armed || self.queues.iter().all(arm);
             self.next_batch = (!self.armed).then_some(now + BATCH_GAP);
         }
@@ -253,7 +237,5 @@ impl DataCapture {
 
 /// The clock of the kernel's time stamps, which serve only to put frames in order.
 fn wall_clock() -> Duration {
-    SystemTime::now()
-        .duration_since(SystemTime::UNIX_EPOCH)
-        .unwrap_or_default()
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }

@@ -35,6 +35,13 @@ pub(crate) fn ethertype(family: Family) -> u16 {
     }
 }
 
+pub(crate) fn octets(address: IpAddr) -> Vec<u8> {
+    match address {
+        IpAddr::V4(it) => it.octets().into(),
+        IpAddr::V6(it) => it.octets().into(),
+    }
+}
+
 /// Whether it is an IPv6 address that means nothing beyond its link.
 pub(crate) fn is_link_local(address: IpAddr) -> bool {
     matches!(address, IpAddr::V6(it) if it.is_unicast_link_local())
@@ -147,15 +154,12 @@ impl<'a> View<'a> {
 
     /// The length of the IP header, and of the TCP or UDP header if there is one.
     fn headers_length(self) -> usize {
-        self.header.length
-            + match self.transport() {
-                Some(TCP) => self
-                    .body()
-                    .get(12)
-                    .map_or(0, |words| usize::from(words >> 4) * 4),
-                Some(UDP) => UDP_HEADER,
-                _ => 0,
-            }
+        let transport = match (self.transport(), self.body().get(12)) {
+            (Some(TCP), Some(words)) => usize::from(words >> 4) * 4,
+            (Some(UDP), _) => UDP_HEADER,
+            _ => 0,
+        };
+        self.header.length + transport
     }
 
     /// CRC-32 of what neither a hop nor an offload changes. This is part of the protocol: two
@@ -187,6 +191,15 @@ impl<'a> View<'a> {
         match self.family() {
             Family::V4 => &self.bytes[v4::SOURCE_AT as usize..][..8],
             Family::V6 => &self.bytes[v6::SOURCE_AT as usize..][..32],
+        }
+    }
+
+    /// Where in the body TCP, UDP or ICMP has its checksum.
+    fn checksum_at(self) -> usize {
+        match self.protocol() {
+            TCP => TCP_CHECKSUM_AT,
+            UDP => UDP_CHECKSUM_AT,
+            _ => 2,
         }
     }
 
@@ -248,11 +261,7 @@ fn seal(packet: &mut [u8], header_length: usize) -> Option<()> {
         4 => v4::seal(packet, header_length),
         _ => v6::seal(packet),
     }
-    let at = match View::new(packet)?.protocol() {
-        TCP => TCP_CHECKSUM_AT,
-        UDP => UDP_CHECKSUM_AT,
-        _ => 2,
-    };
+    let at = View::new(packet)?.checksum_at();
     packet.get_mut(header_length + at..)?.get_mut(..2)?.fill(0);
     let sum = nonzero(View::new(packet)?.transport_checksum());
     write_u16(packet, header_length + at, sum);

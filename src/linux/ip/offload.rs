@@ -1,8 +1,8 @@
 //! Work that the kernel left to the network card, done here for a packet that is sent again.
 
 use super::{
-    SCTP, TCP, TCP_CHECKSUM_AT, TCP_CWR, TCP_FIN_PSH, TCP_FLAGS_AT, UDP, UDP_CHECKSUM_AT, View,
-    checksum, nonzero, read_u32, seal, v4, write_u16,
+    SCTP, TCP, TCP_CWR, TCP_FIN_PSH, TCP_FLAGS_AT, UDP, View, checksum, nonzero, read_u32, seal,
+    v4, write_u16,
 };
 use crate::wire::Family;
 
@@ -51,10 +51,7 @@ impl Offload {
             // The field holds the pseudo-header's sum already.
             let covered = bytes.get_mut(usize::from(start)..)?;
             let sum = nonzero(checksum(&[covered]));
-            covered
-                .get_mut(usize::from(offset)..)?
-                .get_mut(..2)?
-                .copy_from_slice(&sum.to_be_bytes());
+            *covered.get_mut(offset.into()..)?.first_chunk_mut()? = sum.to_be_bytes();
         }
         Some(bytes)
     }
@@ -65,12 +62,7 @@ fn cut(packet: View<'_>, size: usize) -> Option<Vec<Vec<u8>>> {
     let (headers, payload) = packet.bytes().split_at_checked(packet.headers_length())?;
     let start = packet.header.length;
     let is_tcp = packet.protocol() == TCP;
-    let checksum_at = if is_tcp {
-        TCP_CHECKSUM_AT
-    } else {
-        UDP_CHECKSUM_AT
-    };
-    if size == 0 || headers.len() < start + checksum_at + 2 {
+    if size == 0 || headers.len() < start + packet.checksum_at() + 2 {
         return None;
     }
     let count = payload.len().div_ceil(size);

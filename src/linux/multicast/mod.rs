@@ -1,7 +1,6 @@
 //! Multicast between this host, its subnets and the daemon. It needs no multicast routing in the
 //! kernel: nftables turns a group's frames into TUN devices, and raw sockets bring packets back.
 
-mod injector;
 mod members;
 mod packet;
 mod rules;
@@ -12,10 +11,11 @@ use std::net::IpAddr;
 use socket2::Socket;
 use tracing::{debug, warn};
 
-use self::injector::Injector;
 use self::members::Members;
 pub(crate) use self::packet::Packet;
+use self::rules::{LOCAL_MARK, SUBNET_MARK};
 use super::Mac;
+use super::injector::Injector;
 use super::netlink::Netlink;
 use super::netlink::links::Device;
 use super::nftables::{Family, Table};
@@ -25,6 +25,7 @@ use crate::time::Instant;
 
 const TABLE: &str = "manetd-multicast";
 const QUEUE_PACKETS: u32 = 1024;
+const BUFFER_BYTES: usize = 512 << 10;
 const ETHERNET_HEADER: usize = 14;
 
 /// What is to be carried, and between which devices.
@@ -85,7 +86,7 @@ impl MulticastIo {
             redirects: Vec::new(),
             joined: Vec::new(),
             members: Members::default(),
-            injector: Injector::open()?,
+            injector: Injector::with(BUFFER_BYTES, Some([LOCAL_MARK, SUBNET_MARK]))?,
         })
     }
 
@@ -97,11 +98,7 @@ impl MulticastIo {
         netlink: &mut Netlink,
         poller: &Poller,
     ) -> io::Result<()> {
-        let works = |it: &Redirect| {
-            devices
-                .iter()
-                .any(|device| device.index == it.index && device.up)
-        };
+        let works = |own: &Redirect| devices.iter().any(|it| it.index == own.index && it.up);
         let working = self.redirects.iter().take_while(|it| works(it)).count();
         let needed = 1 + plan.subnets.len();
         if *plan == self.plan && working == needed {
@@ -178,7 +175,7 @@ impl MulticastIo {
     pub fn to_subnets(&self, from: Ingress, packet: Packet<'_>) {
         for (place, device) in self.plan.subnets.iter().enumerate() {
             if ![Ingress::Subnet(place), Ingress::Host(Some(place))].contains(&from)
-                && let Err(error) = self.injector.to_subnet(packet, device)
+                && let Err(error) = self.injector.to_link(packet, device)
             {
                 debug!("can't send multicast on {}: {error}", device.name);
             }
@@ -188,9 +185,7 @@ impl MulticastIo {
     /// Hands a packet to this host's members. It arrives on one device only, since an ordinary
     /// socket gets what arrives on any: the first that has members, its own subnet before the mesh.
     pub fn deliver(&mut self, from: Ingress, packet: Packet<'_>, now: Instant) {
-        let Plan {
-            meshes, subnets, ..
-        } = &self.plan;
+        let (meshes, subnets) = (&self.plan.meshes, &self.plan.subnets);
         let home = match from {
             // The kernel has seen to it.
             Ingress::Host(_) => return,

@@ -39,12 +39,8 @@ impl<'a> Packet<'a> {
         let (header, offset, more) = match (view.family(), bytes[v6::PROTOCOL_AT as usize]) {
             (Family::V4, _) => {
                 let place = read_u16(bytes, v4::FRAGMENT_AT as usize)?;
-                let header = bytes.len() - view.body().len();
-                (
-                    header,
-                    (place & v4::OFFSET_MASK) * 8,
-                    place & IPV4_MORE != 0,
-                )
+                let (offset, more) = ((place & v4::OFFSET_MASK) * 8, place & IPV4_MORE != 0);
+                (bytes.len() - view.body().len(), offset, more)
             }
             (Family::V6, HOP_BY_HOP) => return None,
             (Family::V6, FRAGMENT) => {
@@ -73,7 +69,7 @@ impl<'a> Packet<'a> {
     }
 
     /// The group's hardware address (RFC 1112, 6.4, and RFC 2464, 7).
-    pub(super) fn group_mac(self) -> Mac {
+    pub fn group_mac(self) -> Mac {
         match self.group {
             IpAddr::V4(group) => {
                 let [_, a, b, c] = group.octets();
@@ -88,7 +84,7 @@ impl<'a> Packet<'a> {
 
     /// The packet in fragments of at most `mtu` bytes. "Don't fragment" is passed over, since a
     /// sender to a group never learns of a narrow link.
-    pub(super) fn fitted(self, mtu: usize) -> Vec<Vec<u8>> {
+    pub fn fitted(self, mtu: usize) -> Vec<Vec<u8>> {
         let body = &self.bytes[self.header..];
         if self.bytes.len() <= mtu {
             return vec![match self.group {

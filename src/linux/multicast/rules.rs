@@ -2,11 +2,15 @@
 
 use std::net::IpAddr;
 
-use super::injector::{LOCAL_MARK, SUBNET_MARK};
 use super::packet::{HOP_BY_HOP, IGMP};
-use crate::linux::ip::ethertype;
+use crate::linux::ip::{ethertype, octets, v4, v6};
 use crate::linux::nftables::{Chain, Header, Hook, Step};
 use crate::wire::Family;
+
+/// Marks a packet that is only for this host. The rules drop it before it leaves.
+pub(super) const LOCAL_MARK: u32 = 654;
+/// Marks one for a subnet, which the rules must not hand back to the daemon.
+pub(super) const SUBNET_MARK: u32 = 655;
 
 fn marked(mark: u32, verdict: Step) -> Vec<Step> {
     let mark = mark.to_ne_bytes().into();
@@ -16,10 +20,11 @@ fn marked(mark: u32, verdict: Step) -> Vec<Step> {
 /// A rule for each group. Reports of membership are left alone.
 fn each(groups: &[IpAddr], verdict: &Step) -> Vec<Vec<Step>> {
     let rule = |&group: &IpAddr| {
-        let (at, address, protocol_at, reports) = match group {
-            IpAddr::V4(it) => (16, it.octets().to_vec(), 9, IGMP),
-            IpAddr::V6(it) => (24, it.octets().to_vec(), 6, HOP_BY_HOP),
+        let (at, protocol_at, reports) = match group {
+            IpAddr::V4(_) => (v4::DESTINATION_AT, v4::PROTOCOL_AT, IGMP),
+            IpAddr::V6(_) => (v6::DESTINATION_AT, v6::PROTOCOL_AT, HOP_BY_HOP),
         };
+        let address = octets(group);
         vec![
             // Read from the frame, this also passes over those of a VLAN, and the copies that the
             // kernel loops back to its own sockets, which have no Ethernet header.

@@ -4,9 +4,23 @@
 //! fill the rest in many ways. So nothing is decoded until it is asked for, and an attribute of the
 //! wrong size reads as absent.
 
-use netlink_packet_core::{DefaultNla, NLA_F_NESTED, NLA_HEADER_SIZE, NlasIterator};
+use std::net::IpAddr;
+
+use netlink_packet_core::{DefaultNla, NLA_F_NESTED, NLA_HEADER_SIZE, NlasIterator, parse_ip};
 
 use super::socket::emit;
+
+/// An attribute's number, or the member of a kernel enum that stands for it.
+pub trait Kind: Copy {
+    /// As it is sent.
+    fn number(self) -> u16;
+}
+
+impl Kind for u16 {
+    fn number(self) -> u16 {
+        self
+    }
+}
 
 /// Attributes being written.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -19,34 +33,35 @@ impl Attributes {
     }
 
     /// Adds an attribute, of less than 64 KiB.
-    pub fn bytes(mut self, kind: u16, value: &[u8]) -> Self {
-        self.0.extend(emit(&DefaultNla::new(kind, value.into())));
+    pub fn bytes(mut self, kind: impl Kind, value: &[u8]) -> Self {
+        let attribute = DefaultNla::new(kind.number(), value.into());
+        self.0.extend(emit(&attribute));
         self
     }
 
     /// Adds a 32-bit number.
-    pub fn u32(self, kind: u16, value: u32) -> Self {
+    pub fn u32(self, kind: impl Kind, value: u32) -> Self {
         self.bytes(kind, &value.to_ne_bytes())
     }
 
     /// Adds a 32-bit number in network byte order.
-    pub fn be32(self, kind: u16, value: u32) -> Self {
+    pub fn be32(self, kind: impl Kind, value: u32) -> Self {
         self.bytes(kind, &value.to_be_bytes())
     }
 
     /// Adds an attribute with no value.
-    pub fn flag(self, kind: u16) -> Self {
+    pub fn flag(self, kind: impl Kind) -> Self {
         self.bytes(kind, &[])
     }
 
     /// Adds a string.
-    pub fn text(self, kind: u16, value: &str) -> Self {
+    pub fn text(self, kind: impl Kind, value: &str) -> Self {
         self.bytes(kind, &[value.as_bytes(), &[0]].concat())
     }
 
     /// Adds attributes within an attribute.
-    pub fn nested(self, kind: u16, inner: Self) -> Self {
-        self.bytes(kind | NLA_F_NESTED, &inner.0)
+    pub fn nested(self, kind: impl Kind, inner: Self) -> Self {
+        self.bytes(kind.number() | NLA_F_NESTED, &inner.0)
     }
 
     /// A message's payload: its fixed `header`, and then these.
@@ -74,38 +89,43 @@ impl<'a> View<'a> {
     }
 
     /// The value of the first attribute of this kind.
-    pub fn bytes(self, kind: u16) -> Option<&'a [u8]> {
-        self.iter().find(|each| each.0 == kind).map(|each| each.1)
+    pub fn bytes(self, kind: impl Kind) -> Option<&'a [u8]> {
+        Some(self.iter().find(|each| each.0 == kind.number())?.1)
     }
 
     /// A value of exactly `N` bytes.
-    pub fn array<const N: usize>(self, kind: u16) -> Option<[u8; N]> {
+    pub fn array<const N: usize>(self, kind: impl Kind) -> Option<[u8; N]> {
         self.bytes(kind)?.try_into().ok()
     }
 
     /// A 16-bit number.
-    pub fn u16(self, kind: u16) -> Option<u16> {
+    pub fn u16(self, kind: impl Kind) -> Option<u16> {
         self.array(kind).map(u16::from_ne_bytes)
     }
 
     /// A 32-bit number.
-    pub fn u32(self, kind: u16) -> Option<u32> {
+    pub fn u32(self, kind: impl Kind) -> Option<u32> {
         self.array(kind).map(u32::from_ne_bytes)
     }
 
+    /// An address of either family.
+    pub fn ip(self, kind: impl Kind) -> Option<IpAddr> {
+        parse_ip(self.bytes(kind)?).ok()
+    }
+
     /// Whether there is an attribute of this kind.
-    pub fn has(self, kind: u16) -> bool {
+    pub fn has(self, kind: impl Kind) -> bool {
         self.bytes(kind).is_some()
     }
 
     /// A string.
-    pub fn text(self, kind: u16) -> Option<&'a str> {
+    pub fn text(self, kind: impl Kind) -> Option<&'a str> {
         let text = self.bytes(kind)?.split(|&byte| byte == 0).next()?;
         std::str::from_utf8(text).ok()
     }
 
     /// The attributes within an attribute; none if it is absent.
-    pub fn nested(self, kind: u16) -> Self {
+    pub fn nested(self, kind: impl Kind) -> Self {
         Self(self.bytes(kind).unwrap_or_default())
     }
 

@@ -7,8 +7,8 @@ use std::time::Duration;
 use netlink_packet_core::{NLM_F_ACK, NLM_F_DUMP};
 use netlink_sys::protocols::NETLINK_GENERIC;
 
-pub use super::attributes::{Attributes, View};
-use super::socket::{Request, Socket};
+pub use super::attributes::{Attributes, Kind, View};
+use super::socket::{Socket, request};
 
 /// The command, the family's version, and two reserved bytes.
 const HEADER_BYTES: usize = 4;
@@ -23,12 +23,6 @@ pub enum Scope {
     One,
     /// A dump.
     All,
-}
-
-/// Something that answers commands: the kernel, or a made-up driver in a test.
-pub trait Answers {
-    /// Sends a command and returns the attributes of each reply.
-    fn ask(&mut self, command: u8, scope: Scope, with: Attributes) -> io::Result<Vec<Attributes>>;
 }
 
 /// A socket that talks to one generic netlink family. It blocks.
@@ -51,9 +45,30 @@ impl Family {
         Ok(family)
     }
 
+    /// Sends a command and returns the attributes of each reply.
+    pub fn ask(
+        &mut self,
+        command: u8,
+        scope: Scope,
+        with: Attributes,
+    ) -> io::Result<Vec<Attributes>> {
+        let flags = match scope {
+            Scope::One => NLM_F_ACK,
+            Scope::All => NLM_F_DUMP,
+        };
+        let (request, mut replies) = (self.request(command, flags, &with), Vec::new());
+        self.socket.exchange(request, &mut |payload| {
+            let attributes = payload
+                .get(HEADER_BYTES..)
+                .filter(|_| replies.len() < MAX_REPLIES);
+            replies.extend(attributes.map(|it| Attributes(it.to_vec())));
+        })?;
+        Ok(replies)
+    }
+
     /// Sends a command. Only a failure is answered.
     pub fn tell(&mut self, command: u8, with: &Attributes) -> io::Result<()> {
-        self.socket.send(&[self.request(command, 0, with)])
+        self.socket.send(vec![self.request(command, 0, with)])
     }
 
     /// Waits for a message of the family that nobody asked for, and returns it with its command.
@@ -67,30 +82,13 @@ impl Family {
         Ok(parts.map(|(&[command, ..], attributes)| (command, View(attributes))))
     }
 
-    fn request(&self, command: u8, flags: u16, with: &Attributes) -> Request {
-        Request::new(self.id, flags, with.after(&[command, 1, 0, 0]))
+    fn request(&self, command: u8, flags: u16, with: &Attributes) -> Vec<u8> {
+        request(self.id, flags, &with.after(&[command, 1, 0, 0]))
     }
 }
 
 impl AsFd for Family {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.socket.as_fd()
-    }
-}
-
-impl Answers for Family {
-    fn ask(&mut self, command: u8, scope: Scope, with: Attributes) -> io::Result<Vec<Attributes>> {
-        let flags = match scope {
-            Scope::One => NLM_F_ACK,
-            Scope::All => NLM_F_DUMP,
-        };
-        let (request, mut replies) = (self.request(command, flags, &with), Vec::new());
-        self.socket.exchange(request, &mut |payload| {
-            let attributes = payload
-                .get(HEADER_BYTES..)
-                .filter(|_| replies.len() < MAX_REPLIES);
-            replies.extend(attributes.map(|it| Attributes(it.to_vec())));
-        })?;
-        Ok(replies)
     }
 }

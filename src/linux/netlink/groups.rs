@@ -6,11 +6,11 @@
 use std::io;
 use std::net::IpAddr;
 
-use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE, Parseable};
+use netlink_packet_core::Parseable;
 use netlink_packet_route::AddressFamily;
 use netlink_packet_route::route::{RouteAttribute, RouteMessage, RouteProtocol, RouteType};
 
-use super::routes::{PROTOCOL, ip, ours};
+use super::routes::{self, PROTOCOL, ours};
 use super::{Netlink, emit};
 
 /// A group, and the index of its device.
@@ -18,8 +18,7 @@ pub(crate) type GroupRoute = (IpAddr, u32);
 
 impl Netlink {
     pub fn add_group_route(&mut self, route: GroupRoute) -> io::Result<()> {
-        let flags = NLM_F_CREATE | NLM_F_REPLACE;
-        self.change(libc::RTM_NEWROUTE, flags, encode(route))
+        self.put(libc::RTM_NEWROUTE, encode(route))
     }
 
     pub fn remove_group_route(&mut self, route: GroupRoute) -> io::Result<()> {
@@ -52,17 +51,8 @@ fn encode((group, device): GroupRoute) -> Vec<u8> {
 }
 
 fn decode(payload: &[u8]) -> Option<GroupRoute> {
-    let RouteMessage {
-        header, attributes, ..
-    } = RouteMessage::parse(payload).ok()?;
-    let (mut group, mut device) = (None, None);
-    for attribute in &attributes {
-        match attribute {
-            RouteAttribute::Destination(address) => group = ip(address),
-            &RouteAttribute::Oif(index) => device = Some(index),
-            _ => {}
-        }
-    }
+    let message = RouteMessage::parse(payload).ok()?;
+    let (header, (prefix, _, route)) = (&message.header, routes::decode(&message)?);
     let is_ours = u8::from(header.protocol) == PROTOCOL && header.table == libc::RT_TABLE_LOCAL;
-    group.filter(|it| is_ours && it.is_multicast()).zip(device)
+    (is_ours && prefix.addr().is_multicast()).then_some((prefix.addr(), route.hops.first()?.device))
 }

@@ -3,8 +3,10 @@
 use std::io;
 
 use ipnet::IpNet;
-use netlink_packet_core::{Emitable, NLM_F_CREATE, NLM_F_REPLACE, Parseable};
-use netlink_packet_route::address::{AddressAttribute, AddressMessage, AddressScope};
+use netlink_packet_core::Emitable;
+use netlink_packet_route::address::{
+    AddressAttribute, AddressHeader, AddressMessage, AddressScope,
+};
 use netlink_packet_route::link::{LinkFlags, LinkHeader, LinkLayerType};
 
 use super::attributes::{Attributes, View};
@@ -68,8 +70,7 @@ impl Netlink {
     }
 
     pub fn add_address(&mut self, device: u32, network: IpNet) -> io::Result<()> {
-        let flags = NLM_F_CREATE | NLM_F_REPLACE;
-        self.change(libc::RTM_NEWADDR, flags, address_message(device, network))
+        self.put(libc::RTM_NEWADDR, address_message(device, network))
     }
 
     pub fn remove_address(&mut self, device: u32, network: IpNet) -> io::Result<()> {
@@ -82,9 +83,7 @@ fn address_message(device: u32, network: IpNet) -> Vec<u8> {
     message.header.family = super::family(network.addr());
     message.header.index = device;
     message.header.prefix_len = network.prefix_len();
-    message
-        .attributes
-        .push(AddressAttribute::Local(network.addr()));
+    message.attributes = vec![AddressAttribute::Local(network.addr())];
     emit(&message)
 }
 
@@ -107,23 +106,17 @@ fn parse_device(payload: &[u8]) -> Option<Device> {
 }
 
 fn parse_address(payload: &[u8]) -> Option<Address> {
-    let message = AddressMessage::parse(payload).ok()?;
-    let mut own = None;
-    for attribute in &message.attributes {
-        match attribute {
-            // Where both are given, `Address` is the far end of a point-to-point link.
-            AddressAttribute::Local(address) => own = Some(*address),
-            AddressAttribute::Address(address) => own = own.or(Some(*address)),
-            _ => {}
-        }
-    }
-    let has = |flags: u32| u32::from(message.header.flags.bits()) & flags != 0;
+    let header = AddressHeader::parse(payload).ok()?;
+    let view = View(payload.get(header.buffer_len()..)?);
+    // Where both are given, IFA_ADDRESS is the far end of a point-to-point link.
+    let own = view.ip(libc::IFA_LOCAL).or(view.ip(libc::IFA_ADDRESS))?;
+    let has = |flags: u32| u32::from(header.flags.bits()) & flags != 0;
     Some(Address {
         tentative: has(libc::IFA_F_TENTATIVE | libc::IFA_F_DADFAILED),
         // In IPv4, the first of these bits marks a secondary address.
-        passing: own?.is_ipv6() && has(libc::IFA_F_TEMPORARY | libc::IFA_F_DEPRECATED),
-        device: message.header.index,
-        network: IpNet::new(own?, message.header.prefix_len).ok()?,
-        global: message.header.scope == AddressScope::Universe,
+        passing: own.is_ipv6() && has(libc::IFA_F_TEMPORARY | libc::IFA_F_DEPRECATED),
+        device: header.index,
+        network: IpNet::new(own, header.prefix_len).ok()?,
+        global: header.scope == AddressScope::Universe,
     })
 }

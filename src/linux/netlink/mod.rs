@@ -12,11 +12,13 @@ pub(crate) mod tunnel;
 
 use std::io;
 
-use netlink_packet_core::{Emitable, NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR};
+use netlink_packet_core::{
+    Emitable, NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REPLACE,
+};
 use netlink_packet_route::AddressFamily;
 use netlink_sys::protocols::NETLINK_ROUTE;
 
-use self::socket::{Request, Socket, emit};
+use self::socket::{Socket, emit, request};
 
 /// Tries at a dump of a table that keeps changing.
 const DUMP_TRIES: usize = 4;
@@ -35,8 +37,13 @@ impl Netlink {
 
     /// Asks for a change, which the kernel has made or refused when this returns.
     fn change(&mut self, kind: u16, flags: u16, payload: Vec<u8>) -> io::Result<()> {
-        let request = Request::new(kind, flags | NLM_F_ACK, payload);
+        let request = request(kind, flags | NLM_F_ACK, &payload);
         self.0.exchange(request, &mut |_| {}).map(drop)
+    }
+
+    /// Adds an entry, or replaces it in one step.
+    fn put(&mut self, kind: u16, payload: Vec<u8>) -> io::Result<()> {
+        self.change(kind, NLM_F_CREATE | NLM_F_REPLACE, payload)
     }
 
     /// Lists a table, keeping the entries that `parse` returns.
@@ -49,7 +56,7 @@ impl Netlink {
         for _ in 0..DUMP_TRIES {
             let mut entries = Vec::new();
             let mut keep = |payload: &[u8]| entries.extend(parse(payload));
-            let request = Request::new(kind, NLM_F_DUMP, emit(filter));
+            let request = request(kind, NLM_F_DUMP, &emit(filter));
             if self.0.exchange(request, &mut keep)? & NLM_F_DUMP_INTR == 0 {
                 return Ok(entries);
             }

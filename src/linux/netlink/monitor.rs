@@ -66,10 +66,8 @@ impl Monitor {
                 Err(_) => changes.overflowed = true,
             }
         }
-        Changes {
-            unfinished: true,
-            ..changes
-        }
+        changes.unfinished = true;
+        changes
     }
 
     fn read_datagram(&mut self, changes: &mut Changes) -> io::Result<()> {
@@ -87,12 +85,9 @@ impl Monitor {
                 }
                 libc::RTM_NEWNEIGH => changes.neighbors.extend(neighbors::decode(payload)),
                 libc::RTM_DELNEIGH => {
-                    changes
-                        .neighbors
-                        .extend(neighbors::decode(payload).map(|entry| Entry {
-                            state: State::Unresolved,
-                            ..entry
-                        }))
+                    let state = State::Unresolved;
+                    let gone = neighbors::decode(payload).map(|entry| Entry { state, ..entry });
+                    changes.neighbors.extend(gone);
                 }
                 _ => changes.changed = true,
             }

@@ -3,13 +3,13 @@
 use std::io;
 use std::net::IpAddr;
 
-use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE, Parseable};
-use netlink_packet_route::neighbour::{
-    NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState,
-};
+use netlink_packet_core::Emitable;
+use netlink_packet_route::AddressFamily::{Inet, Inet6};
+use netlink_packet_route::neighbour::{NeighbourHeader, NeighbourState};
 
+use super::attributes::{Attributes, View};
 use super::{Netlink, emit, family};
-use crate::linux::Mac;
+use crate::linux::{Mac, ip};
 
 /// One entry of the table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,56 +33,40 @@ pub(crate) enum State {
 impl Netlink {
     /// Enters a neighbour as if it had just answered ARP. The entry ages like any other.
     pub fn set_neighbor(&mut self, device: u32, address: IpAddr, mac: Mac) -> io::Result<()> {
-        let mut message = about(device, address);
-        message.header.state = NeighbourState::Reachable;
-        let mac = NeighbourAttribute::LinkLayerAddress(mac.0.into());
-        message.attributes.push(mac);
-        self.change(
-            libc::RTM_NEWNEIGH,
-            NLM_F_CREATE | NLM_F_REPLACE,
-            emit(&message),
-        )
+        let entry = encode(device, address, NeighbourState::Reachable);
+        let mac = Attributes::new().bytes(libc::NDA_LLADDR, &mac.0);
+        self.put(libc::RTM_NEWNEIGH, mac.after(&entry))
     }
 
     pub fn remove_neighbor(&mut self, device: u32, address: IpAddr) -> io::Result<()> {
-        self.change(libc::RTM_DELNEIGH, 0, emit(&about(device, address)))
+        let entry = encode(device, address, NeighbourState::None);
+        self.change(libc::RTM_DELNEIGH, 0, entry)
     }
 
     pub fn neighbors(&mut self) -> io::Result<Vec<Entry>> {
-        self.dump(libc::RTM_GETNEIGH, &NeighbourMessage::default(), decode)
+        self.dump(libc::RTM_GETNEIGH, &NeighbourHeader::default(), decode)
     }
 }
 
-fn about(device: u32, address: IpAddr) -> NeighbourMessage {
-    let mut message = NeighbourMessage::default();
-    message.header.family = family(address);
-    message.header.ifindex = device;
-    message.attributes = vec![NeighbourAttribute::Destination(address.into())];
-    message
+fn encode(device: u32, address: IpAddr, state: NeighbourState) -> Vec<u8> {
+    let mut header = NeighbourHeader::default();
+    (header.family, header.ifindex, header.state) = (family(address), device, state);
+    let destination = Attributes::new().bytes(libc::NDA_DST, &ip::octets(address));
+    destination.after(&emit(&header))
 }
 
 pub(super) fn decode(payload: &[u8]) -> Option<Entry> {
-    let message = NeighbourMessage::parse(payload).ok()?;
-    let address = message
-        .attributes
-        .iter()
-        .find_map(|attribute| match *attribute {
-            NeighbourAttribute::Destination(NeighbourAddress::Inet(address)) => {
-                Some(address.into())
-            }
-            NeighbourAttribute::Destination(NeighbourAddress::Inet6(address)) => {
-                Some(address.into())
-            }
-            _ => None,
-        })?;
+    let header = NeighbourHeader::parse(payload).ok()?;
+    let address = View(payload.get(header.buffer_len()..)?).ip(libc::NDA_DST)?;
     use NeighbourState::{Delay, Noarp, Permanent, Probe, Reachable, Stale};
-    let state = match message.header.state {
+    let state = match header.state {
         Reachable | Stale | Delay | Probe => State::Usable,
         Permanent | Noarp => State::Permanent,
         _ => State::Unresolved,
     };
-    Some(Entry {
-        device: message.header.ifindex,
+    // A bridge's entries come the same way, and a tunnel's far end is the address in those.
+    matches!(header.family, Inet | Inet6).then_some(Entry {
+        device: header.ifindex,
         address,
         state,
     })

@@ -4,7 +4,7 @@ use std::io;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-use netlink_packet_core::{Emitable, NLM_F_CREATE, NLM_F_REPLACE, Parseable};
+use netlink_packet_core::{Emitable, Parseable};
 use netlink_packet_route::AddressFamily;
 use netlink_packet_route::route::{
     RouteAddress, RouteAttribute, RouteFlags, RouteHeader, RouteMessage, RouteNextHop,
@@ -23,7 +23,7 @@ const METRIC: u32 = 654;
 const TUNNEL_METRIC: u32 = 65400;
 
 /// Where one prefix leads.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Route {
     /// The source address of this host's own packets.
     pub source: Option<IpAddr>,
@@ -65,11 +65,7 @@ impl Hop {
 impl Netlink {
     /// Adds or replaces a route in one step.
     pub fn set_route(&mut self, prefix: IpNet, route: &Route) -> io::Result<()> {
-        self.change(
-            libc::RTM_NEWROUTE,
-            NLM_F_CREATE | NLM_F_REPLACE,
-            encode(prefix, route),
-        )
+        self.put(libc::RTM_NEWROUTE, encode(prefix, route))
     }
 
     /// Removes the one of ours that has the least metric. A route that is gone already is no error.
@@ -148,9 +144,8 @@ fn encode(prefix: IpNet, route: &Route) -> Vec<u8> {
 }
 
 fn decode_own(payload: &[u8]) -> Option<(IpNet, Route)> {
-    let message = RouteMessage::parse(payload)
-        .ok()
-        .filter(|it| is_ours(&it.header))?;
+    RouteHeader::parse(payload).ok().filter(is_ours)?;
+    let message = RouteMessage::parse(payload).ok()?;
     let (prefix, metric, mut route) = decode(&message)?;
     route.encapsulation = Encapsulation::decode(payload.get(message.header.buffer_len()..)?);
     [METRIC, TUNNEL_METRIC]
@@ -184,7 +179,7 @@ fn decode_foreign(payload: &[u8]) -> Option<Foreign> {
 }
 
 /// A route's prefix, its metric and its next hops.
-fn decode(message: &RouteMessage) -> Option<(IpNet, u32, Route)> {
+pub(super) fn decode(message: &RouteMessage) -> Option<(IpNet, u32, Route)> {
     let gateway = |attributes: &[RouteAttribute]| {
         attributes.iter().find_map(|attribute| match attribute {
             RouteAttribute::Gateway(gateway) => ip(gateway),
@@ -196,24 +191,16 @@ fn decode(message: &RouteMessage) -> Option<(IpNet, u32, Route)> {
         AddressFamily::Inet6 => IpAddr::from([0u8; 16]),
         _ => return None,
     };
-    let mut route = Route {
-        source: None,
-        hops: Vec::new(),
-        encapsulation: None,
-    };
-    let mut metric = 0;
+    let (mut route, mut metric) = (Route::default(), 0);
     for attribute in &message.attributes {
         match attribute {
             RouteAttribute::Destination(address) => destination = ip(address)?,
             RouteAttribute::PrefSource(address) => route.source = ip(address),
             RouteAttribute::Priority(priority) => metric = *priority,
-            &RouteAttribute::Oif(device) => {
-                route.hops.push(Hop {
-                    device,
-                    gateway: gateway(&message.attributes),
-                    weight: 1,
-                });
-            }
+            &RouteAttribute::Oif(device) => route.hops.push(Hop {
+                gateway: gateway(&message.attributes),
+                ..Hop::to_device(device)
+            }),
             RouteAttribute::MultiPath(hops) => route.hops.extend(hops.iter().map(|hop| Hop {
                 device: hop.interface_index,
                 gateway: gateway(&hop.attributes),
@@ -226,7 +213,7 @@ fn decode(message: &RouteMessage) -> Option<(IpNet, u32, Route)> {
     Some((prefix, metric, route))
 }
 
-pub(super) fn ip(address: &RouteAddress) -> Option<IpAddr> {
+fn ip(address: &RouteAddress) -> Option<IpAddr> {
     match address {
         RouteAddress::Inet(address) => Some((*address).into()),
         RouteAddress::Inet6(address) => Some((*address).into()),

@@ -15,13 +15,6 @@ const DATAGRAM_BYTES: usize = 32 << 10;
 /// A message from the kernel.
 pub(crate) type Message<'a> = NetlinkBuffer<&'a [u8]>;
 
-/// A message to the kernel.
-pub(crate) struct Request {
-    kind: u16,
-    flags: u16,
-    payload: Vec<u8>,
-}
-
 #[derive(Debug)]
 pub(crate) struct Socket {
     pub(super) raw: netlink_sys::Socket,
@@ -48,12 +41,12 @@ impl Socket {
     }
 
     /// Sends the requests in one datagram, under a new sequence number.
-    pub fn send(&mut self, requests: &[Request]) -> io::Result<()> {
+    pub fn send(&mut self, mut requests: Vec<Vec<u8>>) -> io::Result<()> {
         self.sequence = self.sequence.wrapping_add(1);
-        let framed = requests.iter().map(|it| it.frame(self.sequence));
-        self.raw
-            .send(&framed.collect::<Vec<_>>().concat(), 0)
-            .map(drop)
+        for request in &mut requests {
+            NetlinkBuffer::new(request).set_sequence_number(self.sequence);
+        }
+        self.raw.send(&requests.concat(), 0).map(drop)
     }
 
     /// The messages of the next datagram.
@@ -65,8 +58,8 @@ impl Socket {
 
     /// Sends a dump request, or one that asks for an acknowledgement, and hands `each` the payload
     /// of every reply. Returns the union of their flags.
-    pub fn exchange(&mut self, request: Request, each: &mut dyn FnMut(&[u8])) -> io::Result<u16> {
-        self.send(&[request])?;
+    pub fn exchange(&mut self, request: Vec<u8>, each: &mut dyn FnMut(&[u8])) -> io::Result<u16> {
+        self.send(vec![request])?;
         let (sequence, mut flags) = (self.sequence, 0);
         loop {
             let replies = match self.receive() {
@@ -88,28 +81,12 @@ impl AsFd for Socket {
     }
 }
 
-impl Request {
-    pub fn new(kind: u16, flags: u16, payload: Vec<u8>) -> Self {
-        Self {
-            kind,
-            flags,
-            payload,
-        }
-    }
-
-    /// With its header.
-    pub fn length(&self) -> usize {
-        NetlinkHeader::default().buffer_len() + self.payload.len()
-    }
-
-    fn frame(&self, sequence: u32) -> Vec<u8> {
-        let mut header = NetlinkHeader::default();
-        header.length = self.length() as u32;
-        header.message_type = self.kind;
-        header.flags = self.flags | NLM_F_REQUEST;
-        header.sequence_number = sequence;
-        [&emit(&header)[..], &self.payload].concat()
-    }
+/// A message to the kernel, which [`Socket::send`] will number.
+pub(crate) fn request(kind: u16, flags: u16, payload: &[u8]) -> Vec<u8> {
+    let mut header = NetlinkHeader::default();
+    header.length = (header.buffer_len() + payload.len()) as u32;
+    (header.message_type, header.flags) = (kind, flags | NLM_F_REQUEST);
+    [&emit(&header), payload].concat()
 }
 
 pub(super) fn emit(value: &impl Emitable) -> Vec<u8> {
@@ -159,7 +136,9 @@ mod tests {
     use super::*;
 
     fn message(kind: u16, sequence: u32, payload: &[u8]) -> Vec<u8> {
-        Request::new(kind, 0, payload.into()).frame(sequence)
+        let mut bytes = request(kind, 0, payload);
+        NetlinkBuffer::new(&mut bytes).set_sequence_number(sequence);
+        bytes
     }
 
     /// The payloads of a datagram's replies to request 7, and the outcome if they were the last.

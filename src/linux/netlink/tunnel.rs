@@ -13,7 +13,7 @@ use netlink_packet_route::link::LinkHeader;
 
 use super::attributes::{self, Attributes};
 use super::{Netlink, emit};
-use crate::linux::ip::{self, View};
+use crate::linux::ip::{self, View, octets};
 
 pub(crate) const NAME: &str = "manet-tunnel";
 pub(crate) const PORT: u16 = 4790;
@@ -53,10 +53,6 @@ pub(crate) struct Encapsulation {
 impl Encapsulation {
     /// The attributes of a route.
     pub(super) fn encode(self) -> Attributes {
-        let octets = |address| match address {
-            IpAddr::V4(it) => it.octets().to_vec(),
-            IpAddr::V6(it) => it.octets().to_vec(),
-        };
         let (kind, flags) = match self.to {
             IpAddr::V4(_) => (ENCAP_IP, WITHOUT_CACHE),
             IpAddr::V6(_) => (ENCAP_IP6, WITHOUT_CACHE | WITH_CHECKSUM),
@@ -75,11 +71,10 @@ impl Encapsulation {
     /// Finds it among a route's attributes.
     pub(super) fn decode(attributes: &[u8]) -> Option<Self> {
         let parts = attributes::View(attributes).nested(ENCAP);
-        let address = |kind| netlink_packet_core::parse_ip(parts.bytes(kind)?).ok();
         Some(Self {
             id: u64::from_be_bytes(parts.array(ID)?) as u32,
-            from: address(SOURCE)?,
-            to: address(DESTINATION)?,
+            from: parts.ip(SOURCE)?,
+            to: parts.ip(DESTINATION)?,
         })
     }
 }
@@ -87,12 +82,8 @@ impl Encapsulation {
 /// The packet inside one of the tunnel's.
 pub(crate) fn unwrap(packet: View<'_>) -> Option<View<'_>> {
     let is_tunnel = packet.protocol() == ip::UDP && packet.ports() as u16 == PORT;
-    View::new(
-        packet
-            .body()
-            .get(ip::UDP_HEADER + VXLAN_HEADER..)
-            .filter(|_| is_tunnel)?,
-    )
+    let inner = packet.body().get(ip::UDP_HEADER + VXLAN_HEADER..);
+    View::new(inner.filter(|_| is_tunnel)?)
 }
 
 impl Netlink {
@@ -133,8 +124,6 @@ fn finish_packets_first() -> io::Result<()> {
     request.ifr_ifru.ifru_data = (&raw mut command).cast();
     // SAFETY: the call reads one `ifreq` and the `ethtool_value` that it points to. Both outlive
     // it.
-    match unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &raw mut request) } {
-        0 => Ok(()),
-        _ => Err(io::Error::last_os_error()),
-    }
+    let code = unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &raw mut request) };
+    Ok(nix::Error::result(code).map(drop)?)
 }

@@ -4,10 +4,14 @@ use std::collections::BTreeMap;
 use std::io;
 
 use super::card::{Card, Mhz, Mode, Stack};
-use super::nl80211::{attr, band, cmd, feature, frequency};
+use super::nl80211::*;
 use super::rate::Rate;
 use crate::linux::Mac;
-use crate::linux::netlink::generic::{Attributes, Scope, View};
+use crate::linux::netlink::generic::{Attributes, Kind, Scope, View};
+
+/// Bits of a band's HT capabilities, from `linux/ieee80211.h`.
+pub(super) const HT_40: u16 = 0x0002;
+const HT_40_INTOLERANT: u16 = 0x4000;
 
 /// A channel that a card has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,25 +21,29 @@ pub(crate) struct Channel {
     /// The regulatory domain lets the card start a cell on it.
     pub usable: bool,
     band: u16,
-    /// One bit for each of [`frequency`]'s flags that it has.
+    /// One bit for each of the `NL80211_FREQUENCY_ATTR_` flags that it has.
     flags: u32,
 }
 
 impl Channel {
     fn read(band: u16, view: View<'_>) -> Option<Self> {
-        let bans = [frequency::DISABLED, frequency::NO_IR, frequency::RADAR];
+        let bans = [
+            NL80211_FREQUENCY_ATTR_DISABLED,
+            NL80211_FREQUENCY_ATTR_NO_IR,
+            NL80211_FREQUENCY_ATTR_RADAR,
+        ];
         let bits = view.iter().filter_map(|it| 1u32.checked_shl(it.0.into()));
         Some(Self {
-            frequency: Mhz(view.u32(frequency::FREQ)?),
+            frequency: Mhz(view.u32(NL80211_FREQUENCY_ATTR_FREQ)?),
             usable: !bans.into_iter().any(|ban| view.has(ban)),
             band,
             flags: bits.fold(0, |all, bit| all | bit),
         })
     }
 
-    /// Whether it has one of [`frequency`]'s flags.
-    pub(super) fn has(self, flag: u16) -> bool {
-        self.flags >> flag & 1 != 0
+    /// Whether it has one of those flags.
+    pub(super) fn has(self, flag: impl Kind) -> bool {
+        self.flags >> flag.number() & 1 != 0
     }
 }
 
@@ -90,30 +98,31 @@ impl Abilities {
 
     /// Takes in one message of the many that describe a card.
     fn learn(&mut self, view: View<'_>) {
-        let modes = view.nested(attr::SUPPORTED_IFTYPES).iter();
+        let modes = view.nested(NL80211_ATTR_SUPPORTED_IFTYPES).iter();
         let modes = modes.filter_map(|(iftype, _)| Mode::of(iftype.into()));
         self.modes.extend(modes);
-        let mac = view.array(attr::MAC).filter(|mac| *mac != [0; 6]);
+        let mac = view.array(NL80211_ATTR_MAC).filter(|mac| *mac != [0; 6]);
         self.permanent_mac = self.permanent_mac.or(mac.map(Mac));
-        self.ht_ibss |= view.u32(attr::FEATURE_FLAGS).unwrap_or(0) & feature::HT_IBSS != 0;
-        let extended = view.bytes(attr::EXT_FEATURES).and_then(<[u8]>::first);
-        self.vht_ibss |= extended.is_some_and(|bits| bits & feature::EXT_VHT_IBSS != 0);
-        self.narrow |= view.has(attr::SUPPORT_5_MHZ);
-        let wanted = u32::from(cmd::SET_MCAST_RATE).to_ne_bytes();
-        let mut commands = view.nested(attr::SUPPORTED_COMMANDS).iter();
+        let features = view.u32(NL80211_ATTR_FEATURE_FLAGS).unwrap_or(0);
+        self.ht_ibss |= features & NL80211_FEATURE_HT_IBSS as u32 != 0;
+        if let Some([first, ..]) = view.bytes(NL80211_ATTR_EXT_FEATURES) {
+            self.vht_ibss |= first & (1 << NL80211_EXT_FEATURE_VHT_IBSS as u8) != 0;
+        }
+        self.narrow |= view.has(NL80211_ATTR_SUPPORT_5_MHZ);
+        let wanted = (NL80211_CMD_SET_MCAST_RATE as u32).to_ne_bytes();
+        let mut commands = view.nested(NL80211_ATTR_SUPPORTED_COMMANDS).iter();
         self.sets_broadcast_rate |= commands.any(|(_, command)| command == wanted);
-        for (number, view) in view.nested(attr::WIPHY_BANDS).iter() {
+        for (number, view) in view.nested(NL80211_ATTR_WIPHY_BANDS).iter() {
             let (known, view) = (self.bands.entry(number).or_default(), View(view));
-            if let Some(bits) = view.u16(band::HT_CAPA) {
+            if let Some(bits) = view.u16(NL80211_BAND_ATTR_HT_CAPA) {
                 known.ht = true;
-                known.ht40 = bits & (band::HT_40 | band::HT_40_INTOLERANT) == band::HT_40;
+                known.ht40 = bits & (HT_40 | HT_40_INTOLERANT) == HT_40;
             }
-            known.vht |= view.has(band::VHT_CAPA);
-            let rates = view.nested(band::RATES).members();
-            known
-                .rates
-                .extend(rates.filter_map(|it| it.u32(band::RATE)).map(Rate));
-            let channels = view.nested(band::FREQS).members();
+            known.vht |= view.has(NL80211_BAND_ATTR_VHT_CAPA);
+            let rates = view.nested(NL80211_BAND_ATTR_RATES).members();
+            let rates = rates.filter_map(|it| it.u32(NL80211_BITRATE_ATTR_RATE));
+            known.rates.extend(rates.map(Rate));
+            let channels = view.nested(NL80211_BAND_ATTR_FREQS).members();
             (self.channels).extend(channels.filter_map(|it| Channel::read(number, it)));
         }
     }
@@ -122,10 +131,10 @@ impl Abilities {
 impl Card {
     /// Asks what the card can do.
     pub fn abilities(&self, stack: &mut dyn Stack) -> io::Result<Abilities> {
-        let request = Attributes::new().u32(attr::WIPHY, self.wiphy);
-        let request = request.flag(attr::SPLIT_WIPHY_DUMP);
+        let request = Attributes::new().u32(NL80211_ATTR_WIPHY, self.wiphy);
+        let request = request.flag(NL80211_ATTR_SPLIT_WIPHY_DUMP);
         let mut abilities = Abilities::default();
-        for reply in stack.ask(cmd::GET_WIPHY, Scope::All, request)? {
+        for reply in stack.ask(NL80211_CMD_GET_WIPHY, Scope::All, request)? {
             abilities.learn(reply.view());
         }
         abilities.permanent_mac = abilities.permanent_mac.or(self.mac);

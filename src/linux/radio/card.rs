@@ -1,31 +1,35 @@
 //! What the kernel knows of a Wi-Fi card: its state and the cells it hears.
 
-use std::fmt;
 use std::io;
 use std::time::{Duration, Instant};
 
-use super::nl80211::{attr, bss, cmd, iftype};
+use derive_more::Display;
+use serde::{Deserialize, Serialize};
+
+use super::nl80211::*;
 use super::width::Width;
 use crate::linux::Mac;
 use crate::linux::netlink::Netlink;
-use crate::linux::netlink::generic::{Answers, Attributes, Family, Scope, View};
+use crate::linux::netlink::generic::{Attributes, Family, Scope, View};
 
 const CAPABILITY_IBSS: u16 = 0x0002;
 const CAPABILITY_PRIVACY: u16 = 0x0010;
 const ELEMENT_SSID: u8 = 0;
 
 /// A frequency.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Display)]
+#[display("{_0} MHz")]
 pub(crate) struct Mhz(pub u32);
 
-impl fmt::Display for Mhz {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} MHz", self.0)
-    }
-}
-
 /// The kernel's Wi-Fi stack, or a made-up one.
-pub(crate) trait Stack: Answers {
+pub(crate) trait Stack {
+    /// Sends a command and returns the attributes of each reply.
+    fn ask(&mut self, cmd: Command, scope: Scope, with: Attributes) -> io::Result<Vec<Attributes>>;
+    /// The answer to a question about one thing; empty if there is none.
+    fn get(&mut self, cmd: Command, with: Attributes) -> Attributes {
+        let replies = self.ask(cmd, Scope::One, with).unwrap_or_default();
+        replies.into_iter().next().unwrap_or_default()
+    }
     /// Brings an interface up or takes it down.
     fn set_up(&mut self, interface: &str, up: bool) -> io::Result<()>;
     /// Whether an interface has carrier, which a card has only in a cell.
@@ -37,6 +41,10 @@ pub(crate) trait Stack: Answers {
 }
 
 impl Stack for Family {
+    fn ask(&mut self, cmd: Command, scope: Scope, with: Attributes) -> io::Result<Vec<Attributes>> {
+        Family::ask(self, cmd as u8, scope, with)
+    }
+
     fn set_up(&mut self, interface: &str, up: bool) -> io::Result<()> {
         Netlink::open()?.set_state(interface, up)
     }
@@ -64,22 +72,24 @@ pub(crate) fn open() -> io::Result<Option<Family>> {
 }
 
 /// A way for cards to reach each other without an access point.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Display, Serialize, Deserialize)]
 pub(crate) enum Mode {
     /// Ad-hoc.
     #[default]
     #[serde(rename = "ibss")]
+    #[display("IBSS")]
     Ibss,
     /// 802.11s, used for single hops only.
     #[serde(rename = "802.11s")]
+    #[display("802.11s")]
     Mesh,
 }
 
 impl Mode {
     pub(super) fn iftype(self) -> u32 {
         match self {
-            Self::Ibss => iftype::ADHOC,
-            Self::Mesh => iftype::MESH_POINT,
+            Self::Ibss => NL80211_IFTYPE_ADHOC as u32,
+            Self::Mesh => NL80211_IFTYPE_MESH_POINT as u32,
         }
     }
 
@@ -87,15 +97,6 @@ impl Mode {
         [Self::Ibss, Self::Mesh]
             .into_iter()
             .find(|mode| mode.iftype() == iftype)
-    }
-}
-
-impl fmt::Display for Mode {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Ibss => "IBSS",
-            Self::Mesh => "802.11s",
-        })
     }
 }
 
@@ -149,7 +150,7 @@ pub(crate) struct HeardCell {
 impl Card {
     /// Every Wi-Fi interface of this network namespace.
     pub fn all(stack: &mut dyn Stack) -> io::Result<Vec<Self>> {
-        let replies = stack.ask(cmd::GET_INTERFACE, Scope::All, Attributes::new())?;
+        let replies = stack.ask(NL80211_CMD_GET_INTERFACE, Scope::All, Attributes::new())?;
         let cards = replies.iter().filter_map(|reply| Self::read(reply.view()));
         Ok(cards.collect())
     }
@@ -160,31 +161,33 @@ impl Card {
     }
 
     fn read(view: View<'_>) -> Option<Self> {
-        let ssid = view.bytes(attr::SSID).filter(|ssid| !ssid.is_empty());
+        let ssid = view
+            .bytes(NL80211_ATTR_SSID)
+            .filter(|ssid| !ssid.is_empty());
         Some(Self {
-            name: view.text(attr::IFNAME)?.to_owned(),
-            index: view.u32(attr::IFINDEX)?,
-            wiphy: view.u32(attr::WIPHY)?,
-            mac: view.array(attr::MAC).map(Mac),
-            mode: view.u32(attr::IFTYPE).and_then(Mode::of),
+            name: view.text(NL80211_ATTR_IFNAME)?.to_owned(),
+            index: view.u32(NL80211_ATTR_IFINDEX)?,
+            wiphy: view.u32(NL80211_ATTR_WIPHY)?,
+            mac: view.array(NL80211_ATTR_MAC).map(Mac),
+            mode: view.u32(NL80211_ATTR_IFTYPE).and_then(Mode::of),
             ssid: ssid.map(<[u8]>::to_vec),
-            frequency: view.u32(attr::WIPHY_FREQ).map(Mhz),
-            width: view.u32(attr::CHANNEL_WIDTH).and_then(Width::of),
+            frequency: view.u32(NL80211_ATTR_WIPHY_FREQ).map(Mhz),
+            width: view.u32(NL80211_ATTR_CHANNEL_WIDTH).and_then(Width::of),
         })
     }
 
     /// The start of a request about this card.
     pub(super) fn about(&self) -> Attributes {
-        Attributes::new().u32(attr::IFINDEX, self.index)
+        Attributes::new().u32(NL80211_ATTR_IFINDEX, self.index)
     }
 
     /// The country whose rules the card follows, if one is set.
     pub fn country(&self, stack: &mut dyn Stack) -> Option<String> {
         // A card with rules of its own may call them "99" and still obey the host's country.
-        let own = Attributes::new().u32(attr::WIPHY, self.wiphy);
+        let own = Attributes::new().u32(NL80211_ATTR_WIPHY, self.wiphy);
         [own, Attributes::new()].into_iter().find_map(|request| {
-            let replies = stack.ask(cmd::GET_REG, Scope::One, request).ok()?;
-            let code = replies.first()?.view().text(attr::REG_ALPHA2)?;
+            let reply = stack.get(NL80211_CMD_GET_REG, request);
+            let code = reply.view().text(NL80211_ATTR_REG_ALPHA2)?;
             let is_country = code.len() == 2 && code.bytes().all(|b| b.is_ascii_uppercase());
             is_country.then(|| code.to_owned())
         })
@@ -192,37 +195,36 @@ impl Card {
 
     /// Whether the card sleeps to save power, if its driver tells.
     pub fn saves_power(&self, stack: &mut dyn Stack) -> Option<bool> {
-        let replies = stack.ask(cmd::GET_POWER_SAVE, Scope::One, self.about());
-        Some(replies.ok()?.first()?.view().u32(attr::PS_STATE)? != 0)
+        let reply = stack.get(NL80211_CMD_GET_POWER_SAVE, self.about());
+        Some(reply.view().u32(NL80211_ATTR_PS_STATE)? != 0)
     }
 
     /// Starts to look for cells called `ssid` on `frequencies`.
     pub fn scan(&self, stack: &mut dyn Stack, ssid: &[u8], frequencies: &[Mhz]) -> io::Result<()> {
         let add = |list: Attributes, (place, frequency): (u16, &Mhz)| list.u32(place, frequency.0);
         let list = (1..).zip(frequencies).fold(Attributes::new(), add);
-        let request = self.about().nested(attr::SCAN_FREQUENCIES, list);
-        let request = request.nested(attr::SCAN_SSIDS, Attributes::new().bytes(1, ssid));
-        stack.ask(cmd::TRIGGER_SCAN, Scope::One, request).map(drop)
+        let request = self.about().nested(NL80211_ATTR_SCAN_FREQUENCIES, list);
+        let request = request.nested(NL80211_ATTR_SCAN_SSIDS, Attributes::new().bytes(1, ssid));
+        stack.ask(NL80211_CMD_TRIGGER_SCAN, Scope::One, request)?;
+        Ok(())
     }
 
     /// The IBSS cells that the card has heard in the last half minute, and its own.
     pub fn heard_cells(&self, stack: &mut dyn Stack) -> io::Result<Vec<HeardCell>> {
-        let replies = stack.ask(cmd::GET_SCAN, Scope::All, self.about())?;
+        let replies = stack.ask(NL80211_CMD_GET_SCAN, Scope::All, self.about())?;
         let cells = replies.iter().filter_map(|reply| {
-            let view = reply.view().nested(attr::BSS);
-            let capability = view.u16(bss::CAPABILITY)?;
+            let view = reply.view().nested(NL80211_ATTR_BSS);
+            let capability = view.u16(NL80211_BSS_CAPABILITY)?;
             let cell = HeardCell {
-                ssid: ssid_element(view.bytes(bss::INFORMATION_ELEMENTS)?)?.to_vec(),
-                // The kernel lists a group address, and refuses to join it.
-                bssid: Mac(view
-                    .array(bss::BSSID)
-                    .filter(|it: &[u8; 6]| it[0] & 1 == 0)?),
-                frequency: Mhz(view.u32(bss::FREQUENCY)?),
+                ssid: ssid_element(view.bytes(NL80211_BSS_INFORMATION_ELEMENTS)?)?.to_vec(),
+                bssid: Mac(view.array(NL80211_BSS_BSSID)?),
+                frequency: Mhz(view.u32(NL80211_BSS_FREQUENCY)?),
                 is_open: capability & CAPABILITY_PRIVACY == 0,
-                age: Duration::from_millis(view.u32(bss::SEEN_MS_AGO).unwrap_or(0).into()),
-                joined: view.has(bss::STATUS),
+                age: Duration::from_millis(view.u32(NL80211_BSS_SEEN_MS_AGO).unwrap_or(0).into()),
+                joined: view.has(NL80211_BSS_STATUS),
             };
-            (capability & CAPABILITY_IBSS != 0).then_some(cell)
+            // The kernel lists a group address, and refuses to join it.
+            (capability & CAPABILITY_IBSS != 0 && cell.bssid.0[0] & 1 == 0).then_some(cell)
         });
         Ok(cells.collect())
     }

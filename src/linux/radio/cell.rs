@@ -77,13 +77,7 @@ impl Cell {
 
     /// In words, with the BSSID that it has now.
     pub fn describe(&self, bssid: Option<Mac>) -> String {
-        let Self {
-            mode,
-            ssid,
-            frequency,
-            width,
-            ..
-        } = self;
+        let (mode, ssid, frequency, width) = (self.mode, &self.ssid, self.frequency, self.width);
         let bssid = bssid.map(|it| format!("({it}) ")).unwrap_or_default();
         format!("{mode} cell {ssid:?} {bssid}on {frequency}, {width} wide")
     }

@@ -6,9 +6,10 @@ use super::card::{Card, Mode, Stack};
 use super::cell::Cell;
 use super::host::Host;
 use super::mesh;
-use super::nl80211::{attr, cmd};
+use super::nl80211::*;
 use super::obstacle::Obstacle;
 use super::rate::Rate;
+use super::width::Width;
 use crate::linux::Mac;
 use crate::linux::netlink::generic::Scope;
 
@@ -42,34 +43,36 @@ impl<'a> Join<'a> {
         host: &Host,
         card: &'a Card,
     ) -> Result<Self, Obstacle> {
-        let name = card.name.as_str();
+        let (name, at) = (card.name.as_str(), cell.frequency);
         let abilities = card.abilities(stack).map_err(refused(card, "query"))?;
         let unsupported = Obstacle::unsupported(name, cell.mode, &abilities);
         let on_host = Obstacle::on_host(host, name, card.index);
         if let Some(obstacle) = unsupported.into_iter().chain(on_host).next() {
             return Err(obstacle);
         }
-        let Some(channel) = abilities.channel(cell.frequency).filter(|c| c.usable) else {
+        let Some(channel) = abilities.channel(at).filter(|it| it.usable) else {
             let country = card.country(stack);
-            return Err(Obstacle::forbidden(
-                name,
-                cell.frequency,
-                &abilities,
-                country,
-            ));
+            return Err(Obstacle::forbidden(name, at, &abilities, country));
         };
-        let width = cell.width.granted(&abilities, channel, cell.mode);
-        let width = width.map_err(|why| {
-            Obstacle::width(name, &abilities, channel, cell.mode, cell.width, why)
+        let granted = |width: Width| width.granted(&abilities, channel, cell.mode);
+        let width = granted(cell.width).map_err(|why| {
+            let width = cell.width;
+            let problem = format!("{name} can't use a channel {width} wide at {at}, as {why}");
+            let others = Width::ALL.into_iter().filter(|&it| granted(it).is_ok());
+            let others = others.map(|it| format!("`--width {}` or ", it.mhz()));
+            let cure = format!(
+                "give every node {}another --freq",
+                String::from_iter(others)
+            );
+            Obstacle::new("channel", problem, cure)
         })?;
         // The kernel is content if any band has the rate, and then ignores it in the others.
-        let (mut rates, band) = (
-            Rate::all(cell.frequency, cell.width),
-            abilities.band(channel),
-        );
+        let (mut rates, band) = (Rate::all(at, cell.width), abilities.band(channel));
         rates.retain(|rate| band.rates.contains(rate));
         if let Some(rate) = cell.broadcast_rate.filter(|rate| !rates.contains(rate)) {
-            return Err(Obstacle::rate(name, cell.frequency, rate, &rates));
+            let problem = format!("{name} has no rate of {rate} at {at}");
+            let cure = format!("choose a --broadcast-rate from: {}", Rate::list(&rates));
+            return Err(Obstacle::new("rate", problem, cure));
         }
         Ok(Self {
             cell,
@@ -84,22 +87,18 @@ impl<'a> Join<'a> {
     pub fn clear(&self, stack: &mut dyn Stack) -> Result<(), Obstacle> {
         let (card, mode) = (self.card, self.cell.mode);
         if card.mode != Some(mode) {
-            stack
-                .set_up(&card.name, false)
-                .map_err(refused(card, "take down"))?;
-            let request = card.about().u32(attr::IFTYPE, mode.iftype());
-            let changed = stack.ask(cmd::SET_INTERFACE, Scope::One, request);
+            (stack.set_up(&card.name, false)).map_err(refused(card, "take down"))?;
+            let request = card.about().u32(NL80211_ATTR_IFTYPE, mode.iftype());
+            let changed = stack.ask(NL80211_CMD_SET_INTERFACE, Scope::One, request);
             changed.map_err(refused(card, "change the mode of"))?;
         }
-        stack
-            .set_up(&card.name, true)
-            .map_err(refused(card, "bring up"))?;
+        (stack.set_up(&card.name, true)).map_err(refused(card, "bring up"))?;
         let leave = match mode {
-            Mode::Ibss => cmd::LEAVE_IBSS,
-            Mode::Mesh => cmd::LEAVE_MESH,
+            Mode::Ibss => NL80211_CMD_LEAVE_IBSS,
+            Mode::Mesh => NL80211_CMD_LEAVE_MESH,
         };
         // It fails if the card is in no cell, which is what we want.
-        stack.ask(leave, Scope::One, card.about()).ok();
+        stack.get(leave, card.about());
         Ok(())
     }
 
@@ -108,19 +107,22 @@ impl<'a> Join<'a> {
         let Self { cell, card, .. } = self;
         let mut request = card
             .about()
-            .u32(attr::WIPHY_FREQ, cell.frequency.0)
-            .u32(attr::CHANNEL_WIDTH, self.width)
-            .u32(attr::CENTER_FREQ1, cell.centre.0);
+            .u32(NL80211_ATTR_WIPHY_FREQ, cell.frequency.0)
+            .u32(NL80211_ATTR_CHANNEL_WIDTH, self.width)
+            .u32(NL80211_ATTR_CENTER_FREQ1, cell.centre.0);
         if let Some(rate) = cell.broadcast_rate {
-            request = request.u32(attr::MCAST_RATE, rate.0);
+            request = request.u32(NL80211_ATTR_MCAST_RATE, rate.0);
         }
         let (command, request) = match cell.mode {
             Mode::Ibss => {
-                let request = request.bytes(attr::SSID, cell.ssid.as_bytes());
-                let request = request.bytes(attr::MAC, &bssid.0).flag(attr::FREQ_FIXED);
-                (cmd::JOIN_IBSS, request)
+                let request = request.bytes(NL80211_ATTR_SSID, cell.ssid.as_bytes());
+                let request = request.bytes(NL80211_ATTR_MAC, &bssid.0);
+                (NL80211_CMD_JOIN_IBSS, request.flag(NL80211_ATTR_FREQ_FIXED))
             }
-            Mode::Mesh => (cmd::JOIN_MESH, mesh::single_hops(request, &cell.ssid)),
+            Mode::Mesh => (
+                NL80211_CMD_JOIN_MESH,
+                mesh::single_hops(request, &cell.ssid),
+            ),
         };
         let joined = stack.ask(command, Scope::One, request);
         joined.map_err(refused(card, "join a cell with"))?;
@@ -132,8 +134,8 @@ impl<'a> Join<'a> {
     pub fn adopt(&self, stack: &mut dyn Stack) -> Result<(), Obstacle> {
         let rate = self.cell.broadcast_rate.or(self.lowest_rate);
         if let Some(rate) = rate.filter(|_| !self.has_own_mac_layer) {
-            let request = self.card.about().u32(attr::MCAST_RATE, rate.0);
-            let set = stack.ask(cmd::SET_MCAST_RATE, Scope::One, request);
+            let request = self.card.about().u32(NL80211_ATTR_MCAST_RATE, rate.0);
+            let set = stack.ask(NL80211_CMD_SET_MCAST_RATE, Scope::One, request);
             set.map_err(refused(self.card, "set the broadcast rate of"))?;
         }
         self.stay_awake(stack);
@@ -142,8 +144,8 @@ impl<'a> Join<'a> {
 
     fn stay_awake(&self, stack: &mut dyn Stack) {
         // mac80211 refuses this outside client mode, where it never sleeps anyway.
-        let awake = self.card.about().u32(attr::PS_STATE, 0);
-        stack.ask(cmd::SET_POWER_SAVE, Scope::One, awake).ok();
+        let awake = self.card.about().u32(NL80211_ATTR_PS_STATE, 0);
+        stack.get(NL80211_CMD_SET_POWER_SAVE, awake);
     }
 }
 
@@ -157,7 +159,6 @@ mod tests {
     use crate::linux::radio::cell::tests::cell;
     use crate::linux::radio::fake::{Driver, Files, Personality};
     use crate::linux::radio::mesh_forwards;
-    use crate::linux::radio::nl80211::chan_width;
 
     fn join(cell: &Cell, driver: &mut Driver, files: &Files) -> Result<(), Obstacle> {
         let card = driver.card();
@@ -169,7 +170,6 @@ mod tests {
     #[test]
     fn each_card_gets_the_widths_that_its_driver_allows_and_is_untouched_by_the_others() {
         use Mode::{Ibss, Mesh};
-        use chan_width::*;
         let everything = [
             (2412, 5),
             (2412, 10),
@@ -180,23 +180,65 @@ mod tests {
             (5180, 80),
         ];
         for (personality, mode, expected) in [
-            (Personality::BRCMFMAC, Ibss, &[W20_NOHT, W20_NOHT][..]),
+            (
+                Personality::BRCMFMAC,
+                Ibss,
+                &[
+                    NL80211_CHAN_WIDTH_20_NOHT as u32,
+                    NL80211_CHAN_WIDTH_20_NOHT as u32,
+                ][..],
+            ),
             (Personality::BRCMFMAC, Mesh, &[]),
-            (Personality::ATH9K_HTC, Ibss, &[W20, W40]),
-            (Personality::ATH9K_HTC, Mesh, &[W20, W40]),
-            (Personality::RTW88, Ibss, &[W20, W40, W20, W40]),
-            (Personality::RTW88, Mesh, &[W20, W40, W20, W40, W80]),
+            (
+                Personality::ATH9K_HTC,
+                Ibss,
+                &[NL80211_CHAN_WIDTH_20 as u32, NL80211_CHAN_WIDTH_40 as u32],
+            ),
+            (
+                Personality::ATH9K_HTC,
+                Mesh,
+                &[NL80211_CHAN_WIDTH_20 as u32, NL80211_CHAN_WIDTH_40 as u32],
+            ),
+            (
+                Personality::RTW88,
+                Ibss,
+                &[
+                    NL80211_CHAN_WIDTH_20 as u32,
+                    NL80211_CHAN_WIDTH_40 as u32,
+                    NL80211_CHAN_WIDTH_20 as u32,
+                    NL80211_CHAN_WIDTH_40 as u32,
+                ],
+            ),
+            (
+                Personality::RTW88,
+                Mesh,
+                &[
+                    NL80211_CHAN_WIDTH_20 as u32,
+                    NL80211_CHAN_WIDTH_40 as u32,
+                    NL80211_CHAN_WIDTH_20 as u32,
+                    NL80211_CHAN_WIDTH_40 as u32,
+                    NL80211_CHAN_WIDTH_80 as u32,
+                ],
+            ),
             (
                 Personality::HWSIM,
                 Ibss,
-                &[W5, W10, W20, W40, W20, W40, W80],
+                &[
+                    NL80211_CHAN_WIDTH_5 as u32,
+                    NL80211_CHAN_WIDTH_10 as u32,
+                    NL80211_CHAN_WIDTH_20 as u32,
+                    NL80211_CHAN_WIDTH_40 as u32,
+                    NL80211_CHAN_WIDTH_20 as u32,
+                    NL80211_CHAN_WIDTH_40 as u32,
+                    NL80211_CHAN_WIDTH_80 as u32,
+                ],
             ),
         ] {
             let granted = everything.iter().filter_map(|&(frequency, width)| {
                 let mut driver = Driver::of(personality);
                 let outcome = join(&cell(frequency, width, mode), &mut driver, &Files::new());
                 assert_eq!(outcome.is_ok(), driver.card().mode.is_some(), "{outcome:?}");
-                driver.request(attr::CHANNEL_WIDTH)
+                driver.request(NL80211_ATTR_CHANNEL_WIDTH)
             });
             assert_eq!(
                 granted.collect::<Vec<_>>(),
@@ -277,7 +319,7 @@ mod tests {
             (libc::EIO, "manetctl doctor wlan0"),
         ] {
             let mut driver = Driver::new();
-            driver.refuses = vec![(cmd::JOIN_IBSS, errno)];
+            driver.refuses = vec![(NL80211_CMD_JOIN_IBSS, errno)];
             let result = join(&cell(2412, 40, Mode::Ibss), &mut driver, &Files::new());
             let obstacle = result.unwrap_err();
             assert!(obstacle.cure.contains(cure), "{obstacle}");

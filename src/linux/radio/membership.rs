@@ -35,9 +35,7 @@ const OUTDATED: Duration = Duration::from_secs(5);
 enum State {
     Out,
     /// The kernel has accepted the request, which is made again if it hasn't worked by then.
-    Waiting {
-        until: Instant,
-    },
+    Waiting(Instant),
     In,
 }
 
@@ -86,7 +84,7 @@ impl Membership {
 
     /// Whether the card has been asked to join, and hasn't yet.
     pub fn is_waiting(&self) -> bool {
-        matches!(self.state, State::Waiting { .. })
+        matches!(self.state, State::Waiting(_))
     }
 
     /// Does what `card` needs next, and says whether it has just got in.
@@ -106,20 +104,16 @@ impl Membership {
             State::Out if is_asked && is_tuned => Step::Adopt,
             State::Out => Step::Join,
             _ if !is_asked => Step::Join,
-            State::Waiting { .. } if works => return Ok(self.arrive(stack, card)),
-            State::Waiting { until } if now < until => return Ok(false),
-            State::Waiting { .. } => {
-                warn!(
-                    "{name} isn't in its cell after {} s: asking again",
-                    self.timeout.as_secs()
-                );
+            State::Waiting(_) if works => return Ok(self.arrive(stack, card)),
+            State::Waiting(until) if now < until => return Ok(false),
+            State::Waiting(_) => {
+                let waited = self.timeout.as_secs();
+                warn!("{name} isn't in its cell after {waited} s: asking again");
                 self.timeout = LONGEST_JOIN_TIMEOUT.min(self.timeout * 2);
                 Step::Join
             }
             State::In if !works => {
-                self.state = State::Waiting {
-                    until: now + self.timeout,
-                };
+                self.state = State::Waiting(now + self.timeout);
                 return Ok(false);
             }
             State::In => match self.rival(stack, host, card) {
@@ -129,9 +123,7 @@ impl Membership {
         };
         self.state = State::Out;
         self.take(step, stack, host, card)?;
-        self.state = State::Waiting {
-            until: stack.now() + self.timeout,
-        };
+        self.state = State::Waiting(stack.now() + self.timeout);
         for _ in 0..MOMENTS.0 {
             if stack.has_carrier(name) {
                 break;
@@ -189,13 +181,8 @@ impl Membership {
 
     /// Starts to look for the cell on its own channel, and says whether the card does.
     fn scan(&self, stack: &mut dyn Stack, card: &Card) -> bool {
-        let Cell {
-            ssid,
-            frequency,
-            mode,
-            ..
-        } = &self.cell;
-        *mode == Mode::Ibss && card.scan(stack, ssid.as_bytes(), &[*frequency]).is_ok()
+        let (ssid, channels) = (self.cell.ssid.as_bytes(), [self.cell.frequency]);
+        self.cell.mode == Mode::Ibss && card.scan(stack, ssid, &channels).is_ok()
     }
 
     /// The cell under each BSSID that the kernel knows.
@@ -264,7 +251,7 @@ mod tests {
     use super::*;
     use crate::linux::radio::cell::tests::cell;
     use crate::linux::radio::fake::{Driver, Files, Firmware, Personality};
-    use crate::linux::radio::nl80211::{attr, cmd};
+    use crate::linux::radio::nl80211::*;
 
     const FOREIGN: Mac = Mac([0x3a, 1, 2, 3, 4, 5]);
     const REAL: [Personality; 3] = [
@@ -321,11 +308,11 @@ mod tests {
             }
             (
                 arrivals,
-                self.count(cmd::JOIN_IBSS) + self.count(cmd::JOIN_MESH),
+                self.count(NL80211_CMD_JOIN_IBSS) + self.count(NL80211_CMD_JOIN_MESH),
             )
         }
 
-        fn count(&self, command: u8) -> usize {
+        fn count(&self, command: Command) -> usize {
             self.driver
                 .asked
                 .iter()
@@ -377,7 +364,7 @@ mod tests {
             assert_eq!(rig.driver.bssid(), Some(FOREIGN));
             rig.member.start_over();
             assert_eq!(rig.run(100), (1, 0));
-            assert_eq!(rig.count(cmd::LEAVE_IBSS), 0);
+            assert_eq!(rig.count(NL80211_CMD_LEAVE_IBSS), 0);
             rig.member = Membership::new(cell(2437, 20, Mode::Ibss));
             assert_eq!(rig.run(10), (1, 1));
         }
@@ -387,7 +374,7 @@ mod tests {
     fn a_restart_stays_in_a_mesh_of_the_same_name_and_width_only() {
         let mut rig = Rig::new(Personality::ATH9K_HTC, cell(2412, 20, Mode::Mesh));
         rig.run(2);
-        assert_eq!(rig.driver.request(attr::BEACON_INTERVAL), Some(100));
+        assert_eq!(rig.driver.request(NL80211_ATTR_BEACON_INTERVAL), Some(100));
         rig.member.start_over();
         assert_eq!(rig.run(2), (1, 0));
         rig.member = Membership::new(cell(2412, 40, Mode::Mesh));
@@ -436,7 +423,7 @@ mod tests {
                 ("field", Mac([0xff; 6]), 2412),
             ];
             assert_eq!(rig.run(600), (1, 1));
-            assert!(rig.count(cmd::TRIGGER_SCAN) <= 11);
+            assert!(rig.count(NL80211_CMD_TRIGGER_SCAN) <= 11);
             assert_eq!(rig.driver.bssid(), Some(rig.home()));
             rig.driver.cells.push(("field", FOREIGN, 2412));
             let moved = (0..70).any(|_| rig.run(1).0 == 1);

@@ -16,6 +16,7 @@ use std::time::{Duration, Instant};
 
 use crate::linux::Mac;
 use crate::time::millis;
+use crate::util::BoundedMap;
 
 /// A cell must be heard over this long to be more than an old entry in the kernel's table.
 const CONFIRM: Duration = millis(500);
@@ -58,12 +59,12 @@ struct Sighting {
 }
 
 /// One card's choice of BSSID.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Merger {
     /// The name's own BSSID.
     home: Mac,
     rivals: BTreeMap<Mac, Sighting>,
-    shunned: BTreeMap<Mac, Hold>,
+    shunned: BoundedMap<Mac, Hold, MOST>,
     /// Where the card was last sent, until it is seen where it went.
     sent_to: Option<Mac>,
     stay_until: Option<Instant>,
@@ -74,11 +75,7 @@ impl Merger {
     pub fn new(home: Mac) -> Self {
         Self {
             home,
-            rivals: BTreeMap::new(),
-            shunned: BTreeMap::new(),
-            sent_to: None,
-            stay_until: None,
-            rest: None,
+            ..Self::default()
         }
     }
 
@@ -133,12 +130,8 @@ impl Merger {
 
         let is_higher = |bssid| self.rank(bssid) > self.rank(own);
         let ripe = self.rivals.iter().filter(|&(&bssid, seen)| {
-            let needed = if is_higher(bssid) {
-                CONFIRM
-            } else {
-                YIELD_AFTER
-            };
-            seen.last.saturating_duration_since(seen.first) >= needed
+            let heard_for = seen.last.saturating_duration_since(seen.first);
+            heard_for >= YIELD_AFTER || (heard_for >= CONFIRM && is_higher(bssid))
         });
         let target = ripe.map(|it| *it.0).max_by_key(|&it| self.rank(it))?;
         if !is_higher(target) {
@@ -151,11 +144,7 @@ impl Merger {
 
     fn shun(&mut self, bssid: Mac, now: Instant) {
         let hold = Hold::after(self.shunned.remove(&bssid), SHUN, now);
-        let oldest = self.shunned.iter().min_by_key(|it| it.1.until);
-        if let Some((&oldest, _)) = oldest.filter(|_| self.shunned.len() >= MOST) {
-            self.shunned.remove(&oldest);
-        }
-        self.shunned.insert(bssid, hold);
+        self.shunned.insert(bssid, hold, |it| it.until);
     }
 
     /// Whether it has heard a cell that it may move to.

@@ -1,10 +1,8 @@
 //! What keeps a card out of a cell, each with its cure. `--join` and `doctor` say the same things.
 
-use super::abilities::{Abilities, Channel};
+use super::abilities::Abilities;
 use super::card::{Mhz, Mode};
 use super::host::{Holder, Host, Rfkill};
-use super::rate::Rate;
-use super::width::Width;
 
 const SET_COUNTRY: &str = "run `sudo iw reg set XX` with your country's code (it needs the \
     wireless-regdb package); on a Raspberry Pi, `sudo raspi-config nonint do_wifi_country XX` \
@@ -146,46 +144,11 @@ impl Obstacle {
         Self::new("refused", format!("cannot {step} {name} ({error})"), cure)
     }
 
-    /// The card can't have `width` on `channel`, because of `why`.
-    pub(super) fn width(
-        name: &str,
-        abilities: &Abilities,
-        channel: Channel,
-        mode: Mode,
-        width: Width,
-        why: &str,
-    ) -> Self {
-        let at = channel.frequency;
-        let problem = format!("{name} can't use a channel {width} wide at {at}, as {why}");
-        let granted = |it: &Width| it.granted(abilities, channel, mode).is_ok();
-        let widths = Width::ALL.into_iter().filter(granted);
-        let mut cures: Vec<_> = widths.map(|it| format!("`--width {}`", it.mhz())).collect();
-        cures.push("another --freq".into());
-        Self::new(
-            "channel",
-            problem,
-            format!("give every node {}", cures.join(" or ")),
-        )
-    }
-
-    /// The card has only `rates` at `frequency`.
-    pub(super) fn rate(name: &str, frequency: Mhz, rate: Rate, rates: &[Rate]) -> Self {
-        let problem = format!("{name} has no rate of {rate} at {frequency}");
-        Self::new(
-            "rate",
-            problem,
-            format!("choose a --broadcast-rate from: {}", Rate::list(rates)),
-        )
-    }
-
     /// The kernel has accepted a request to join, and nothing has come of it yet.
     pub fn no_carrier(name: &str) -> Self {
         let problem = format!("{name} has been asked to join its cell, and isn't in it yet");
-        Self::new(
-            "carrier",
-            problem,
-            "firmware can take some seconds; after that, `sudo dmesg` may tell why",
-        )
+        let cure = "firmware can take some seconds; after that, `sudo dmesg` may tell why";
+        Self::new("carrier", problem, cure)
     }
 
     /// What the host does that keeps the card from us.

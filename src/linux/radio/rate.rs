@@ -1,7 +1,5 @@
 //! The rates at which a card can send broadcasts.
 
-use std::fmt;
-
 use super::card::Mhz;
 use super::width::Width;
 
@@ -10,7 +8,8 @@ const DSSS: [u32; 4] = [10, 20, 55, 110];
 const OFDM: [u32; 8] = [60, 90, 120, 180, 240, 360, 480, 540];
 
 /// A rate of 802.11a, b or g, in nl80211's unit of 100 kb/s.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, derive_more::Display)]
+#[display("{} Mb/s", self.mbps())]
 pub(super) struct Rate(pub u32);
 
 impl Rate {
@@ -31,11 +30,5 @@ impl Rate {
     pub fn list(rates: &[Self]) -> String {
         let words: Vec<_> = rates.iter().map(|rate| rate.mbps().to_string()).collect();
         words.join(" ")
-    }
-}
-
-impl fmt::Display for Rate {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} Mb/s", self.mbps())
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::card::{Card, Stack};
-use super::nl80211::{attr, cmd, rate_info, sta_info};
+use super::nl80211::*;
 use crate::engine::RadioReading;
 use crate::linux::Mac;
 use crate::linux::netlink::generic::{Scope, View};
@@ -89,7 +89,7 @@ impl Stations {
         if self.blind {
             return Ok(Vec::new());
         }
-        let dump = stack.ask(cmd::GET_STATION, Scope::All, card.about());
+        let dump = stack.ask(NL80211_CMD_GET_STATION, Scope::All, card.about());
         let unsupported = matches!(&dump, Err(e) if e.raw_os_error() == Some(libc::EOPNOTSUPP));
         if unsupported || (!self.vetted && knows_an_invented_station(stack, card)) {
             self.blind = true;
@@ -140,29 +140,32 @@ impl Stations {
 
 /// brcmfmac in IBSS mode ignores the address, and answers with figures for the whole card.
 fn knows_an_invented_station(stack: &mut dyn Stack, card: &Card) -> bool {
-    let request = card.about().bytes(attr::MAC, &INVENTED.0);
-    stack.ask(cmd::GET_STATION, Scope::One, request).is_ok()
+    let request = card.about().bytes(NL80211_ATTR_MAC, &INVENTED.0);
+    stack
+        .ask(NL80211_CMD_GET_STATION, Scope::One, request)
+        .is_ok()
 }
 
 fn station(view: View<'_>) -> Option<Station> {
-    let info = view.nested(attr::STA_INFO);
-    let silent = Duration::from_millis(info.u32(sta_info::INACTIVE_TIME).unwrap_or(0).into());
+    let info = view.nested(NL80211_ATTR_STA_INFO);
+    let silent =
+        Duration::from_millis(info.u32(NL80211_STA_INFO_INACTIVE_TIME).unwrap_or(0).into());
     // Drivers write 0 or -128 for "no idea".
     let dbm = |kind| Some(i8::from_ne_bytes(info.array(kind)?)).filter(|s| (-120..0).contains(s));
     // The driver's average trails a fading link by several frames; the engine does the smoothing.
-    let signal = dbm(sta_info::SIGNAL).or_else(|| dbm(sta_info::SIGNAL_AVG));
-    let rate = info.nested(sta_info::TX_BITRATE);
-    let short_rate = || rate.u16(rate_info::BITRATE).map(u32::from);
-    let hundreds_of_kbps = rate.u32(rate_info::BITRATE32).or_else(short_rate);
+    let signal = dbm(NL80211_STA_INFO_SIGNAL).or_else(|| dbm(NL80211_STA_INFO_SIGNAL_AVG));
+    let rate = info.nested(NL80211_STA_INFO_TX_BITRATE);
+    let short_rate = || rate.u16(NL80211_RATE_INFO_BITRATE).map(u32::from);
+    let hundreds_of_kbps = rate.u32(NL80211_RATE_INFO_BITRATE32).or_else(short_rate);
     Some(Station {
-        mac: Mac(view.array(attr::MAC)?),
+        mac: Mac(view.array(NL80211_ATTR_MAC)?),
         reading: RadioReading {
             signal: signal.filter(|_| silent < SIGNAL_KEEPS).map(Dbm),
             bitrate_kbps: hundreds_of_kbps
                 .and_then(|rate| rate.checked_mul(100).filter(|&r| r > 0)),
-            frames: info.u32(sta_info::TX_PACKETS),
-            retries: info.u32(sta_info::TX_RETRIES),
-            failures: info.u32(sta_info::TX_FAILED),
+            frames: info.u32(NL80211_STA_INFO_TX_PACKETS),
+            retries: info.u32(NL80211_STA_INFO_TX_RETRIES),
+            failures: info.u32(NL80211_STA_INFO_TX_FAILED),
         },
     })
 }
@@ -176,16 +179,16 @@ mod tests {
     const PEER: Mac = Mac([2, 0, 0, 0, 0, 9]);
 
     fn signal(dbm: i8) -> Attributes {
-        Attributes::new().bytes(sta_info::SIGNAL, &dbm.to_ne_bytes())
+        Attributes::new().bytes(NL80211_STA_INFO_SIGNAL, &dbm.to_ne_bytes())
     }
 
     fn everything() -> Attributes {
-        let rate = Attributes::new().u32(rate_info::BITRATE32, 722);
+        let rate = Attributes::new().u32(NL80211_RATE_INFO_BITRATE32, 722);
         signal(-61)
-            .nested(sta_info::TX_BITRATE, rate)
-            .u32(sta_info::TX_PACKETS, 900)
-            .u32(sta_info::TX_RETRIES, 40)
-            .u32(sta_info::TX_FAILED, 3)
+            .nested(NL80211_STA_INFO_TX_BITRATE, rate)
+            .u32(NL80211_STA_INFO_TX_PACKETS, 900)
+            .u32(NL80211_STA_INFO_TX_RETRIES, 40)
+            .u32(NL80211_STA_INFO_TX_FAILED, 3)
     }
 
     fn read(stations: &mut Stations, driver: &mut Driver) -> Vec<Station> {
@@ -259,10 +262,10 @@ mod tests {
     fn a_driver_with_no_station_dump_reports_nothing_but_a_passing_error_is_no_verdict() {
         let (mut driver, mut stations) = (Driver::new(), Stations::default());
         let card = driver.card();
-        driver.refuses = vec![(cmd::GET_STATION, libc::EIO)];
+        driver.refuses = vec![(NL80211_CMD_GET_STATION, libc::EIO)];
         assert!(stations.read(&mut driver, &card).is_err());
         assert_eq!(stations.reports(), Reports::Unknown);
-        driver.refuses = vec![(cmd::GET_STATION, libc::EOPNOTSUPP)];
+        driver.refuses = vec![(NL80211_CMD_GET_STATION, libc::EOPNOTSUPP)];
         assert_eq!(read(&mut stations, &mut driver), []);
         assert_eq!(stations.reports(), Reports::Nothing);
     }
@@ -270,10 +273,10 @@ mod tests {
     #[test]
     fn missing_fields_are_named_once_frames_have_been_sent() {
         let (mut driver, mut stations) = (Driver::new(), Stations::default());
-        driver.stations = vec![(PEER, signal(-70).u32(sta_info::TX_PACKETS, 0))];
+        driver.stations = vec![(PEER, signal(-70).u32(NL80211_STA_INFO_TX_PACKETS, 0))];
         read(&mut stations, &mut driver);
         assert_eq!(stations.reports(), Reports::Unknown);
-        driver.stations = vec![(PEER, signal(-70).u32(sta_info::TX_PACKETS, 50))];
+        driver.stations = vec![(PEER, signal(-70).u32(NL80211_STA_INFO_TX_PACKETS, 50))];
         assert_eq!(read(&mut stations, &mut driver)[0].reading.retries, None);
         let expected = lacking(&["bitrate", "retries", "failures"]);
         assert_eq!(stations.reports(), expected);
@@ -295,16 +298,16 @@ mod tests {
         for placeholder in [0, 57, -128] {
             assert_eq!(reading(signal(placeholder)).signal, None);
         }
-        let averaged = signal(0).bytes(sta_info::SIGNAL_AVG, &(-66i8).to_ne_bytes());
+        let averaged = signal(0).bytes(NL80211_STA_INFO_SIGNAL_AVG, &(-66i8).to_ne_bytes());
         assert_eq!(reading(averaged).signal, Some(Dbm(-66)));
-        let gone = signal(-50).u32(sta_info::INACTIVE_TIME, 30_000);
+        let gone = signal(-50).u32(NL80211_STA_INFO_INACTIVE_TIME, 30_000);
         assert_eq!(reading(gone).signal, None);
-        let rate = |rate| reading(Attributes::new().nested(sta_info::TX_BITRATE, rate));
+        let rate = |rate| reading(Attributes::new().nested(NL80211_STA_INFO_TX_BITRATE, rate));
         for nonsense in [0, u32::MAX] {
-            let long = Attributes::new().u32(rate_info::BITRATE32, nonsense);
+            let long = Attributes::new().u32(NL80211_RATE_INFO_BITRATE32, nonsense);
             assert_eq!(rate(long).bitrate_kbps, None);
         }
-        let short = Attributes::new().bytes(rate_info::BITRATE, &55u16.to_ne_bytes());
+        let short = Attributes::new().bytes(NL80211_RATE_INFO_BITRATE, &55u16.to_ne_bytes());
         assert_eq!(rate(short).bitrate_kbps, Some(5_500));
     }
 }

@@ -60,13 +60,9 @@ pub(crate) struct Watcher {
 
 impl Watcher {
     pub fn start(stack: Family, supervisors: Vec<Supervisor>) -> io::Result<Self> {
+        let readings = supervisors.iter().map(|it| reading(it, Vec::new()));
         let shared = Arc::new(Shared {
-            readings: Mutex::new(
-                supervisors
-                    .iter()
-                    .map(|it| reading(it, Vec::new()))
-                    .collect(),
-            ),
+            readings: Mutex::new(readings.collect()),
             wakeup: EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?,
             traffic: AtomicBool::new(false),
         });
@@ -87,22 +83,16 @@ impl Watcher {
     /// The latest reading of each interface, in the order of the supervisors.
     pub fn take(&self) -> Vec<Reading> {
         self.shared.wakeup.read().ok();
-        let take = |reading: &mut Reading| {
-            let stations = std::mem::take(&mut reading.stations);
-            Reading {
-                stations,
-                ..reading.clone()
-            }
+        let take = |reading: &mut Reading| Reading {
+            stations: std::mem::take(&mut reading.stations),
+            ..reading.clone()
         };
         self.shared.readings().iter_mut().map(take).collect()
     }
 
     pub fn statuses(&self) -> Vec<RadioStatus> {
-        self.shared
-            .readings()
-            .iter()
-            .filter_map(|it| it.status.clone())
-            .collect()
+        let readings = self.shared.readings();
+        readings.iter().filter_map(|it| it.status.clone()).collect()
     }
 }
 
@@ -166,24 +156,18 @@ fn check(supervisor: &mut Supervisor, stack: &mut dyn Stack) {
 }
 
 pub(crate) fn log_join(supervisor: &Supervisor) {
-    let RadioStatus {
-        interface, cell, ..
-    } = supervisor.status();
-    info!(
-        "{interface} joined the {}",
-        cell.as_deref().unwrap_or_default()
-    );
+    let status = supervisor.status();
+    let cell = status.cell.as_deref().unwrap_or_default();
+    info!("{} joined the {cell}", status.interface);
 }
 
 /// Reads the stations, and logs it when more is learnt about what the driver reports.
 fn read(supervisor: &mut Supervisor, stack: &mut dyn Stack) -> Reading {
     let before = supervisor.status().reports.clone();
     let stations = supervisor.stations(stack);
-    let RadioStatus {
-        interface, reports, ..
-    } = supervisor.status();
-    if ![&before, &Reports::Unknown].contains(&reports) {
-        info!("{interface}: {reports}");
+    let status = supervisor.status();
+    if ![&before, &Reports::Unknown].contains(&&status.reports) {
+        info!("{}: {}", status.interface, status.reports);
     }
     reading(supervisor, stations)
 }

@@ -1,16 +1,15 @@
 //! How wide a channel is, and which widths the kernel grants a card.
 
-use std::fmt;
-
 use super::abilities::{Abilities, Channel};
 use super::card::{Mhz, Mode};
-use super::nl80211::{chan_width, frequency};
+use super::nl80211::*;
 
 /// From here on, a card has wide channels without saying so.
 const SIX_GHZ: Mhz = Mhz(5935);
 
 /// How wide a channel is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, derive_more::Display)]
+#[display("{_0} MHz")]
 pub(crate) struct Width(u32);
 
 impl Width {
@@ -72,11 +71,13 @@ impl Width {
             _ => {}
         }
         let is_banned = |part: Channel| match self.0 {
-            10 => part.has(frequency::NO_10MHZ),
-            20 => part.has(frequency::NO_20MHZ),
-            40 if part == channel && centre < primary => part.has(frequency::NO_HT40_MINUS),
-            40 if part == channel => part.has(frequency::NO_HT40_PLUS),
-            80 => part.has(frequency::NO_80MHZ),
+            10 => part.has(NL80211_FREQUENCY_ATTR_NO_10MHZ),
+            20 => part.has(NL80211_FREQUENCY_ATTR_NO_20MHZ),
+            40 if part == channel && centre < primary => {
+                part.has(NL80211_FREQUENCY_ATTR_NO_HT40_MINUS)
+            }
+            40 if part == channel => part.has(NL80211_FREQUENCY_ATTR_NO_HT40_PLUS),
+            80 => part.has(NL80211_FREQUENCY_ATTR_NO_80MHZ),
             _ => false,
         };
         let reach = self.0.saturating_sub(20) / 2;
@@ -89,19 +90,14 @@ impl Width {
     }
 
     fn code(self, high_throughput: bool) -> u32 {
-        match self.0 {
-            5 => chan_width::W5,
-            10 => chan_width::W10,
-            40 => chan_width::W40,
-            80 => chan_width::W80,
-            _ if high_throughput => chan_width::W20,
-            _ => chan_width::W20_NOHT,
-        }
-    }
-}
-
-impl fmt::Display for Width {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        Mhz(self.0).fmt(f)
+        let code = match self.0 {
+            5 => NL80211_CHAN_WIDTH_5,
+            10 => NL80211_CHAN_WIDTH_10,
+            40 => NL80211_CHAN_WIDTH_40,
+            80 => NL80211_CHAN_WIDTH_80,
+            _ if high_throughput => NL80211_CHAN_WIDTH_20,
+            _ => NL80211_CHAN_WIDTH_20_NOHT,
+        };
+        code as u32
     }
 }

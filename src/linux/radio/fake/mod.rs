@@ -12,9 +12,9 @@ pub(crate) use files::Files;
 pub(crate) use personality::{Firmware, Personality};
 
 use super::card::{Card, Mode, Stack};
-use super::nl80211::{attr, bss, chan_width, cmd, meshconf, rate_info, sta_info};
+use super::nl80211::*;
 use crate::linux::Mac;
-use crate::linux::netlink::generic::{Answers, Attributes, Scope};
+use crate::linux::netlink::generic::{Attributes, Kind, Scope};
 
 const IFTYPE_STATION: u32 = 2;
 /// How long the kernel keeps a cell that it no longer hears.
@@ -52,8 +52,8 @@ pub(crate) struct Driver {
     /// Other cards' cells in range: name, BSSID and frequency.
     pub cells: Vec<(&'static str, Mac, u32)>,
     /// Commands that fail, each with its errno.
-    pub refuses: Vec<(u8, i32)>,
-    pub asked: Vec<u8>,
+    pub refuses: Vec<(Command, i32)>,
+    pub asked: Vec<Command>,
     iftype: u32,
     joined: Option<Joined>,
     /// The kernel's table of cells, with when each was last heard.
@@ -104,7 +104,7 @@ impl Driver {
     }
 
     /// A number in the request by which it joined.
-    pub fn request(&self, kind: u16) -> Option<u32> {
+    pub fn request(&self, kind: impl Kind) -> Option<u32> {
         self.joined.as_ref()?.request.view().u32(kind)
     }
 
@@ -126,15 +126,18 @@ impl Driver {
     pub fn send(&mut self, to: Mac, frames: u32, retries: u32, failures: u32) {
         let it = self.personality;
         let info = Attributes::new()
-            .bytes(sta_info::SIGNAL, &(-60i8).to_ne_bytes())
+            .bytes(NL80211_STA_INFO_SIGNAL, &(-60i8).to_ne_bytes())
             .nested(
-                sta_info::TX_BITRATE,
-                Attributes::new().u32(rate_info::BITRATE32, 540),
+                NL80211_STA_INFO_TX_BITRATE,
+                Attributes::new().u32(NL80211_RATE_INFO_BITRATE32, 540),
             )
-            .u32(sta_info::TX_PACKETS, frames)
-            .u32(sta_info::TX_RETRIES, retries * u32::from(it.counts_retries))
+            .u32(NL80211_STA_INFO_TX_PACKETS, frames)
             .u32(
-                sta_info::TX_FAILED,
+                NL80211_STA_INFO_TX_RETRIES,
+                retries * u32::from(it.counts_retries),
+            )
+            .u32(
+                NL80211_STA_INFO_TX_FAILED,
                 failures * u32::from(it.counts_failures),
             );
         self.stations = vec![(to, info)];
@@ -147,20 +150,21 @@ impl Driver {
 
     fn interface(&self) -> Attributes {
         let mut reply = Attributes::new()
-            .u32(attr::IFINDEX, self.index)
-            .text(attr::IFNAME, "wlan0")
-            .u32(attr::WIPHY, 0)
-            .u32(attr::IFTYPE, self.iftype);
+            .u32(NL80211_ATTR_IFINDEX, self.index)
+            .text(NL80211_ATTR_IFNAME, "wlan0")
+            .u32(NL80211_ATTR_WIPHY, 0)
+            .u32(NL80211_ATTR_IFTYPE, self.iftype);
         let firmware = !self.personality.mac80211;
         let is_tuned = firmware || self.inside().is_some();
         for (kind, value) in self.joined.iter().flat_map(|it| it.request.view().iter()) {
-            reply = match kind {
-                attr::SSID => reply.bytes(kind, value),
+            let is = |wanted: linux_raw_sys::netlink::nl80211_attrs| kind == wanted.number();
+            let is_channel = is(NL80211_ATTR_WIPHY_FREQ) || is(NL80211_ATTR_CHANNEL_WIDTH);
+            if is(NL80211_ATTR_CHANNEL_WIDTH) && firmware {
                 // `brcmf_cfg80211_get_channel` knows no width without 802.11n.
-                attr::CHANNEL_WIDTH if firmware => reply.u32(kind, chan_width::W20),
-                attr::WIPHY_FREQ | attr::CHANNEL_WIDTH if is_tuned => reply.bytes(kind, value),
-                _ => reply,
-            };
+                reply = reply.u32(kind, NL80211_CHAN_WIDTH_20 as u32);
+            } else if is(NL80211_ATTR_SSID) || (is_channel && is_tuned) {
+                reply = reply.bytes(kind, value);
+            }
         }
         reply
     }
@@ -180,15 +184,16 @@ impl Driver {
                 let (age, is_own) = (self.now - at, own == Some(entry));
                 let elements = [&[1, 1, 0x82, 0, ssid.len() as u8], &ssid[..]].concat();
                 let mut cell = Attributes::new()
-                    .bytes(bss::BSSID, &bssid.0)
-                    .u32(bss::FREQUENCY, *mhz)
-                    .u32(bss::SEEN_MS_AGO, age.as_millis() as u32)
-                    .bytes(bss::CAPABILITY, &2u16.to_ne_bytes())
-                    .bytes(bss::INFORMATION_ELEMENTS, &elements);
+                    .bytes(NL80211_BSS_BSSID, &bssid.0)
+                    .u32(NL80211_BSS_FREQUENCY, *mhz)
+                    .u32(NL80211_BSS_SEEN_MS_AGO, age.as_millis() as u32)
+                    .bytes(NL80211_BSS_CAPABILITY, &2u16.to_ne_bytes())
+                    .bytes(NL80211_BSS_INFORMATION_ELEMENTS, &elements);
                 if is_own {
-                    cell = cell.u32(bss::STATUS, 2);
+                    cell = cell.u32(NL80211_BSS_STATUS, 2);
                 }
-                (is_own || age < SCAN_EXPIRES).then(|| Attributes::new().nested(attr::BSS, cell))
+                (is_own || age < SCAN_EXPIRES)
+                    .then(|| Attributes::new().nested(NL80211_ATTR_BSS, cell))
             });
         entries.collect()
     }
@@ -201,14 +206,14 @@ impl Driver {
             () if self.joined.is_some() => return Err(libc::EALREADY),
             () => {}
         }
-        let bss = view.bytes(attr::SSID).map(|ssid| {
-            let mhz = view.u32(attr::WIPHY_FREQ).unwrap();
+        let bss = view.bytes(NL80211_ATTR_SSID).map(|ssid| {
+            let mhz = view.u32(NL80211_ATTR_WIPHY_FREQ).unwrap();
             let mut alike = self
                 .cells
                 .iter()
                 .filter(|it| it.0.as_bytes() == ssid && it.2 == mhz);
             let bssid = match self.firmware {
-                Firmware::Obeys => view.array(attr::MAC).map(Mac),
+                Firmware::Obeys => view.array(NL80211_ATTR_MAC).map(Mac),
                 Firmware::TakesAny => alike.next().map(|it| it.1),
                 Firmware::BeginsItsOwn => None,
             };
@@ -220,7 +225,7 @@ impl Driver {
             )
         });
         self.heard.extend(bss.clone().map(|bss| (bss, self.now)));
-        self.set_rate(view.u32(attr::MCAST_RATE));
+        self.set_rate(view.u32(NL80211_ATTR_MCAST_RATE));
         let from = self.join_takes.map(|takes| self.now + takes);
         self.joined = Some(Joined { request, from, bss });
         Ok(())
@@ -231,13 +236,13 @@ impl Driver {
     }
 
     /// Carries out a command that has no reply, or gives its errno.
-    fn change(&mut self, command: u8, with: Attributes) -> Result<(), i32> {
+    fn change(&mut self, command: Command, with: Attributes) -> Result<(), i32> {
         let (mac80211, number) = (self.personality.mac80211, |kind| {
             with.view().u32(kind).unwrap()
         });
         match command {
-            cmd::SET_INTERFACE => {
-                let iftype = number(attr::IFTYPE);
+            NL80211_CMD_SET_INTERFACE => {
+                let iftype = number(NL80211_ATTR_IFTYPE);
                 if !self
                     .personality
                     .modes
@@ -251,41 +256,48 @@ impl Driver {
                 }
                 self.iftype = iftype;
             }
-            cmd::SET_POWER_SAVE if mac80211 && self.iftype != IFTYPE_STATION => {
+            NL80211_CMD_SET_POWER_SAVE if mac80211 && self.iftype != IFTYPE_STATION => {
                 return Err(libc::EOPNOTSUPP);
             }
-            cmd::SET_POWER_SAVE => self.power_save = number(attr::PS_STATE),
+            NL80211_CMD_SET_POWER_SAVE => self.power_save = number(NL80211_ATTR_PS_STATE),
             _ if !self.up => return Err(libc::ENETDOWN),
-            cmd::SET_MCAST_RATE if mac80211 && Mode::of(self.iftype).is_some() => {
-                if !self.has_rate(number(attr::MCAST_RATE)) {
+            NL80211_CMD_SET_MCAST_RATE if mac80211 && Mode::of(self.iftype).is_some() => {
+                if !self.has_rate(number(NL80211_ATTR_MCAST_RATE)) {
                     return Err(libc::EINVAL);
                 }
-                self.set_rate(Some(number(attr::MCAST_RATE)));
+                self.set_rate(Some(number(NL80211_ATTR_MCAST_RATE)));
             }
-            cmd::TRIGGER_SCAN if !mac80211 && self.joined.is_some() && self.inside().is_none() => {
+            NL80211_CMD_TRIGGER_SCAN
+                if !mac80211 && self.joined.is_some() && self.inside().is_none() =>
+            {
                 return Err(libc::EAGAIN);
             }
-            cmd::TRIGGER_SCAN => {
-                let list = with.view().nested(attr::SCAN_FREQUENCIES).iter();
+            NL80211_CMD_TRIGGER_SCAN => {
+                let list = with.view().nested(NL80211_ATTR_SCAN_FREQUENCIES).iter();
                 let list = list.map(|it| u32::from_ne_bytes(it.1.try_into().unwrap()));
                 self.hear(&list.collect::<Vec<_>>());
             }
-            cmd::LEAVE_IBSS | cmd::LEAVE_MESH => {
+            NL80211_CMD_LEAVE_IBSS | NL80211_CMD_LEAVE_MESH => {
                 let left = self.joined.take().ok_or(libc::ENOLINK)?;
                 // mac80211 drops the cell's entry, and firmware's stays until it expires.
                 self.heard
                     .retain(|bss, _| !mac80211 || Some(bss) != left.bss.as_ref());
             }
-            cmd::JOIN_IBSS => self.join(Mode::Ibss, with)?,
-            cmd::JOIN_MESH => self.join(Mode::Mesh, with)?,
+            NL80211_CMD_JOIN_IBSS => self.join(Mode::Ibss, with)?,
+            NL80211_CMD_JOIN_MESH => self.join(Mode::Mesh, with)?,
             _ => return Err(libc::EOPNOTSUPP),
         }
         Ok(())
     }
 }
 
-impl Answers for Driver {
-    fn ask(&mut self, command: u8, scope: Scope, with: Attributes) -> io::Result<Vec<Attributes>> {
+impl Stack for Driver {
+    fn ask(
+        &mut self,
+        command: Command,
+        scope: Scope,
+        with: Attributes,
+    ) -> io::Result<Vec<Attributes>> {
         self.asked.push(command);
         let fail = |errno| Err(io::Error::from_raw_os_error(errno));
         let one = |reply| Ok(vec![reply]);
@@ -295,7 +307,7 @@ impl Answers for Driver {
         }
         if with
             .view()
-            .u32(attr::IFINDEX)
+            .u32(NL80211_ATTR_IFINDEX)
             .is_some_and(|i| i != self.index)
         {
             return fail(libc::ENODEV);
@@ -303,24 +315,24 @@ impl Answers for Driver {
         // `brcmf_cfg80211_get_station_ibss` is never given the address.
         let is_blind = !self.personality.mac80211 && self.iftype == Mode::Ibss.iftype();
         match command {
-            cmd::GET_INTERFACE if !self.present => Ok(Vec::new()),
-            cmd::GET_INTERFACE => one(self.interface()),
-            cmd::GET_WIPHY => Ok(self.wiphy()),
-            cmd::GET_SCAN => Ok(self.scan_table()),
-            cmd::GET_REG => one(new.text(attr::REG_ALPHA2, self.country)),
-            cmd::GET_POWER_SAVE => one(new.u32(attr::PS_STATE, self.power_save)),
-            cmd::GET_STATION if scope == Scope::All => {
+            NL80211_CMD_GET_INTERFACE if !self.present => Ok(Vec::new()),
+            NL80211_CMD_GET_INTERFACE => one(self.interface()),
+            NL80211_CMD_GET_WIPHY => Ok(self.wiphy()),
+            NL80211_CMD_GET_SCAN => Ok(self.scan_table()),
+            NL80211_CMD_GET_REG => one(new.text(NL80211_ATTR_REG_ALPHA2, self.country)),
+            NL80211_CMD_GET_POWER_SAVE => one(new.u32(NL80211_ATTR_PS_STATE, self.power_save)),
+            NL80211_CMD_GET_STATION if scope == Scope::All => {
                 let stations = self.stations.iter().cloned().map(|(mac, info)| {
-                    let reply = new.clone().bytes(attr::MAC, &mac.0);
-                    reply.nested(attr::STA_INFO, info)
+                    let reply = new.clone().bytes(NL80211_ATTR_MAC, &mac.0);
+                    reply.nested(NL80211_ATTR_STA_INFO, info)
                 });
                 Ok(stations.collect())
             }
-            cmd::GET_STATION if self.answers_for_anyone || is_blind => one(with),
-            cmd::GET_STATION => fail(libc::ENOENT),
-            cmd::GET_MESH_CONFIG => {
-                let defaults = Attributes::new().bytes(meshconf::FORWARDING, &[1]);
-                let defaults = new.nested(attr::MESH_CONFIG, defaults);
+            NL80211_CMD_GET_STATION if self.answers_for_anyone || is_blind => one(with),
+            NL80211_CMD_GET_STATION => fail(libc::ENOENT),
+            NL80211_CMD_GET_MESH_CONFIG => {
+                let defaults = Attributes::new().bytes(NL80211_MESHCONF_FORWARDING, &[1]);
+                let defaults = new.nested(NL80211_ATTR_MESH_CONFIG, defaults);
                 one(self
                     .joined
                     .as_ref()
@@ -331,9 +343,7 @@ impl Answers for Driver {
                 .map_or_else(fail, |()| Ok(Vec::new())),
         }
     }
-}
 
-impl Stack for Driver {
     fn set_up(&mut self, _: &str, up: bool) -> io::Result<()> {
         self.up = up;
         self.joined = self.joined.take().filter(|_| up);
@@ -351,7 +361,7 @@ impl Stack for Driver {
     fn pause(&mut self, time: Duration) {
         self.now += time;
         if let Some(own) = self
-            .request(attr::WIPHY_FREQ)
+            .request(NL80211_ATTR_WIPHY_FREQ)
             .filter(|_| self.personality.overhears)
         {
             self.hear(&[own]);
