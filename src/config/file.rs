@@ -21,14 +21,12 @@ type Offsets = BTreeMap<String, usize>;
 
 /// The file's configuration, with the command line laid over it.
 pub(super) fn read(path: &Path, arguments: &Arguments) -> Result<Config, Error> {
-    let bytes = files::read_bounded(path, LIMIT_BYTES).map_err(|cause| Error::Unreadable {
-        path: path.to_owned(),
-        cause,
-    })?;
-    let invalid = |LineError { line, cause }| Error::InFile {
-        path: path.to_owned(),
-        line,
-        cause: explain::without_secrets(&cause),
+    let name = path.display();
+    let bytes = files::read_bounded(path, LIMIT_BYTES)
+        .map_err(|cause| Error::new(&[], format!("can't read {name}: {cause}")))?;
+    let invalid = |LineError { line, cause }| {
+        let cause = explain::without_secrets(&cause);
+        Error::new(&[], format!("{name}:{line}: {cause}"))
     };
     let text = decode(&bytes).map_err(invalid)?;
     let (mut config, offsets) = parse(&text, arguments.profile).map_err(invalid)?;
@@ -41,7 +39,7 @@ pub(super) fn read(path: &Path, arguments: &Arguments) -> Result<Config, Error> 
     let keys = (error.keys.iter()).filter(|&&key| in_file.get(key) == in_use.get(key));
     Err(match keys.filter_map(|&key| offsets.get(key)).max() {
         Some(&offset) => invalid(LineError::at(&text, offset, error.cause)),
-        None => error.into(),
+        None => error,
     })
 }
 
@@ -283,7 +281,7 @@ mod tests {
     fn an_ssid_stays_as_typed() {
         for ssid in ["Field\u{a0}Team", "\u{feff}a", "\u{fffd}", " a "] {
             let config = load(format!("join = '{ssid}'"), "").unwrap();
-            assert_eq!(config.join.as_deref(), Some(ssid));
+            assert_eq!(config.radio.join.as_deref(), Some(ssid));
         }
     }
 

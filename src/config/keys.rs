@@ -3,47 +3,25 @@
 use std::fs::File;
 use std::io::{self, Read};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use nix::unistd::geteuid;
 
-use super::text::{LineError, decode};
+use super::text::decode;
 use super::{Arguments, Config};
-use crate::auth::{Key, KeyFault};
+use crate::auth::Key;
 
 const LIMIT_BYTES: u64 = 64 << 10;
-
-#[derive(Debug, thiserror::Error)]
-pub(super) enum Error {
-    #[error("can't read the key file {}: {cause}", path.display())]
-    Unreadable { path: PathBuf, cause: io::Error },
-    #[error(
-        "the key file {path} is closed to the user that manetd runs as: \
-         run `sudo chown {user} {path}`",
-        path = path.display()
-    )]
-    Closed { path: PathBuf, user: String },
-    #[error(
-        "the key file {path} is open to other users (its permissions are {mode:04o}): \
-         run `chmod 600 {path}`",
-        path = path.display()
-    )]
-    Exposed { path: PathBuf, mode: u32 },
-    #[error("can't use the key file {}: {fault}", path.display())]
-    Invalid { path: PathBuf, fault: KeyFault },
-    #[error("{}:{}: {}", path.display(), error.line, error.cause)]
-    NotText { path: PathBuf, error: LineError },
-    #[error("--key-file and key_file take the name of a file, not a key: put the key in a file")]
-    KeyForPath,
-    #[error("the key file's name is empty: name a file, or leave the setting out for an open mesh")]
-    NoName,
-}
+const NO_NAME: &str =
+    "the key file's name is empty: name a file, or leave the setting out for an open mesh";
+const KEY_FOR_PATH: &str =
+    "--key-file and key_file take the name of a file, not a key: put the key in a file";
 
 /// Reads the file that the command line names, or else the one that the configuration file does.
-pub(super) fn load(config: &mut Config, arguments: &Arguments) -> Result<(), Error> {
+pub(super) fn load(config: &mut Config, arguments: &Arguments) -> Result<(), String> {
     let path = match (&arguments.key_file, &arguments.config, &config.key_file) {
         (Some(path), ..) => path.clone(),
-        (None, _, Some(name)) if name.is_empty() => return Err(Error::NoName),
+        (None, _, Some(name)) if name.is_empty() => return Err(NO_NAME.into()),
         (None, Some(file), Some(name)) => file.parent().unwrap_or(file).join(name),
         _ => return Ok(()),
     };
@@ -53,32 +31,32 @@ pub(super) fn load(config: &mut Config, arguments: &Arguments) -> Result<(), Err
     Ok(())
 }
 
-fn read(path: &Path) -> Result<Vec<Key>, Error> {
+fn read(path: &Path) -> Result<Vec<Key>, String> {
     // Any other error would copy the key to the log.
     if Key::parse_all(&path.file_name().unwrap_or_default().to_string_lossy()).is_ok() {
-        return Err(Error::KeyForPath);
+        return Err(KEY_FOR_PATH.into());
     }
-    let path = path.to_owned();
-    let (mode, bytes) = match mode_and_content(&path) {
-        Ok(both) => both,
+    let name = path.display();
+    let (mode, bytes) = mode_and_content(path).map_err(|cause| match cause.kind() {
         // The service isn't root, and whoever made the file was.
-        Err(cause) if cause.kind() == io::ErrorKind::PermissionDenied && path.exists() => {
-            let user = std::env::var("USER").unwrap_or_else(|_| geteuid().to_string());
-            return Err(Error::Closed { path, user });
-        }
-        Err(cause) => return Err(Error::Unreadable { path, cause }),
-    };
+        io::ErrorKind::PermissionDenied if path.exists() => format!(
+            "the key file {name} is closed to the user that manetd runs as: \
+             run `sudo chown {} {name}`",
+            std::env::var("USER").unwrap_or_else(|_| geteuid().to_string())
+        ),
+        _ => format!("can't read the key file {name}: {cause}"),
+    })?;
     // systemd lends a credential to its service by an access list, which shows as a group's right.
     let credentials = std::env::var_os("CREDENTIALS_DIRECTORY").filter(|it| !it.is_empty());
     let is_lent = credentials.is_some_and(|folder| path.starts_with(folder));
     if mode & if is_lent { 0o027 } else { 0o066 } != 0 {
-        return Err(Error::Exposed { path, mode });
+        return Err(format!(
+            "the key file {name} is open to other users (its permissions are {mode:04o}): \
+             run `chmod 600 {name}`"
+        ));
     }
-    let text = match decode(&bytes) {
-        Ok(text) => text,
-        Err(error) => return Err(Error::NotText { path, error }),
-    };
-    Key::parse_all(&text).map_err(|fault| Error::Invalid { path, fault })
+    let text = decode(&bytes).map_err(|error| format!("{name}:{error}"))?;
+    Key::parse_all(&text).map_err(|fault| format!("can't use the key file {name}: {fault}"))
 }
 
 /// Both come from one descriptor, so that the file can't be swapped in between.
@@ -109,7 +87,7 @@ mod tests {
         let file = tempfile::NamedTempFile::new().unwrap();
         fs::write(&file, bytes).unwrap();
         fs::set_permissions(&file, Permissions::from_mode(mode)).unwrap();
-        read(file.path()).map_err(|error| error.to_string())
+        read(file.path())
     }
 
     #[test]
@@ -157,6 +135,6 @@ mod tests {
                 "{error}"
             );
         }
-        assert!(matches!(read(line.as_ref()), Err(Error::KeyForPath)));
+        assert_eq!(read(line.as_ref()), Err(KEY_FOR_PATH.into()));
     }
 }

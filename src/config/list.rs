@@ -5,7 +5,7 @@ use std::str::FromStr;
 use serde::{Deserialize, Deserializer, de};
 use serde_json::Value;
 
-use super::Invalid;
+use super::Error;
 
 /// Reads a list of texts, or one text whose entries are separated by commas or spaces.
 pub(super) fn read<'a, D: Deserializer<'a>, T, List: FromIterator<T>>(
@@ -38,9 +38,9 @@ pub(super) fn replace<T: Clone>(list: &mut impl FromIterator<T>, given: &[T]) {
     }
 }
 
-pub(super) fn limit(key: &'static str, count: usize, most: usize) -> Result<(), Invalid> {
+pub(super) fn limit(key: &'static str, count: usize, most: usize) -> Result<(), Error> {
     let cause = format!("`{key}` has {count} entries, and the most is {most}");
     (count <= most)
         .then_some(())
-        .ok_or(Invalid::new(&[key], cause))
+        .ok_or(Error::new(&[key], cause))
 }

@@ -22,7 +22,6 @@ pub(crate) use self::sensors::Sensors;
 use crate::auth::Key;
 use crate::control::metrics::http::ListenAddress;
 use crate::engine::{Profile, Settings};
-use crate::linux::radio::Mode;
 use crate::wire::Name;
 
 /// The most interfaces that one daemon routes on.
@@ -67,7 +66,7 @@ pub struct Arguments {
     #[arg(long, value_name = "ADDRESS:PORT")]
     pub metrics_listen: Option<ListenAddress>,
     #[command(flatten)]
-    radio: radio::Options,
+    radio: radio::Radio,
     #[command(flatten)]
     sensors: sensors::SensorOptions,
     #[command(flatten)]
@@ -101,12 +100,8 @@ pub(crate) struct Config {
     pub wait: bool,
     pub log_level: LogLevel,
     pub metrics_listen: Option<ListenAddress>,
-    pub join: Option<String>,
-    pub freq: Option<u32>,
-    pub width: Option<u32>,
-    pub join_mode: Option<Mode>,
-    pub broadcast_rate: Option<f64>,
-    pub address: Option<ipnet::Ipv4Net>,
+    #[serde(flatten)]
+    pub radio: radio::Radio,
     pub key_file: Option<String>,
     /// What that file holds.
     #[serde(skip)]
@@ -123,32 +118,14 @@ pub(crate) struct Config {
 
 /// A configuration that can't be used.
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum Error {
-    #[error("can't read {}: {cause}", path.display())]
-    Unreadable {
-        path: PathBuf,
-        cause: std::io::Error,
-    },
-    #[error("{}:{line}: {cause}", path.display())]
-    InFile {
-        path: PathBuf,
-        line: usize,
-        cause: String,
-    },
-    #[error(transparent)]
-    Invalid(#[from] Invalid),
-}
-
-/// Settings that are well formed but can't be used, whether from the file or from options.
-#[derive(Debug, thiserror::Error)]
 #[error("{cause}")]
-pub(crate) struct Invalid {
-    /// The file's keys for those settings.
+pub(crate) struct Error {
+    /// The file's keys for the settings at fault, while the line that sets them is yet to be found.
     keys: Vec<&'static str>,
     cause: String,
 }
 
-impl Invalid {
+impl Error {
     fn new(keys: &[&'static str], cause: impl ToString) -> Self {
         let (keys, cause) = (keys.to_vec(), cause.to_string());
         Self { keys, cause }
@@ -174,17 +151,15 @@ impl Config {
     }
 
     /// Lays the command line over this, and checks the whole.
-    fn overlay(&mut self, arguments: &Arguments) -> Result<(), Invalid> {
-        (self.settings.validate()).map_err(|error| Invalid::new(&[error.key], error))?;
+    fn overlay(&mut self, arguments: &Arguments) -> Result<(), Error> {
+        (self.settings.validate()).map_err(|error| Error::new(&[error.key], error))?;
         list::replace(&mut self.interfaces, &arguments.interfaces);
         let mut seen = BTreeSet::new();
         self.interfaces.retain(|name| seen.insert(name.clone()));
         list::limit("interfaces", self.interfaces.len(), MOST_INTERFACES)?;
-        check_interfaces(&self.interfaces).map_err(|it| Invalid::new(&["interfaces"], it))?;
-        keys::load(self, arguments).map_err(|error| match arguments.key_file {
-            Some(_) => Invalid::new(&[], error),
-            None => Invalid::new(&["key_file"], error),
-        })?;
+        check_interfaces(&self.interfaces).map_err(|it| Error::new(&["interfaces"], it))?;
+        let in_file = arguments.key_file.is_none().then_some("key_file");
+        keys::load(self, arguments).map_err(|it| Error::new(in_file.as_slice(), it))?;
         self.sensors.overlay(&arguments.sensors)?;
         self.multicast.overlay(&arguments.multicast)?;
         self.networks.overlay(&arguments.networks)?;
@@ -193,7 +168,7 @@ impl Config {
         self.wait |= arguments.wait;
         self.log_level = arguments.log_level.unwrap_or(self.log_level);
         self.metrics_listen = arguments.metrics_listen.or(self.metrics_listen);
-        arguments.radio.apply(self)
+        self.radio.overlay(&arguments.radio)
     }
 
     /// Every key, with its value.
@@ -221,10 +196,7 @@ fn check_interfaces(names: &[String]) -> Result<(), String> {
 /// As a file that gives the same configuration.
 impl fmt::Display for Config {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut set = self
-            .entries()
-            .into_iter()
-            .filter(|(_, value)| !value.is_null());
+        let mut set = self.entries().into_iter().filter(|it| !it.1.is_null());
         set.try_for_each(|(key, value)| writeln!(f, "{key} = {value}"))
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Deserializer, Serialize, de};
 
-use super::{Invalid, list};
+use super::{Error, list};
 use crate::multicast::{DEFAULT_RATE, Group};
 
 const MOST_GROUPS: usize = 32;
@@ -39,7 +39,7 @@ impl Default for Multicast {
 
 impl Multicast {
     /// Groups on the command line replace the file's.
-    pub(super) fn overlay(&mut self, options: &MulticastOptions) -> Result<(), Invalid> {
+    pub(super) fn overlay(&mut self, options: &MulticastOptions) -> Result<(), Error> {
         list::replace(&mut self.groups, &options.multicast);
         list::limit("multicast", self.groups.len(), MOST_GROUPS)
     }

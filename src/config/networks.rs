@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::{Invalid, list};
+use super::{Error, list};
 use crate::networks::policy::{self, Accept};
 
 /// Subnets that one node announces, and addresses in each of the other lists.
@@ -67,7 +67,7 @@ impl Default for Networks {
 
 impl Networks {
     /// Lays the options over the file's settings, and checks the result.
-    pub(super) fn overlay(&mut self, options: &NetworkOptions) -> Result<(), Invalid> {
+    pub(super) fn overlay(&mut self, options: &NetworkOptions) -> Result<(), Error> {
         list::replace(&mut self.announce, &options.announce);
         list::replace(&mut self.accept, &options.accept);
         list::replace(&mut self.gateway_check, &options.gateway_check);
@@ -78,12 +78,12 @@ impl Networks {
         if (for_gateway || options.no_masquerade) && !self.gateway {
             let cause =
                 "--gateway-check, --dns and --no-masquerade describe a gateway: add --gateway";
-            return Err(Invalid::new(&[], cause));
+            return Err(Error::new(&[], cause));
         }
         list::limit("announce", self.announce.len(), MOST_SUBNETS)?;
         list::limit("gateway_check", self.gateway_check.len(), MOST_ADDRESSES)?;
         list::limit("dns", self.dns.len(), MOST_ADDRESSES)?;
-        check_overlap(&self.announce).map_err(|cause| Invalid::new(&["announce"], cause))
+        check_overlap(&self.announce).map_err(|cause| Error::new(&["announce"], cause))
     }
 }
 

@@ -1,18 +1,20 @@
 //! The options that set up the first interface.
 
 use ipnet::Ipv4Net;
+use serde::{Deserialize, Serialize};
 
-use super::{Config, Invalid};
+use super::Error;
 use crate::linux::radio::{Cell, Mhz, Mode, Width};
 
 const DEFAULT_FREQ: u32 = 2412;
 
-#[derive(Clone, Debug, Default, clap::Args)]
+// Each field is an option, and a key of the file.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, clap::Args)]
 #[command(next_help_heading = "Setting up the first interface")]
-pub(super) struct Options {
+pub(crate) struct Radio {
     /// Take the Wi-Fi card into the ad-hoc cell of this name, and keep it there
     #[arg(long, value_name = "SSID")]
-    join: Option<String>,
+    pub(super) join: Option<String>,
     /// The cell's frequency [default: 2412]
     #[arg(long, value_name = "MHZ")]
     freq: Option<u32>,
@@ -27,7 +29,7 @@ pub(super) struct Options {
     broadcast_rate: Option<f64>,
     /// Give the interface this address and mesh prefix [default with --join: picked in 10.77.0.0/16]
     #[arg(long, value_name = "CIDR", value_parser = parse_address)]
-    address: Option<Ipv4Net>,
+    pub address: Option<Ipv4Net>,
 }
 
 fn parse_address(text: &str) -> Result<Ipv4Net, &'static str> {
@@ -35,16 +37,16 @@ fn parse_address(text: &str) -> Result<Ipv4Net, &'static str> {
         .map_err(|_| "give an IPv4 address with the mesh's prefix, as in 10.77.0.1/16")
 }
 
-impl Options {
-    /// Lays the options over `config`, and checks the result.
-    pub fn apply(&self, config: &mut Config) -> Result<(), Invalid> {
-        config.join = self.join.clone().or(config.join.take());
-        config.freq = self.freq.or(config.freq);
-        config.width = self.width.or(config.width);
-        config.join_mode = self.join_mode.or(config.join_mode);
-        config.broadcast_rate = self.broadcast_rate.or(config.broadcast_rate);
-        config.address = self.address.or(config.address);
-        if let Some(network) = config.address {
+impl Radio {
+    /// Lays the options over the file's settings, and checks the result.
+    pub(super) fn overlay(&mut self, options: &Self) -> Result<(), Error> {
+        self.join = options.join.clone().or(self.join.take());
+        self.freq = options.freq.or(self.freq);
+        self.width = options.width.or(self.width);
+        self.join_mode = options.join_mode.or(self.join_mode);
+        self.broadcast_rate = options.broadcast_rate.or(self.broadcast_rate);
+        self.address = options.address.or(self.address);
+        if let Some(network) = self.address {
             let address = network.addr();
             let is_host = ![network.network(), network.broadcast()].contains(&address);
             if !is_host || address.is_multicast() || address.is_loopback() {
@@ -52,29 +54,23 @@ impl Options {
                     "{network} is no node of a mesh: give a host's address with the whole mesh's \
                      prefix, as in 10.77.0.1/16"
                 );
-                return Err(Invalid::new(&["address"], cause));
+                return Err(Error::new(&["address"], cause));
             }
         }
-        config.checked_cell().map(drop)
+        self.cell().map(drop)
     }
-}
 
-impl Config {
     /// The cell to join, if any.
-    pub fn cell(&self) -> Result<Option<Cell>, String> {
-        self.checked_cell().map_err(|error| error.cause)
-    }
-
-    fn checked_cell(&self) -> Result<Option<Cell>, Invalid> {
-        let of = |keys: &'static [&str]| move |cause: String| Invalid::new(keys, cause);
+    pub fn cell(&self) -> Result<Option<Cell>, Error> {
+        let of = |keys: &'static [&str]| move |cause: String| Error::new(keys, cause);
         let Some(ssid) = &self.join else {
             if self.freq.or(self.width).is_some() || self.join_mode.is_some() {
                 let cause = "--freq, --width and --join-mode describe a cell: name it with --join";
-                return Err(Invalid::new(&["freq", "width", "join_mode"], cause));
+                return Err(Error::new(&["freq", "width", "join_mode"], cause));
             }
             if self.broadcast_rate.is_some() {
                 let cause = "--broadcast-rate is set as a cell is joined: name it with --join";
-                return Err(Invalid::new(&["broadcast_rate"], cause));
+                return Err(Error::new(&["broadcast_rate"], cause));
             }
             return Ok(None);
         };
@@ -82,10 +78,8 @@ impl Config {
         let width = Width::new(width)
             .ok_or_else(|| format!("a channel is 5, 10, 20, 40 or 80 MHz wide, not {width}"))
             .map_err(of(&["width"]))?;
-        let (freq, mode) = (
-            self.freq.unwrap_or(DEFAULT_FREQ),
-            self.join_mode.unwrap_or_default(),
-        );
+        let freq = self.freq.unwrap_or(DEFAULT_FREQ);
+        let mode = self.join_mode.unwrap_or_default();
         // The settings are added one at a time, so that an error names the one that caused it.
         Cell::new(ssid, Mhz(DEFAULT_FREQ), Width::NORMAL, mode).map_err(of(&["join"]))?;
         Cell::new(ssid, Mhz(freq), Width::NORMAL, mode).map_err(of(&["freq"]))?;
@@ -104,16 +98,16 @@ mod tests {
         let text =
             "join = \"field\"\nfreq = 2437\njoin_mode = \"802.11s\"\naddress = \"10.9.0.1/16\"";
         let config = load(text, "--freq 2462").unwrap();
-        let cell = config.cell().unwrap().unwrap().describe(None);
+        let cell = config.radio.cell().unwrap().unwrap().describe(None);
         assert_eq!(cell, "802.11s cell \"field\" on 2462 MHz, 20 MHz wide");
-        assert_eq!(config.address, "10.9.0.1/16".parse().ok());
+        assert_eq!(config.radio.address, "10.9.0.1/16".parse().ok());
     }
 
     #[test]
     fn the_file_takes_a_rate_with_or_without_a_fraction() {
         for (text, mbps) in [("12", 12.0), ("5.5", 5.5)] {
             let config = load(format!("join = 'a'\nbroadcast_rate = {text}"), "").unwrap();
-            assert_eq!(config.broadcast_rate, Some(mbps));
+            assert_eq!(config.radio.broadcast_rate, Some(mbps));
         }
     }
 

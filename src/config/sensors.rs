@@ -1,12 +1,11 @@
 //! Where the node's position and charge come from.
 
-use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
-use super::Invalid;
+use super::Error;
 use crate::linux::battery;
 use crate::linux::gpsd::Endpoint;
 
@@ -48,7 +47,7 @@ impl Default for Sensors {
 
 impl Sensors {
     /// Either source of position on the command line replaces both of the file's.
-    pub(super) fn overlay(&mut self, options: &SensorOptions) -> Result<(), Invalid> {
+    pub(super) fn overlay(&mut self, options: &SensorOptions) -> Result<(), Error> {
         if options.gpsd.is_some() || options.position.is_some() {
             (self.gpsd, self.position) = (options.gpsd.clone(), options.position);
         }
@@ -57,14 +56,15 @@ impl Sensors {
         }
         if self.gpsd.is_some() && self.position.is_some() {
             let cause = "the file sets both `gpsd` and `position`: keep one of them";
-            return Err(Invalid::new(&["gpsd", "position"], cause));
+            return Err(Error::new(&["gpsd", "position"], cause));
         }
         Ok(())
     }
 }
 
 /// A point on the earth, in degrees.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, derive_more::Display)]
+#[display("{latitude},{longitude}")]
 pub(crate) struct Coordinates {
     pub latitude: f64,
     pub longitude: f64,
@@ -94,12 +94,6 @@ impl FromStr for Coordinates {
             latitude,
             longitude,
         })
-    }
-}
-
-impl fmt::Display for Coordinates {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{},{}", self.latitude, self.longitude)
     }
 }
 

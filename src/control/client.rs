@@ -6,7 +6,7 @@ use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 use nix::sys::socket::{getsockopt, sockopt};
-use serde_json::Value;
+use serde::de::DeserializeOwned;
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::server::LONGEST_ANSWER;
@@ -17,51 +17,33 @@ use crate::wire::PORT;
 const REPLY_BYTES: u64 = 64 << 20;
 const TIMEOUT: Duration = seconds(5);
 
-#[derive(Debug, thiserror::Error)]
-pub(super) enum Error {
-    #[error("manetd isn't running in this network namespace: start it with `sudo manetd IFACE`")]
-    NotRunning,
-    #[error(
-        "the control socket is held by a program of user {0}, which isn't manetd: \
-         `ss -xlp` shows it"
-    )]
-    Impostor(u32),
-    #[error("manetd doesn't answer: it is stopped, or has too many clients. Try again")]
-    NoAnswer,
-    #[error("can't read manetd's answer ({0}): are manetd and manetctl of one version?")]
-    Garbled(serde_json::Error),
-    #[error("{0}")]
-    Refused(String),
+const NOT_RUNNING: &str =
+    "manetd isn't running in this network namespace: start it with `sudo manetd IFACE`";
+const NO_ANSWER: &str = "manetd doesn't answer: it is stopped, or has too many clients. Try again";
+
+pub(super) fn garbled(error: serde_json::Error) -> String {
+    format!("can't read manetd's answer ({error}): are manetd and manetctl of one version?")
 }
 
-pub(super) fn call(request: &Request) -> Result<Value, Error> {
-    let mut stream = find_daemon()?;
-    let timeout = if asks_the_mesh(request) {
-        LONGEST_ANSWER + TIMEOUT
-    } else {
-        TIMEOUT
-    };
-    let mut line = serde_json::to_vec(request).map_err(Error::Garbled)?;
-    line.push(b'\n');
-    let mut reply = Vec::new();
-    let sent = stream
-        .set_read_timeout(Some(timeout))
-        .and_then(|()| stream.write_all(&line));
+pub(super) fn call<T: DeserializeOwned>(request: &Request) -> Result<T, String> {
+    let asks_the_mesh =
+        request.target().is_some() || matches!(request, Request::Nodes | Request::Topology { .. });
+    let timeout = TIMEOUT + LONGEST_ANSWER * u32::from(asks_the_mesh);
+    let (mut stream, mut reply) = (find_daemon()?, Vec::new());
+    let line = serde_json::to_string(request).map_err(garbled)? + "\n";
+    let sent = stream.set_read_timeout(Some(timeout));
+    let sent = sent.and_then(|()| stream.write_all(line.as_bytes()));
     match sent.and_then(|()| stream.take(REPLY_BYTES).read_to_end(&mut reply)) {
-        Ok(0) | Err(_) => Err(Error::NoAnswer),
-        Ok(_) => match serde_json::from_slice(&reply).map_err(Error::Garbled)? {
-            Reply::Ok(answer) => Ok(answer),
-            Reply::Error(why) => Err(Error::Refused(why)),
+        Ok(0) | Err(_) => Err(NO_ANSWER.into()),
+        Ok(_) => match serde_json::from_slice(&reply).map_err(garbled)? {
+            Reply::Ok(answer) => serde_json::from_value(answer).map_err(garbled),
+            Reply::Error(why) => Err(why),
         },
     }
 }
 
-fn asks_the_mesh(request: &Request) -> bool {
-    request.target().is_some() || matches!(request, Request::Nodes | Request::Topology { .. })
-}
-
 /// If another program has the usual name, the daemon has one that starts with it.
-fn find_daemon() -> Result<UnixStream, Error> {
+fn find_daemon() -> Result<UnixStream, String> {
     connect(SOCKET_NAME).or_else(|error| {
         let sockets = fs::read("/proc/net/unix").unwrap_or_default();
         let sockets = String::from_utf8_lossy(&sockets);
@@ -73,7 +55,7 @@ fn find_daemon() -> Result<UnixStream, Error> {
     })
 }
 
-fn connect(name: &str) -> Result<UnixStream, Error> {
+fn connect(name: &str) -> Result<UnixStream, String> {
     let open = || -> io::Result<_> {
         let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
         // This also bounds the wait for a listener that never accepts.
@@ -83,25 +65,25 @@ fn connect(name: &str) -> Result<UnixStream, Error> {
         Ok((socket, user))
     };
     let (socket, user) = open().map_err(|error| match error.kind() {
-        io::ErrorKind::WouldBlock => Error::NoAnswer,
-        _ => Error::NotRunning,
+        io::ErrorKind::WouldBlock => NO_ANSWER,
+        _ => NOT_RUNNING,
     })?;
     // A daemon may run as a user of its own. Binding the protocol's port proves its privilege.
     let udp_sockets = || fs::read_to_string("/proc/net/udp").unwrap_or_default();
     if user == 0 || holds_port(&udp_sockets(), user) {
-        Ok(socket.into())
-    } else {
-        Err(Error::Impostor(user))
+        return Ok(socket.into());
     }
+    Err(format!(
+        "the control socket is held by a program of user {user}, which isn't manetd: \
+         `ss -xlp` shows it"
+    ))
 }
 
 fn holds_port(udp_sockets: &str, user: u32) -> bool {
+    let (port, user) = (format!(":{PORT:04X}"), user.to_string());
     udp_sockets.lines().any(|line| {
         let fields: Vec<_> = line.split_whitespace().collect();
-        fields
-            .get(1)
-            .is_some_and(|local| local.ends_with(&format!(":{PORT:04X}")))
-            && fields.get(7).is_some_and(|owner| owner.parse() == Ok(user))
+        fields.len() > 7 && fields[1].ends_with(&port) && fields[7] == user
     })
 }
 

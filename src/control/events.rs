@@ -17,53 +17,38 @@ pub(crate) struct EventReport {
     /// Counts from 1 at the daemon's start, so that a reader can tell what is new or was missed.
     pub number: u64,
     pub age_ms: u64,
-    pub level: Level,
+    pub level: Severity,
     pub text: String,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub(crate) enum Level {
-    Info,
-    Warning,
-}
-
-pub(crate) struct Events {
-    latest: VecDeque<(Instant, Severity, String)>,
-    forgotten: u64,
-}
+/// Each with the time at which it was logged.
+pub(crate) struct Events(VecDeque<(Instant, EventReport)>);
 
 impl Events {
     pub const fn new() -> Self {
-        Self {
-            latest: VecDeque::new(),
-            forgotten: 0,
-        }
+        Self(VecDeque::new())
     }
 
-    pub fn record(&mut self, now: Instant, severity: Severity, text: &str) {
-        if self.latest.len() == MOST_EVENTS {
-            self.latest.pop_front();
-            self.forgotten += 1;
+    pub fn record(&mut self, now: Instant, level: Severity, text: &str) {
+        if self.0.len() == MOST_EVENTS {
+            self.0.pop_front();
         }
-        let text = text.chars().take(MOST_CHARACTERS).collect();
-        self.latest.push_back((now, severity, text));
+        let event = EventReport {
+            number: self.0.back().map_or(1, |(_, last)| last.number + 1),
+            age_ms: 0,
+            level,
+            text: text.chars().take(MOST_CHARACTERS).collect(),
+        };
+        self.0.push_back((now, event));
     }
 
     /// Oldest first.
     pub fn report(&self, now: Instant) -> Vec<EventReport> {
-        let numbered = (self.forgotten + 1..).zip(&self.latest);
-        numbered
-            .map(|(number, (at, severity, text))| EventReport {
-                number,
-                age_ms: (now - *at).as_millis() as u64,
-                level: match severity {
-                    Severity::Info => Level::Info,
-                    Severity::Warning => Level::Warning,
-                },
-                text: text.clone(),
-            })
-            .collect()
+        let aged = |(at, event): &(Instant, EventReport)| EventReport {
+            age_ms: (now - *at).as_millis() as u64,
+            ..event.clone()
+        };
+        self.0.iter().map(aged).collect()
     }
 }
 
@@ -86,6 +71,6 @@ mod tests {
             (first.number, &*first.text, first.age_ms),
             (52, "52", 200_000)
         );
-        assert_eq!((last.level, last.text.len()), (Level::Warning, 1000));
+        assert_eq!((last.level, last.text.len()), (Severity::Warning, 1000));
     }
 }

@@ -19,10 +19,7 @@ pub(super) fn new_key(json: bool) -> Result<String, String> {
     }
     let key = Key::new(secret);
     Ok(match json {
-        true => format!(
-            "{:#}\n",
-            serde_json::json!({"key": key.reveal(), "id": key.id()})
-        ),
+        true => super::as_json(serde_json::json!({"key": key.reveal(), "id": key.id()})),
         false => format!("{}\n", key.reveal()),
     })
 }

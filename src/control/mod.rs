@@ -191,43 +191,44 @@ pub(crate) struct HostCounters {
 
 /// All of `manetctl`.
 pub fn main(arguments: &Arguments) -> ExitCode {
-    let outcome = match &arguments.command {
-        Command::Ask(request) => ask(request, arguments.json).map_err(|error| error.to_string()),
-        Command::Watch(options) => {
-            watch::run(*options, arguments.json).map(|()| (String::new(), ExitCode::SUCCESS))
-        }
-        Command::Metrics => metrics::print(arguments.json).map(|text| (text, ExitCode::SUCCESS)),
-        Command::Doctor { interface } => examine(interface.as_deref(), arguments.json),
-        Command::Keygen => keygen::new_key(arguments.json).map(|key| (key, ExitCode::SUCCESS)),
-    };
-    let error = match outcome.map(|(text, code)| (io::stdout().write_all(text.as_bytes()), code)) {
-        Ok((Err(error), _)) if error.kind() != io::ErrorKind::BrokenPipe => error.to_string(),
-        Ok((_, code)) => return code,
+    let error = match run(arguments) {
+        Ok((text, is_bad_news)) => match io::stdout().write_all(text.as_bytes()) {
+            Err(error) if error.kind() != io::ErrorKind::BrokenPipe => error.to_string(),
+            _ => return u8::from(is_bad_news).into(),
+        },
         Err(error) => error,
     };
     let _ = writeln!(io::stderr(), "manetctl: {}", printable(&error));
     ExitCode::FAILURE
 }
 
-fn ask(request: &Request, json: bool) -> Result<(String, ExitCode), client::Error> {
-    let answer = client::call(request)?;
-    let is_broken = matches!(request, Request::Trace { .. }) && answer["reached"] == false;
-    let text = if json {
-        format!("{answer:#}\n")
-    } else {
-        render::answer(request, answer).map_err(client::Error::Garbled)?
-    };
-    Ok((text, u8::from(is_broken).into()))
+/// What to print, and whether it tells of a broken path or host.
+fn run(&Arguments { json, ref command }: &Arguments) -> Result<(String, bool), String> {
+    Ok(match command {
+        Command::Ask(request) => {
+            let answer: serde_json::Value = client::call(request)?;
+            let is_broken = matches!(request, Request::Trace { .. }) && answer["reached"] == false;
+            let text = match json {
+                true => as_json(answer),
+                false => render::answer(request, answer).map_err(client::garbled)?,
+            };
+            (text, is_broken)
+        }
+        Command::Doctor { interface } => {
+            let report = doctor::examine(interface.as_deref(), client::call(&Request::Status))
+                .map_err(|error| format!("can't ask the kernel about its interfaces: {error}"))?;
+            let text = match json {
+                true => as_json(&report),
+                false => report.render(),
+            };
+            (text, report.has_problem())
+        }
+        Command::Watch(options) => watch::run(*options, json).map(|()| (String::new(), false))?,
+        Command::Metrics => (metrics::print(&Snapshot::fetch()?, json), false),
+        Command::Keygen => (keygen::new_key(json)?, false),
+    })
 }
 
-fn examine(interface: Option<&str>, json: bool) -> Result<(String, ExitCode), String> {
-    let status = snapshot::fetch(&Request::Status);
-    let report = doctor::examine(interface, status.map_err(|why| why.to_string()))
-        .map_err(|error| format!("can't ask the kernel about its interfaces: {error}"))?;
-    let text = if json {
-        format!("{:#}\n", serde_json::json!(report))
-    } else {
-        report.render()
-    };
-    Ok((text, u8::from(report.has_problem()).into()))
+fn as_json(value: impl Serialize) -> String {
+    format!("{:#}\n", serde_json::json!(value))
 }

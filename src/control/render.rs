@@ -3,7 +3,7 @@
 mod diagnostics;
 
 use serde::Serialize;
-use serde_json::{Value, from_value};
+use serde_json::{Value, from_value, json};
 
 pub use self::diagnostics::Format;
 use super::events::EventReport;
@@ -22,11 +22,9 @@ pub fn answer(request: &Request, answer: Value) -> serde_json::Result<String> {
         Request::Neighbors => neighbors(&from_value::<Vec<_>>(answer)?),
         Request::Events => events(&from_value::<Vec<_>>(answer)?),
         Request::Routes { address: None } => routes(&from_value::<Vec<_>>(answer)?),
-        Request::Routes {
-            address: Some(address),
-        } => match from_value::<Vec<_>>(answer)?.as_slice() {
-            found @ [_, ..] => found.iter().map(route).collect::<Vec<_>>().join("\n"),
-            [] => format!("No route to {address}. `manetctl discover {address}` searches.\n"),
+        Request::Routes { address: Some(to) } => match &from_value::<Vec<_>>(answer)?[..] {
+            [] => format!("No route to {to}. `manetctl discover {to}` searches.\n"),
+            found => Vec::from_iter(found.iter().map(route)).join("\n"),
         },
         Request::Networks => super::networks::render(&from_value::<Vec<_>>(answer)?),
         Request::Discover { .. } => route(&from_value(answer)?),
@@ -41,26 +39,14 @@ fn status(status: &Status) -> String {
     let mut table = Table::default();
     table.field("name", or_dash(status.name.as_ref()));
     table.field("address", addresses(status));
-    table.field(
-        "version",
-        format!("{}, up {}", status.version, span(status.uptime_ms)),
-    );
-    table.field(
-        "profile",
-        format!("{}, metric {}", status.profile, word(engine.metric)),
-    );
+    let (up, metric) = (span(status.uptime_ms), word(engine.metric));
+    table.field("version", format!("{}, up {up}", status.version));
+    table.field("profile", format!("{}, metric {metric}", status.profile));
     for it in &status.interfaces {
-        let sampling = if it.sampling {
-            ", sampling heavy flows"
-        } else {
-            ""
-        };
         let address = joined(&it.addresses, " ").unwrap_or_else(|| or_dash(it.address));
-        let state = word(it.state);
-        table.field(
-            "interface",
-            format!("{} {address} {state}{sampling}", it.name),
-        );
+        let mut text = format!("{} {address} {}", it.name, word(it.state));
+        text.extend(it.sampling.then_some(", sampling heavy flows"));
+        table.field("interface", text);
     }
     for it in &status.radios {
         let driver = it.driver.as_ref().map(|name| format!(" ({name})"));
@@ -80,10 +66,10 @@ fn status(status: &Status) -> String {
         table.field("range", metres(engine.range_m));
     }
     table.field("charge", percent(engine.charge));
-    let hellos = engine
-        .hello_interval_ms
-        .map(|interval| format!("every {}", span(interval)));
-    table.field("hellos", hellos.as_deref().unwrap_or("stopped while idle"));
+    match engine.hello_interval_ms {
+        Some(interval) => table.field("hellos", format!("every {}", span(interval))),
+        None => table.field("hellos", "stopped while idle"),
+    }
     table.field("neighbors", engine.neighbors);
     table.field("routes", engine.routes);
     table.field("waiting", format!("{} packets", engine.waiting_packets));
@@ -147,17 +133,16 @@ pub(super) fn warnings(status: &Status) -> Vec<String> {
 /// Every total, by its JSON key.
 pub(super) fn counters(status: &Status) -> Vec<(String, u64)> {
     let groups = [
-        serde_json::json!(status.engine.counters),
-        serde_json::json!(status.authentication.counters),
-        serde_json::json!(status.host_counters),
+        ("", json!(status.engine.counters)),
+        ("", json!(status.authentication.counters)),
+        ("", json!(status.host_counters)),
+        ("multicast_", json!(status.multicast.counters)),
     ];
-    let totals = groups.iter().filter_map(Value::as_object).flatten();
-    let multicast = serde_json::json!(status.multicast.counters);
-    let multicast = multicast.as_object().into_iter().flatten();
-    (totals.map(|(key, total)| (key.clone(), total)))
-        .chain(multicast.map(|(key, total)| (format!("multicast_{key}"), total)))
-        .filter_map(|(key, total)| Some((key, total.as_u64()?)))
-        .collect()
+    let totals = groups.iter().flat_map(|(prefix, group)| {
+        let members = group.as_object().into_iter().flatten();
+        members.filter_map(move |(key, total)| Some((format!("{prefix}{key}"), total.as_u64()?)))
+    });
+    totals.collect()
 }
 
 fn events(events: &[EventReport]) -> String {
@@ -231,13 +216,11 @@ pub(super) fn route_table(routes: &[RouteReport]) -> Table {
     let mut table =
         Table::titled("DESTINATION,VIA,IFACE,STATE,WEIGHT,HOPS,COST,LIFETIME,KIND,REASON");
     for route in routes {
-        for (number, path) in route.paths.iter().enumerate() {
+        // Only the first of its rows names it.
+        let mut destination = route.destination.to_string();
+        for path in &route.paths {
             table.row([
-                if number == 0 {
-                    route.destination.to_string()
-                } else {
-                    String::new()
-                },
+                std::mem::take(&mut destination),
                 path.next_hop.to_string(),
                 path.interface.clone(),
                 word(path.state),
@@ -255,15 +238,12 @@ pub(super) fn route_table(routes: &[RouteReport]) -> Table {
 
 /// One destination in full.
 fn route(route: &RouteReport) -> String {
-    let mut head = format!(
-        "{}: {}",
-        route.destination,
-        if route.in_use { "in use" } else { "idle" }
-    );
+    let state = if route.in_use { "in use" } else { "idle" };
+    let mut text = format!("{}: {state}", route.destination);
     if let (Some(sequence), Some(rank)) = (route.sequence, route.rank) {
-        head += &format!(", advertised with sequence {sequence} and rank {rank}");
+        text += &format!(", advertised with sequence {sequence} and rank {rank}");
     }
-    let mut text = head + "\n";
+    text += "\n";
     if let (Some(ago), Some(why)) = (route.changed_ms, &route.change_reason) {
         text += &format!("last changed {} ago: {}\n", span(ago), printable(why));
     }
@@ -273,10 +253,7 @@ fn route(route: &RouteReport) -> String {
     if route.paths.is_empty() {
         text += "no path is known\n";
     }
-    route
-        .paths
-        .iter()
-        .fold(text, |text, it| text + "\n" + &path(route, it))
+    (route.paths.iter()).fold(text, |text, it| text + "\n" + &path(route, it))
 }
 
 /// How a path compares with the best of those that carry the traffic.
@@ -295,16 +272,11 @@ fn standing(route: &RouteReport, path: &PathReport) -> String {
 fn path(route: &RouteReport, path: &PathReport) -> String {
     let weights = route.paths.iter().filter_map(|it| it.weight);
     let total: u32 = weights.map(u32::from).sum();
-    let weight = path
-        .weight
-        .map(|weight| format!(", weight {weight} of {total}"))
-        .unwrap_or_default();
+    let mut state = word(path.state);
+    state.extend(path.weight.map(|it| format!(", weight {it} of {total}")));
     let mut table = Table::default();
     table.field("via", format!("{} on {}", path.next_hop, path.interface));
-    table.field(
-        "  state",
-        format!("{}{weight}: {}", word(path.state), path.reason),
-    );
+    table.field("  state", format!("{state}: {}", path.reason));
     table.field("  score", standing(route, path));
     table.field("  kind", word(path.kind));
     table.field("  hops", path.hops);
@@ -321,24 +293,16 @@ fn path(route: &RouteReport, path: &PathReport) -> String {
     }
     table.field("  BER", format!("{:.1e}", path.ber));
     table.field("  latency", format!("{:.1}ms", path.latency_ms));
-    table.field(
-        "  RSSI index",
-        format!("least {}, mean {:.1}", path.least_rssi, path.mean_rssi),
-    );
-    table.field(
-        "  occupancy",
-        format!("{} packets a second", path.occupancy),
-    );
+    let (least, mean, occupancy) = (path.least_rssi, path.mean_rssi, path.occupancy);
+    table.field("  RSSI index", format!("least {least}, mean {mean:.1}"));
+    table.field("  occupancy", format!("{occupancy} packets a second"));
     table.field("  checked", format!("{} ago", span(path.age_ms)));
     table.render()
 }
 
 /// A variant as JSON names it, so that tables and JSON use one vocabulary.
 pub(super) fn word(variant: impl Serialize) -> String {
-    serde_json::json!(variant)
-        .as_str()
-        .unwrap_or("?")
-        .to_owned()
+    json!(variant).as_str().unwrap_or("?").to_owned()
 }
 
 pub(super) fn or_dash(value: Option<impl ToString>) -> String {

@@ -37,9 +37,8 @@ pub(crate) struct Caller(oneshot::Sender<Vec<u8>>);
 
 impl Caller {
     pub fn answer(self, answer: &impl Serialize) {
-        let _ = self
-            .0
-            .send(serde_json::to_vec(&Reply::Ok(answer)).unwrap_or_default());
+        let reply = serde_json::to_vec(&Reply::Ok(answer));
+        let _ = self.0.send(reply.unwrap_or_default());
     }
 
     pub fn refuse(self, why: String) {
@@ -103,12 +102,8 @@ async fn serve(mut stream: UnixStream, is_root: bool, calls: &mpsc::Sender<Call>
         }
         Ok(request) => {
             let (caller, answer) = oneshot::channel();
-            let _ = calls
-                .send(Call {
-                    request,
-                    caller: Caller(caller),
-                })
-                .await;
+            let caller = Caller(caller);
+            let _ = calls.send(Call { request, caller }).await;
             match timeout(LONGEST_ANSWER, answer).await {
                 Ok(Ok(reply)) => reply,
                 _ => refusal("manetd gave the request up: try again"),

@@ -1,9 +1,8 @@
 //! All that a node knows of the mesh at one moment: what metrics and `watch` are made from.
 
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::client::{self, Error};
+use super::client::call;
 use super::{NetworkReport, Request, Status};
 use crate::engine::{NeighborReport, RouteReport};
 
@@ -17,12 +16,12 @@ pub(crate) struct Snapshot {
 }
 
 impl Snapshot {
-    pub(super) fn fetch() -> Result<Self, Error> {
+    pub(super) fn fetch() -> Result<Self, String> {
         Ok(Self {
-            status: fetch(&Request::Status)?,
-            neighbors: fetch(&Request::Neighbors)?,
-            routes: fetch(&Request::Routes { address: None })?,
-            networks: fetch(&Request::Networks)?,
+            status: call(&Request::Status)?,
+            neighbors: call(&Request::Neighbors)?,
+            routes: call(&Request::Routes { address: None })?,
+            networks: call(&Request::Networks)?,
         })
     }
 
@@ -49,8 +48,4 @@ impl Snapshot {
             }],
         }
     }
-}
-
-pub(super) fn fetch<T: DeserializeOwned>(request: &Request) -> Result<T, Error> {
-    serde_json::from_value(client::call(request)?).map_err(Error::Garbled)
 }

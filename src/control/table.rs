@@ -1,5 +1,7 @@
 //! Text in aligned columns.
 
+use std::iter::zip;
+
 /// Lines of cells, each column as wide as its widest cell.
 #[derive(Default)]
 pub(super) struct Table(Vec<Vec<String>>);
@@ -13,12 +15,8 @@ impl Table {
     }
 
     pub fn row(&mut self, cells: impl IntoIterator<Item = impl AsRef<str>>) {
-        self.0.push(
-            cells
-                .into_iter()
-                .map(|cell| printable(cell.as_ref()))
-                .collect(),
-        );
+        let cells = cells.into_iter().map(|cell| printable(cell.as_ref()));
+        self.0.push(cells.collect());
     }
 
     /// A row of a name and its value.
@@ -57,19 +55,16 @@ impl Table {
     }
 
     pub fn render(&self) -> String {
-        let width = |column: usize| {
-            let cells = self.0.iter().filter_map(|row| row.get(column));
-            cells.map(|cell| cell.chars().count()).max().unwrap_or(0)
-        };
-        let widths: Vec<_> = (0..self.0.iter().map(Vec::len).max().unwrap_or(0))
-            .map(width)
-            .collect();
+        let mut widths = Vec::new();
+        for row in &self.0 {
+            widths.resize(widths.len().max(row.len()), 0);
+            for (width, cell) in zip(&mut widths, row) {
+                *width = cell.chars().count().max(*width);
+            }
+        }
         let mut text = String::new();
         for row in &self.0 {
-            let cells = row
-                .iter()
-                .zip(&widths)
-                .map(|(cell, width)| format!("{cell:width$}  "));
+            let cells = zip(row, &widths).map(|(cell, width)| format!("{cell:width$}  "));
             text.extend([cells.collect::<String>().trim_end(), "\n"]);
         }
         text

@@ -27,9 +27,12 @@ pub(super) fn prepare(config: &Config) -> Result<(Option<Watcher>, OwnAddress), 
         return Err(Error::AlreadyRunning);
     }
 
-    let mut cell = config.cell().map_err(Error::Options)?;
+    let mut cell = config
+        .radio
+        .cell()
+        .map_err(|it| Error::Options(it.to_string()))?;
     let joins = cell.is_some();
-    let mut address = OwnAddress::new(first, config.address, joins);
+    let mut address = OwnAddress::new(first, config.radio.address, joins);
     let nl80211 = radio::open().inspect_err(|error| debug!("can't open nl80211: {error}"));
     let watcher = match nl80211.unwrap_or_default() {
         None if joins => return Err(Obstacle::no_card(first).into()),

@@ -62,9 +62,18 @@ pub(super) fn examine(
             return findings;
         }
     }
-    findings.extend(power_saving(stack, card));
     let mut stations = Stations::default();
-    if stations.read(stack, card).is_ok() && stations.reports() != Reports::Unknown {
+    let is_read = stations.read(stack, card).is_ok();
+    // The kernel reports a wish for power saving even where it never acts on it. It refuses to
+    // change that wish only for mac80211 cards, which are also those that list stations.
+    if stations.reports() == Reports::Nothing && card.saves_power(stack) == Some(true) {
+        findings.push(Finding::warning(Obstacle::new(
+            "power_saving",
+            format!("{name} saves power, which delays and loses frames"),
+            format!("run `sudo iw dev {name} set power_save off`"),
+        )));
+    }
+    if is_read && stations.reports() != Reports::Unknown {
         findings.push(Finding::fine("reports", stations.reports().to_string()));
     }
     findings
@@ -175,21 +184,6 @@ fn single_hops(stack: &mut dyn Stack, card: &Card) -> Finding {
         format!("802.11s forwards on {name}, which makes distant nodes look like neighbours"),
         format!("run `sudo iw dev {name} set mesh_param mesh_fwding 0`"),
     ))
-}
-
-fn power_saving(stack: &mut dyn Stack, card: &Card) -> Option<Finding> {
-    // The kernel reports a wish for power saving even where it never acts on it. It refuses to
-    // change that wish only for mac80211 cards, which are also those that list stations.
-    let name = &card.name;
-    let mut stations = Stations::default();
-    stations.read(stack, card).ok();
-    (stations.reports() == Reports::Nothing && card.saves_power(stack)?).then(|| {
-        Finding::warning(Obstacle::new(
-            "power_saving",
-            format!("{name} saves power, which delays and loses frames"),
-            format!("run `sudo iw dev {name} set power_save off`"),
-        ))
-    })
 }
 
 #[cfg(test)]

@@ -88,10 +88,8 @@ impl Report {
     pub fn render(&self) -> String {
         let (mut text, mut heading) = (String::new(), &None);
         for finding in &self.0 {
-            if let Some(name) = finding
-                .interface
-                .as_ref()
-                .filter(|_| finding.interface != *heading)
+            if let Some(name) = &finding.interface
+                && finding.interface != *heading
             {
                 writeln!(text, "\n{name}").ok();
             }
@@ -121,11 +119,7 @@ pub(crate) fn examine(
     let mut netlink = Netlink::open()?;
     let (devices, addresses) = (netlink.devices()?, netlink.addresses()?);
     let mut stack = radio::open()?;
-    let cards = stack
-        .as_mut()
-        .map(|stack| Card::all(stack))
-        .transpose()?
-        .unwrap_or_default();
+    let cards = (stack.as_mut()).map_or(Ok(Vec::new()), |stack| Card::all(stack))?;
     let names: Vec<&str> = match (interface, &daemon) {
         (Some(name), _) => vec![name],
         (None, Ok(status)) => status.interfaces.iter().map(|it| &*it.name).collect(),
@@ -166,11 +160,10 @@ pub(crate) fn examine(
             .map(|it| it.network)
             .filter(|it| !is_link_local(it.addr()));
         findings.extend(rules.examine(name, &one_of_each_family(routed.chain(own).collect())));
-        let interface = Some(name.to_owned());
-        all.extend(findings.into_iter().map(|it| Finding {
-            interface: interface.clone(),
-            ..it
-        }));
+        for mut finding in findings {
+            finding.interface = Some(name.to_owned());
+            all.push(finding);
+        }
     }
     all.sort_by_key(|finding| finding.interface.is_some());
     Ok(Report(all))

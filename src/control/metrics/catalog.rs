@@ -1,10 +1,8 @@
 //! Which metrics there are, and where in a snapshot each finds its value.
 
-use std::net::IpAddr;
-
 use super::{Family, Labels, Sample};
 use crate::control::render::{counters, warnings, word};
-use crate::control::{InterfaceState, NetworkKind, NetworkReport, NetworkState, Snapshot, Status};
+use crate::control::{InterfaceState, NetworkKind, NetworkState, Snapshot, Status};
 use crate::engine::{LinkState, NeighborReport, PathReport, PathState, RouteReport};
 use crate::wire;
 
@@ -107,72 +105,62 @@ pub(super) fn each_family(snapshot: &Snapshot, take: &mut dyn FnMut(Family)) {
         ("metric", word(status.engine.metric)),
     ];
     let info: Gauge<()> = ("info", "The node and its daemon.", |()| Some(1.0));
-    gauges(&[info], &[(identity, &())], take);
-    gauges(NODE, &[(Labels::new(), status)], take);
+    gauges(&[info], [(identity, &())], take);
+    gauges(NODE, [(Labels::new(), status)], take);
     for (key, total) in counters(status) {
         take(counter(&key, total));
     }
 
-    let interfaces: Vec<_> = (status.interfaces.iter())
-        .map(|it| (vec![("interface", it.name.clone())], &it.state))
-        .collect();
+    let interfaces = status.interfaces.iter();
+    let interfaces = interfaces.map(|it| (vec![("interface", it.name.clone())], &it.state));
     let up: Gauge<InterfaceState> = ("interface_up", "1 if it can carry the mesh.", |it| {
         flag(*it == InterfaceState::Up)
     });
-    gauges(&[up], &interfaces, take);
+    gauges(&[up], interfaces, take);
 
-    let link = |it: &NeighborReport| {
-        vec![
+    let links = snapshot.neighbors.iter().map(|it| {
+        let labels = vec![
             ("neighbor", it.address.to_string()),
             ("node", it.node.to_string()),
             ("interface", it.interface.clone()),
             family(wire::Family::of(it.address)),
-        ]
-    };
-    let links: Vec<_> = snapshot.neighbors.iter().map(|it| (link(it), it)).collect();
-    gauges(NEIGHBOR, &links, take);
+        ];
+        (labels, it)
+    });
+    gauges(NEIGHBOR, links, take);
 
     let (busy, idle): (Vec<_>, Vec<_>) = snapshot.routes.iter().partition(|it| it.in_use);
-    let route = |to: IpAddr| {
-        vec![
-            ("destination", to.to_string()),
-            family(wire::Family::of(to)),
-        ]
-    };
-    let routes: Vec<_> = (busy.into_iter().chain(idle).take(MOST_ROUTES))
-        .map(|it| (route(it.destination), it))
-        .collect();
-    gauges(ROUTE, &routes, take);
+    let routes = busy.into_iter().chain(idle).take(MOST_ROUTES).map(|it| {
+        let to = ("destination", it.destination.to_string());
+        (vec![to, family(wire::Family::of(it.destination))], it)
+    });
+    gauges(ROUTE, routes, take);
     let omitted: Gauge<Snapshot> = (
         "routes_omitted",
         "Destinations beyond the limit, which have no series of their own.",
         |it| count(it.routes.len().saturating_sub(MOST_ROUTES)),
     );
-    gauges(&[omitted], &[(Labels::new(), snapshot)], take);
+    gauges(&[omitted], [(Labels::new(), snapshot)], take);
 
-    for_networks(&snapshot.networks, take);
-}
-
-/// Counts rather than a series each: a gateway that is gone must read as 0, not vanish.
-fn for_networks(networks: &[NetworkReport], take: &mut dyn FnMut(Family)) {
-    let mut groups = Vec::new();
+    // Counts rather than a series each: a gateway that is gone must read as 0, not vanish.
+    let (mut labels, mut states) = (Vec::new(), Vec::new());
     for of in wire::Family::ALL {
         for kind in [NetworkKind::Gateway, NetworkKind::Subnet, NetworkKind::Mesh] {
-            let members = networks
-                .iter()
-                .filter(|it| it.kind == kind && of.has(it.node));
-            let states: Vec<_> = members.map(|it| it.state).collect();
-            groups.push((vec![("kind", word(kind)), family(of)], states));
+            let all = snapshot.networks.iter();
+            let members = all.filter(|it| it.kind == kind && of.has(it.node));
+            labels.push(vec![("kind", word(kind)), family(of)]);
+            states.push(members.map(|it| it.state).collect());
         }
     }
-    let groups: Vec<_> = groups
-        .iter()
-        .map(|(labels, it)| (labels.clone(), it))
-        .collect();
-    gauges(NETWORKS, &groups, take);
+    gauges(NETWORKS, labels.into_iter().zip(&states), take);
 }
 
-fn gauges<T>(gauges: &[Gauge<T>], subjects: &[(Labels, &T)], take: &mut dyn FnMut(Family)) {
+fn gauges<'a, T: 'a>(
+    gauges: &[Gauge<T>],
+    subjects: impl IntoIterator<Item = (Labels, &'a T)>,
+    take: &mut dyn FnMut(Family),
+) {
+    let subjects = Vec::from_iter(subjects);
     for (name, help, read) in gauges {
         let sample = |(labels, subject): &(Labels, &T)| {
             let value = read(subject).filter(|value| value.is_finite())?;

@@ -127,28 +127,29 @@ async fn accept(listener: TcpListener, scrapes: mpsc::Sender<Scrape>) {
     }
 }
 
-struct Response {
-    status: &'static str,
-    body: String,
-}
-
-fn refusal(status: &'static str, why: &str) -> Response {
-    let body = format!("{why}\n");
-    Response { status, body }
-}
-
 async fn serve(
     mut stream: impl AsyncRead + AsyncWrite + Unpin,
     scrapes: mpsc::Sender<Scrape>,
 ) -> io::Result<()> {
     let request = timeout(ASKING, read_request(&mut stream)).await??;
-    let Response { status, body } = match &request {
+    let refusal = |status, why| (status, format!("{why}\n"));
+    let (status, body) = match &request {
         None => refusal("400 Bad Request", "This isn't HTTP/1, or is too long."),
         Some((method, _)) if method != "GET" && method != "HEAD" => {
             refusal("405 Method Not Allowed", "Use GET.")
         }
         Some((_, path)) if path != "/metrics" => refusal("404 Not Found", "See /metrics."),
-        Some(_) => scrape(&scrapes).await,
+        Some(_) => {
+            let (scrape, answer) = oneshot::channel();
+            let _ = scrapes.send(Scrape(scrape)).await;
+            match answer.await {
+                Ok(Some(metrics)) => ("200 OK", metrics),
+                _ => refusal(
+                    "503 Service Unavailable",
+                    "manetd is waiting for an interface.",
+                ),
+            }
+        }
     };
     let head = format!(
         "HTTP/1.1 {status}\r\n\
@@ -187,21 +188,6 @@ async fn read_request(
             }
             Err(_) => return Ok(None),
         }
-    }
-}
-
-async fn scrape(scrapes: &mpsc::Sender<Scrape>) -> Response {
-    let (scrape, answer) = oneshot::channel();
-    let _ = scrapes.send(Scrape(scrape)).await;
-    match answer.await {
-        Ok(Some(body)) => Response {
-            status: "200 OK",
-            body,
-        },
-        _ => refusal(
-            "503 Service Unavailable",
-            "manetd is waiting for an interface.",
-        ),
     }
 }
 

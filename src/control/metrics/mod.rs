@@ -43,14 +43,13 @@ fn text(snapshot: &Snapshot) -> String {
 }
 
 /// What `manetctl metrics` prints.
-pub(super) fn print(json: bool) -> Result<String, String> {
-    let snapshot = Snapshot::fetch().map_err(|error| error.to_string())?;
+pub(super) fn print(snapshot: &Snapshot, json: bool) -> String {
     if !json {
-        return Ok(text(&snapshot));
+        return text(snapshot);
     }
     let mut families = Vec::new();
-    catalog::each_family(&snapshot, &mut |family| families.push(family));
-    Ok(format!("{:#}\n", serde_json::json!(families)))
+    catalog::each_family(snapshot, &mut |family| families.push(family));
+    super::as_json(families)
 }
 
 impl fmt::Display for Family {

@@ -12,8 +12,7 @@ use serde::Serialize;
 
 use self::screen::View;
 use super::events::EventReport;
-use super::snapshot::fetch;
-use super::{Request, Snapshot};
+use super::{Request, Snapshot, client};
 use crate::time::{millis, seconds};
 
 #[derive(Clone, Copy, Debug, clap::Args)]
@@ -51,7 +50,7 @@ fn samples(interval: Duration) -> impl Iterator<Item = Sample> {
     std::iter::repeat_with(move || {
         sleep(due.saturating_duration_since(Instant::now()));
         due = Instant::now() + interval;
-        let snapshot = fetch::<Vec<EventReport>>(&Request::Events).and_then(|events| {
+        let snapshot = client::call::<Vec<EventReport>>(&Request::Events).and_then(|events| {
             told = (Instant::now(), events);
             Snapshot::fetch()
         });
@@ -60,7 +59,7 @@ fn samples(interval: Duration) -> impl Iterator<Item = Sample> {
             event.age_ms = event.age_ms.saturating_add(since);
         }
         Sample {
-            error: snapshot.as_ref().err().map(ToString::to_string),
+            error: snapshot.as_ref().err().cloned(),
             snapshot: snapshot.ok(),
             events,
         }

@@ -1,11 +1,11 @@
 //! What `watch` shows, as lines that fit a screen of any size.
 
 use super::Sample;
-use crate::control::events::{EventReport, Level};
+use crate::control::events::EventReport;
 use crate::control::render::{self, span};
 use crate::control::table::{Table, printable};
 use crate::control::{NetworkReport, NetworkState, networks};
-use crate::engine::{LinkState, NeighborReport, PathState, RouteReport};
+use crate::engine::{LinkState, NeighborReport, PathState, RouteReport, Severity};
 
 /// The columns that a narrow screen does without, in the order in which they go.
 const SPARE_OF_NEIGHBORS: &[&str] = &[
@@ -208,8 +208,8 @@ fn events(events: &[EventReport], width: usize) -> Vec<Line> {
     }
     let rows = events.iter().rev().flat_map(|event| {
         let (tone, mark) = match event.level {
-            Level::Info => (Tone::Plain, ' '),
-            Level::Warning => (Tone::Warning, '!'),
+            Severity::Info => (Tone::Plain, ' '),
+            Severity::Warning => (Tone::Warning, '!'),
         };
         let margin = format!("{:>7}{mark} ", span(event.age_ms));
         wrap(tone, &margin, &event.text, width)
@@ -288,7 +288,7 @@ mod tests {
         let event = |number| EventReport {
             number,
             age_ms: (51 - number) * 1000,
-            level: Level::Info,
+            level: Severity::Info,
             text: format!("event {number}"),
         };
         let mut snapshot = Snapshot::example();

@@ -1,13 +1,18 @@
 //! The terminal under `watch`: its modes, its keys and its colours.
 
 use std::io::{self, Write};
+use std::iter::{from_fn, repeat_with};
 use std::sync::mpsc::{self, SyncSender};
 use std::thread;
 
-use crossterm::event::{self, Event, KeyCode, KeyEvent, KeyModifiers};
+use crossterm::cursor::{Hide, MoveTo, Show};
+use crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use crossterm::style::{PrintStyledContent, Stylize};
-use crossterm::terminal::{self, Clear, ClearType};
-use crossterm::{cursor, execute, queue};
+use crossterm::terminal::{
+    self, Clear, ClearType, DisableLineWrap, EnableLineWrap, EnterAlternateScreen,
+    LeaveAlternateScreen,
+};
+use crossterm::{execute, queue};
 use signal_hook::consts::{SIGINT, SIGQUIT, SIGSTOP, SIGTERM};
 use signal_hook::iterator::Signals;
 
@@ -15,7 +20,10 @@ use super::Sample;
 use super::screen::{Line, Size, Tone, View};
 
 /// For a terminal that doesn't know its own, as on a serial line.
-const USUAL_SIZE: (u16, u16) = (80, 24);
+const USUAL_SIZE: Size = Size {
+    width: 80,
+    height: 24,
+};
 
 enum Input {
     Sample(Box<Sample>),
@@ -30,15 +38,9 @@ pub(super) fn show(samples: impl Iterator<Item = Sample> + Send + 'static) -> io
     // Each source has a thread, so that a daemon which doesn't answer can't hold up a key.
     let (sender, inputs) = mpsc::sync_channel(0);
     feed(&sender, samples.map(Box::new).map(Input::Sample));
-    feed(
-        &sender,
-        std::iter::repeat_with(event::read).map(Input::Terminal),
-    );
-    thread::spawn(move || {
-        signals
-            .forever()
-            .try_for_each(|_| sender.send(Input::Signal))
-    });
+    feed(&sender, repeat_with(event::read).map(Input::Terminal));
+    let signals = from_fn(move || signals.forever().next());
+    feed(&sender, signals.map(|_| Input::Signal));
 
     let (mut view, mut sample, mut painted) = (View::default(), Sample::default(), Vec::new());
     loop {
@@ -46,26 +48,19 @@ pub(super) fn show(samples: impl Iterator<Item = Sample> + Send + 'static) -> io
         let lines = view.draw(&sample, Some(size));
         paint(&lines, &painted)?;
         painted = lines;
-        let (code, modifiers) = match inputs.recv() {
+        let event = match inputs.recv() {
             Ok(Input::Sample(latest)) => {
                 sample = *latest;
                 continue;
             }
-            Ok(Input::Terminal(event)) => {
-                painted.clear();
-                let Event::Key(KeyEvent {
-                    code, modifiers, ..
-                }) = event?
-                else {
-                    continue;
-                };
-                (code, modifiers)
-            }
+            Ok(Input::Terminal(event)) => event?,
             Ok(Input::Signal) | Err(_) => return Ok(()),
         };
-        let control = modifiers.contains(KeyModifiers::CONTROL);
+        painted.clear();
+        let Event::Key(key) = event else { continue };
+        let control = key.modifiers.contains(KeyModifiers::CONTROL);
         let page = (size.height / 2).max(1) as isize;
-        match code {
+        match key.code {
             KeyCode::Char('c' | 'd') if control => return Ok(()),
             KeyCode::Char('z') if control => {
                 drop(modes);
@@ -92,14 +87,9 @@ fn feed(sender: &SyncSender<Input>, mut inputs: impl Iterator<Item = Input> + Se
 }
 
 fn size() -> Size {
-    let known = terminal::window_size().map(|it| (it.columns, it.rows));
-    let known = known
-        .ok()
-        .filter(|&(width, height)| width > 0 && height > 0);
-    let (width, height) = known.unwrap_or(USUAL_SIZE);
-    Size {
-        width: width.into(),
-        height: height.into(),
+    match terminal::window_size().map(|it| (it.columns.into(), it.rows.into())) {
+        Ok((width @ 1.., height @ 1..)) => Size { width, height },
+        _ => USUAL_SIZE,
     }
 }
 
@@ -120,7 +110,7 @@ fn paint(lines: &[Line], painted: &[Line]) -> io::Result<()> {
             Tone::Warning => text.dark_yellow(),
             Tone::Bad => text.dark_red(),
         };
-        let (start, clear) = (cursor::MoveTo(0, row), Clear(ClearType::CurrentLine));
+        let (start, clear) = (MoveTo(0, row), Clear(ClearType::CurrentLine));
         queue!(bytes, start, clear, PrintStyledContent(styled))?;
     }
     let mut out = io::stdout();
@@ -134,24 +124,14 @@ impl Modes {
     fn take() -> io::Result<Self> {
         terminal::enable_raw_mode()?;
         let modes = Self;
-        execute!(
-            io::stdout(),
-            terminal::EnterAlternateScreen,
-            terminal::DisableLineWrap,
-            cursor::Hide
-        )?;
+        execute!(io::stdout(), EnterAlternateScreen, DisableLineWrap, Hide)?;
         Ok(modes)
     }
 }
 
 impl Drop for Modes {
     fn drop(&mut self) {
-        let _ = execute!(
-            io::stdout(),
-            cursor::Show,
-            terminal::EnableLineWrap,
-            terminal::LeaveAlternateScreen
-        );
+        let _ = execute!(io::stdout(), Show, EnableLineWrap, LeaveAlternateScreen);
         let _ = terminal::disable_raw_mode();
     }
 }

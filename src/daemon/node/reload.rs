@@ -46,11 +46,10 @@ fn keep_what_needs_a_restart(old: &Config, new: &mut Config) {
     if fixed(new) != fixed(old) {
         warn!("`interfaces`, `log_level` and `no_resolver` change only when manetd is restarted");
     }
-    if (new.cell(), new.address) != (old.cell(), old.address) {
+    let set_up = |it: &Config| (it.radio.cell().ok(), it.radio.address);
+    if set_up(new) != set_up(old) {
         warn!("the cell, its broadcast rate and the address change only when manetd is restarted");
     }
     (new.interfaces, new.log_level, new.no_resolver) = fixed(old);
-    new.join.clone_from(&old.join);
-    (new.freq, new.width, new.join_mode) = (old.freq, old.width, old.join_mode);
-    (new.broadcast_rate, new.address) = (old.broadcast_rate, old.address);
+    new.radio.clone_from(&old.radio);
 }

@@ -135,32 +135,20 @@ impl Table {
             return format!("firewall-cmd --zone=trusted --change-interface={out}");
         }
         let hook = chain.hook.as_deref().unwrap_or_default();
-        let sides = [
-            (
-                direction != Direction::Output && hook != "postrouting",
-                "iifname",
-                "-i",
-                on,
-            ),
-            (
-                direction != Direction::Input && hook != "prerouting",
-                "oifname",
-                "-o",
-                out,
-            ),
-        ];
-        let sides = sides.into_iter().filter(|side| side.0);
         let is_nft = tool == "nft";
-        let mut words: Vec<_> = sides
-            .map(|(_, long, short, on)| format!("{} {on}", if is_nft { long } else { short }))
-            .collect();
+        let [arrives, leaves, port] = match is_nft {
+            true => ["iifname", "oifname", "udp dport"],
+            false => ["-i", "-o", "-p udp --dport"],
+        };
+        let mut words = Vec::new();
+        if direction != Direction::Output && hook != "postrouting" {
+            words.push(format!("{arrives} {on}"));
+        }
+        if direction != Direction::Input && hook != "prerouting" {
+            words.push(format!("{leaves} {out}"));
+        }
         if direction != Direction::Forward {
-            let udp = if is_nft {
-                "udp dport"
-            } else {
-                "-p udp --dport"
-            };
-            words.push(format!("{udp} {PORT}"));
+            words.push(format!("{port} {PORT}"));
         }
         let (chain, words) = (chain.name.as_str(), words.join(" "));
         match chain {
@@ -233,13 +221,11 @@ impl Ruleset {
             let why = "the firewall was not checked: that needs root, and nft or iptables";
             return vec![Finding::skipped("firewall", why)];
         }
-        let each = || networks.iter().copied();
-        let routing: Vec<_> = each()
-            .flat_map(|it| Probe::routing(interface, it))
-            .collect();
-        let transit: Vec<_> = each()
-            .flat_map(|it| Probe::transit(interface, it))
-            .collect();
+        let (mut routing, mut transit) = (Vec::new(), Vec::new());
+        for &network in networks {
+            routing.extend(Probe::routing(interface, network));
+            transit.extend(Probe::transit(interface, network));
+        }
         vec![
             self.judge("firewall_port", &routing, &format!("UDP port {PORT}")),
             self.judge("firewall_forward", &transit, "forwarding"),

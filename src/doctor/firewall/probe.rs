@@ -85,18 +85,16 @@ impl<'a> Probe<'a> {
     }
 
     pub fn arrives_on(&self) -> &str {
-        if self.direction == Direction::Output {
-            ""
-        } else {
-            self.interface
+        match self.direction {
+            Direction::Output => "",
+            _ => self.interface,
         }
     }
 
     pub fn leaves_on(&self) -> &str {
-        if self.direction == Direction::Input {
-            ""
-        } else {
-            self.output
+        match self.direction {
+            Direction::Input => "",
+            _ => self.output,
         }
     }
 

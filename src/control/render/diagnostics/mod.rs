@@ -10,7 +10,7 @@ use std::net::IpAddr;
 use self::sketch::Sketch;
 use super::{coordinates, joined, or_dash, percent, signal, span};
 use crate::control::table::Table;
-use crate::diagnostics::{Graph, NodeReport, TraceEnd, TraceReport};
+use crate::diagnostics::{Graph, HopReport, NodeReport, TraceEnd, TraceReport};
 use crate::wire::Name;
 
 /// How `topology` shows the mesh.
@@ -83,13 +83,10 @@ pub(super) fn trace(trace: &TraceReport) -> String {
         ]);
     }
     let target = called(trace.name.as_ref(), trace.destination);
-    let mut hops = trace.hops.iter().map(|it| (it.address, it.name.as_ref()));
-    let last = hops.clone().next_back().map(|(at, name)| called(name, at));
-    let (last, end) = (
-        last.unwrap_or_default(),
-        hops.find(|it| it.0 == trace.ends_at),
-    );
-    let end = end.map_or("this node".to_owned(), |(at, name)| called(name, at));
+    let name = |hop: &HopReport| called(hop.name.as_ref(), hop.address);
+    let last = trace.hops.last().map(name).unwrap_or_default();
+    let end = trace.hops.iter().find(|it| it.address == trace.ends_at);
+    let end = end.map_or("this node".to_owned(), name);
     let why = match trace.end {
         TraceEnd::Reached => None,
         TraceEnd::NoAnswer => Some(format!("its next hop, {last}, doesn't answer")),
@@ -112,7 +109,7 @@ pub(super) fn topology(graph: &Graph, format: Format) -> String {
     let sketch = Sketch::of(graph);
     match format {
         Format::Table => links(&sketch),
-        Format::Netjson => format!("{:#}\n", serde_json::json!(graph)),
+        Format::Netjson => crate::control::as_json(graph),
         Format::Dot => graphviz::draw(&sketch),
         Format::Svg => picture::draw(&sketch),
     }
