@@ -36,18 +36,12 @@ impl Place {
         }
     }
 
-    fn start(self, habits: Habits) -> (Lab, Liar) {
+    fn start(self, habits: Habits, router: Router) -> (Lab, Liar) {
         let topology = match self {
             Self::BesideTheSource => Topology::short_and_long(),
             Self::BehindARelay => {
                 Topology::new(6, [(0, 5), (5, 1), (1, 4), (5, 2), (2, 3), (3, 4)])
             }
-        };
-        // By airtime, a delay at a grey hole may move the flow before an audit does. By hops, only
-        // blame can move it.
-        let router = match habits.drops_every {
-            1 => Router::manetd(),
-            _ => Router::manetd_configured("metric = 'hops'"),
         };
         let lab = Lab::builder(topology).build(router).unwrap();
         let honest = || lab.nodes().iter().filter(|node| node.id() != LIAR);
@@ -68,7 +62,18 @@ fn avoided(lab: &Lab, id: NodeId) -> Vec<(NodeId, String)> {
 }
 
 fn is_routed_around(place: Place, habits: Habits) {
-    let (lab, liar) = place.start(habits);
+    // By airtime, a delay at a grey hole may move the flow before an audit does. By hops, only
+    // blame can move it.
+    let is_grey = habits.drops_every > 1;
+    trial(place, habits, Router::manetd(), !is_grey);
+    if is_grey {
+        let by_hops = Router::manetd_configured("metric = 'hops'");
+        trial(place, habits, by_hops, true);
+    }
+}
+
+fn trial(place: Place, habits: Habits, router: Router, must_blame: bool) {
+    let (lab, liar) = place.start(habits, router);
     // A sequence number too large to be true may be refused. Every other lie must work at first.
     let is_plausible = habits.freshness.is_none_or(|step| step < 1 << 32);
     // A legacy AODV node's path is a last resort, so it wins only while the true reply is held up.
@@ -110,7 +115,7 @@ fn is_routed_around(place: Place, habits: Habits) {
     assert!(report.since(began + GRACE).delivery() >= 0.99, "{summary}");
     // A number that is disproved as soon as the true reply comes leaves no evidence to blame it on.
     let has_harmed = misled.is_some_and(|misled| misled > Duration::from_millis(300));
-    if is_plausible || has_harmed {
+    if (is_plausible || has_harmed) && (must_blame || !blamed.is_empty()) {
         let [(LIAR, why)] = &blamed[..] else {
             panic!("the liar alone should be avoided: {summary}");
         };
@@ -239,7 +244,7 @@ fn a_relay_that_is_merely_congested_is_not_avoided() {
 #[test]
 #[ignore = "it takes over two minutes; `make hostile` runs it"]
 fn suspicion_fades() {
-    let (lab, liar) = Place::BesideTheSource.start(BLACK_HOLE);
+    let (lab, liar) = Place::BesideTheSource.start(BLACK_HOLE, Router::manetd());
     let flow = lab.flow(FlowSpec::new(SOURCE, SINK, RATE)).unwrap();
     wait_until("blame", || Ok(!avoided(&lab, SOURCE).is_empty())).unwrap();
     drop((flow, liar));
