@@ -27,15 +27,11 @@ use self::seal::{Addressing, Cast, Handshake, Sealed, Stamp};
 use self::session::{HORIZON, Sending};
 use crate::engine::{Datagram, Link, Recipient};
 use crate::time::{Instant, seconds, within};
-use crate::util::{BoundedMap, TokenBucket};
+use crate::util::{BoundedMap, RateLimit};
 use crate::wire::{self, Family};
 
 const MOST_PEERS: usize = 512;
 const MOST_HELD_BYTES: usize = 256 << 10;
-/// Messages to all neighbours together: a second, and at once.
-const CHALLENGE_LIMIT: (u32, u32) = (200, 256);
-const ANSWER_LIMIT: (u32, u32) = (200, 256);
-const REFUSAL_LIMIT: (u32, u32) = (2, 8);
 /// For this long after a true message, bad ones from the same address are put down to a forger.
 const VOUCHED_FOR: Duration = seconds(2);
 /// The time to live of this layer's own messages.
@@ -80,9 +76,10 @@ pub struct Guard<Via> {
     /// No round needs attention before this.
     deadline: Option<Instant>,
     refused: RefusedSenders,
-    challenges: TokenBucket,
-    answers: TokenBucket,
-    refusals: TokenBucket,
+    /// Limits on messages to all neighbours together.
+    challenges: RateLimit<200, 256>,
+    answers: RateLimit<200, 256>,
+    refusals: RateLimit<2, 8>,
     totals: Totals,
     outputs: VecDeque<Output<Via>>,
 }
@@ -91,7 +88,6 @@ impl<Via: Copy> Guard<Via> {
     /// `seed` must be secret, and new at each start. Keys beyond [`MOST_KEYS`] are left out.
     pub fn new(keys: &[Key], addresses: Vec<IpAddr>, seed: [u8; 32], now: Instant) -> Self {
         let mut rng = SecretRng::new(seed);
-        let bucket = |(rate, burst)| TokenBucket::new(rate, burst);
         Self {
             keys: keys.iter().take(MOST_KEYS).cloned().collect(),
             addresses,
@@ -101,9 +97,9 @@ impl<Via: Copy> Guard<Via> {
             remembered_since: now,
             deadline: None,
             refused: RefusedSenders::default(),
-            challenges: bucket(CHALLENGE_LIMIT),
-            answers: bucket(ANSWER_LIMIT),
-            refusals: bucket(REFUSAL_LIMIT),
+            challenges: RateLimit::default(),
+            answers: RateLimit::default(),
+            refusals: RateLimit::default(),
             totals: Totals::default(),
             outputs: VecDeque::new(),
         }
@@ -209,8 +205,7 @@ impl<Via: Copy> Guard<Via> {
             Some(Handshake::Refusal) => return,
             // An answer gives nothing away, so the challenger need not be proved first.
             Some(Handshake::Challenge { nonce, horizon }) => {
-                if peer.is_new_challenge(stamp) && self.answers.take(now) {
-                    peer.note_challenge(stamp);
+                if peer.admit_challenge(stamp, &mut self.answers, now) {
                     self.totals.answers_sent += 1;
                     if self.sending.is_spent() {
                         self.sending = Sending::new(self.rng.draw());
@@ -220,23 +215,17 @@ impl<Via: Copy> Guard<Via> {
                 }
                 return;
             }
-            Some(Handshake::Answer { nonce, fresh }) => {
-                let Some(released) = peer.answered(stamp, nonce, fresh, now) else {
-                    return;
-                };
-                released
-            }
+            Some(Handshake::Answer { nonce, fresh }) => peer.answered(stamp, nonce, fresh, now),
             None => match peer.live.as_mut().filter(|it| it.id == stamp.session) {
                 Some(live) => {
-                    if !live.admits(stamp) {
-                        self.totals.replays += 1;
-                        return;
-                    }
-                    vec![message]
+                    let is_new = live.admits(stamp);
+                    self.totals.replays += u64::from(!is_new);
+                    is_new.then(|| vec![message])
                 }
                 None => return self.hold(now, stamp, message),
             },
         };
+        let Some(fresh) = fresh else { return };
         (peer.proved, peer.signers) = (Some(now), Some(signers));
         self.refused.forget(from);
         self.outputs.extend(fresh.into_iter().map(Output::Deliver));

@@ -7,7 +7,7 @@ use super::Opened;
 use super::seal::{Counters, Nonce, Stamp};
 use super::session::Receiving;
 use crate::time::{Instant, millis, seconds};
-use crate::util::{Backoff, TokenBucket};
+use crate::util::{Backoff, RateLimit, TokenBucket};
 
 /// Messages of one neighbour that wait for its answer.
 const MOST_HELD: usize = 8;
@@ -16,19 +16,17 @@ const ROUND: Duration = seconds(2);
 /// A round's challenge is repeated this often. Later ones go only when another message comes.
 const RETRIES: u32 = 4;
 const FIRST_RETRY: Duration = millis(15);
-/// Challenges to one neighbour: a second, and at once.
-const CHALLENGE_LIMIT: (u32, u32) = (5, 8);
 /// Sessions of one neighbour whose challenges are known from their replays.
 const MOST_CHALLENGERS: usize = 8;
 
 /// The wait for an answer. It is one for the neighbour and not one for each session, so that no
 /// number of replayed sessions can crowd out the live one.
 pub(super) struct Round<Via> {
-    pub nonce: Nonce,
-    pub via: Via,
-    pub ends: Instant,
+    nonce: Nonce,
+    via: Via,
+    ends: Instant,
     /// When the next challenge is due, if one is.
-    pub next: Option<Instant>,
+    next: Option<Instant>,
     tries: u32,
     held: VecDeque<(Stamp, Opened<Via>)>,
 }
@@ -63,7 +61,8 @@ pub(super) struct Peer<Via> {
     pub remembered_since: Instant,
     /// The last round went unanswered, as over a one-way link.
     deaf: bool,
-    challenges: TokenBucket,
+    /// The limit on challenges to this neighbour alone.
+    challenges: RateLimit<5, 8>,
     /// The latest challenge of each session that was answered, oldest first.
     answered: Vec<Stamp>,
 }
@@ -77,7 +76,7 @@ impl<Via: Copy> Peer<Via> {
             signers: None,
             remembered_since,
             deaf: false,
-            challenges: TokenBucket::new(CHALLENGE_LIMIT.0, CHALLENGE_LIMIT.1),
+            challenges: RateLimit::default(),
             answered: Vec::new(),
         }
     }
@@ -149,18 +148,18 @@ impl<Via: Copy> Peer<Via> {
         Some(fresh.map(|(_, message)| message).collect())
     }
 
-    /// Whether a challenge is not one that has had its answer. Replays must not use up the
-    /// answers that a live neighbour needs.
-    pub fn is_new_challenge(&self, stamp: Stamp) -> bool {
-        let mut answered = self.answered.iter();
-        !answered.any(|it| it.session == stamp.session && it.counter >= stamp.counter)
-    }
-
-    pub fn note_challenge(&mut self, stamp: Stamp) {
+    /// Whether to answer a challenge. One that has had its answer takes nothing from `limit`:
+    /// replays must not use up the answers that a live neighbour needs.
+    pub fn admit_challenge(&mut self, stamp: Stamp, limit: &mut TokenBucket, now: Instant) -> bool {
+        let covers = |it: &Stamp| it.session == stamp.session && it.counter >= stamp.counter;
+        if self.answered.iter().any(covers) || !limit.take(now) {
+            return false;
+        }
         self.answered.retain(|it| it.session != stamp.session);
         if self.answered.len() == MOST_CHALLENGERS {
             self.answered.remove(0);
         }
         self.answered.push(stamp);
+        true
     }
 }

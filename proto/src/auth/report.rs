@@ -1,6 +1,5 @@
 //! What an operator is told: the keys in use, and who is refused and why.
 
-use std::fmt;
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -41,31 +40,18 @@ pub struct RefusedSender {
     pub last_seen_ms: u64,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// As text, it follows the sender's address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, derive_more::Display)]
 #[serde(rename_all = "kebab-case")]
 pub enum Reason {
+    #[display("has no key, so it fails authentication: give it this mesh's key file")]
     NoKey,
+    #[display("has a different key, so it fails authentication: give both nodes one key file")]
     WrongKey,
+    #[display("requires authentication, and this node has no key: start manetd with --key-file")]
     KeyRequired,
+    #[display("has the key but answers no challenge: it can't hear this node, or is a replay")]
     Unanswered,
-}
-
-/// Follows the sender's address.
-impl fmt::Display for Reason {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::NoKey => "has no key, so it fails authentication: give it this mesh's key file",
-            Self::WrongKey => {
-                "has a different key, so it fails authentication: give both nodes one key file"
-            }
-            Self::KeyRequired => {
-                "requires authentication, and this node has no key: start manetd with --key-file"
-            }
-            Self::Unanswered => {
-                "has the key but answers no challenge: it can't hear this node, or is a replay"
-            }
-        })
-    }
 }
 
 /// Totals since the start.
