@@ -32,6 +32,10 @@ impl LastHops {
         self.last_hops.get(&node).map(|&(last_hop, _)| last_hop)
     }
 
+    pub fn is_routed(&self, node: IpAddr) -> bool {
+        self.to(node).is_some_and(|last_hop| last_hop.is_routed)
+    }
+
     pub fn set_route(&mut self, node: IpAddr, link: Option<Link>, now: Instant) {
         let is_routed = link.is_some();
         if let Some(link) = link.or(self.to(node).map(|last_hop| last_hop.link)) {
@@ -42,7 +46,7 @@ impl LastHops {
 
     /// A survey has shown that `node` lies beyond `link`.
     pub fn set_surveyed(&mut self, node: IpAddr, link: Link, now: Instant) {
-        let is_routed = self.to(node).is_some_and(|last_hop| last_hop.is_routed);
+        let is_routed = self.is_routed(node);
         if !is_routed {
             self.last_hops
                 .insert(node, (LastHop { link, is_routed }, now), |it| it.1);

@@ -1,13 +1,13 @@
 //! The whole mesh as a NetJSON NetworkGraph, put together from each node's list of whom it hears.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
 use super::roster::{self, MOST_NODES};
 use crate::wire::Name;
-use crate::wire::diagnostics::NodeInfo;
+use crate::wire::diagnostics::{Hearing, NodeInfo};
 
 /// Directions of links, in all.
 const MOST_LINKS: usize = 16_384;
@@ -68,54 +68,47 @@ pub struct LinkProperties {
 
 /// The records of one survey for links, in both families.
 #[derive(Default)]
-pub(super) struct Map {
-    records: BTreeMap<IpAddr, NodeInfo>,
-    links: usize,
-}
+pub(super) struct Map(BTreeMap<IpAddr, NodeInfo>);
 
 impl Map {
+    /// The lists of links that have arrived.
+    fn lists(&self) -> impl Iterator<Item = &Vec<Hearing>> {
+        self.0.values().flat_map(|record| &record.links)
+    }
+
     pub fn add(&mut self, mut record: NodeInfo) {
-        if let Some(old) = self.records.remove(&record.address) {
-            self.links -= old.links.as_ref().map_or(0, Vec::len);
+        if let Some(old) = self.0.remove(&record.address) {
             record.hops = record.hops.min(old.hops);
             record.links = record.links.or(old.links);
         }
-        record
-            .links
-            .take_if(|it| self.links + it.len() > MOST_LINKS);
-        if self.records.len() < 2 * MOST_NODES {
-            self.links += record.links.as_ref().map_or(0, Vec::len);
-            self.records.insert(record.address, record);
+        let known: usize = self.lists().map(Vec::len).sum();
+        record.links.take_if(|it| known + it.len() > MOST_LINKS);
+        if self.0.len() < 2 * MOST_NODES {
+            self.0.insert(record.address, record);
         }
     }
 
     /// Every node that anyone has heard has told whom it hears, and so have those at `own`.
     pub fn is_complete(&self, own: impl Iterator<Item = IpAddr>) -> bool {
-        let links = self
-            .records
-            .values()
-            .flat_map(|record| &record.links)
-            .flatten();
-        let mut all = own
-            .chain(self.records.keys().copied())
-            .chain(links.map(|link| link.sender));
-        all.all(|node| self.records.get(&node).is_some_and(|it| it.links.is_some()))
+        let heard = self.lists().flatten().map(|link| link.sender);
+        let mut all = own.chain(self.0.keys().copied()).chain(heard);
+        all.all(|node| self.0.get(&node).is_some_and(|it| it.links.is_some()))
     }
 
     pub fn graph(&self, router_id: IpAddr) -> Graph {
         let mut nodes = BTreeMap::new();
         // By sender and receiver.
         let mut directions = BTreeMap::new();
-        let mut has_listed_all = BTreeMap::new();
-        for record in self.records.values() {
+        let mut has_listed_all = BTreeSet::new();
+        for record in self.0.values() {
             let id = roster::key(record);
             let node = nodes.entry(id).or_insert_with(|| node(record));
             node.properties.hops = node.properties.hops.min(record.hops);
             let Some(links) = &record.links else { continue };
             node.properties.measured = true;
-            *has_listed_all.entry(id).or_default() |= links.len() < record.most_links();
+            has_listed_all.extend((links.len() < record.most_links()).then_some(id));
             for link in links {
-                if let Some(sender) = self.records.get(&link.sender).map(roster::key)
+                if let Some(sender) = self.0.get(&link.sender).map(roster::key)
                     && let Some(delivery) = link.delivery.share().filter(|_| sender != id)
                 {
                     // Both families measure one link.
@@ -133,7 +126,7 @@ impl Map {
             if back.is_some() && target < source {
                 continue;
             }
-            let unheard = has_listed_all.get(&source).filter(|&&all| all).map(|_| 0.0);
+            let unheard = has_listed_all.contains(&source).then_some(0.0);
             let (there, reverse) = (sum / count, back.map(|it| it.0 / it.1).or(unheard));
             let both = [there, reverse.unwrap_or(there)].map(|it| it.max(LEAST_DELIVERY));
             links.push(GraphLink {

@@ -78,9 +78,11 @@ impl Local {
         })
     }
 
-    fn record(&self, identity: &Identity, hops: u8) -> NodeInfo {
+    /// This node's record in the family of `like`.
+    fn record(&self, like: IpAddr, hops: u8) -> Option<NodeInfo> {
+        let identity = self.identity(like)?;
         let mut addresses = self.identities.iter().map(|it| it.address);
-        NodeInfo {
+        Some(NodeInfo {
             hops,
             name: self.name.clone(),
             other_address: addresses.find(|&it| it != identity.address),
@@ -88,7 +90,7 @@ impl Local {
             position: self.position,
             drops: identity.drops,
             ..NodeInfo::bare(identity.address)
-        }
+        })
     }
 }
 
@@ -135,7 +137,7 @@ impl<Asker> Diagnostics<Asker> {
     pub fn new(seed: u64) -> Self {
         Self {
             out: Outbox::new(seed),
-            relay: Relay::new(),
+            relay: Relay::default(),
             roster: Roster::default(),
             questions: Questions::new(),
             outputs: VecDeque::new(),
@@ -143,6 +145,8 @@ impl<Asker> Diagnostics<Asker> {
     }
 
     pub fn set_local(&mut self, local: Local) {
+        let first = local.identities.first();
+        (self.roster).set_own(first.and_then(|it| local.record(it.address, 0)));
         self.out.local = local;
     }
 
@@ -198,19 +202,20 @@ impl<Asker> Diagnostics<Asker> {
 
     /// Each name that is known, with each of the addresses that it resolves to.
     pub fn entries(&self) -> Vec<(Name, IpAddr)> {
-        self.roster.entries(&self.out.local)
+        self.roster.entries()
     }
 
     /// The name that resolves to `address`, as far as is known.
     pub fn name_of(&self, address: IpAddr) -> Option<Name> {
-        self.roster.name_of(address, &self.out.local)
+        self.roster.name_of(address)
     }
 
     /// Files the records that have arrived, and answers whoever can be answered.
     fn settle(&mut self) {
+        let (now, has_news) = (self.out.now, !self.out.arrivals.is_empty());
         let mut has_changed = false;
         for (inquiry, mut record) in std::mem::take(&mut self.out.arrivals) {
-            let (local, now) = (&self.out.local, self.out.now);
+            let local = &self.out.local;
             record.other_address.take_if(|it| {
                 !local.is_other_node(*it)
                     && local.identity(*it).is_none_or(|own| own.address != *it)
@@ -218,16 +223,13 @@ impl<Asker> Diagnostics<Asker> {
             if record.hop.is_none() && local.is_other_node(record.address) {
                 has_changed |= self.roster.learn(&record, now);
             }
-            self.questions
-                .take_record(inquiry, record, self.roster.count(), now);
+            self.take_record(inquiry, record);
         }
         // Until a node survey ends, a name may still be listed under an address that it has left.
-        if self.serve() || has_changed && !self.questions.is_surveying_nodes() {
-            let pairs = self
-                .roster
-                .new_duplicate_names(&self.out.local, self.out.now);
-            let pairs = pairs.into_iter();
-            (self.outputs).extend(pairs.map(|(name, pair)| Output::DuplicateName(name, pair)));
+        if self.serve(has_news) || has_changed && !self.questions.is_surveying_nodes() {
+            for (name, pair) in self.roster.new_duplicate_names(now) {
+                self.outputs.push_back(Output::DuplicateName(name, pair));
+            }
             self.outputs.push_back(Output::NamesChanged);
         }
     }

@@ -1,7 +1,6 @@
 //! What every part of an inquiry works with, and leaves its results in.
 
 use std::collections::VecDeque;
-use std::net::IpAddr;
 use std::time::Duration;
 
 use super::Local;
@@ -36,11 +35,6 @@ impl Outbox {
     /// A moment `about` from now, give or take half, so that neighbours don't send in step.
     pub fn after(&mut self, about: Duration) -> Instant {
         self.now + about.mul_f32(0.5 + self.rng.f32())
-    }
-
-    /// This node's record in the family of `like`.
-    pub fn record(&self, like: IpAddr, hops: u8) -> Option<NodeInfo> {
-        Some(self.local.record(self.local.identity(like)?, hops))
     }
 
     pub fn send(&mut self, inquiry: Inquiry, to: Recipient, body: Body) {

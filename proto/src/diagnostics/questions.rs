@@ -8,10 +8,10 @@ use std::time::Duration;
 use super::map::{Graph, Map};
 use super::path::{Path, TraceEnd, TraceReport};
 use super::relay::LIFE;
-use super::roster::{self, NodeReport};
+use super::roster::NodeReport;
 use super::{Diagnostics, Output};
 use crate::time::{Instant, millis, seconds, within};
-use crate::util::TokenBucket;
+use crate::util::RateLimit;
 use crate::wire::Name;
 use crate::wire::diagnostics::{Inquiry, NodeInfo};
 
@@ -29,8 +29,6 @@ const MAP_EVERY: Duration = seconds(5);
 /// and then one in so many seconds.
 const LOOKUP_BURST: u32 = 4;
 const LOOKUP_EVERY_SECONDS: u32 = 10;
-/// Traces: a second, and at once.
-const TRACE_LIMIT: (u32, u32) = (1, 5);
 /// How long a trace waits for a route, and then for each further report.
 const SEARCH_TIMEOUT: Duration = seconds(3);
 const TRACE_TIMEOUT: Duration = seconds(5);
@@ -78,14 +76,12 @@ pub(super) struct Questions<Asker> {
     for_node_survey: Vec<(Question, Asker)>,
     node_survey: Option<Round>,
     last_node_survey: Option<Instant>,
-    lookups: TokenBucket,
+    lookups: RateLimit<1, { LOOKUP_BURST * LOOKUP_EVERY_SECONDS }>,
     for_map: Vec<Asker>,
     map: Option<(Round, Map)>,
     next_map: Instant,
     traces: Vec<Tracing<Asker>>,
-    trace_bucket: TokenBucket,
-    /// A record has come since the waiting were last looked at.
-    has_news: bool,
+    trace_limit: RateLimit<1, 5>,
 }
 
 impl<Asker> Questions<Asker> {
@@ -94,13 +90,12 @@ impl<Asker> Questions<Asker> {
             for_node_survey: Vec::new(),
             node_survey: None,
             last_node_survey: None,
-            lookups: TokenBucket::new(1, LOOKUP_BURST * LOOKUP_EVERY_SECONDS),
+            lookups: RateLimit::default(),
             for_map: Vec::new(),
             map: None,
             next_map: Instant::default(),
             traces: Vec::new(),
-            trace_bucket: TokenBucket::new(TRACE_LIMIT.0, TRACE_LIMIT.1),
-            has_news: false,
+            trace_limit: RateLimit::default(),
         }
     }
 
@@ -125,69 +120,68 @@ impl<Asker> Questions<Asker> {
             }
         }
     }
-
-    /// `known` is the number of nodes in the roster.
-    pub fn take_record(&mut self, inquiry: Inquiry, record: NodeInfo, known: usize, now: Instant) {
-        self.has_news = true;
-        let is_its = |round: &Round| round.inquiries.contains(&inquiry);
-        if let Some(round) = self.node_survey.as_mut().filter(|it| is_its(it)) {
-            let latest = round.began + LONGEST_NODE_SURVEY;
-            let quiet = NODE_SURVEY_QUIET.max(QUIET_PER_NODE * known as u32);
-            round.ends = (now + quiet).clamp(round.ends, latest);
-        } else if let Some((_, map)) = self.map.as_mut().filter(|it| is_its(&it.0)) {
-            map.add(record);
-        } else if let Some(trace) = (self.traces.iter_mut()).find(|it| it.inquiry == Some(inquiry))
-            && trace.path.add(record)
-        {
-            trace.times_out = now + TRACE_TIMEOUT;
-        }
-    }
 }
 
 impl<Asker> Diagnostics<Asker> {
     pub(super) fn admit(&mut self, question: Question, asker: Asker) {
-        let (questions, now) = (&mut self.questions, self.out.now);
+        let (questions, out) = (&mut self.questions, &self.out);
         let waiting = questions.for_node_survey.len() + questions.for_map.len();
-        if self.out.local.identities.is_empty() || waiting + questions.traces.len() >= MOST_WAITING
-        {
-            return self.outputs.push_back(Output::Answer(asker, Answer::Busy));
+        if out.local.identities.is_empty() || waiting + questions.traces.len() >= MOST_WAITING {
+            return self.answer(asker, Answer::Busy);
         }
         match question {
             Question::Topology => questions.for_map.push(asker),
-            Question::Trace(target) => match self.out.local.identity(target) {
-                Some(identity) if questions.trace_bucket.take(now) => {
-                    let is_routed = self
-                        .out
-                        .last_hops
-                        .to(target)
-                        .is_some_and(|last_hop| last_hop.is_routed);
+            Question::Trace(target) => match out.local.identity(target) {
+                Some(identity) if questions.trace_limit.take(out.now) => {
+                    let needs_search = !out.last_hops.is_routed(target);
                     questions.traces.push(Tracing {
                         asker,
                         ends: (identity.address, target),
                         inquiry: None,
                         path: Path::default(),
-                        times_out: now + SEARCH_TIMEOUT * u32::from(!is_routed),
+                        times_out: out.now + SEARCH_TIMEOUT * u32::from(needs_search),
                     });
                     self.outputs.push_back(Output::Discover(target));
                 }
-                _ => self.outputs.push_back(Output::Answer(asker, Answer::Busy)),
+                _ => self.answer(asker, Answer::Busy),
             },
             _ if !self.is_known(&question) && self.survey_nodes(&question) => {
                 self.questions.for_node_survey.push((question, asker));
             }
-            _ => self.answer_from_roster(&question, asker),
+            _ => self.answer(asker, self.look_up(&question)),
         }
     }
 
+    pub(super) fn take_record(&mut self, inquiry: Inquiry, record: NodeInfo) {
+        let (questions, now) = (&mut self.questions, self.out.now);
+        let is_its = |round: &Round| round.inquiries.contains(&inquiry);
+        let is_traced = |trace: &&mut Tracing<_>| trace.inquiry == Some(inquiry);
+        if let Some(round) = questions.node_survey.as_mut().filter(|it| is_its(it)) {
+            let latest = round.began + LONGEST_NODE_SURVEY;
+            let quiet = NODE_SURVEY_QUIET.max(QUIET_PER_NODE * self.roster.count() as u32);
+            round.ends = (now + quiet).clamp(round.ends, latest);
+        } else if let Some((_, map)) = questions.map.as_mut().filter(|it| is_its(&it.0)) {
+            map.add(record);
+        } else if let Some(trace) = questions.traces.iter_mut().find(is_traced)
+            && trace.path.add(record)
+        {
+            trace.times_out = now + TRACE_TIMEOUT;
+        }
+    }
+
+    fn answer(&mut self, asker: Asker, answer: Answer) {
+        self.outputs.push_back(Output::Answer(asker, answer));
+    }
+
     fn is_known(&self, question: &Question) -> bool {
-        let name = match question {
-            Question::Resolve(name) => name,
+        match question {
             // Another node of that name may be about to answer.
-            Question::Holders(name) if self.questions.node_survey.is_none() => name,
-            _ => return false,
-        };
-        let holders = self.roster.holders(name, &self.out.local, self.out.now);
-        holders.first().is_some_and(|holder| holder.is_fresh)
+            Question::Holders(_) if self.questions.is_surveying_nodes() => false,
+            Question::Resolve(name) | Question::Holders(name) => {
+                self.roster.knows(name, self.out.now)
+            }
+            _ => false,
+        }
     }
 
     /// Starts a node survey if the limits allow. Returns whether one is under way.
@@ -205,13 +199,8 @@ impl<Asker> Diagnostics<Asker> {
     }
 
     fn start_round(&mut self, wants_links: bool, length: Duration) -> Round {
-        let origins: Vec<_> = self
-            .out
-            .local
-            .identities
-            .iter()
-            .map(|it| it.address)
-            .collect();
+        let identities = self.out.local.identities.iter();
+        let origins: Vec<_> = identities.map(|it| it.address).collect();
         let start = |origin| self.relay.start_survey(origin, wants_links, &mut self.out);
         Round {
             inquiries: origins.into_iter().map(start).collect(),
@@ -220,38 +209,26 @@ impl<Asker> Diagnostics<Asker> {
         }
     }
 
-    fn answer_from_roster(&mut self, question: &Question, asker: Asker) {
-        let (local, now) = (&self.out.local, self.out.now);
-        let answer = if let Question::Resolve(name) | Question::Holders(name) = question {
-            let (mut found, missing): (Vec<_>, Vec<_>) = (self.roster.holders(name, local, now))
-                .into_iter()
-                .partition(|holder| holder.is_reachable);
-            if matches!(question, Question::Resolve(_)) {
-                found.truncate(1);
-            } else if found.is_empty() {
-                found.extend(missing.into_iter().max_by_key(|holder| holder.seen));
-            }
-            Answer::Named(found.into_iter().map(|it| it.addresses).collect())
-        } else {
-            Answer::Nodes(self.roster.report(local, now))
-        };
-        self.outputs.push_back(Output::Answer(asker, answer));
+    fn look_up(&self, question: &Question) -> Answer {
+        match question {
+            Question::Resolve(name) => Answer::Named(Vec::from_iter(self.roster.resolve(name))),
+            Question::Holders(name) => Answer::Named(self.roster.holders(name)),
+            _ => Answer::Nodes(self.roster.report(self.out.now)),
+        }
     }
 
-    /// Answers all that can be answered now. Returns whether a node survey has ended.
-    pub(super) fn serve(&mut self) -> bool {
-        let (now, has_news) = (self.out.now, std::mem::take(&mut self.questions.has_news));
-        let ended = self
-            .questions
-            .node_survey
-            .take_if(|round| round.ends <= now);
+    /// Answers all that can be answered now; `has_news` is whether any record has just come.
+    /// Returns whether a node survey has ended.
+    pub(super) fn serve(&mut self, has_news: bool) -> bool {
+        let is_over = |round: &mut Round| round.ends <= self.out.now;
+        let ended = self.questions.node_survey.take_if(is_over);
         if let Some(round) = &ended {
             self.roster.close_survey(round.began);
         }
         if ended.is_some() || has_news {
             for (question, asker) in std::mem::take(&mut self.questions.for_node_survey) {
                 if ended.is_some() || self.is_known(&question) {
-                    self.answer_from_roster(&question, asker);
+                    self.answer(asker, self.look_up(&question));
                 } else {
                     self.questions.for_node_survey.push((question, asker));
                 }
@@ -269,8 +246,7 @@ impl<Asker> Diagnostics<Asker> {
             round.ends <= now || has_news && map.is_complete(own)
         });
         if let Some((_, map)) = finished {
-            let own = self.out.local.identities.first();
-            let own = own.map(|identity| roster::key(&self.out.local.record(identity, 0)));
+            let own = self.roster.own_key();
             let answer = own.map_or(Answer::Busy, |own| Answer::Topology(map.graph(own)));
             let askers = questions.for_map.drain(..);
             (self.outputs).extend(askers.map(|asker| Output::Answer(asker, answer.clone())));
@@ -294,11 +270,10 @@ impl<Asker> Diagnostics<Asker> {
                 let has_next_hop = self.out.last_hops.to(target).is_some();
                 trace.times_out = now + TRACE_TIMEOUT * u32::from(has_next_hop);
             } else if trace.inquiry.is_some() && (is_due || has_news) {
-                let known = |address| self.roster.last_name(address, &self.out.local);
+                let known = |address| self.roster.last_name(address);
                 let report = trace.path.report(trace.ends, known);
                 if is_due || report.end != TraceEnd::NoReport {
-                    let answer = Output::Answer(trace.asker, Answer::Trace(report));
-                    self.outputs.push_back(answer);
+                    self.answer(trace.asker, Answer::Trace(report));
                     continue;
                 }
             }

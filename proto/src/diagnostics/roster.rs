@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::Local;
 use crate::time::{Instant, millis, seconds};
 use crate::util::BoundedMap;
 use crate::wire::Name;
@@ -45,17 +44,10 @@ struct Entry {
     named: Instant,
 }
 
-/// A node that has some name.
-pub(super) struct Holder {
-    pub addresses: Vec<IpAddr>,
-    pub is_reachable: bool,
-    /// It is reachable, and was seen lately.
-    pub is_fresh: bool,
-    pub seen: Instant,
-}
-
 #[derive(Default)]
 pub(super) struct Roster {
+    /// This node, if it has an address.
+    own: Option<Entry>,
     entries: BoundedMap<IpAddr, Entry, MOST_NODES>,
     /// When the last finished survey began. Whoever hasn't been seen since is missing.
     surveyed: Instant,
@@ -77,34 +69,45 @@ pub(super) fn key(record: &NodeInfo) -> IpAddr {
     record.address.min(other)
 }
 
-fn own_record(local: &Local) -> Option<NodeInfo> {
-    Some(local.record(local.identities.first()?, 0))
-}
-
 impl Roster {
+    /// This node is in sight at every moment, and has had its name longer than any other.
+    pub fn set_own(&mut self, record: Option<NodeInfo>) {
+        self.own = record.map(|record| Entry {
+            record,
+            seen: Instant::from_origin(Duration::MAX),
+            counted: Instant::default(),
+            named: Instant::default(),
+        });
+    }
+
+    pub fn own_key(&self) -> Option<IpAddr> {
+        self.own.as_ref().map(|own| key(&own.record))
+    }
+
+    /// This node comes first.
+    fn all(&self) -> impl Iterator<Item = &Entry> {
+        self.own.iter().chain(self.entries.values())
+    }
+
     /// Returns whether the node is new, back, or has another name or address.
     pub fn learn(&mut self, record: &NodeInfo, now: Instant) -> bool {
         let mut entry = Entry {
-            record: NodeInfo {
-                links: None,
-                ..record.clone()
-            },
+            record: record.clone(),
             seen: now,
             counted: now,
             named: now,
         };
+        entry.record.links = None;
         let mut is_news = true;
-        for old in addresses(record)
-            .iter()
-            .filter_map(|it| self.entries.remove(it))
-        {
+        let current = addresses(record);
+        for old in current.iter().filter_map(|it| self.entries.remove(it)) {
             if now - old.counted < ONE_SURVEY {
-                (entry.record.hops, entry.counted) =
-                    (record.hops.min(old.record.hops), old.counted);
+                entry.record.hops = record.hops.min(old.record.hops);
+                entry.counted = old.counted;
             }
             if old.record.name == record.name && old.seen >= self.surveyed {
                 entry.named = old.named;
-                is_news = addresses(&old.record) != addresses(record);
+                is_news = addresses(&old.record) != current;
             }
         }
         self.entries.insert(key(record), entry, |it| it.seen);
@@ -119,38 +122,46 @@ impl Roster {
         self.surveyed = began;
     }
 
-    /// All that have `name`. The first has the best claim: this node, or else the one that has been
-    /// known by it longest, so that a newcomer can't take a name over.
-    pub fn holders(&self, name: &Name, local: &Local, now: Instant) -> Vec<Holder> {
-        let mut others = BTreeMap::new();
-        for (&key, entry) in self.entries.iter() {
-            if entry.record.name.as_ref() == Some(name) {
-                let is_reachable = entry.seen >= self.surveyed;
-                let holder = Holder {
-                    addresses: addresses(&entry.record),
-                    is_reachable,
-                    is_fresh: self.is_fresh(entry, now),
-                    seen: entry.seen,
-                };
-                others.insert((!is_reachable, entry.named, key), holder);
-            }
-        }
-        let own = own_record(local).filter(|record| record.name.as_ref() == Some(name));
-        let own = own.map(|record| Holder {
-            addresses: addresses(&record),
-            is_reachable: true,
-            is_fresh: true,
-            seen: now,
-        });
-        own.into_iter().chain(others.into_values()).collect()
+    fn is_reachable(&self, entry: &Entry) -> bool {
+        entry.seen >= self.surveyed
+    }
+
+    fn is_fresh(&self, entry: &Entry, now: Instant) -> bool {
+        self.is_reachable(entry) && now - entry.seen < FRESH_FOR
+    }
+
+    /// All that have `name`, the reachable ones first. The first has the best claim: this node, or
+    /// else the one that has been known by it longest, so that a newcomer can't take a name over.
+    fn claimants(&self, name: &Name) -> Vec<&Entry> {
+        let has_name = |it: &&Entry| it.record.name.as_ref() == Some(name);
+        let mut claimants: Vec<_> = self.all().filter(has_name).collect();
+        claimants.sort_by_key(|it| (!self.is_reachable(it), it.named));
+        claimants
+    }
+
+    /// Whether `name` can be resolved without asking again.
+    pub fn knows(&self, name: &Name, now: Instant) -> bool {
+        (self.claimants(name).first()).is_some_and(|it| self.is_fresh(it, now))
+    }
+
+    pub fn resolve(&self, name: &Name) -> Option<Vec<IpAddr>> {
+        let first = *self.claimants(name).first()?;
+        self.is_reachable(first).then(|| addresses(&first.record))
+    }
+
+    /// The addresses of each reachable node that has `name`, or else of the one that had it last.
+    pub fn holders(&self, name: &Name) -> Vec<Vec<IpAddr>> {
+        let mut holders = self.claimants(name);
+        let latest = holders.iter().copied().max_by_key(|it| it.seen);
+        holders.retain(|it| self.is_reachable(it));
+        holders.extend(latest.filter(|_| holders.is_empty()));
+        holders.iter().map(|it| addresses(&it.record)).collect()
     }
 
     /// The names that two nodes have lately had and didn't at the last call, with those two.
-    pub fn new_duplicate_names(&mut self, local: &Local, now: Instant) -> Vec<(Name, [IpAddr; 2])> {
+    pub fn new_duplicate_names(&mut self, now: Instant) -> Vec<(Name, [IpAddr; 2])> {
         let (mut firsts, mut shared, mut news) = (BTreeMap::new(), BTreeSet::new(), Vec::new());
-        let own = own_record(local);
-        let fresh = self.entries.values().filter(|it| self.is_fresh(it, now));
-        for record in own.iter().chain(fresh.map(|entry| &entry.record)) {
+        for Entry { record, .. } in self.all().filter(|it| self.is_fresh(it, now)) {
             if let Some(name) = &record.name
                 && let Some(first) = firsts.insert(name, key(record))
                 && shared.insert(name.clone())
@@ -163,57 +174,36 @@ impl Roster {
         news
     }
 
-    fn is_fresh(&self, entry: &Entry, now: Instant) -> bool {
-        entry.seen >= self.surveyed && now - entry.seen < FRESH_FOR
+    pub fn entries(&self) -> Vec<(Name, IpAddr)> {
+        let names: BTreeSet<_> = self.all().flat_map(|it| &it.record.name).collect();
+        let pairs = names.into_iter().flat_map(|name| {
+            let addresses = self.resolve(name).into_iter().flatten();
+            addresses.map(|address| (name.clone(), address))
+        });
+        pairs.collect()
     }
 
-    fn resolve(&self, name: &Name, local: &Local) -> Vec<IpAddr> {
-        let first = self.holders(name, local, self.surveyed).into_iter().next();
-        let first = first.filter(|holder| holder.is_reachable);
-        first.map(|holder| holder.addresses).unwrap_or_default()
-    }
-
-    pub fn entries(&self, local: &Local) -> Vec<(Name, IpAddr)> {
-        let names = self.entries.values().map(|entry| &entry.record.name);
-        let mut known = BTreeMap::new();
-        for name in names.chain([&local.name]).flatten() {
-            known
-                .entry(name)
-                .or_insert_with(|| self.resolve(name, local));
-        }
-        let pairs = known.into_iter();
-        pairs
-            .flat_map(|(name, all)| all.into_iter().map(|address| (name.clone(), address)))
-            .collect()
-    }
-
-    pub fn name_of(&self, address: IpAddr, local: &Local) -> Option<Name> {
-        let name = self.last_name(address, local)?;
-        self.resolve(&name, local)
-            .contains(&address)
-            .then_some(name)
+    pub fn name_of(&self, address: IpAddr) -> Option<Name> {
+        let name = self.last_name(address)?;
+        self.resolve(&name)?.contains(&address).then_some(name)
     }
 
     /// What the node at `address` last called itself.
-    pub fn last_name(&self, address: IpAddr, local: &Local) -> Option<Name> {
-        let own = own_record(local);
-        let mut records = own.iter().chain(self.entries.values().map(|it| &it.record));
+    pub fn last_name(&self, address: IpAddr) -> Option<Name> {
+        let mut records = self.all().map(|it| &it.record);
         let record = records.find(|it| it.address == address || it.other_address == Some(address));
         record?.name.clone()
     }
 
     /// This node, then the reachable ones, nearest first, then the missing ones.
-    pub fn report(&self, local: &Local, now: Instant) -> Vec<NodeReport> {
-        let own = own_record(local);
-        let others = self.entries.values().map(|it| (&it.record, it.seen));
-        let all = own.iter().map(|record| (record, now)).chain(others);
+    pub fn report(&self, now: Instant) -> Vec<NodeReport> {
         let mut uses = BTreeMap::<_, usize>::new();
-        for (record, _) in all.clone().filter(|&(_, seen)| seen >= self.surveyed) {
-            *uses.entry(&record.name).or_default() += 1;
+        for entry in self.all().filter(|it| self.is_reachable(it)) {
+            *uses.entry(&entry.record.name).or_default() += 1;
         }
         let mut ordered = BTreeMap::new();
-        for (record, seen) in all {
-            let reachable = seen >= self.surveyed;
+        for entry in self.all() {
+            let (record, reachable) = (&entry.record, self.is_reachable(entry));
             let report = NodeReport {
                 name: record.name.clone(),
                 address: key(record),
@@ -222,7 +212,7 @@ impl Roster {
                 hops: record.hops,
                 charge: record.charge.map(|percent| f32::from(percent) / 100.0),
                 position: record.position,
-                last_seen_ms: (now - seen).as_millis() as u64,
+                last_seen_ms: (now - entry.seen).as_millis() as u64,
                 duplicate_name: reachable && record.name.is_some() && uses[&record.name] > 1,
             };
             ordered.insert((!reachable, record.hops, report.address), report);

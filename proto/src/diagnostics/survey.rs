@@ -5,7 +5,7 @@
 //! pair of hop count and address, and a node's hop count only falls, so they can't circle.
 
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -51,7 +51,7 @@ impl Neighbor {
 }
 
 pub(super) struct Survey {
-    inquiry: Inquiry,
+    pub upstream: Upstream,
     address: IpAddr,
     wants_links: bool,
     origin_record: Option<Packed>,
@@ -71,9 +71,10 @@ impl Survey {
     /// This node's part, where its own address is `address`.
     pub fn new(inquiry: Inquiry, address: IpAddr, wants_links: bool, out: &Outbox) -> Self {
         let is_origin = inquiry.origin == address;
-        let own_record = out.record(address, 0).filter(|_| is_origin && !wants_links);
+        let own_record = out.local.record(address, 0);
+        let own_record = own_record.filter(|_| is_origin && !wants_links);
         Self {
-            inquiry,
+            upstream: Upstream::new(inquiry, is_origin),
             address,
             wants_links,
             origin_record: own_record.map(|record| record.pack()),
@@ -92,13 +93,7 @@ impl Survey {
         self.hops.is_some()
     }
 
-    pub fn on_query(
-        &mut self,
-        from: Link,
-        query: Query,
-        upstream: &mut Upstream,
-        out: &mut Outbox,
-    ) {
+    pub fn on_query(&mut self, from: Link, query: Query, out: &mut Outbox) {
         if self.neighbors.len() == MOST_NEIGHBORS && !self.neighbors.contains_key(&from) {
             return;
         }
@@ -115,7 +110,7 @@ impl Survey {
         neighbor.heard |= 1u32.checked_shl(query.copy.into()).unwrap_or(0);
         let place = (neighbor.hops, neighbor.node);
         if self.hops.is_some_and(|hops| place < (hops, self.address)) {
-            upstream.add_parent(from);
+            self.upstream.add_parent(from);
         }
         self.last_copy = out.now;
         self.origin_record = self.origin_record.take().or(query.origin);
@@ -135,7 +130,7 @@ impl Survey {
     }
 
     /// `from` has taken the record that put this node `hops` from the origin.
-    pub fn on_joined(&mut self, from: Link, hops: u8, upstream: &mut Upstream, out: &mut Outbox) {
+    pub fn on_joined(&mut self, from: Link, hops: u8, out: &mut Outbox) {
         let was_asked = |it: &Neighbor| it.tries > 0 && it.hops < hops;
         if !self.neighbors.get(&from).is_some_and(was_asked)
             || self.hops.is_some_and(|present| present <= hops)
@@ -143,24 +138,24 @@ impl Survey {
             return;
         }
         self.hops = Some(hops);
-        upstream.set_parent(from);
+        self.upstream.set_parent(from);
         for (&link, neighbor) in &self.neighbors {
             if (neighbor.hops, neighbor.node) < (hops, self.address) {
-                upstream.add_parent(link);
+                self.upstream.add_parent(link);
             }
         }
         self.join_at = self.best_parent().map(|_| out.after(JITTER));
         self.least_copies = self.copies.saturating_add(COPIES_OF_NEWS);
         self.copy_at = Some(out.now);
 
-        let origin = self.inquiry.origin;
+        let origin = self.upstream.inquiry.origin;
         out.last_hops.set_surveyed(origin, from, out.now);
         let record = self.origin_record.as_ref();
         if let Some(mut record) = record.and_then(|it| it.unpack(Family::of(origin)).ok())
             && record.address == origin
         {
             record.hops = hops;
-            out.arrivals.push((self.inquiry, record));
+            out.arrivals.push((self.upstream.inquiry, record));
         }
     }
 
@@ -177,7 +172,7 @@ impl Survey {
         })
     }
 
-    pub fn on_timer(&mut self, upstream: &mut Upstream, out: &mut Outbox) {
+    pub fn on_timer(&mut self, out: &mut Outbox) {
         let now = out.now;
         if self.join_at.take_if(|at| *at <= now).is_some() {
             self.join(out);
@@ -187,9 +182,10 @@ impl Survey {
         }
         if self.report_at().is_some_and(|at| at <= now) {
             self.measuring_until = None;
-            if let Some(mut record) = self.hops.and_then(|hops| out.record(self.address, hops)) {
+            let record = |hops| out.local.record(self.address, hops);
+            if let Some(mut record) = self.hops.and_then(record) {
                 record.links = Some(self.links(out));
-                upstream.push(vec![record.pack()], out);
+                self.upstream.push(vec![record.pack()], out);
             }
         }
     }
@@ -197,10 +193,10 @@ impl Survey {
     fn join(&mut self, out: &mut Outbox) {
         if let Some(link) = self.best_parent()
             && let Some(parent) = self.neighbors.get_mut(&link)
-            && let Some(record) = out.record(self.address, parent.hops + 1)
+            && let Some(record) = out.local.record(self.address, parent.hops + 1)
         {
             let report = Body::Report(Batch::Joining(record.hops), vec![record.pack()]);
-            out.tell(self.inquiry, link, report);
+            out.tell(self.upstream.inquiry, link, report);
             self.join_at = Some(out.after(upstream::pause(parent.tries)));
             parent.tries += 1;
         }
@@ -215,7 +211,7 @@ impl Survey {
             copy: self.copies,
             origin: self.origin_record.clone(),
         };
-        out.tell_all(self.inquiry, &Body::Query(query));
+        out.tell_all(self.upstream.inquiry, &Body::Query(query));
         self.copies = self.copies.saturating_add(1);
         self.last_copy = out.now;
 
@@ -244,16 +240,10 @@ impl Survey {
             },
             signal: out.last_hops.signal(link, out.now),
         };
-        let mut links: Vec<Hearing> = Vec::new();
-        for arrived in (1..=MEASURING_COPIES).rev() {
-            for link in self.neighbors.iter().map(hearing) {
-                if link.delivery.arrived == arrived
-                    && links.iter().all(|it| it.sender != link.sender)
-                {
-                    links.push(link);
-                }
-            }
-        }
+        let mut links: Vec<_> = self.neighbors.iter().map(hearing).collect();
+        links.sort_by_key(|it| Reverse(it.delivery.arrived));
+        let mut listed = BTreeSet::new();
+        links.retain(|it| it.delivery.arrived > 0 && listed.insert(it.sender));
         links
     }
 }

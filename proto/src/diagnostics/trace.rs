@@ -23,7 +23,7 @@ const OPENING: u8 = 128;
 const CLOSING: u8 = 64;
 
 pub(super) struct Trace {
-    inquiry: Inquiry,
+    pub upstream: Upstream,
     target: IpAddr,
     /// None at the origin.
     previous: Option<Link>,
@@ -49,46 +49,45 @@ struct HopProbe {
 
 /// A node with several addresses goes by the one that is being traced.
 fn own_record(target: IpAddr, hops: u8, out: &Outbox) -> Option<NodeInfo> {
-    let identity = out.local.identity(target)?;
-    let mut record = out.local.record(identity, hops);
-    if identity.aliases.contains(&target) {
+    let mut record = out.local.record(target, hops)?;
+    if out.local.identity(target)?.aliases.contains(&target) {
         record.address = target;
     }
     Some(record)
 }
 
 impl Trace {
+    /// Unless this node is the target, it measures its next hop, or reports that it has none.
     pub fn new(
         inquiry: Inquiry,
         target: IpAddr,
-        (previous, hops): (Option<Link>, u8),
-        upstream: &mut Upstream,
+        previous: Option<Link>,
+        hops: u8,
         out: &mut Outbox,
     ) -> Self {
+        let mut upstream = Upstream::new(inquiry, previous.is_none());
         previous.inspect(|&link| upstream.set_parent(link));
-        let mut probe = None;
-        if let Some(mut record) =
-            own_record(target, hops + 1, out).filter(|it| it.address != target)
-        {
-            probe = out.last_hops.to(target).map(|last_hop| HopProbe {
-                last_hop,
-                number: OPENING,
-                due: out.now,
-                sent: Vec::new(),
-                round_trips: Vec::new(),
-                answered: 0,
-                latest: None,
+        let on_the_way = own_record(target, hops + 1, out).filter(|it| it.address != target);
+        let last_hop = out.last_hops.to(target);
+        let last_hop = last_hop.filter(|_| on_the_way.is_some() && hops < MOST_HOPS);
+        if let (Some(mut record), None) = (on_the_way, last_hop) {
+            record.hop = Some(Hop {
+                outcome: Outcome::NoRoute,
+                ..Hop::default()
             });
-            if probe.take_if(|_| hops == MOST_HOPS).is_some() || probe.is_none() {
-                record.hop = Some(Hop {
-                    outcome: Outcome::NoRoute,
-                    ..Hop::default()
-                });
-                upstream.push(vec![record.pack()], out);
-            }
+            upstream.push(vec![record.pack()], out);
         }
+        let probe = last_hop.map(|last_hop| HopProbe {
+            last_hop,
+            number: OPENING,
+            due: out.now,
+            sent: Vec::new(),
+            round_trips: Vec::new(),
+            answered: 0,
+            latest: None,
+        });
         Self {
-            inquiry,
+            upstream,
             target,
             previous,
             hops,
@@ -100,9 +99,8 @@ impl Trace {
     pub fn on_ping(&mut self, from: Link, ping: Ping, out: &mut Outbox) {
         let is_loop = (Some(from), ping.hop) != (self.previous, self.hops);
         if ping.is_broadcast {
-            self.heard |= u32::from(!is_loop)
-                .checked_shl(ping.number.into())
-                .unwrap_or(0);
+            let bit = u32::from(!is_loop).checked_shl(ping.number.into());
+            self.heard |= bit.unwrap_or(0);
         } else if let Some(record) = own_record(self.target, ping.hop, out) {
             let pong = Pong {
                 is_loop,
@@ -111,11 +109,11 @@ impl Trace {
                 signal: out.last_hops.signal(from, out.now),
                 record: record.pack(),
             };
-            out.tell(self.inquiry, from, Body::Pong(pong));
+            out.tell(self.upstream.inquiry, from, Body::Pong(pong));
         }
     }
 
-    pub fn on_pong(&mut self, from: Link, pong: Pong, upstream: &mut Upstream, out: &mut Outbox) {
+    pub fn on_pong(&mut self, from: Link, pong: Pong, out: &mut Outbox) {
         let Some(probe) = self.probe.as_mut().filter(|it| it.last_hop.link == from) else {
             return;
         };
@@ -136,7 +134,7 @@ impl Trace {
             probe.latest = Some((pong, counted));
         }
         if is_loop || (CLOSING..OPENING).contains(&number) {
-            self.report(upstream, out);
+            self.report(out);
         } else if probe.number >= OPENING {
             (probe.number, probe.due) = (0, out.now);
         }
@@ -146,13 +144,13 @@ impl Trace {
         self.probe.as_ref().map(|probe| probe.due)
     }
 
-    pub fn on_timer(&mut self, upstream: &mut Upstream, out: &mut Outbox) {
+    pub fn on_timer(&mut self, out: &mut Outbox) {
         let Some(probe) = self.probe.as_mut().filter(|it| it.due <= out.now) else {
             return;
         };
         let (number, link) = (probe.number, probe.last_hop.link);
         if [OPENING + CALLS, CLOSING + CALLS].contains(&number) {
-            return self.report(upstream, out);
+            return self.report(out);
         }
         let ping = |is_broadcast| {
             Body::Ping(Ping {
@@ -164,14 +162,11 @@ impl Trace {
         };
         // A radio repeats a unicast until it arrives, so only broadcasts show what a link loses.
         if number < PINGS {
-            out.send(
-                self.inquiry,
-                Recipient::Broadcast(link.interface),
-                ping(true),
-            );
+            let everyone = Recipient::Broadcast(link.interface);
+            out.send(self.upstream.inquiry, everyone, ping(true));
             probe.sent.push(out.now);
         }
-        out.tell(self.inquiry, link, ping(false));
+        out.tell(self.upstream.inquiry, link, ping(false));
         (probe.number, probe.due) = match number + 1 {
             next @ ..PINGS => (next, out.after(PING_EVERY)),
             // Time for the stragglers, which would otherwise count as lost.
@@ -180,7 +175,7 @@ impl Trace {
         };
     }
 
-    fn report(&mut self, upstream: &mut Upstream, out: &mut Outbox) {
+    fn report(&mut self, out: &mut Outbox) {
         let Some(probe) = self.probe.take() else {
             return;
         };
@@ -191,10 +186,8 @@ impl Trace {
             ..Hop::default()
         };
         if let Some((pong, sent)) = probe.latest {
-            record = pong
-                .record
-                .unpack(Family::of(self.target))
-                .unwrap_or(record);
+            let family = Family::of(self.target);
+            record = pong.record.unpack(family).unwrap_or(record);
             out.last_hops.set_node(link, record.address, out.now);
             hop.outcome = match pong.is_loop {
                 true => Outcome::Loop,
@@ -211,6 +204,6 @@ impl Trace {
             hop.signal = pong.signal.or(out.last_hops.signal(link, out.now));
         }
         (record.hops, record.links, record.hop) = (self.hops + 1, None, Some(hop));
-        upstream.push(vec![record.pack()], out);
+        self.upstream.push(vec![record.pack()], out);
     }
 }

@@ -27,7 +27,7 @@ struct Flight {
 }
 
 pub(super) struct Upstream {
-    inquiry: Inquiry,
+    pub inquiry: Inquiry,
     is_origin: bool,
     /// The neighbours that are nearer the origin. The first is in use.
     parents: VecDeque<Link>,
@@ -72,11 +72,9 @@ impl Upstream {
     pub fn push(&mut self, records: Vec<Packed>, out: &mut Outbox) {
         if self.is_origin {
             let family = Family::of(self.inquiry.origin);
-            let records = records
-                .iter()
-                .filter_map(|record| record.unpack(family).ok());
-            out.arrivals
-                .extend(records.map(|record| (self.inquiry, record)));
+            for record in records.iter().flat_map(|it| it.unpack(family)) {
+                out.arrivals.push((self.inquiry, record));
+            }
         } else {
             self.queue.extend(records);
             self.launch(out);
