@@ -221,14 +221,14 @@ impl MulticastForwarder {
 
     /// When [`Self::on_timer`] is due. In an idle mesh, never.
     pub fn deadline(&self) -> Option<Instant> {
-        let streams = self.streams.0.values();
+        let streams = self.streams.values();
         let timers = streams.flat_map(|it| [it.asking.due, it.stalls]);
         timers.chain([self.schedule.due]).flatten().min()
     }
 
     pub fn on_timer(&mut self, now: Instant) {
         let (mut asking, mut stalled) = (Vec::new(), false);
-        for (&origin, stream) in &mut self.streams.0 {
+        for (&origin, stream) in self.streams.iter_mut() {
             stalled |= stream.stalls.take_if(|at| *at <= now).is_some();
             asking.extend(stream.asking.due.filter(|&at| at <= now).map(|_| origin));
         }
@@ -256,7 +256,7 @@ impl MulticastForwarder {
             return;
         }
         self.hear_claim(from, node, data.claim, now);
-        let Some(stream) = self.streams.get_mut(origin) else {
+        let Some(stream) = self.streams.get_mut(&origin) else {
             self.totals.limited += 1;
             return;
         };
@@ -302,8 +302,7 @@ impl MulticastForwarder {
         let Some(stream) = self.streams.admit(origin, own, now) else {
             return;
         };
-        let woke = stream.advance(stream.window.newest().is_none(), now);
-        stream.window.insert(number);
+        let woke = stream.advance(number, now);
         let mut ports = stream.relays.ports_for_piece(now);
         if own {
             // A newcomer in range of the origin needs no invitation.
@@ -323,11 +322,8 @@ impl MulticastForwarder {
 
     /// Where an interface has both families, IPv6 serves only the neighbours that lack IPv4.
     fn is_spare(&self, port: Port) -> bool {
-        let ipv4 = Port {
-            family: Family::V4,
-            ..port
-        };
-        port != ipv4 && self.ports.contains(&ipv4)
+        let is_twin = |it: &Port| it.interface == port.interface && it.family == Family::V4;
+        port.family == Family::V6 && self.ports.iter().any(is_twin)
     }
 
     fn hear_claim(&mut self, from: Peer, node: NodeId, claim: Claim, now: Instant) {
@@ -340,7 +336,7 @@ impl MulticastForwarder {
     }
 
     fn choose_relay(&mut self, origin: NodeId, now: Instant) {
-        if let Some(stream) = self.streams.get_mut(origin) {
+        if let Some(stream) = self.streams.get_mut(&origin) {
             let needed = stream.window.newest().map_or(0, |it| it.saturating_add(1));
             if stream.relays.choose(needed, now) {
                 self.hurry(now);
@@ -350,7 +346,7 @@ impl MulticastForwarder {
 
     /// What this node holds of a stream: all of it, or up to the piece `until`.
     fn claim(&self, origin: NodeId, until: Option<u32>, now: Instant) -> Option<Claim> {
-        let relays = &self.streams.0.get(&origin)?.relays;
+        let relays = &self.streams.get(&origin)?.relays;
         let mut held = self.store.held(origin, 0..=until.unwrap_or(u32::MAX), now);
         let newest = held.next_back()?.0;
         let oldest = held.next().map_or(newest, |(number, _)| number);

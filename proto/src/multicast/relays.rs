@@ -106,8 +106,7 @@ pub(super) struct Relays {
 impl Relays {
     /// Takes a neighbour's claim. With too many on offer, the stalest or else the worst is dropped.
     pub fn hear(&mut self, peer: Peer, node: NodeId, claim: Claim, link: u16, now: Instant) {
-        let known = self.offers.iter_mut().find(|it| it.peer == peer);
-        if let Some(offer) = known.filter(|it| it.node == node) {
+        if let Some(offer) = self.offer_mut(peer).filter(|it| it.node == node) {
             // A repair names an old piece, and takes back nothing that came after it.
             let newest = claim.newest.max(offer.claim.newest);
             let behind = u32::from(claim.behind).saturating_add(newest - claim.newest);
@@ -163,17 +162,13 @@ impl Relays {
 
     /// Chooses whom to follow, of those that have piece `needed`. Returns whether that has changed.
     pub fn choose(&mut self, needed: u32, now: Instant) -> bool {
-        let sound = (self.present()).filter(|it| !it.is_shunned(now) && !it.follows_us);
+        let is_sound = |it: &&Offer| !it.is_shunned(now) && !it.follows_us;
+        let sound = self.present().filter(is_sound);
         // Only a neighbour that is nearer the origin can't be getting the stream from here.
         let limit = sound.map(Offer::cost);
         let rivals = self.offers.iter().filter(|it| {
-            it.is_fresh(now)
-                && !it.is_shunned(now)
-                && !it.follows_us
-                && match limit {
-                    Some(limit) => it.claim.cost < limit,
-                    None => it.claim.newest >= needed,
-                }
+            let can_supply = limit.map_or(it.claim.newest >= needed, |cost| it.claim.cost < cost);
+            can_supply && it.is_fresh(now) && is_sound(it)
         });
         let best = rivals.chain(sound).min_by_key(|it| it.rank(self.followed));
         let chosen = best.map(|it| it.peer).or(self.followed);
@@ -188,11 +183,9 @@ impl Relays {
         self.followers.retain(|it| it.peer != peer);
         if follows {
             // The last follower on a link is what keeps the stream going there.
+            let is_on_link = |it: &Follower| it.peer.port == peer.port;
             if self.followers.len() >= MOST_FOLLOWERS
-                && let Some(oldest) = self
-                    .followers
-                    .iter()
-                    .position(|it| it.peer.port == peer.port)
+                && let Some(oldest) = self.followers.iter().position(is_on_link)
             {
                 self.followers.remove(oldest);
             }

@@ -71,7 +71,7 @@ fn ranges(numbers: impl Iterator<Item = u32>) -> Vec<RangeInclusive<u32>> {
 impl MulticastForwarder {
     /// Plans an ask if `peer`, which has just spoken, has something that this node lacks.
     pub(super) fn look_for_gaps(&mut self, origin: NodeId, peer: Peer, now: Instant) {
-        let Some(stream) = self.streams.get_mut(origin) else {
+        let Some(stream) = self.streams.get_mut(&origin) else {
             return;
         };
         let Some(offer) = stream.relays.offer_mut(peer) else {
@@ -96,18 +96,15 @@ impl MulticastForwarder {
     /// Asks the neighbour that is followed, and when that doesn't help, each of the others in turn.
     pub(super) fn ask(&mut self, origin: NodeId, now: Instant) {
         self.choose_relay(origin, now);
-        let Some(stream) = self.streams.get_mut(origin) else {
+        let Some(stream) = self.streams.get_mut(&origin) else {
             return;
         };
         stream.asking.due = None;
         let (window, followed) = (&stream.window, stream.relays.followed);
         let useful = |it: &&Offer| it.is_fresh(now) && missing(window, it).next().is_some();
         let offers = &stream.relays.offers;
-        let Some(furthest) = offers
-            .iter()
-            .filter(useful)
-            .max_by_key(|it| it.claim.newest)
-        else {
+        let suppliers = offers.iter().filter(useful);
+        let Some(furthest) = suppliers.max_by_key(|it| it.claim.newest) else {
             return;
         };
         // The one that is followed may have sent what was lost, and so has never claimed it here.
@@ -147,7 +144,7 @@ impl MulticastForwarder {
     }
 
     pub(super) fn on_ask(&mut self, from: Peer, ask: &Ask, now: Instant) {
-        let Some(stream) = self.streams.get_mut(ask.origin) else {
+        let Some(stream) = self.streams.get_mut(&ask.origin) else {
             return;
         };
         stream.relays.set_follower(from, ask.follow, now);

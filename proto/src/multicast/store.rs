@@ -82,10 +82,8 @@ impl Store {
         numbers: RangeInclusive<u32>,
         now: Instant,
     ) -> impl DoubleEndedIterator<Item = (u32, &Piece)> {
-        let pieces = self
-            .pieces
-            .range((origin, *numbers.start())..=(origin, *numbers.end()));
-        let living = pieces.filter(move |(_, piece)| piece.is_alive(now));
+        let keys = (origin, *numbers.start())..=(origin, *numbers.end());
+        let living = self.pieces.range(keys).filter(move |it| it.1.is_alive(now));
         living.map(|(&(_, number), piece)| (number, piece))
     }
 
@@ -94,9 +92,8 @@ impl Store {
         let &Piece { part, parts, .. } = self.pieces.get(&(origin, number))?;
         let first = number.checked_sub(part.into())?;
         let bytes = |part: u8| {
-            let piece = self
-                .pieces
-                .get(&(origin, first.checked_add(part.into())?))?;
+            let number = first.checked_add(part.into())?;
+            let piece = self.pieces.get(&(origin, number))?;
             ((piece.part, piece.parts) == (part, parts)).then_some(&piece.bytes[..])
         };
         let all: Option<Vec<_>> = (0..parts).map(bytes).collect();

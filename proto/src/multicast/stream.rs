@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::relays::Relays;
 use super::repair::Asking;
 use super::store::LIFETIME;
-use crate::time::{Instant, millis, seconds, within};
+use crate::time::{Instant, millis, seconds};
 use crate::util::ReplayWindow;
 use crate::wire::multicast::NodeId;
 
@@ -36,9 +36,10 @@ pub(super) struct Stream {
 
 impl Stream {
     /// Notes a new piece. Returns whether it ends a long silence.
-    pub fn advance(&mut self, is_first: bool, now: Instant) -> bool {
+    pub fn advance(&mut self, number: u32, now: Instant) -> bool {
         let silence = now - std::mem::replace(&mut self.active, now);
-        let woke = is_first || silence >= 2 * LONGEST_STALL;
+        let woke = self.window.newest().is_none() || silence >= 2 * LONGEST_STALL;
+        self.window.insert(number);
         self.pace = match woke {
             true => Duration::ZERO,
             false => (self.pace * 3 + silence) / 4,
@@ -49,19 +50,15 @@ impl Stream {
     }
 }
 
-#[derive(Default)]
-pub(super) struct Streams(pub BTreeMap<NodeId, Box<Stream>>);
+#[derive(Default, derive_more::Deref, derive_more::DerefMut)]
+pub(super) struct Streams(BTreeMap<NodeId, Box<Stream>>);
 
 impl Streams {
-    pub fn get_mut(&mut self, origin: NodeId) -> Option<&mut Stream> {
-        self.0.get_mut(&origin).map(Box::as_mut)
-    }
-
     /// None if the stream is new, and there is no room. There always is for the node's `own`.
     pub fn admit(&mut self, origin: NodeId, own: bool, now: Instant) -> Option<&mut Stream> {
         if self.0.len() >= MOST_STREAMS && !self.0.contains_key(&origin) {
             let (&oldest, stream) = self.0.iter().min_by_key(|(_, it)| it.active)?;
-            if !within(Some(stream.active), EVICTABLE_AFTER, now) {
+            if now - stream.active >= EVICTABLE_AFTER {
                 self.0.remove(&oldest);
             } else if !own {
                 return None;

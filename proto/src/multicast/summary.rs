@@ -51,10 +51,8 @@ impl MulticastForwarder {
 
     pub(super) fn summarise(&mut self, now: Instant) {
         self.store.expire(now);
-        let origins = self.streams.0.keys();
-        let claims: Vec<_> = origins
-            .filter_map(|&it| self.claim(it, None, now))
-            .collect();
+        let claim = |&origin| self.claim(origin, None, now);
+        let claims: Vec<_> = self.streams.keys().filter_map(claim).collect();
         if claims.is_empty() {
             self.schedule.due = None;
             return;
@@ -76,7 +74,7 @@ impl MulticastForwarder {
             for claims in claims.chunks(MAX_ENTRIES) {
                 let entries = claims.iter().map(|&claim| Entry {
                     claim,
-                    follows: (self.streams.0.get(&claim.origin))
+                    follows: (self.streams.get(&claim.origin))
                         .and_then(|stream| stream.relays.followed_on(port)),
                 });
                 self.totals.summaries_sent += 1;
@@ -94,7 +92,7 @@ impl MulticastForwarder {
     pub(super) fn on_summary(&mut self, from: Peer, node: NodeId, entry: Entry, now: Instant) {
         let Entry { claim, follows } = entry;
         self.hear_claim(from, node, claim, now);
-        let Some(stream) = self.streams.get_mut(claim.origin) else {
+        let Some(stream) = self.streams.get_mut(&claim.origin) else {
             return;
         };
         let follows_us = follows == Some(self.id);

@@ -44,7 +44,7 @@ enum Doubt {
 }
 
 struct Choice {
-    node: IpAddr,
+    exit: Exit,
     /// Until when a nearer node may take its place.
     open_until: Instant,
 }
@@ -65,45 +65,28 @@ impl Exits {
         now: Instant,
     ) -> BTreeMap<IpNet, Exit> {
         (self.doubts).retain(|&node, _| offers.iter().any(|(_, it)| it.origin == node));
-        let mut best = BTreeMap::<IpNet, (_, &Announcement)>::new();
+        let mut best = BTreeMap::new();
         for &(prefix, offer) in offers {
-            let doubt = self.doubts.get(&offer.origin).copied();
+            let (node, tunnel) = (offer.origin, offer.tunnel);
+            let doubt = self.doubts.get(&node).copied();
             // A subnet keeps its route, or its packets would leak to the default one.
             if doubt == Some(Doubt::Lost) && is_default(prefix) {
                 continue;
             }
-            let current = self
-                .chosen
-                .get(&prefix)
-                .filter(|it| it.node == offer.origin);
-            let is_settled = current.is_some_and(|it| it.open_until <= now);
-            let rank = (
-                doubt,
-                !is_settled,
-                offer.hops,
-                current.is_none(),
-                offer.origin,
-            );
+            let current = self.chosen.get(&prefix);
+            let open_until = current.map_or(now + SETTLING, |it| it.open_until);
+            let is_current = current.is_some_and(|it| it.exit.node == node);
+            let is_settled = is_current && open_until <= now;
+            let rank = (doubt, !is_settled, offer.hops, !is_current, node);
             if best.get(&prefix).is_none_or(|(other, _)| rank < *other) {
-                best.insert(prefix, (rank, offer));
+                let exit = Exit { node, tunnel };
+                best.insert(prefix, (rank, Choice { exit, open_until }));
             }
         }
-        let choice = |(&prefix, &(_, offer)): (&IpNet, &(_, &Announcement))| {
-            let node = offer.origin;
-            let open_until = self
-                .chosen
-                .get(&prefix)
-                .map_or(now + SETTLING, |it| it.open_until);
-            (prefix, Choice { node, open_until })
-        };
-        self.chosen = best.iter().map(choice).collect();
-        let exit = |offer: &Announcement| Exit {
-            node: offer.origin,
-            tunnel: offer.tunnel,
-        };
-        best.into_iter()
-            .map(|(prefix, (_, it))| (prefix, exit(it)))
-            .collect()
+        let choices = best.into_iter().map(|(prefix, (_, it))| (prefix, it));
+        self.chosen = choices.collect();
+        let exits = self.chosen.iter().map(|(&prefix, it)| (prefix, it.exit));
+        exits.collect()
     }
 
     /// Checks that the nodes in use can be reached. Returns whether to choose again.
@@ -117,13 +100,13 @@ impl Exits {
             .retain(|&node, _| reachability_of(node) != Reachability::Routed);
         let mut changed = self.doubts.len() < before;
         for choice in self.chosen.values_mut() {
-            let reachability = reachability_of(choice.node);
+            let reachability = reachability_of(choice.exit.node);
             if reachability != Reachability::Unknown {
                 choice.open_until = choice.open_until.min(now);
             }
             let is_slow = matches!(reachability, Reachability::SoughtSince(since) if now - since >= SEARCH_TIMEOUT);
-            if is_slow && !self.doubts.contains_key(&choice.node) {
-                self.doubts.insert(choice.node, Doubt::Slow);
+            if is_slow && !self.doubts.contains_key(&choice.exit.node) {
+                self.doubts.insert(choice.exit.node, Doubt::Slow);
                 changed = true;
             }
         }
@@ -132,11 +115,9 @@ impl Exits {
 
     /// When [`Self::review`] is due.
     pub fn deadline(&self, reachability_of: impl Fn(IpAddr) -> Reachability) -> Option<Instant> {
-        let trusted = self
-            .chosen
-            .values()
-            .filter(|it| !self.doubts.contains_key(&it.node));
-        let due = trusted.filter_map(|choice| match reachability_of(choice.node) {
+        let nodes = self.chosen.values().map(|it| it.exit.node);
+        let trusted = nodes.filter(|&node| !self.doubts(node));
+        let due = trusted.filter_map(|node| match reachability_of(node) {
             Reachability::SoughtSince(since) => Some(since + SEARCH_TIMEOUT),
             _ => None,
         });

@@ -9,7 +9,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use crate::time::{Instant, millis, seconds, within};
-use crate::util::TokenBucket;
+use crate::util::RateLimit;
 use crate::wire::{Announcement, Bulletin, Item};
 
 /// Nodes whose announcements are kept.
@@ -31,10 +31,6 @@ const JITTER: Duration = millis(20);
 const ANSWER_SPACING: Duration = millis(150);
 const OVERDUE_SPACING: Duration = seconds(2);
 
-/// Datagrams a second, and at once.
-const SENDING: (u32, u32) = (20, 40);
-/// Jumps above an announcement that was made in this node's name.
-const OVERTAKING: (u32, u32) = (1, 4);
 /// Leaves room for the headers and a seal in IPv6's least MTU.
 const DATAGRAM_BYTES: usize = 1100;
 
@@ -79,8 +75,10 @@ pub struct Gossip {
     /// When to inquire, the next last.
     inquiries: Vec<Instant>,
     inquired: Option<Instant>,
-    sending: TokenBucket,
-    overtaking: TokenBucket,
+    /// The limit on datagrams.
+    sending: RateLimit<20, 40>,
+    /// The limit on jumps above an announcement that was made in this node's name.
+    overtaking: RateLimit<1, 4>,
     rng: fastrand::Rng,
     changed: bool,
 }
@@ -103,8 +101,8 @@ impl Gossip {
             entries: BTreeMap::new(),
             inquiries: Vec::new(),
             inquired: None,
-            sending: TokenBucket::new(SENDING.0, SENDING.1),
-            overtaking: TokenBucket::new(OVERTAKING.0, OVERTAKING.1),
+            sending: RateLimit::default(),
+            overtaking: RateLimit::default(),
             rng,
             changed: false,
         };
@@ -115,6 +113,10 @@ impl Gossip {
     /// The node has been away: asks what it has missed, and tells what its neighbours may have.
     pub fn catch_up(&mut self, now: Instant) {
         self.inquiries = self.schedule(INQUIRIES, now);
+        self.answer_all(now);
+    }
+
+    fn answer_all(&mut self, now: Instant) {
         for origin in self.entries.keys().copied().collect::<Vec<_>>() {
             self.answer(origin, now);
         }
@@ -174,20 +176,15 @@ impl Gossip {
 
     /// Takes a neighbour's broadcast. Returns the nodes of which it brings a new version.
     pub fn receive(&mut self, message: Bulletin, now: Instant) -> Vec<IpAddr> {
+        let mut renewed = Vec::new();
         match message {
             Bulletin::Announcements(all) => {
-                return all
-                    .into_iter()
-                    .filter_map(|it| self.learn(it, now))
-                    .collect();
+                renewed.extend(all.into_iter().filter_map(|it| self.learn(it, now)));
             }
             Bulletin::Inquiry(digest) if digest == self.digest() => {}
-            Bulletin::Inquiry(_) => {
-                let origins: Vec<_> = self.entries.keys().copied().collect();
-                origins.into_iter().for_each(|it| self.answer(it, now));
-            }
+            Bulletin::Inquiry(_) => self.answer_all(now),
         }
-        Vec::new()
+        renewed
     }
 
     fn learn(&mut self, mut heard: Announcement, now: Instant) -> Option<IpAddr> {
@@ -252,25 +249,18 @@ impl Gossip {
 
     fn next_inquiry(&self) -> Option<Instant> {
         let overdue = self.entries.values().filter_map(Entry::overdue).min();
-        let spaced =
-            overdue.map(|at| (self.inquired).map_or(at, |last| at.max(last + OVERDUE_SPACING)));
-        spaced
-            .into_iter()
-            .chain(self.inquiries.last().copied())
-            .min()
+        let allowed = self.inquired.map(|last| last + OVERDUE_SPACING);
+        let spaced = overdue.map(|at| at.max(allowed.unwrap_or(at)));
+        spaced.iter().chain(self.inquiries.last()).min().copied()
     }
 
     /// When [`Self::poll`] is due. A node in a mesh with no announcements soon has no deadline.
     pub fn deadline(&self) -> Option<Instant> {
-        let sends = self
-            .entries
-            .values()
-            .filter_map(|it| it.sends.last().copied());
-        let send = sends.chain(self.next_inquiry()).min();
+        let sends = self.entries.values().filter_map(|it| it.sends.last());
+        let send = sends.copied().chain(self.next_inquiry()).min();
+        let send = send.map(|at| at.max(self.sending.ready_at()));
         let expiries = self.entries.values().map(|entry| entry.expires);
-        (expiries.chain(self.refresh))
-            .chain(send.map(|at| at.max(self.sending.ready_at())))
-            .min()
+        expiries.chain(self.refresh).chain(send).min()
     }
 
     /// The next message to broadcast on every interface.

@@ -1,6 +1,5 @@
 //! Which prefixes a node may announce, and which of the others' it accepts.
 
-use std::fmt;
 use std::net::IpAddr;
 use std::str::FromStr;
 
@@ -55,9 +54,10 @@ pub fn parse_prefix(text: &str) -> Result<IpNet, String> {
 }
 
 /// One entry of the setting `accept`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, derive_more::Display)]
 pub enum Accept {
     /// A gateway's default route, and nothing else.
+    #[display("default")]
     Default,
     /// Any prefix that lies within this one.
     Within(IpNet),
@@ -70,15 +70,6 @@ impl FromStr for Accept {
         match text.trim().eq_ignore_ascii_case("default") {
             true => Ok(Self::Default),
             false => parse_prefix(text).map(Self::Within),
-        }
-    }
-}
-
-impl fmt::Display for Accept {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Default => f.write_str("default"),
-            Self::Within(prefix) => prefix.fmt(f),
         }
     }
 }
