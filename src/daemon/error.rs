@@ -59,9 +59,9 @@ pub(super) enum Error {
 }
 
 impl Error {
-    /// For `map_err`. `what` completes "can't ...".
-    pub fn trying_to(what: &'static str) -> impl Fn(io::Error) -> Self {
-        move |cause| match cause.kind() {
+    /// `what` completes "can't ...".
+    pub fn failed_to(what: &'static str, cause: io::Error) -> Self {
+        match cause.kind() {
             io::ErrorKind::PermissionDenied => Self::NoPrivilege(what),
             _ => Self::Kernel(what, cause),
         }
@@ -70,5 +70,16 @@ impl Error {
     /// Whether time alone may cure it, as when a radio is plugged in and given its address.
     pub fn is_absence(&self) -> bool {
         matches!(self, Self::NoSuchInterface { .. } | Self::NoAddress(_))
+    }
+}
+
+pub(super) trait Attempt<T> {
+    /// See [`Error::failed_to`].
+    fn trying_to(self, what: &'static str) -> Result<T, Error>;
+}
+
+impl<T> Attempt<T> for io::Result<T> {
+    fn trying_to(self, what: &'static str) -> Result<T, Error> {
+        self.map_err(|cause| Error::failed_to(what, cause))
     }
 }

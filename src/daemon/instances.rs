@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use tracing::{info, warn};
 
 use super::host::interfaces::binding::Binding;
-use super::host::scope::Scope;
+use super::host::scope::{Scope, of_family};
 use super::state::StateFiles;
 use super::{Stack, random_seed};
 use crate::config::Config;
@@ -36,12 +36,9 @@ impl Instances {
         stack: &mut Stack,
     ) -> bool {
         let addresses = |(_, it): &(_, Option<Binding>)| it.map(|it| (it.network, it.source));
-        let is_current = |told: &Bindings| {
-            told.iter()
-                .map(addresses)
-                .eq(bindings.iter().map(addresses))
-        };
-        let told = self.0[family].take().filter(is_current);
+        let current: Vec<_> = bindings.iter().map(addresses).collect();
+        let told = self.0[family].take();
+        let told = told.filter(|told| told.iter().map(addresses).eq(current));
         if told.is_none() {
             stack.stop(clock::now(), family);
         }
@@ -65,14 +62,10 @@ impl Instances {
                 stack.handle(clock::now(), family, Event::InterfaceDown(id));
             }
         }
-        let (own, prefixes) = (scope.own().iter().copied(), scope.meshes().iter().copied());
-        let event = Event::Addresses {
-            own: own
-                .filter(|&it| family.has(it) && scope.is_in_mesh(it))
-                .collect(),
-            prefixes: prefixes.filter(|it| family.has(it.addr())).collect(),
-        };
-        stack.handle(clock::now(), family, event);
+        let mut own = scope.own().to_vec();
+        own.retain(|&it| family.has(it) && scope.is_in_mesh(it));
+        let prefixes = of_family(scope.meshes(), family).collect();
+        stack.handle(clock::now(), family, Event::Addresses { own, prefixes });
         self.0[family] = Some(bindings);
         told.is_none()
     }
@@ -95,10 +88,8 @@ fn log_state(name: &str, family: Family, state: InterfaceState, stack: &Stack) {
 }
 
 fn start(address: IpAddr, bindings: &Bindings, config: &Config, sequence: u64, stack: &mut Stack) {
-    let used = bindings
-        .iter()
-        .filter_map(|(name, it)| Some(format!("{name} ({})", (*it)?.network)));
-    let used = used.collect::<Vec<_>>().join(", ");
+    let describe = |(name, it): &(_, Option<Binding>)| Some(format!("{name} ({})", (*it)?.network));
+    let used = Vec::from_iter(bindings.iter().filter_map(describe)).join(", ");
     info!("routing on {used} with the profile {}", config.profile);
     let interfaces = bindings.iter().map(|(name, binding)| engine::Interface {
         name: name.clone(),
@@ -111,22 +102,16 @@ fn start(address: IpAddr, bindings: &Bindings, config: &Config, sequence: u64, s
         seed: random_seed(),
         sequence,
     };
-    let sources = bindings
-        .iter()
-        .map(|(_, it)| it.map_or(address, |it| it.source))
-        .collect();
-    let mut secret = [0; 32];
+    let source = |(_, it): &(_, Option<Binding>)| it.map_or(address, |it| it.source);
+    let mut start = Start {
+        engine,
+        sources: bindings.iter().map(source).collect(),
+        secret: [0; 32],
+    };
     // This waits until the kernel's generator is seeded, so no two boots share a session.
-    getrandom::fill(&mut secret).expect("Linux has had getrandom since 3.17");
+    getrandom::fill(&mut start.secret).expect("Linux has had getrandom since 3.17");
     let (now, family) = (clock::now(), Family::of(address));
-    stack.start(
-        now,
-        Start {
-            engine,
-            sources,
-            secret,
-        },
-    );
+    stack.start(now, start);
 
     let ids = || (0..).map(InterfaceId);
     for (id, _) in ids().zip(bindings).filter(|(_, it)| it.1.is_none()) {

@@ -8,7 +8,7 @@ use crate::engine::{Datagram, Event, InterfaceId, Link};
 use crate::linux::ip::{View, is_link_local};
 use crate::linux::stored::{self, Origin};
 use crate::linux::{capture, clock, no_route};
-use crate::util::TokenBucket;
+use crate::util::RateLimit;
 use crate::wire::Family;
 
 /// A packet can fall into the no-route device just before its route goes in. But if a policy rule
@@ -18,7 +18,7 @@ const BOUNCE_RATE: u32 = 500;
 pub struct Intake {
     frame: Vec<u8>,
     message: Vec<u8>,
-    bounces: TokenBucket,
+    bounces: RateLimit<BOUNCE_RATE, { no_route::QUEUE_PACKETS }>,
     counters: HostCounters,
 }
 
@@ -27,7 +27,7 @@ impl Intake {
         Self {
             frame: vec![0; capture::FRAME_BYTES],
             message: vec![0; 1 << 16],
-            bounces: TokenBucket::new(BOUNCE_RATE, no_route::QUEUE_PACKETS),
+            bounces: RateLimit::default(),
             counters: HostCounters::default(),
         }
     }
@@ -85,12 +85,10 @@ impl Intake {
         let (address, ttl) = (envelope.source, envelope.ttl);
         if !host.scope.own().contains(&address) && (address.is_ipv4() || is_link_local(address)) {
             self.drain_captures(host, stack);
-            let (from, bytes) = (
-                Link { address, interface },
-                &self.message[..envelope.length],
-            );
-            let now = clock::now();
-            let station = host.interfaces.sender(from, bytes, now).map(|mac| mac.0);
+            let (from, now) = (Link { address, interface }, clock::now());
+            let bytes = &self.message[..envelope.length];
+            let arrival = host.interfaces.get_mut(interface);
+            let station = arrival.and_then(|it| Some(it.sender(address, bytes, now)?.0));
             stack.receive(now, Datagram { from, ttl, bytes }, station);
         }
         true
@@ -115,11 +113,8 @@ impl Intake {
             ));
         } else {
             let transit = host.scope.is_other_node(packet.source);
-            stack.handle(
-                now,
-                Family::of(destination),
-                Event::Unrouted { packet, transit },
-            );
+            let event = Event::Unrouted { packet, transit };
+            stack.handle(now, Family::of(destination), event);
         }
         true
     }

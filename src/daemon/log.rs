@@ -24,7 +24,7 @@ use crate::control::printable;
 use crate::engine::{Notice, Severity};
 use crate::linux::clock;
 use crate::time::{Instant, seconds};
-use crate::util::TokenBucket;
+use crate::util::RateLimit;
 
 /// Lines of one kind: this many a second, after a burst of `BURST`.
 const RATE: u32 = 1;
@@ -70,24 +70,22 @@ pub(super) fn start(level: LogLevel) -> io::Result<Log> {
     };
     // Events are kept even where they aren't written.
     let kept = LevelFilter::from_level(level.max(Level::INFO));
-    let _ = tracing_subscriber::registry()
-        .with(kept)
-        .with(lines)
-        .try_init();
+    let subscriber = tracing_subscriber::registry().with(kept).with(lines);
+    let _ = subscriber.try_init();
     Ok(Log(spool))
 }
 
 fn stamp(level: Level, text: &str, to_journal: bool) -> String {
     // The journal stamps lines itself, and takes syslog's priorities.
-    let mut line = String::from(match level {
-        _ if !to_journal => "",
-        Level::ERROR | Level::WARN => "<4>",
-        Level::INFO => "<6>",
-        _ => "<7>",
-    });
-    if !to_journal {
-        let _ = SystemTime.format_time(&mut Writer::new(&mut line));
-        line.push(' ');
+    let mut line = String::new();
+    match level {
+        _ if !to_journal => {
+            let _ = SystemTime.format_time(&mut Writer::new(&mut line));
+            line.push(' ');
+        }
+        Level::ERROR | Level::WARN => line += "<4>",
+        Level::INFO => line += "<6>",
+        _ => line += "<7>",
     }
     line + &format!("{level:5} {text}\n")
 }
@@ -158,19 +156,13 @@ impl Troubles {
     }
 }
 
+#[derive(Default)]
 struct LineLimit {
-    bucket: TokenBucket,
+    bucket: RateLimit<RATE, BURST>,
     left_out: u64,
 }
 
 impl LineLimit {
-    fn new() -> Self {
-        Self {
-            bucket: TokenBucket::new(RATE, BURST),
-            left_out: 0,
-        }
-    }
-
     /// If a line may be written, how many were left out before it.
     fn admit(&mut self, now: Instant) -> Option<u64> {
         if self.bucket.take(now) {
@@ -191,9 +183,7 @@ struct Lines {
 impl<S: Subscriber> Layer<S> for Lines {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
         let mut limits = lock(&self.limits);
-        let limit = limits
-            .entry(event.metadata().callsite())
-            .or_insert_with(LineLimit::new);
+        let limit = limits.entry(event.metadata().callsite()).or_default();
         let Some(left_out) = limit.admit(clock::now()) else {
             return;
         };
@@ -205,13 +195,12 @@ impl<S: Subscriber> Layer<S> for Lines {
             text += &format!(" ({left_out} more like this were left out)");
         }
         let (text, level) = (printable(&text), *event.metadata().level());
-        if level <= Level::INFO {
-            let severity = if level == Level::INFO {
-                Severity::Info
-            } else {
-                Severity::Warning
-            };
-            lock(&EVENTS).record(clock::now(), severity, &text);
+        match level {
+            Level::INFO => lock(&EVENTS).record(clock::now(), Severity::Info, &text),
+            Level::WARN | Level::ERROR => {
+                lock(&EVENTS).record(clock::now(), Severity::Warning, &text)
+            }
+            _ => {}
         }
         if level <= self.level {
             self.spool.push(stamp(level, &text, self.to_journal));
@@ -238,7 +227,7 @@ mod tests {
 
     #[test]
     fn lines_beyond_the_limit_are_counted() {
-        let (mut limit, now) = (LineLimit::new(), Instant::default());
+        let (mut limit, now) = (LineLimit::default(), Instant::default());
         assert_eq!((0..100).filter_map(|_| limit.admit(now)).count(), 30);
         assert_eq!(limit.admit(now + seconds(1)), Some(70));
     }

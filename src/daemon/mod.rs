@@ -31,7 +31,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::oneshot;
 use tracing::{info, warn};
 
-use self::error::Error;
+use self::error::{Attempt, Error};
 use self::node::Node;
 use crate::config::{Arguments, Config};
 use crate::control::metrics::http::Exporter;
@@ -65,7 +65,7 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 pub fn main(arguments: &Arguments) -> ExitCode {
     let outcome = match Config::load(arguments) {
         Ok(config) if arguments.check => {
-            write!(io::stdout(), "{config}").map_err(Error::trying_to("print the settings"))
+            write!(io::stdout(), "{config}").trying_to("print the settings")
         }
         Ok(config) => run(arguments, config),
         Err(error) => Err(Error::Options(error.to_string())),
@@ -83,11 +83,10 @@ pub fn main(arguments: &Arguments) -> ExitCode {
 
 fn run(arguments: &Arguments, config: Config) -> Result<(), Error> {
     priority::raise();
-    let _log = log::start(config.log_level).map_err(Error::trying_to("start a thread"))?;
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build();
-    let runtime = runtime.map_err(Error::trying_to("start the event loop"))?;
+    let _log = log::start(config.log_level).trying_to("start a thread")?;
+    let mut builder = tokio::runtime::Builder::new_current_thread();
+    let runtime = builder.enable_all().build();
+    let runtime = runtime.trying_to("start the event loop")?;
     // A task is woken without a system call, which the future given to `block_on` is not.
     let task = runtime.spawn(serve(arguments.clone(), config));
     runtime
@@ -97,18 +96,15 @@ fn run(arguments: &Arguments, config: Config) -> Result<(), Error> {
 
 async fn serve(arguments: Arguments, config: Config) -> Result<(), Error> {
     // Signals are caught before the host is changed, so that it is always put back.
-    let catch = |kind| signal(kind).map_err(Error::trying_to("catch signals"));
+    let catch = |kind| signal(kind).trying_to("catch signals");
     let mut terminate = catch(SignalKind::terminate())?;
     let mut interrupt = catch(SignalKind::interrupt())?;
     let mut hang_up = catch(SignalKind::hangup())?;
 
     let mut node = start(config).await?;
-    let mut calls = server::listen().map_err(Error::trying_to("open the control socket"))?;
+    let mut calls = server::listen().trying_to("open the control socket")?;
     let mut exporter = Exporter::start(node.config().metrics_listen);
-    let poller = node
-        .poller()
-        .register()
-        .map_err(Error::trying_to("watch the sockets"))?;
+    let poller = node.poller().register().trying_to("watch the sockets")?;
     service::ready();
     loop {
         node.set_alarm();

@@ -7,10 +7,9 @@ use ipnet::IpNet;
 use tracing::{debug, info, warn};
 
 use super::Stack;
-use super::error::Error;
+use super::error::{Attempt, Error};
 use super::host::Host;
 use super::host::interfaces::binding::Tables;
-use super::host::kernel::Kernel;
 use super::log::{debug_if_failed, warn_throttled};
 use crate::config::Config;
 use crate::linux::clock;
@@ -47,9 +46,7 @@ impl Multicast {
     ) -> Result<(), Error> {
         let mtu = host.interfaces.least_mtu().unwrap_or(0);
         stack.limit_multicast(config.multicast.rate, mtu as usize);
-        let Kernel {
-            netlink, poller, ..
-        } = &mut host.kernel;
+        let (netlink, poller) = (&mut host.kernel.netlink, &host.kernel.poller);
 
         let mut plan = Plan {
             groups: (config.multicast.groups.iter().map(|it| it.address())).collect(),
@@ -60,11 +57,8 @@ impl Multicast {
             self.io = None;
         } else {
             let tables = Tables::read(netlink, &[])?;
-            let meshes = host
-                .interfaces
-                .iter()
-                .filter_map(|it| tables.named(it.name()));
-            plan.meshes = meshes.cloned().collect();
+            let names = host.interfaces.iter().map(|it| it.name());
+            plan.meshes = names.filter_map(|it| tables.named(it).cloned()).collect();
             plan.subnets = subnets(&config.networks.announce, &config.interfaces, &tables);
             let io = match &mut self.io {
                 Some(io) => io,
@@ -77,7 +71,7 @@ impl Multicast {
         let device = plan.meshes.iter().find(|it| it.up).map(|it| it.index);
         let wanted = plan.groups.iter().filter_map(|&it| Some((it, device?)));
         self.set_routes(wanted.collect(), netlink)
-            .map_err(Error::trying_to("route a multicast group"))
+            .trying_to("route a multicast group")
     }
 
     fn log(&mut self, plan: &Plan) {
@@ -202,7 +196,7 @@ fn explain(cause: io::Error) -> Error {
             "can't carry multicast ({cause}): it needs nftables with its egress hook, and the \
              kernel modules nft_fwd_netdev and nft_dup_netdev"
         )),
-        _ => Error::trying_to("set up multicast")(cause),
+        _ => Error::failed_to("set up multicast", cause),
     }
 }
 
@@ -213,7 +207,7 @@ fn subnets(announced: &[IpNet], mesh: &[String], tables: &Tables) -> Vec<Device>
         device.up
             && device.mac.is_some()
             && !mesh.contains(&device.name)
-            && tables.on(device).any(is_announced)
+            && tables.on(device.index).any(is_announced)
     };
     let subnets = tables.devices.iter().filter(is_subnet);
     subnets.take(MOST_SUBNETS).cloned().collect()

@@ -4,7 +4,7 @@ use std::fs;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::error::Error;
+use super::error::{Attempt, Error};
 use super::{Asker, Stack};
 use crate::config::Config;
 use crate::diagnostics::Question;
@@ -32,9 +32,8 @@ impl Names {
     /// The host's lock must be held, since this undoes what another daemon did to the resolver.
     pub fn start(config: &Config) -> Result<Self, Error> {
         let resolver = Resolver::start(&config.interfaces, !config.no_resolver);
-        let resolver = resolver.map_err(Error::trying_to("start a thread"))?;
         Ok(Self {
-            resolver,
+            resolver: resolver.trying_to("start a thread")?,
             read: None,
             wants_all: false,
         })
@@ -73,14 +72,11 @@ impl Names {
     }
 
     pub fn serve(&mut self, need: Need, config: &Config, stack: &mut Stack) {
-        self.follow_host_name(config, stack, clock::now());
+        let now = clock::now();
+        self.follow_host_name(config, stack, now);
         match need {
             Need::Addresses(name, reply) => {
-                stack.ask(
-                    clock::now(),
-                    Question::Resolve(name),
-                    Asker::Resolver(reply),
-                );
+                stack.ask(now, Question::Resolve(name), Asker::Resolver(reply))
             }
             Need::NameOf(address, reply) => _ = reply.send(stack.diagnostics().name_of(address)),
             Need::AllNames => {

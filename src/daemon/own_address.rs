@@ -7,7 +7,8 @@ use std::time::Duration;
 use ipnet::{IpNet, Ipv4Net};
 use tracing::warn;
 
-use super::error::Error;
+use super::error::{Attempt, Error};
+use super::host::interfaces::binding::Tables;
 use crate::linux::netlink::Netlink;
 use crate::linux::radio::PickedAddress;
 use crate::linux::{Mac, files};
@@ -34,14 +35,13 @@ pub(super) struct OwnAddress {
 
 impl OwnAddress {
     pub fn new(interface: &str, given: Option<Ipv4Net>, joins: bool) -> Self {
-        let unnamed = if joins {
-            Source::Picked(None)
-        } else {
-            Source::Interface
-        };
         Self {
             interface: interface.to_owned(),
-            source: given.map_or(unnamed, Source::Given),
+            source: match given {
+                Some(network) => Source::Given(network),
+                None if joins => Source::Picked(None),
+                None => Source::Interface,
+            },
             changed: None,
             contested: false,
         }
@@ -69,23 +69,13 @@ impl OwnAddress {
         let Some(wanted) = self.network() else {
             return Ok(());
         };
-        let failed = Error::trying_to("give the interface its address");
-        let mut devices = netlink.devices().map_err(&failed)?.into_iter();
-        let Some(device) = devices.find(|it| it.name == self.interface) else {
-            return Ok(());
-        };
-        let mut present = netlink.addresses().map_err(&failed)?;
-        present.retain(|it| it.device == device.index && wanted.contains(&it.network.addr()));
-        if present.iter().any(|it| it.network == wanted) {
-            return Ok(());
+        let tables = Tables::read(netlink, &[])?;
+        match tables.named(&self.interface).map(|it| it.index) {
+            Some(device) if !tables.on(device).any(|it| it.network == wanted) => tables
+                .set_address(device, wanted, Some(wanted), netlink)
+                .trying_to("give the interface its address"),
+            _ => Ok(()),
         }
-        // Secondary addresses first, since they may go with their primary.
-        for stale in present.iter().rev() {
-            netlink
-                .remove_address(device.index, stale.network)
-                .map_err(&failed)?;
-        }
-        netlink.add_address(device.index, wanted).map_err(&failed)
     }
 
     /// Another node has spoken in the name of `address`.
@@ -103,10 +93,8 @@ impl OwnAddress {
         }
         let old = picked.network().addr();
         picked.pick_anew();
-        warn!(
-            "another node has {old}, so this one takes {}",
-            picked.network().addr()
-        );
+        let new = picked.network().addr();
+        warn!("another node has {old}, so this one takes {new}");
         (self.contested, self.changed) = (false, Some(now));
         Some(picked.clone())
     }

@@ -4,12 +4,12 @@
 use tracing::{debug, info, warn};
 
 use super::Stack;
-use super::error::Error;
+use super::error::{Attempt, Error};
 use super::host::interfaces::Interfaces;
+use super::host::kernel::open_netlink;
 use super::own_address::OwnAddress;
 use crate::config::Config;
 use crate::engine::{Event, InterfaceId, Link};
-use crate::linux::netlink::Netlink;
 use crate::linux::radio::{self, Host, Obstacle, Reading, Supervisor, Watcher};
 use crate::linux::{clock, no_route};
 use crate::wire::Family;
@@ -18,10 +18,8 @@ use crate::wire::Family;
 /// There is no watcher on a kernel without Wi-Fi.
 pub(super) fn prepare(config: &Config) -> Result<(Option<Watcher>, OwnAddress), Error> {
     let first = config.interfaces.first().ok_or(Error::NoInterfaces)?;
-    let mut netlink = Netlink::open().map_err(Error::trying_to("open netlink"))?;
-    let devices = netlink
-        .devices()
-        .map_err(Error::trying_to("list the interfaces"))?;
+    let mut netlink = open_netlink()?;
+    let devices = netlink.devices().trying_to("list the interfaces")?;
     // A second daemon must not take the card from under the first.
     if devices.iter().any(|device| device.name == no_route::NAME) {
         return Err(Error::AlreadyRunning);
@@ -50,7 +48,7 @@ pub(super) fn prepare(config: &Config) -> Result<(Option<Watcher>, OwnAddress), 
                 address.follow_card(supervisors[0].permanent_mac());
             }
             let watcher = Watcher::start(nl80211, supervisors);
-            Some(watcher.map_err(Error::trying_to("start a thread"))?)
+            Some(watcher.trying_to("start a thread")?)
         }
     };
     address.place(&mut netlink)?;

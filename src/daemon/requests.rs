@@ -30,10 +30,8 @@ impl Requests {
         let (Notice::Found { destination, .. } | Notice::NotFound { destination }) = notice else {
             return;
         };
-        for (_, caller) in self
-            .searches
-            .extract_if(.., |(sought, _)| sought == destination)
-        {
+        let ended = self.searches.extract_if(.., |it| it.0 == *destination);
+        for (_, caller) in ended {
             match routes(stack, Some(*destination)).first() {
                 Some(route) if matches!(notice, Notice::Found { .. }) => caller.answer(route),
                 _ => caller.refuse(format!(
@@ -51,11 +49,8 @@ impl Requests {
 
     /// Takes what the mesh has said for a caller.
     pub fn pass_on(&mut self, call: Call, answer: Answer, scope: &Scope, stack: &mut Stack) {
-        let name = call
-            .request
-            .target()
-            .map(Target::to_string)
-            .unwrap_or_default();
+        let name = call.request.target().map(Target::to_string);
+        let name = name.unwrap_or_default();
         match answer {
             Answer::Nodes(nodes) => call.caller.answer(&nodes),
             Answer::Topology(graph) => call.caller.answer(&graph),
@@ -116,12 +111,8 @@ fn check_other_node(address: IpAddr, scope: &Scope) -> Result<(), String> {
         return Err(format!("{address} is this host: name another node"));
     }
     if !scope.is_other_node(address) {
-        let meshes: Vec<_> = scope
-            .meshes()
-            .iter()
-            .map(|it| it.trunc().to_string())
-            .collect();
-        let meshes = meshes.join(" or ");
+        let meshes = scope.meshes().iter().map(|it| it.trunc().to_string());
+        let meshes = Vec::from_iter(meshes).join(" or ");
         return Err(format!(
             "{address} is outside the mesh: name a node in {meshes}"
         ));

@@ -1,14 +1,15 @@
 //! The node's position and charge, on their way from the host to the engine.
 
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use tokio::sync::{Notify, watch};
-use tokio::task::JoinHandle;
+use tokio::sync::Notify;
+use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tracing::{info, warn};
 
+use super::lock;
 use crate::config;
 use crate::engine::{Event, Fix};
 use crate::linux::gpsd::{self, FIX_LIFE, Located};
@@ -18,53 +19,45 @@ use crate::time::{Instant, seconds};
 /// Not every driver announces a change of charge, so it has to be asked for.
 const CHARGE_EVERY: Duration = seconds(30);
 
-/// The latest word from each source.
-#[derive(Clone, Copy)]
-struct Readings {
-    located: Option<Located>,
-    charge: f32,
+/// What the tasks share with the node. Only the newest reading from each source waits.
+#[derive(Default)]
+struct Board {
+    located: Mutex<Option<Located>>,
+    charge: Mutex<Option<f32>>,
+    changed: Notify,
+    read_charge: Notify,
 }
 
-/// Ends with its handle.
-struct Task(JoinHandle<()>);
+impl Board {
+    fn post<T>(&self, place: &Mutex<T>, reading: T) {
+        *lock(place) = reading;
+        self.changed.notify_one();
+    }
 
-impl Drop for Task {
-    fn drop(&mut self) {
-        self.0.abort();
+    fn charge(&self) -> f32 {
+        lock(&self.charge).unwrap_or(battery::FULL)
     }
 }
 
+#[derive(Default)]
 pub struct Sensors {
     settings: config::Sensors,
-    /// Tasks write here, and only the newest reading waits.
-    board: watch::Sender<Readings>,
-    readings: watch::Receiver<Readings>,
-    read_charge: Arc<Notify>,
-    gpsd: Option<Task>,
-    battery: Option<Task>,
-    /// As the engine has them. One that has just started knows no fix, and a full charge.
+    board: Arc<Board>,
+    /// A task ends when its set is dropped.
+    gpsd: JoinSet<()>,
+    battery: JoinSet<()>,
+    /// As the engine has been told. One that has just started knows no fix, and a full charge.
     fix: Option<Fix>,
-    charge: f32,
+    charge: Option<f32>,
     /// When gpsd's fix will be too old.
     expires: Option<Instant>,
 }
 
 impl Sensors {
     pub fn start(settings: &config::Sensors) -> Self {
-        let (board, readings) = watch::channel(Readings {
-            located: None,
-            charge: battery::FULL,
-        });
         let mut sensors = Self {
             settings: settings.clone(),
-            board,
-            readings,
-            read_charge: Arc::default(),
-            gpsd: None,
-            battery: None,
-            fix: None,
-            charge: battery::FULL,
-            expires: None,
+            ..Self::default()
         };
         sensors.follow_gpsd();
         sensors.follow_battery();
@@ -73,22 +66,20 @@ impl Sensors {
 
     fn follow_gpsd(&mut self) {
         let board = self.board.clone();
-        let post = move |located| board.send_modify(|it| it.located = located);
+        let post = move |located| board.post(&board.located, located);
         post(None);
-        let follow = |endpoint| Task(tokio::spawn(gpsd::follow(endpoint, post)));
-        self.gpsd = self.settings.gpsd.clone().map(follow);
+        let follow = |endpoint| gpsd::follow(endpoint, post);
+        self.gpsd = JoinSet::from_iter(self.settings.gpsd.clone().map(follow));
     }
 
     fn follow_battery(&mut self) {
-        let (folder, board) = (self.settings.power_supply.clone(), self.board.clone());
-        let task = poll_charge(folder, board, self.read_charge.clone());
-        self.battery = Some(Task(tokio::spawn(task)));
+        let task = poll_charge(self.settings.power_supply.clone(), self.board.clone());
+        self.battery = JoinSet::from_iter([task]);
     }
 
-    /// Waits for a reading that [`Self::take_events`] has not seen.
-    pub async fn changed(&mut self) {
-        // It can't fail, since `self` holds a sender.
-        let _ = self.readings.changed().await;
+    /// Waits for a new reading.
+    pub async fn changed(&self) {
+        self.board.changed.notified().await;
     }
 
     /// When [`Self::take_events`] is due without a new reading. It is the daemon's alarm that keeps
@@ -99,7 +90,7 @@ impl Sensors {
 
     /// What has changed since the last call.
     pub fn take_events(&mut self, now: Instant) -> Vec<Event> {
-        let Readings { located, charge } = *self.readings.borrow_and_update();
+        let (located, charge) = (*lock(&self.board.located), self.board.charge());
         let fresh = located.filter(|it| now < it.until);
         let expires = fresh.map(|it| it.until);
         let expired = std::mem::replace(&mut self.expires, expires);
@@ -117,8 +108,7 @@ impl Sensors {
         let fixed = self.settings.position.map(|place| Fix {
             latitude: place.latitude,
             longitude: place.longitude,
-            north: 0.0,
-            east: 0.0,
+            ..Fix::default()
         });
         let fix = fixed.or(fresh.map(|it| it.fix));
         let mut events = Vec::new();
@@ -126,7 +116,7 @@ impl Sensors {
         if std::mem::replace(&mut self.fix, fix) != fix || expires != expired {
             events.push(Event::Position(fix));
         }
-        if std::mem::replace(&mut self.charge, charge) != charge {
+        if self.charge.replace(charge).unwrap_or(battery::FULL) != charge {
             events.push(Event::Charge(charge));
         }
         events
@@ -134,7 +124,7 @@ impl Sensors {
 
     /// For an engine that has just started: the next events tell all.
     pub fn repeat(&mut self) {
-        (self.fix, self.charge) = (None, battery::FULL);
+        (self.fix, self.charge) = (None, None);
     }
 
     /// A source that stays as it was is not interrupted. The charge is read again at once.
@@ -144,30 +134,30 @@ impl Sensors {
             self.follow_gpsd();
         }
         if settings.power_supply == old.power_supply {
-            self.read_charge.notify_one();
+            self.board.read_charge.notify_one();
         } else {
             self.follow_battery();
         }
     }
 }
 
-async fn poll_charge(folder: PathBuf, board: watch::Sender<Readings>, at_once: Arc<Notify>) {
+async fn poll_charge(folder: PathBuf, board: Arc<Board>) {
     let mut failing = false;
     loop {
         let path = folder.clone();
         let reading = blocking::run(move || battery::charge(&path)).await;
         match reading {
-            Ok(charge) => board.send_modify(|it| it.charge = charge),
+            Ok(charge) => board.post(&board.charge, Some(charge)),
             Err(_) if failing => {}
             Err(ref error) => warn!(
                 "can't read the charge in {} ({error}): check `power_supply`; it counts as \
                  {:.0}% until then",
                 folder.display(),
-                board.borrow().charge * 100.0
+                board.charge() * 100.0
             ),
         }
         failing = reading.is_err();
-        let _ = timeout(CHARGE_EVERY, at_once.notified()).await;
+        let _ = timeout(CHARGE_EVERY, board.read_charge.notified()).await;
     }
 }
 
@@ -185,9 +175,7 @@ mod tests {
             east: 0.0,
         };
         let (now, until) = (Instant::default(), Instant::from_origin(FIX_LIFE));
-        sensors
-            .board
-            .send_modify(|it| it.located = Some(Located { fix, until }));
+        *lock(&sensors.board.located) = Some(Located { fix, until });
         assert!(matches!(
             sensors.take_events(now)[..],
             [Event::Position(Some(_))]

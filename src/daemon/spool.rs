@@ -34,28 +34,21 @@ impl<T: Send + 'static> Spool<T> {
             is_writing: false,
         };
         let shared = Arc::new((Mutex::new(queue), Condvar::new()));
-        let spool = Self {
-            shared: shared.clone(),
-            most,
+        let theirs = shared.clone();
+        let work = move || loop {
+            let (queue, changed) = &*theirs;
+            let mut queue = lock(queue);
+            queue.is_writing = false;
+            changed.notify_all();
+            let waited = changed.wait_while(queue, |it| it.items.is_empty());
+            let mut queue = waited.unwrap_or_else(PoisonError::into_inner);
+            queue.is_writing = true;
+            let (item, dropped) = (queue.items.pop_front(), std::mem::take(&mut queue.dropped));
+            drop(queue);
+            item.into_iter().for_each(|item| write(item, dropped));
         };
-        thread::Builder::new()
-            .stack_size(STACK_BYTES)
-            .spawn(move || {
-                let (queue, changed) = &*shared;
-                loop {
-                    let mut queue = lock(queue);
-                    queue.is_writing = false;
-                    changed.notify_all();
-                    let waited = changed.wait_while(queue, |it| it.items.is_empty());
-                    let mut queue = waited.unwrap_or_else(PoisonError::into_inner);
-                    queue.is_writing = true;
-                    let (item, dropped) =
-                        (queue.items.pop_front(), std::mem::take(&mut queue.dropped));
-                    drop(queue);
-                    item.into_iter().for_each(|item| write(item, dropped));
-                }
-            })?;
-        Ok(spool)
+        thread::Builder::new().stack_size(STACK_BYTES).spawn(work)?;
+        Ok(Self { shared, most })
     }
 
     /// Never waits for a write. A full queue drops its oldest item.

@@ -23,10 +23,7 @@ struct State {
     sequence: u64,
 }
 
-enum Write {
-    Sequence(PathBuf, u64),
-    Address(PickedAddress),
-}
+type Write = Box<dyn FnOnce() + Send>;
 
 /// No failure here stops the daemon: the mesh tells a node the number that it has lost.
 pub struct StateFiles {
@@ -38,43 +35,52 @@ pub struct StateFiles {
 
 impl StateFiles {
     pub fn open(folder: PathBuf) -> io::Result<Self> {
-        let spool = Spool::start(MOST_WAITING, |it, _| write(it))?;
         Ok(Self {
             folder,
             latest: PerFamily::default(),
-            spool,
+            spool: Spool::start(MOST_WAITING, |write: Write, _| write())?,
         })
     }
 
     fn path(&self, address: IpAddr) -> PathBuf {
-        (self.folder).join(format!(
-            "{address}-netns-{}.json",
-            files::namespace_number()
-        ))
+        let name = format!("{address}-netns-{}.json", files::namespace_number());
+        self.folder.join(name)
     }
 
     /// The stored number, or 0.
     pub fn load(&self, address: IpAddr) -> u64 {
-        let (latest, path) = (self.latest[Family::of(address)], self.path(address));
-        let latest = latest.filter(|it| it.0 == address).map(|it| Ok(it.1));
-        latest
-            .unwrap_or_else(|| read(&path))
-            .unwrap_or_else(|error| {
-                if error.kind() != io::ErrorKind::NotFound {
-                    warn!("can't use {}: {error}. Starting without it", path.display());
-                }
-                0
-            })
+        if let Some((_, sequence)) = self.latest[Family::of(address)].filter(|it| it.0 == address) {
+            return sequence;
+        }
+        let path = self.path(address);
+        read(&path).unwrap_or_else(|error| {
+            if error.kind() != io::ErrorKind::NotFound {
+                warn!("can't use {}: {error}. Starting without it", path.display());
+            }
+            0
+        })
     }
 
     pub fn store(&mut self, address: IpAddr, sequence: u64) {
         self.latest[Family::of(address)] = Some((address, sequence));
-        self.spool
-            .push(Write::Sequence(self.path(address), sequence));
+        let path = self.path(address);
+        self.spool.push(Box::new(move || {
+            if let Err(error) = write(&path, sequence) {
+                warn_throttled(format_args!(
+                    "can't write {}: {error}. Routing goes on; set STATE_DIRECTORY to a writable \
+                     folder",
+                    path.display()
+                ));
+            }
+        }));
     }
 
     pub fn store_address(&self, picked: PickedAddress) {
-        self.spool.push(Write::Address(picked));
+        self.spool.push(Box::new(move || {
+            if let Err(error) = picked.store() {
+                warn!("can't store the new address, so the next start will have the old: {error}");
+            }
+        }));
     }
 }
 
@@ -85,39 +91,16 @@ impl Drop for StateFiles {
 }
 
 fn read(path: &Path) -> io::Result<u64> {
-    match serde_json::from_slice(&files::read_bounded(path, LIMIT_BYTES)?)? {
-        State {
-            version: VERSION,
-            sequence,
-        } => Ok(sequence),
-        State { version, .. } => Err(io::Error::other(format!("it has version {version}"))),
+    let state: State = serde_json::from_slice(&files::read_bounded(path, LIMIT_BYTES)?)?;
+    match state.version {
+        VERSION => Ok(state.sequence),
+        other => Err(io::Error::other(format!("it has version {other}"))),
     }
 }
 
-fn write(what: Write) {
-    match what {
-        Write::Sequence(path, sequence) => {
-            let bytes = serde_json::to_vec(&State {
-                version: VERSION,
-                sequence,
-            });
-            if let Err(error) = bytes
-                .map_err(io::Error::from)
-                .and_then(|it| files::replace(&path, &it))
-            {
-                warn_throttled(format_args!(
-                    "can't write {}: {error}. Routing goes on; set STATE_DIRECTORY to a writable \
-                     folder",
-                    path.display()
-                ));
-            }
-        }
-        Write::Address(picked) => {
-            if let Err(error) = picked.store() {
-                warn!("can't store the new address, so the next start will have the old: {error}");
-            }
-        }
-    }
+fn write(path: &Path, sequence: u64) -> io::Result<()> {
+    let version = VERSION;
+    files::replace(path, &serde_json::to_vec(&State { version, sequence })?)
 }
 
 #[cfg(test)]

@@ -74,8 +74,7 @@ impl Instance {
         }
     }
 
-    /// Returns whether the event was about the interfaces or the addresses.
-    pub fn handle(&mut self, now: Instant, event: Event) -> bool {
+    pub fn handle(&mut self, now: Instant, event: Event) {
         let identity = &mut self.identity;
         match &event {
             Event::InterfaceUp(id) => {
@@ -89,47 +88,25 @@ impl Instance {
                 identity.aliases.clone_from(own);
                 identity.meshes = [&self.networks[..], prefixes].concat();
             }
-            _ => {
-                self.engine.handle(now, event);
-                return false;
-            }
+            _ => {}
         }
         self.engine.handle(now, event);
-        true
     }
 
     pub fn deadline(&self) -> Option<Instant> {
         let exits = self.exits.deadline(|node| reachability(&self.engine, node));
         let gossip = self.gossip.as_ref().and_then(Gossip::deadline);
-        let others = [self.guard.deadline(), gossip, exits];
-        others
-            .into_iter()
-            .flatten()
-            .chain(self.engine.deadline())
-            .min()
+        let all = [self.engine.deadline(), self.guard.deadline(), gossip, exits];
+        all.into_iter().flatten().min()
     }
 
     pub fn send<Asker>(&mut self, now: Instant, message: Message, out: &mut Queue<Asker>) {
-        self.count_airtime(
-            now,
-            message.protocol,
-            message.interface(),
-            message.bytes.len(),
-        );
-        out.transmit(now, Transmission::Message(message), &mut self.guard);
-    }
-
-    /// Counts a message that was sent or received against its radio. Routing is left to the engine.
-    pub fn count_airtime(
-        &mut self,
-        now: Instant,
-        protocol: Protocol,
-        interface: InterfaceId,
-        bytes: usize,
-    ) {
-        if protocol != Protocol::Routing {
-            self.engine.count_frame(now, interface, bytes);
+        // The engine counts its own messages.
+        if message.protocol != Protocol::Routing {
+            self.engine
+                .count_frame(now, message.interface(), message.bytes.len());
         }
+        out.transmit(now, Transmission::Message(message), &mut self.guard);
     }
 
     /// The next message that has passed authentication.
@@ -183,10 +160,7 @@ impl Instance {
                     next_hops,
                 } => {
                     diagnostics.note_route(now, destination, &next_hops);
-                    out.push(Output::SetRoute {
-                        destination,
-                        next_hops,
-                    });
+                    out.push(Output::SetRoute(destination, next_hops));
                 }
                 Action::Refuse(packet) => out.push(Output::Refuse(packet)),
                 Action::Store(sequence) => out.push(Output::Store(self.identity.address, sequence)),
@@ -212,22 +186,16 @@ impl Instance {
         }
     }
 
-    pub fn hear_bulletin<Asker>(
-        &mut self,
-        now: Instant,
-        message: Bulletin,
-        out: &mut Queue<Asker>,
-    ) {
+    /// Returns whether the choice among the announcements must be made again.
+    pub fn hear_bulletin(&mut self, now: Instant, message: Bulletin) -> bool {
         let Some(gossip) = &mut self.gossip else {
-            return;
+            return false;
         };
         let mut changed = false;
         for origin in gossip.receive(message, now) {
             changed |= self.exits.heard_from(origin);
         }
-        if gossip.take_change() || changed {
-            out.push(Output::NetworksChanged);
-        }
+        gossip.take_change() || changed
     }
 
     pub fn announcements_due<Asker>(&mut self, now: Instant, out: &mut Queue<Asker>) {

@@ -126,7 +126,11 @@ impl<Asker> Stack<Asker> {
         {
             self.diagnostics.note_signal(now, link, signal.0);
         }
-        let is_about_interfaces = instance.handle(now, event);
+        let is_about_interfaces = matches!(
+            event,
+            Event::InterfaceUp(_) | Event::InterfaceDown(_) | Event::Addresses { .. }
+        );
+        instance.handle(now, event);
         instance.collect_actions(now, &mut self.diagnostics, &mut self.out);
         if is_about_interfaces {
             self.follow_interfaces(now);
@@ -171,22 +175,30 @@ impl<Asker> Stack<Asker> {
     ) -> Result<(), Rejection> {
         let (from, ttl, bytes) = (message.from, message.ttl, &message.bytes);
         let family = Family::of(from.address);
-        if let Some(instance) = &mut self.instances[family] {
-            instance.count_airtime(now, protocol, from.interface, bytes.len());
+        let Some(instance) = &mut self.instances[family] else {
+            return Ok(());
+        };
+        // The engine counts its own messages.
+        if protocol != Protocol::Routing {
+            instance
+                .engine
+                .count_frame(now, from.interface, bytes.len());
         }
-        match (protocol, &mut self.instances[family]) {
-            (Protocol::Routing, Some(instance)) => {
-                (instance.engine).receive(now, Datagram { from, ttl, bytes })?;
+        match protocol {
+            Protocol::Routing => instance
+                .engine
+                .receive(now, Datagram { from, ttl, bytes })?,
+            Protocol::Announcements => {
+                if instance.hear_bulletin(now, Bulletin::decode(bytes, family)?) {
+                    self.out.push(Output::NetworksChanged);
+                }
             }
-            (Protocol::Announcements, Some(instance)) => {
-                instance.hear_bulletin(now, Bulletin::decode(bytes, family)?, &mut self.out);
-            }
-            (Protocol::Multicast, _) => self.multicast.receive(now, from, bytes)?,
-            (Protocol::Diagnostics, _) => {
+            Protocol::Multicast => self.multicast.receive(now, from, bytes)?,
+            Protocol::Diagnostics => {
                 self.describe_if_stale(now);
                 self.diagnostics.receive(now, from, bytes)?;
             }
-            (Protocol::Authentication, _) | (_, None) => {}
+            Protocol::Authentication => {}
         }
         Ok(())
     }
@@ -233,17 +245,15 @@ impl<Asker> Stack<Asker> {
             match output {
                 multicast::Output::Deliver(packet) => self.out.push(Output::Multicast(packet)),
                 multicast::Output::Send { to, bytes } => {
-                    let (family, to) = match to {
-                        multicast::Recipient::Broadcast(port) => {
-                            (port.family, Recipient::Broadcast(port.interface))
-                        }
+                    let (Port { interface, family }, neighbor) = match to {
+                        multicast::Recipient::Broadcast(port) => (port, None),
                         multicast::Recipient::Neighbor(Peer { port, address }) => {
-                            let interface = port.interface;
-                            (
-                                port.family,
-                                Recipient::Neighbor(Link { address, interface }),
-                            )
+                            (port, Some(address))
                         }
+                    };
+                    let to = match neighbor {
+                        Some(address) => Recipient::Neighbor(Link { address, interface }),
+                        None => Recipient::Broadcast(interface),
                     };
                     self.send(now, Message::new(Protocol::Multicast, family, to, bytes));
                 }
@@ -329,10 +339,8 @@ impl<Asker> Stack<Asker> {
         if let Some(instance) = &mut self.instances[family] {
             let address = instance.address();
             let start = || Gossip::new(address, tunnel, self.rng.u64(..), now);
-            instance
-                .gossip
-                .get_or_insert_with(start)
-                .announce(items, now);
+            let gossip = instance.gossip.get_or_insert_with(start);
+            gossip.announce(items, now);
             instance.review_exits(now, &mut self.out);
         }
     }

@@ -103,11 +103,8 @@ pub enum Rejection {
 #[derive(Debug)]
 pub enum Output<Asker> {
     Transmit(Transmission),
-    /// With no next hops, the route is removed.
-    SetRoute {
-        destination: IpAddr,
-        next_hops: Vec<NextHop>,
-    },
+    /// A destination and its next hops. With none, the route is removed.
+    SetRoute(IpAddr, Vec<NextHop>),
     /// Tell a packet's sender that its destination is unreachable.
     Refuse(Packet),
     /// Keep this sequence number for the next start with this address.

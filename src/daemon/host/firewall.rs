@@ -1,6 +1,7 @@
-//! The gateway firewall, between the mesh and other networks. Its rules only
-//! drop and translate: what they accept, the
-//! host's own firewall may still drop.
+//! The gateway firewall, between the mesh and other networks. Its rules only drop and translate:
+//! what they accept, the host's own firewall may still drop.
+
+use std::net::IpAddr;
 
 use ipnet::IpNet;
 
@@ -16,6 +17,8 @@ type Rule = Vec<Step>;
 const NO_ANSWER: u32 = 1 | 1 << 3 | 1 << 6;
 const PORT_FORWARDED: u32 = 1 << 5;
 const TCP_HEADER: u32 = 20;
+const TCP_FLAGS: Step = Step::Load(Header::Transport, 13, 1);
+const SYN: u8 = 0x02;
 
 /// Devices are given by index.
 pub struct Firewall<'a> {
@@ -46,20 +49,12 @@ impl Firewall<'_> {
     /// The tunnel takes packets only from the mesh, and only with the identifier in our
     /// announcement.
     fn input(&self) -> Vec<Rule> {
-        let for_tunnel = || {
-            let port = [
-                Step::Load(Header::Transport, 2, 2),
-                Step::Is(tunnel::PORT.to_be_bytes().into()),
-            ];
-            [protocol(ip::UDP), port.into()].concat()
-        };
+        let port = field(2, &tunnel::PORT.to_be_bytes());
+        let for_tunnel = || [protocol(ip::UDP), port.clone()].concat();
         let mut rules = Vec::new();
         for (&device, id) in self.interfaces.iter().zip(self.plan.id.into_iter().cycle()) {
-            let id = [
-                Step::Load(Header::Transport, tunnel::ID_AT, 3),
-                Step::Is(id.to_be_bytes()[1..].into()),
-            ];
-            rules.push(rule([for_tunnel(), from(device), id.into()], Step::Accept));
+            let id = field(tunnel::ID_AT, &id.to_be_bytes()[1..]);
+            rules.push(rule([for_tunnel(), from(device), id], Step::Accept));
         }
         rules.push(rule([for_tunnel()], Step::Drop));
         rules
@@ -72,12 +67,9 @@ impl Firewall<'_> {
         // Servers on the internet often never hear that a packet was too big.
         for (family, header) in [(Family::V4, v4::SHORTEST_HEADER), (Family::V6, v6::HEADER)] {
             let most = self.mtu.saturating_sub(header as u32 + TCP_HEADER);
-            let syn = any_bit(Step::Load(Header::Transport, 13, 1), &[0x02]);
+            let syn = [protocol(ip::TCP), any_bit(TCP_FLAGS, &[SYN])].concat();
             let limit = Step::LimitSegments(most.try_into().unwrap_or(u16::MAX));
-            rules.push(rule(
-                [to(tunnel), of(family), protocol(ip::TCP), syn],
-                limit,
-            ));
+            rules.push(rule([to(tunnel), of(family), syn], limit));
         }
         // Forwarding on the uplink is for answers. It must not open the mesh to that network.
         let mut outside: Vec<_> = plan.uplinks.iter().map(|&(_, device)| device).collect();
@@ -85,15 +77,11 @@ impl Firewall<'_> {
         outside.dedup();
         for &uplink in &outside {
             let has = |key, bit: u32| any_bit(Step::Connection(key), &bit.to_ne_bytes());
-            rules.push(rule(
-                [from(uplink), has(libc::NFT_CT_STATUS, PORT_FORWARDED)],
-                Step::Accept,
-            ));
+            let forwarded = has(libc::NFT_CT_STATUS, PORT_FORWARDED);
+            rules.push(rule([from(uplink), forwarded], Step::Accept));
             for inner in self.inside().chain(self.no_route) {
-                rules.push(rule(
-                    [from(uplink), to(inner), has(libc::NFT_CT_STATE, NO_ANSWER)],
-                    Step::Drop,
-                ));
+                let unasked = has(libc::NFT_CT_STATE, NO_ANSWER);
+                rules.push(rule([from(uplink), to(inner), unasked], Step::Drop));
             }
         }
         rules.extend(self.stay_inside());
@@ -124,11 +112,8 @@ impl Firewall<'_> {
     /// The devices on the mesh's side of the firewall.
     fn inside(&self) -> impl Iterator<Item = u32> {
         let lans = self.plan.lans.iter().map(|&(_, device)| device);
-        self.interfaces
-            .iter()
-            .copied()
-            .chain(lans)
-            .chain([self.tunnel])
+        let meshes = self.interfaces.iter().copied();
+        meshes.chain(lans).chain([self.tunnel])
     }
 
     /// Lets packets for the mesh and for this node's subnets skip the rest of a chain.
@@ -142,18 +127,16 @@ fn rule<const N: usize>(conditions: [Rule; N], action: Step) -> Rule {
     conditions.into_iter().flatten().chain([action]).collect()
 }
 
+fn meta(key: i32, value: &[u8]) -> Rule {
+    vec![Step::Meta(key), Step::Is(value.into())]
+}
+
 fn from(device: u32) -> Rule {
-    vec![
-        Step::Meta(libc::NFT_META_IIF),
-        Step::Is(device.to_ne_bytes().into()),
-    ]
+    meta(libc::NFT_META_IIF, &device.to_ne_bytes())
 }
 
 fn to(device: u32) -> Rule {
-    vec![
-        Step::Meta(libc::NFT_META_OIF),
-        Step::Is(device.to_ne_bytes().into()),
-    ]
+    meta(libc::NFT_META_OIF, &device.to_ne_bytes())
 }
 
 fn of(family: Family) -> Rule {
@@ -161,41 +144,34 @@ fn of(family: Family) -> Rule {
         Family::V4 => libc::NFPROTO_IPV4,
         Family::V6 => libc::NFPROTO_IPV6,
     };
-    vec![
-        Step::Meta(libc::NFT_META_NFPROTO),
-        Step::Is(vec![number as u8]),
-    ]
+    meta(libc::NFT_META_NFPROTO, &[number as u8])
 }
 
 fn protocol(number: u8) -> Rule {
-    vec![Step::Meta(libc::NFT_META_L4PROTO), Step::Is(vec![number])]
+    meta(libc::NFT_META_L4PROTO, &[number])
+}
+
+/// The transport header has `value` at the offset `at`.
+fn field(at: u32, value: &[u8]) -> Rule {
+    let load = Step::Load(Header::Transport, at, value.len() as u32);
+    vec![load, Step::Is(value.into())]
 }
 
 fn any_bit(load: Step, bits: &[u8]) -> Rule {
-    vec![
-        load,
-        Step::Mask(bits.into()),
-        Step::IsNot(vec![0; bits.len()]),
-    ]
+    let none = vec![0; bits.len()];
+    vec![load, Step::Mask(bits.into()), Step::IsNot(none)]
 }
 
 fn bound_for(prefix: IpNet) -> Rule {
-    let (at, mask, network): (_, Vec<_>, Vec<_>) = match prefix {
-        IpNet::V4(it) => (
-            v4::DESTINATION_AT,
-            it.netmask().octets().into(),
-            it.network().octets().into(),
-        ),
-        IpNet::V6(it) => (
-            v6::DESTINATION_AT,
-            it.netmask().octets().into(),
-            it.network().octets().into(),
-        ),
+    let octets = |address| match address {
+        IpAddr::V4(it) => it.octets().to_vec(),
+        IpAddr::V6(it) => it.octets().to_vec(),
+    };
+    let (mask, network) = (octets(prefix.netmask()), octets(prefix.network()));
+    let (family, at) = match prefix {
+        IpNet::V4(_) => (Family::V4, v4::DESTINATION_AT),
+        IpNet::V6(_) => (Family::V6, v6::DESTINATION_AT),
     };
     let load = Step::Load(Header::Network, at, mask.len() as u32);
-    [
-        of(Family::of(prefix.addr())),
-        vec![load, Step::Mask(mask), Step::Is(network)],
-    ]
-    .concat()
+    [of(family), vec![load, Step::Mask(mask), Step::Is(network)]].concat()
 }

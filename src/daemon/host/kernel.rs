@@ -1,13 +1,13 @@
 //! The handles through which every part reaches the kernel.
 
+use std::os::fd::AsFd;
+
 use super::schedule::Schedule;
-use crate::daemon::error::Error;
+use crate::daemon::error::{Attempt, Error};
 use crate::linux::netlink::Netlink;
 use crate::linux::netlink::monitor::Monitor;
 use crate::linux::poller::{Poller, Source};
 use crate::linux::sysctl::Sysctls;
-
-const TALK: &str = "talk to the kernel over netlink";
 
 pub struct Kernel {
     pub netlink: Netlink,
@@ -19,20 +19,24 @@ pub struct Kernel {
 }
 
 pub fn open_netlink() -> Result<Netlink, Error> {
-    Netlink::open().map_err(Error::trying_to(TALK))
+    Netlink::open().trying_to("open netlink")
+}
+
+pub fn watch(poller: &Poller, fd: impl AsFd, source: Source) -> Result<(), Error> {
+    poller.watch(fd, source).trying_to("watch a descriptor")
 }
 
 impl Kernel {
     /// The host's lock must be held, since this takes over a killed daemon's record of sysctls.
     pub fn open(netlink: Netlink, poller: Poller) -> Result<Self, Error> {
-        let monitor = Monitor::open(&netlink).map_err(Error::trying_to(TALK))?;
-        (poller.watch(&monitor, Source::Monitor)).map_err(Error::trying_to(TALK))?;
+        let monitor = Monitor::open(&netlink).trying_to("listen to netlink")?;
+        watch(&poller, &monitor, Source::Monitor)?;
         Ok(Self {
             netlink,
             monitor,
             poller,
             sysctls: Sysctls::open(),
-            schedule: Schedule::new(),
+            schedule: Schedule::default(),
         })
     }
 }

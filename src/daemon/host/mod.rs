@@ -30,8 +30,9 @@ use self::release::Releaser;
 use self::routes::Routes;
 use self::scope::Scope;
 use self::tunnel::Tunnel;
-use super::error::Error;
+use super::error::{Attempt, Error};
 use crate::engine::{Link, NextHop, Packet};
+use crate::linux::netlink::routes::Route;
 use crate::linux::poller::Poller;
 use crate::stack::Transmission;
 use crate::time::Instant;
@@ -50,6 +51,16 @@ pub struct Host {
     pub no_route: NoRouteDevice,
 }
 
+/// What the parts that own routes are handed in one reconciliation.
+struct Reconciliation<'a> {
+    /// The daemon's routes in the kernel. Each part takes its own out, and the rest are stale.
+    unclaimed: BTreeMap<IpNet, Route>,
+    tables: &'a Tables,
+    interfaces: &'a Interfaces,
+    scope: &'a Scope,
+    kernel: &'a mut Kernel,
+}
+
 impl Host {
     /// Takes the lock. [`Self::reconcile`] does the rest. With `wait`, interfaces may be absent.
     pub fn open(names: &[String], wait: bool) -> Result<Self, Error> {
@@ -61,9 +72,9 @@ impl Host {
                 _ => {}
             }
         }
-        let releaser = Releaser::open().map_err(Error::trying_to("open a raw socket"))?;
-        let poller = Poller::new().map_err(Error::trying_to("make an epoll descriptor"))?;
-        let mut no_route = NoRouteDevice::new();
+        let releaser = Releaser::open().trying_to("open a raw socket")?;
+        let poller = Poller::new().trying_to("make an epoll descriptor")?;
+        let mut no_route = NoRouteDevice::default();
         no_route.open(&poller)?;
         Ok(Self {
             interfaces: Interfaces::new(names),
@@ -108,23 +119,21 @@ impl Host {
         attached.and(self.reconcile_routes(&tables))
     }
 
-    /// Each part takes its own routes out of those that are present. The rest are stale.
     fn reconcile_routes(&mut self, tables: &Tables) -> Result<(), Error> {
-        let (kernel, interfaces, scope) = (&mut self.kernel, &self.interfaces, &self.scope);
-        let present = kernel.netlink.routes();
-        let present = present.map_err(Error::trying_to("read the routing table"))?;
-        let mut present: BTreeMap<_, _> = present.into_iter().collect();
-        self.routes
-            .reconcile(&mut present, interfaces, scope, kernel);
-        let mtu = interfaces.least_mtu();
-        let caught = self
-            .no_route
-            .reconcile(&mut present, tables, mtu, scope, kernel);
-        self.tunnel
-            .reconcile(&mut present, tables, interfaces, scope, kernel);
-        for prefix in present.into_keys() {
-            let removed = kernel.netlink.remove_route(prefix);
-            removed.map_err(Error::trying_to("remove a stale route"))?;
+        let present = self.kernel.netlink.routes();
+        let mut pass = Reconciliation {
+            unclaimed: BTreeMap::from_iter(present.trying_to("read the routing table")?),
+            tables,
+            interfaces: &self.interfaces,
+            scope: &self.scope,
+            kernel: &mut self.kernel,
+        };
+        self.routes.reconcile(&mut pass);
+        let caught = self.no_route.reconcile(&mut pass);
+        self.tunnel.reconcile(&mut pass);
+        for prefix in pass.unclaimed.into_keys() {
+            let removed = pass.kernel.netlink.remove_route(prefix);
+            removed.trying_to("remove a stale route")?;
         }
         caught
     }
@@ -132,8 +141,15 @@ impl Host {
     pub fn transmit(&mut self, what: &Transmission, now: Instant) {
         let interfaces = &mut self.interfaces;
         match what {
-            Transmission::Message(message) => interfaces.send(message, &mut self.kernel, now),
-            Transmission::KernelProbe(link) => interfaces.probe(*link),
+            Transmission::Message(message) => {
+                if let Some(interface) = interfaces.get_mut(message.interface()) {
+                    interface.send(message, &mut self.kernel.netlink, now);
+                }
+            }
+            Transmission::KernelProbe(to) => {
+                let interface = interfaces.get(to.interface);
+                interface.inspect(|it| it.probe(to.address));
+            }
             Transmission::Packet(packet) => {
                 (self.releaser).release(packet, &self.routes, interfaces, &self.scope);
             }

@@ -1,14 +1,12 @@
 //! The device into which packets for the mesh fall while they have no route.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
-use ipnet::IpNet;
 use tracing::warn;
 
-use super::interfaces::binding::Tables;
-use super::kernel::Kernel;
-use super::scope::Scope;
-use crate::daemon::error::Error;
+use super::Reconciliation;
+use super::kernel::{Kernel, watch};
+use crate::daemon::error::{Attempt, Error};
 use crate::linux::netlink::routes::{Hop, Route};
 use crate::linux::no_route::{self, NAME, QUEUE_PACKETS};
 use crate::linux::poller::{Poller, Source};
@@ -16,13 +14,10 @@ use crate::linux::tun::Tun;
 use crate::wire::Family;
 
 /// There can be only one, so it is also the lock that keeps a second daemon out.
+#[derive(Default)]
 pub struct NoRouteDevice(Option<Tun>);
 
 impl NoRouteDevice {
-    pub fn new() -> Self {
-        Self(None)
-    }
-
     pub fn is_open(&self) -> bool {
         self.0.is_some()
     }
@@ -33,10 +28,9 @@ impl NoRouteDevice {
             let device = no_route::open().map_err(|cause| match cause.raw_os_error() {
                 Some(libc::EBUSY) => Error::AlreadyRunning,
                 Some(libc::ENOENT | libc::ENODEV | libc::ENXIO) => Error::NoTun(cause),
-                _ => Error::trying_to("make a TUN device")(cause),
+                _ => Error::failed_to("make a TUN device", cause),
             })?;
-            let watched = poller.watch(&device, Source::NoRoute);
-            watched.map_err(Error::trying_to("watch the TUN device"))?;
+            watch(poller, &device, Source::NoRoute)?;
             self.0 = Some(device);
         }
         Ok(())
@@ -52,25 +46,18 @@ impl NoRouteDevice {
         })
     }
 
-    /// Takes its routes out of `present`. With the interfaces' least `mtu`, whatever falls in
-    /// fits on any of them.
-    pub fn reconcile(
-        &mut self,
-        present: &mut BTreeMap<IpNet, Route>,
-        tables: &Tables,
-        mtu: Option<u32>,
-        scope: &Scope,
-        kernel: &mut Kernel,
-    ) -> Result<(), Error> {
-        let Some(device) = tables.named(NAME) else {
+    pub(super) fn reconcile(&mut self, pass: &mut Reconciliation<'_>) -> Result<(), Error> {
+        let (scope, kernel) = (pass.scope, &mut *pass.kernel);
+        let Some(device) = pass.tables.named(NAME) else {
             self.0 = None;
             kernel.schedule.soon();
             return Ok(());
         };
-        let mtu = mtu.unwrap_or(device.mtu);
+        // With the least MTU of the interfaces, whatever falls in fits on any of them.
+        let mtu = pass.interfaces.least_mtu().unwrap_or(device.mtu);
         if !device.up || device.mtu != mtu {
             let result = kernel.netlink.set_up(device.index, mtu, QUEUE_PACKETS);
-            result.map_err(Error::trying_to("set the TUN device up"))?;
+            result.trying_to("set the TUN device up")?;
         }
         // While an interface is away its prefix stays routed here, and can't leak to a default route.
         let halves = scope.meshes().iter().copied().flat_map(no_route::halves);
@@ -80,9 +67,9 @@ impl NoRouteDevice {
                 hops: vec![Hop::to_device(device.index)],
                 encapsulation: None,
             };
-            if present.remove(&half).as_ref() != Some(&route) {
+            if pass.unclaimed.remove(&half).as_ref() != Some(&route) {
                 let result = kernel.netlink.set_route(half, &route);
-                result.map_err(Error::trying_to("route the mesh prefix to the TUN device"))?;
+                result.trying_to("route the mesh prefix to the TUN device")?;
             }
         }
         Ok(())

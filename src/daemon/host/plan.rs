@@ -1,6 +1,6 @@
 //! What subnets and gateways ask of the host.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use ipnet::IpNet;
 
@@ -15,8 +15,8 @@ pub struct Plan {
     /// The subnets that this node announces.
     pub subnets: Vec<IpNet>,
     /// The devices that lead to those, and a gateway's devices that have a default route.
-    pub lans: Vec<(Family, u32)>,
-    pub uplinks: Vec<(Family, u32)>,
+    pub lans: BTreeSet<(Family, u32)>,
+    pub uplinks: BTreeSet<(Family, u32)>,
     pub masquerade: bool,
     pub members_only: bool,
     /// The identifier that the tunnel accepts, if this node offers anything.

@@ -6,14 +6,14 @@ use super::interfaces::Interfaces;
 use super::routes::Routes;
 use super::scope::Scope;
 use crate::daemon::log::debug_if_failed;
-use crate::engine::{NextHop, Packet};
+use crate::engine::Packet;
 use crate::linux::injector::Injector;
 use crate::linux::ip::offload::Offload;
 use crate::linux::ip::{View, icmp};
 use crate::linux::netlink::tunnel;
 use crate::linux::stored::{self, Origin};
 use crate::time::Instant;
-use crate::util::TokenBucket;
+use crate::util::RateLimit;
 
 /// ICMP errors a second, and at once.
 const REFUSAL_RATE: u32 = 100;
@@ -21,14 +21,14 @@ const REFUSAL_BURST: u32 = 300;
 
 pub struct Releaser {
     injector: Injector,
-    refusals: TokenBucket,
+    refusals: RateLimit<REFUSAL_RATE, REFUSAL_BURST>,
 }
 
 impl Releaser {
     pub fn open() -> io::Result<Self> {
         Ok(Self {
             injector: Injector::open()?,
-            refusals: TokenBucket::new(REFUSAL_RATE, REFUSAL_BURST),
+            refusals: RateLimit::default(),
         })
     }
 
@@ -52,39 +52,17 @@ impl Releaser {
             }
             Origin::Capture(offload) => offload,
         };
-        self.send_again(
-            view,
-            offload,
-            routes.next_hops(view.destination()),
-            interfaces,
-        );
-    }
-
-    fn send_again(
-        &self,
-        packet: View<'_>,
-        offload: Offload,
-        next_hops: &[NextHop],
-        interfaces: &Interfaces,
-    ) {
-        let exits = next_hops.iter().filter_map(|&NextHop { link, weight }| {
-            Some((
-                weight,
-                (
-                    link,
-                    interfaces.device_for(link)?,
-                    interfaces.get(link.interface)?.mtu()?,
-                ),
-            ))
-        });
+        let hops = routes.next_hops(view.destination()).iter();
+        let exits =
+            hops.filter_map(|it| Some((it.weight, (it.link, interfaces.device_for(it.link)?))));
         // One flow keeps to one next hop, and so to its order.
-        let flow = crc32fast::hash(packet.flow().map(u32::to_be_bytes).as_flattened());
-        let Some((link, device, mtu)) = by_weight(exits, flow) else {
+        let flow = crc32fast::hash(view.flow().map(u32::to_be_bytes).as_flattened());
+        let Some((link, device)) = by_weight(exits, flow) else {
             return;
         };
-        for bytes in offload.finish(packet, mtu as usize) {
+        for bytes in offload.finish(view, device.mtu as usize) {
             let result = match (interfaces.mac(link), View::new(&bytes)) {
-                (Some(mac), Some(view)) => self.injector.hand_to(device, mac, view),
+                (Some(mac), Some(view)) => self.injector.hand_to(device.index, mac, view),
                 (None, Some(view)) => self.injector.route(view),
                 (_, None) => continue,
             };

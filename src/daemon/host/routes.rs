@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use ipnet::IpNet;
 use tracing::info;
 
+use super::Reconciliation;
 use super::interfaces::Interfaces;
 use super::kernel::Kernel;
 use super::scope::Scope;
@@ -13,6 +13,7 @@ use crate::engine::{Link, NextHop};
 use crate::linux::netlink::routes::{Hop, Route};
 use crate::wire::Family;
 
+#[derive(Default)]
 struct Wanted {
     next_hops: Vec<NextHop>,
     /// The kernel has it.
@@ -62,33 +63,21 @@ impl Routes {
         if next_hops.is_empty() {
             self.0.remove(&destination);
         } else {
-            let installed = false;
-            self.0.insert(
-                destination,
-                Wanted {
-                    next_hops,
-                    installed,
-                },
-            );
+            self.0.entry(destination).or_default().next_hops = next_hops;
         }
         let route = self.kernel_route(destination, interfaces, scope);
         self.install(destination, route, kernel);
     }
 
-    /// Takes these routes out of `present`, and puts back those that differ.
-    pub fn reconcile(
-        &mut self,
-        present: &mut BTreeMap<IpNet, Route>,
-        interfaces: &Interfaces,
-        scope: &Scope,
-        kernel: &mut Kernel,
-    ) {
+    /// Puts back the routes that differ.
+    pub(super) fn reconcile(&mut self, pass: &mut Reconciliation<'_>) {
         let mut repaired = 0;
         for destination in self.destinations() {
-            let wanted = self.kernel_route(destination, interfaces, scope);
+            let wanted = self.kernel_route(destination, pass.interfaces, pass.scope);
+            let present = pass.unclaimed.remove(&destination.into());
             let was_installed = self.is_installed(destination);
-            if present.remove(&destination.into()) != wanted || was_installed != wanted.is_some() {
-                self.install(destination, wanted, kernel);
+            if present != wanted || was_installed != wanted.is_some() {
+                self.install(destination, wanted, pass.kernel);
                 repaired += usize::from(was_installed && self.is_installed(destination));
             }
         }
@@ -98,7 +87,9 @@ impl Routes {
     }
 
     fn kernel_route(&self, to: IpAddr, interfaces: &Interfaces, scope: &Scope) -> Option<Route> {
-        let hops = kernel_hops(self.next_hops(to), |link| interfaces.device_for(link));
+        let hops = kernel_hops(self.next_hops(to), |it| {
+            Some(interfaces.device_for(it)?.index)
+        });
         (!hops.is_empty()).then(|| Route {
             source: scope.source(Family::of(to)),
             hops,
@@ -109,9 +100,7 @@ impl Routes {
     /// If the kernel refuses the new route, the old one goes all the same: the engine is about to
     /// tell its neighbours things that the old one could turn into a loop.
     fn install(&mut self, destination: IpAddr, route: Option<Route>, kernel: &mut Kernel) {
-        let Kernel {
-            netlink, schedule, ..
-        } = kernel;
+        let (netlink, schedule) = (&mut kernel.netlink, &mut kernel.schedule);
         let outcome = route.map(|route| netlink.set_route(destination.into(), &route));
         if let Some(Err(error)) = &outcome {
             schedule.failed(&format!("set a route to {destination}"), error);

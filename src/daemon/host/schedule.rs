@@ -8,7 +8,7 @@ use tracing::debug;
 use crate::daemon::log::warn_throttled;
 use crate::linux::clock;
 use crate::time::{Instant, millis, seconds};
-use crate::util::TokenBucket;
+use crate::util::RateLimit;
 
 /// Catches what the kernel sends no event for, such as most sysctls.
 const ROUTINE: Duration = seconds(30);
@@ -17,19 +17,13 @@ const RETRY: Duration = millis(500);
 const RATE: u32 = 20;
 const BURST: u32 = 10;
 
+#[derive(Default)]
 pub struct Schedule {
     wanted_at: Instant,
-    bucket: TokenBucket,
+    bucket: RateLimit<RATE, BURST>,
 }
 
 impl Schedule {
-    pub fn new() -> Self {
-        Self {
-            wanted_at: Instant::default(),
-            bucket: TokenBucket::new(RATE, BURST),
-        }
-    }
-
     pub fn due_at(&self) -> Instant {
         self.wanted_at.max(self.bucket.ready_at())
     }
@@ -64,7 +58,7 @@ mod tests {
 
     #[test]
     fn a_retry_comes_before_the_routine_and_a_fight_is_held_to_the_rate() {
-        let (mut schedule, now) = (Schedule::new(), Instant::from_origin(seconds(100)));
+        let (mut schedule, now) = (Schedule::default(), Instant::from_origin(seconds(100)));
         schedule.begin(now);
         assert_eq!(schedule.due_at(), now + ROUTINE);
         schedule.retry(now);

@@ -24,32 +24,29 @@ pub struct Scope {
     entries: Vec<(IpNet, IpAddr)>,
 }
 
+pub fn of_family(prefixes: &[IpNet], family: Family) -> impl Iterator<Item = IpNet> {
+    let each = prefixes.iter().copied();
+    each.filter(move |it| family.has(it.addr()))
+}
+
 impl Scope {
     /// `bound` are the mesh interfaces' names and addresses. `remote` are the mesh prefixes that
     /// only other nodes' interfaces have.
     pub fn update(&mut self, tables: &Tables, bound: &[(&str, IpNet)], remote: &[IpNet]) {
-        let usable = tables.addresses.iter().filter(|it| !it.tentative);
+        let all = tables.addresses.iter();
+        self.networks = all.clone().map(|it| it.network.trunc()).collect();
+        let usable = all.filter(|it| !it.tentative);
         self.own = usable.map(|it| it.network.addr()).collect();
-        self.networks = tables
-            .addresses
-            .iter()
-            .map(|it| it.network.trunc())
-            .collect();
         self.bound = bound.iter().map(|&(_, network)| network).collect();
+        let mut meshes = self.bound.clone();
         // IPv6 interfaces commonly have several prefixes, and all are routed.
-        let is_ipv6 = |network: &IpNet| network.addr().is_ipv6();
-        let devices = bound
-            .iter()
-            .filter(|it| is_ipv6(&it.1))
-            .filter_map(|it| tables.named(it.0));
-        let further = devices
-            .flat_map(|it| tables.on(it))
-            .map(|it| it.network)
-            .filter(is_ipv6);
-        let meshes = further
-            .chain(self.bound.iter().copied())
-            .filter(|&it| is_mesh(it));
-        self.own_meshes = Vec::from_iter(meshes.map(|it| it.trunc()).collect::<BTreeSet<_>>());
+        let ipv6 = bound.iter().filter(|it| it.1.addr().is_ipv6());
+        for device in ipv6.filter_map(|it| tables.named(it.0)) {
+            let networks = tables.on(device.index).map(|it| it.network);
+            meshes.extend(networks.filter(|it| it.addr().is_ipv6()));
+        }
+        let meshes = meshes.iter().filter(|&&it| is_mesh(it)).map(IpNet::trunc);
+        self.own_meshes = Vec::from_iter(BTreeSet::from_iter(meshes));
         self.meshes = [&self.own_meshes, remote].concat();
     }
 
@@ -78,10 +75,7 @@ impl Scope {
 
     /// The addresses that the mesh interfaces route with.
     pub fn bound(&self, family: Family) -> impl Iterator<Item = IpNet> {
-        self.bound
-            .iter()
-            .copied()
-            .filter(move |it| family.has(it.addr()))
+        of_family(&self.bound, family)
     }
 
     /// The node's address in the mesh of `family`: that of the first interface that has one.

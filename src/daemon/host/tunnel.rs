@@ -1,19 +1,16 @@
 //! The tunnel to other nodes' subnets and uplinks, and from other nodes to this one's, as the
 //! kernel holds it: a device, its routes, and the rules that guard it.
 
-use std::collections::BTreeMap;
 use std::io;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
 use tracing::warn;
 
+use super::Reconciliation;
 use super::firewall::Firewall;
-use super::interfaces::Interfaces;
 use super::interfaces::binding::Tables;
-use super::kernel::Kernel;
 use super::plan::Plan;
-use super::scope::Scope;
 use crate::linux::netlink::Netlink;
 use crate::linux::netlink::routes::{Hop, Route};
 use crate::linux::netlink::tunnel::{self, Encapsulation};
@@ -52,25 +49,18 @@ impl Tunnel {
         self.failure.as_deref()
     }
 
-    /// Takes the tunnel's routes out of `present`. A failure stops no routing within the mesh.
-    pub fn reconcile(
-        &mut self,
-        present: &mut BTreeMap<IpNet, Route>,
-        tables: &Tables,
-        interfaces: &Interfaces,
-        scope: &Scope,
-        kernel: &mut Kernel,
-    ) {
-        let found = tables.named(tunnel::NAME).map(|device| device.index);
+    /// A failure stops no routing within the mesh.
+    pub(super) fn reconcile(&mut self, pass: &mut Reconciliation<'_>) {
+        let found = pass.tables.named(tunnel::NAME).map(|device| device.index);
         if found != self.device {
             // It may be a killed daemon's.
             self.device = found;
-            self.remove(&mut kernel.netlink);
-            present.retain(|_, route| route.encapsulation.is_none());
+            self.remove(&mut pass.kernel.netlink);
+            pass.unclaimed.retain(|_, it| it.encapsulation.is_none());
         }
         self.failure = None;
         if self.plan.needs_tunnel() || self.device.is_some() {
-            self.failure = self.build(present, tables, interfaces, scope, kernel).err();
+            self.failure = self.build(pass).err();
         }
     }
 
@@ -86,49 +76,35 @@ impl Tunnel {
         }
     }
 
-    fn build(
-        &mut self,
-        present: &mut BTreeMap<IpNet, Route>,
-        tables: &Tables,
-        interfaces: &Interfaces,
-        scope: &Scope,
-        kernel: &mut Kernel,
-    ) -> Result<(), String> {
-        let Kernel {
-            netlink, sysctls, ..
-        } = kernel;
+    fn build(&mut self, pass: &mut Reconciliation<'_>) -> Result<(), String> {
+        let (tables, scope, netlink) = (pass.tables, pass.scope, &mut pass.kernel.netlink);
         let failed = |what: &'static str| move |error: io::Error| format!("can't {what}: {error}");
-        let index = match self.device {
-            Some(index) => index,
-            None => self
-                .make(netlink)
-                .map_err(failed("make a VXLAN device; try `modprobe vxlan`"))?,
-        };
+        let index = self.device.map_or_else(|| self.make(netlink), Ok);
+        let index = index.map_err(failed("make a VXLAN device; try `modprobe vxlan`"))?;
+        let least_mtu = pass.interfaces.least_mtu().unwrap_or(1500);
+        let mtu = least_mtu.saturating_sub(tunnel::OVERHEAD);
         // The rules come first: with none, the device would take packets from anywhere.
-        let mtu = interfaces
-            .least_mtu()
-            .unwrap_or(1500)
-            .saturating_sub(tunnel::OVERHEAD);
         let firewall = Firewall {
             plan: &self.plan,
             tunnel: index,
             mtu,
             no_route: tables.named(no_route::NAME).map(|it| it.index),
-            interfaces: interfaces.devices().collect(),
+            interfaces: pass.interfaces.devices().map(|it| it.index).collect(),
             meshes: scope.meshes(),
         };
         let guarded = self.set_rules(firewall.chains());
         guarded.map_err(failed("set nftables rules; try `modprobe nf_tables`"))?;
-        let device = tables.devices.iter().find(|it| it.index == index);
+        let device = tables.numbered(index);
         if device.is_none_or(|it| !it.up || it.mtu != mtu) {
             let result = netlink.set_up(index, mtu, QUEUE_PACKETS);
             result.map_err(failed("set the tunnel up; is its UDP port, 4790, in use?"))?;
         }
+        // Even a loose reverse path filter drops all that arrives on a device with no IPv4 address.
         let address = scope.identity(Family::V4).map(IpNet::from);
-        Self::set_address(index, address, tables, netlink)
-            .map_err(failed("give the tunnel its address"))?;
-        self.open_forwarding(tables, sysctls)
-            .map_err(|it| it.to_string())?;
+        let placed = tables.set_address(index, IpNet::V4(Default::default()), address, netlink);
+        placed.map_err(failed("give the tunnel its address"))?;
+        let opened = self.open_forwarding(tables, &mut pass.kernel.sysctls);
+        opened.map_err(|it| it.to_string())?;
 
         for (&prefix, exit) in &self.plan.exits {
             let Some(from) = scope.source(Family::of(exit.node)) else {
@@ -143,13 +119,12 @@ impl Tunnel {
                     to: exit.node,
                 }),
             };
-            // A route of another kind has another metric, and is left in `present` to be removed.
-            let is_tunnel = present
-                .get(&prefix)
-                .is_some_and(|it| it.encapsulation.is_some());
-            if !is_tunnel || present.remove(&prefix).as_ref() != Some(&route) {
-                (netlink.set_route(prefix, &route))
-                    .map_err(failed("set a route into the tunnel"))?;
+            // A route of another kind has another metric, and is left unclaimed to be removed.
+            let present = pass.unclaimed.get(&prefix);
+            let is_tunnel = present.is_some_and(|it| it.encapsulation.is_some());
+            if !is_tunnel || pass.unclaimed.remove(&prefix).as_ref() != Some(&route) {
+                let result = netlink.set_route(prefix, &route);
+                result.map_err(failed("set a route into the tunnel"))?;
             }
         }
         Ok(())
@@ -176,32 +151,11 @@ impl Tunnel {
         Ok(())
     }
 
-    /// Even a loose reverse path filter drops all that arrives on a device with no IPv4 address.
-    fn set_address(
-        index: u32,
-        wanted: Option<IpNet>,
-        tables: &Tables,
-        netlink: &mut Netlink,
-    ) -> io::Result<()> {
-        let present = tables.addresses.iter().filter(|it| it.device == index);
-        let present: Vec<_> = present
-            .map(|it| it.network)
-            .filter(|it| it.addr().is_ipv4())
-            .collect();
-        for &stale in present.iter().filter(|&&it| Some(it) != wanted) {
-            netlink.remove_address(index, stale)?;
-        }
-        match wanted.filter(|it| !present.contains(it)) {
-            Some(address) => netlink.add_address(index, address),
-            None => Ok(()),
-        }
-    }
-
     fn open_forwarding(&self, tables: &Tables, sysctls: &mut Sysctls) -> Result<(), Refused> {
         sysctls.loosen_reverse_path(tunnel::NAME)?;
         let plan = &self.plan;
         for &(family, index) in plan.lans.iter().chain(&plan.uplinks) {
-            if let Some(device) = tables.devices.iter().find(|it| it.index == index) {
+            if let Some(device) = tables.numbered(index) {
                 sysctls.forward(family, &device.name)?;
                 sysctls.forward(family, tunnel::NAME)?;
             }

@@ -11,18 +11,19 @@ use std::net::IpAddr;
 use tracing::{info, warn};
 
 pub use self::offering::check_subnets;
-use self::outcome::{Inputs, Outcome};
+use self::outcome::{Outcome, Planner};
 use self::uplink::Check;
-use super::error::Error;
+use super::error::{Attempt, Error};
 use super::host::Host;
 use super::host::schedule::Schedule;
+use super::host::scope::of_family;
 use super::{Stack, random_seed};
 use crate::config::Config;
 use crate::control::{NetworkReport, NetworkState};
 use crate::linux::clock;
 use crate::networks::gossip::Gossip;
 use crate::time::Instant;
-use crate::wire::{Announcement, Family, PerFamily};
+use crate::wire::{Family, PerFamily};
 
 pub struct Networks {
     /// The identifier that this run's tunnel accepts.
@@ -33,16 +34,12 @@ pub struct Networks {
     current: Outcome,
 }
 
-fn others(stack: &Stack, family: Family) -> impl Iterator<Item = &Announcement> {
-    stack.gossip(family).into_iter().flat_map(Gossip::others)
-}
-
 impl Networks {
     pub fn new() -> Self {
         Self {
             tunnel_id: random_seed() as u32 & 0xff_ffff,
             checks: PerFamily::default(),
-            schedule: Schedule::new(),
+            schedule: Schedule::default(),
             current: Outcome::default(),
         }
     }
@@ -85,38 +82,45 @@ impl Networks {
     ) -> Result<Outcome, Error> {
         let (settings, now) = (&config.networks, clock::now());
         self.schedule.begin(now);
+        let has_heard = |family| {
+            stack
+                .gossip(family)
+                .is_some_and(|it| it.others().next().is_some())
+        };
         let is_concerned = settings.gateway
             || !settings.announce.is_empty()
-            || Family::ALL
-                .iter()
-                .any(|&it| others(stack, it).next().is_some());
+            || Family::ALL.into_iter().any(has_heard);
         host.kernel.monitor.watches_all_routes = is_concerned;
         let foreign = match is_concerned {
             true => host.kernel.netlink.foreign_routes(),
             false => Ok(Vec::new()),
         };
-        let foreign = foreign.map_err(Error::trying_to("read the routing table"))?;
+        let foreign = foreign.trying_to("read the routing table")?;
 
         let (mut outcome, mut unused) = (Outcome::default(), Default::default());
         for family in Family::ALL {
+            let Some(node) = host.scope.identity(family) else {
+                self.checks[family] = None;
+                for subnet in of_family(&settings.announce, family) {
+                    outcome.warn(format!(
+                        "{subnet} isn't announced until the mesh has an {family} address here"
+                    ));
+                }
+                continue;
+            };
             let (gossip, exits) = stack.exits(family).unzip();
-            let inputs = Inputs {
+            let routes = foreign.iter().filter(|it| family.has(it.prefix.addr()));
+            let mut planner = Planner {
                 family,
+                node,
                 settings,
                 scope: &host.scope,
-                routes: foreign
-                    .iter()
-                    .filter(|it| family.has(it.prefix.addr()))
-                    .collect(),
+                routes: routes.collect(),
                 others: gossip.into_iter().flat_map(Gossip::others).collect(),
+                outcome: &mut outcome,
             };
-            offering::offer(
-                &inputs,
-                &mut self.checks[family],
-                &self.current.dns,
-                &mut outcome,
-            );
-            taking::take(&inputs, exits.unwrap_or(&mut unused), now, &mut outcome);
+            planner.offer(&mut self.checks[family], &self.current.dns);
+            planner.take(exits.unwrap_or(&mut unused), now);
         }
         let plan = &mut outcome.plan;
         plan.masquerade = settings.masquerade;
@@ -131,7 +135,8 @@ impl Networks {
             outcome.without_tunnel(why);
         }
         for family in Family::ALL {
-            let items = outcome.items[family].take().unwrap_or_default();
+            let mut items = outcome.items.clone();
+            items.retain(|it| family.has(it.prefix.addr()));
             stack.announce(clock::now(), family, self.tunnel_id, items);
         }
         host.scope.set_entries(std::mem::take(&mut outcome.entries));
@@ -152,11 +157,8 @@ impl Networks {
                 it.prefix == was.prefix && it.state != NetworkState::Unreachable
             };
             if !outcome.reports.iter().any(is_offered) {
-                info!(
-                    "{} is no longer reached through {}, or any other node",
-                    was.name(),
-                    was.node
-                );
+                let (name, node) = (was.name(), was.node);
+                info!("{name} is no longer reached through {node}, or any other node");
             }
         }
     }

@@ -5,23 +5,16 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use super::outcome::{Inputs, MOST_DNS_SERVERS, Outcome, kind_of};
+use super::outcome::{MOST_DNS_SERVERS, Planner, kind_of};
 use super::uplink::{self, Check};
 use crate::control::{NetworkReport, NetworkState};
 use crate::daemon::error::Error;
 use crate::daemon::host::interfaces::binding::is_mesh;
-use crate::daemon::host::scope::Scope;
+use crate::daemon::host::scope::{Scope, of_family};
 use crate::linux::clock;
 use crate::linux::netlink::routes::Foreign;
 use crate::networks::policy::{self, is_default};
-use crate::wire::{Family, Item};
-
-fn everything(family: Family) -> IpNet {
-    match family {
-        Family::V4 => IpNet::V4(Default::default()),
-        Family::V6 => IpNet::V6(Default::default()),
-    }
-}
+use crate::wire::Item;
 
 /// Fails if one of `subnets` overlaps the mesh, whose addresses are nodes.
 pub fn check_subnets(subnets: &[IpNet], scope: &Scope) -> Result<(), Error> {
@@ -30,183 +23,129 @@ pub fn check_subnets(subnets: &[IpNet], scope: &Scope) -> Result<(), Error> {
 }
 
 fn clash(subnet: IpNet, scope: &Scope) -> Option<String> {
-    let mesh = scope
-        .own_meshes()
-        .iter()
-        .find(|&&it| policy::overlap(it, subnet))?;
+    let mut meshes = scope.own_meshes().iter();
+    let mesh = meshes.find(|&&it| policy::overlap(it, subnet))?;
     Some(format!(
         "the announced prefix {subnet} overlaps the mesh's own, {mesh}: give that network another \
          prefix"
     ))
 }
 
-/// `check` is the uplink's. `borrowed_dns` are the servers that other gateways have named.
-pub fn offer(
-    inputs: &Inputs<'_>,
-    check: &mut Option<Check>,
-    borrowed_dns: &[IpAddr],
-    outcome: &mut Outcome,
-) {
-    offer_subnets(inputs, outcome);
-    offer_uplink(inputs, check, borrowed_dns, outcome);
-    offer_meshes(inputs, outcome);
-}
-
-fn offer_subnets(inputs: &Inputs<'_>, outcome: &mut Outcome) {
-    let &Inputs {
-        family,
-        settings,
-        scope,
-        ref routes,
-        ..
-    } = inputs;
-    for &subnet in settings.announce.iter().filter(|it| family.has(it.addr())) {
-        let obstacle = match scope.identity(family) {
-            None => Some(format!(
-                "{subnet} isn't announced until the mesh has an {family} address here"
-            )),
-            Some(_) => clash(subnet, scope),
-        };
-        if let Some(why) = obstacle {
-            outcome.lines.insert((why, true));
-            continue;
+impl Planner<'_> {
+    /// `check` is the uplink's. `borrowed_dns` are the servers that other gateways have named.
+    pub fn offer(&mut self, check: &mut Option<Check>, borrowed_dns: &[IpAddr]) {
+        for subnet in of_family(&self.settings.announce, self.family) {
+            match clash(subnet, self.scope) {
+                Some(why) => self.outcome.warn(why),
+                None => self.offer_subnet(subnet),
+            }
         }
+        match self.settings.gateway {
+            true => self.offer_uplink(check, borrowed_dns),
+            false => *check = None,
+        }
+        self.offer_meshes();
+    }
+
+    fn offer_subnet(&mut self, subnet: IpNet) {
         let leads_there =
             |it: &&&Foreign| !is_default(it.prefix) && policy::overlap(it.prefix, subnet);
-        let devices = routes.iter().filter(leads_there).flat_map(|it| &it.devices);
-        let lans: BTreeSet<_> = devices.map(|&device| (family, device)).collect();
-        outcome.lines.insert(match lans.is_empty() {
-            true => (
-                format!("announcing {subnet}, though this host has no route to it"),
-                true,
-            ),
-            false => (format!("announcing {subnet}"), false),
+        let routes = self.routes.iter().filter(leads_there);
+        let devices = routes.flat_map(|it| &it.devices);
+        let lans: Vec<_> = devices.map(|&it| (self.family, it)).collect();
+        let line = format!("announcing {subnet}");
+        match lans.is_empty() {
+            true => self
+                .outcome
+                .warn(line + ", though this host has no route to it"),
+            false => self.outcome.info(line),
+        }
+        self.outcome.plan.lans.extend(lans);
+        self.outcome.plan.subnets.push(subnet);
+        self.add(Item::NETWORK, subnet);
+    }
+
+    fn offer_uplink(&mut self, check: &mut Option<Check>, borrowed_dns: &[IpAddr]) {
+        let family = self.family;
+        let defaults = self.routes.iter().filter(|it| is_default(it.prefix));
+        let devices = defaults.clone().flat_map(|it| &it.devices);
+        self.outcome
+            .plan
+            .uplinks
+            .extend(devices.map(|&it| (family, it)));
+        // The kernel takes the one with the least metric, even if it has no carrier.
+        let best = defaults.min_by_key(|it| it.metric);
+        let last_check = check.take();
+        let not_while = format!("not an {family} gateway while");
+        let working = best.filter(|it| it.has_carrier);
+        let Some((route, &device)) = working.and_then(|it| Some((it, it.devices.first()?))) else {
+            return self.outcome.warn(format!(
+                "{not_while} this host has no working default route"
+            ));
+        };
+        let mut targets = self.settings.gateway_check.clone();
+        targets.retain(|&it| family.has(it));
+        if let Some(&first) = targets.first() {
+            let kept = last_check.filter(|it| it.is_of(&targets, device));
+            let current = kept.unwrap_or_else(|| Check::new(targets, device, clock::now()));
+            match check.insert(current).passes() {
+                None => return,
+                Some(false) => {
+                    return self
+                        .outcome
+                        .warn(format!("{not_while} {first} answers no ping"));
+                }
+                Some(true) => {}
+            }
+        }
+        self.add(Item::NETWORK, route.prefix);
+        self.offer_dns(borrowed_dns);
+    }
+
+    fn offer_dns(&mut self, borrowed: &[IpAddr]) {
+        let mut servers = self.settings.dns.clone();
+        if servers.is_empty() {
+            servers = uplink::own_dns_servers();
+            // Those are another gateway's, from while this one had no uplink.
+            servers.retain(|it| !borrowed.contains(it));
+        }
+        servers.retain(|&it| self.family.has(it));
+        let line = format!("offering this host's {} uplink", self.family);
+        self.outcome.info(match servers.first() {
+            Some(server) => format!("{line}, with the DNS server {server}"),
+            None => format!("{line}, with no DNS server: --dns names one"),
         });
-        outcome.plan.lans.extend(lans);
-        outcome.plan.subnets.push(subnet);
-        add(inputs, Item::NETWORK, subnet, outcome);
-    }
-    outcome.plan.lans.sort();
-    outcome.plan.lans.dedup();
-}
-
-fn offer_uplink(
-    inputs: &Inputs<'_>,
-    check: &mut Option<Check>,
-    borrowed_dns: &[IpAddr],
-    outcome: &mut Outcome,
-) {
-    let &Inputs {
-        family,
-        settings,
-        scope,
-        ref routes,
-        ..
-    } = inputs;
-    let is_gateway = settings.gateway && scope.identity(family).is_some();
-    let defaults = routes
-        .iter()
-        .filter(|it| is_gateway && is_default(it.prefix));
-    let devices: BTreeSet<_> = defaults.clone().flat_map(|it| it.devices.clone()).collect();
-    outcome
-        .plan
-        .uplinks
-        .extend(devices.into_iter().map(|it| (family, it)));
-    // The kernel takes the one with the least metric, even if it has no carrier.
-    let best = defaults
-        .min_by_key(|it| it.metric)
-        .filter(|it| it.has_carrier);
-    let uplink = best.and_then(|it| it.devices.first().copied());
-
-    let targets: Vec<_> = (settings
-        .gateway_check
-        .iter()
-        .copied()
-        .filter(|&it| family.has(it)))
-    .collect();
-    *check = uplink.filter(|_| !targets.is_empty()).map(|device| {
-        let kept = check.take().filter(|it| it.is_of(&targets, device));
-        kept.unwrap_or_else(|| Check::new(targets.clone(), device, clock::now()))
-    });
-    let line = match (uplink, check.as_ref().map_or(Some(true), Check::passes)) {
-        (_, None) => return,
-        (None, _) if !is_gateway => return,
-        (None, _) => (
-            format!("not an {family} gateway while this host has no working default route"),
-            true,
-        ),
-        (_, Some(false)) => (
-            format!(
-                "not an {family} gateway while {} answers no ping",
-                targets[0]
-            ),
-            true,
-        ),
-        (Some(_), Some(true)) => (offer_gateway(inputs, borrowed_dns, outcome), false),
-    };
-    outcome.lines.insert(line);
-}
-
-/// Returns a line for the log.
-fn offer_gateway(inputs: &Inputs<'_>, borrowed_dns: &[IpAddr], outcome: &mut Outcome) -> String {
-    let family = inputs.family;
-    add(inputs, Item::NETWORK, everything(family), outcome);
-    let mut servers = inputs.settings.dns.clone();
-    if servers.is_empty() {
-        servers = uplink::own_dns_servers();
-        // Those are another gateway's, from while this one had no uplink.
-        servers.retain(|it| !borrowed_dns.contains(it));
-    }
-    servers.retain(|&it| family.has(it));
-    servers.truncate(MOST_DNS_SERVERS);
-    let items = servers.iter().map(|&it| Item {
-        kind: Item::DNS,
-        prefix: it.into(),
-    });
-    outcome.items[family].get_or_insert_default().extend(items);
-    match servers.first() {
-        Some(server) => {
-            format!("offering this host's {family} uplink, with the DNS server {server}")
-        }
-        None => {
-            format!("offering this host's {family} uplink, with no DNS server: --dns names one")
+        for server in servers.into_iter().take(MOST_DNS_SERVERS) {
+            let (kind, prefix) = (Item::DNS, server.into());
+            self.outcome.items.push(Item { kind, prefix });
         }
     }
-}
 
-/// A node whose interfaces are in different prefixes joins meshes that don't know of each other.
-fn offer_meshes(inputs: &Inputs<'_>, outcome: &mut Outcome) {
-    let Some(own) = inputs.scope.identity(inputs.family) else {
-        return;
-    };
-    let bound = inputs.scope.bound(inputs.family).map(|it| it.trunc());
-    let meshes: BTreeSet<_> = bound.filter(|&it| is_mesh(it)).collect();
-    // One voice is enough.
-    let others = inputs.others.iter().filter(|it| it.origin < own);
-    let told: BTreeSet<_> = others.flat_map(|it| it.prefixes(Item::MESH)).collect();
-    for &mesh in meshes.difference(&told).filter(|_| meshes.len() > 1) {
-        add(inputs, Item::MESH, mesh, outcome);
+    /// A node whose interfaces are in different prefixes joins meshes that don't know of each other.
+    fn offer_meshes(&mut self) {
+        let bound = self.scope.bound(self.family).map(|it| it.trunc());
+        let meshes: BTreeSet<_> = bound.filter(|&it| is_mesh(it)).collect();
+        // One voice is enough.
+        let others = self.others.iter().filter(|it| it.origin < self.node);
+        let told: BTreeSet<_> = others.flat_map(|it| it.prefixes(Item::MESH)).collect();
+        for &mesh in meshes.difference(&told).filter(|_| meshes.len() > 1) {
+            self.add(Item::MESH, mesh);
+        }
     }
-}
 
-fn add(inputs: &Inputs<'_>, kind: u8, prefix: IpNet, outcome: &mut Outcome) {
-    let family = Family::of(prefix.addr());
-    let Some(node) = inputs.scope.identity(family) else {
-        return;
-    };
-    outcome.items[family]
-        .get_or_insert_default()
-        .push(Item { kind, prefix });
-    outcome.entries.push((prefix, node));
-    outcome.reports.push(NetworkReport {
-        prefix,
-        kind: kind_of(kind, prefix),
-        node,
-        hops: 0,
-        state: NetworkState::Offered,
-        reason: "this node announces it".to_owned(),
-        dns: Vec::new(),
-    });
+    fn add(&mut self, kind: u8, prefix: IpNet) {
+        self.outcome.items.push(Item { kind, prefix });
+        self.outcome.entries.push((prefix, self.node));
+        self.outcome.reports.push(NetworkReport {
+            prefix,
+            kind: kind_of(kind, prefix),
+            node: self.node,
+            hops: 0,
+            state: NetworkState::Offered,
+            reason: "this node announces it".to_owned(),
+            dns: Vec::new(),
+        });
+    }
 }
 
 #[cfg(test)]
@@ -214,6 +153,8 @@ mod tests {
     use super::*;
     use crate::config::Networks;
     use crate::daemon::host::scope::tests::scope;
+    use crate::daemon::networks::outcome::Outcome;
+    use crate::wire::Family;
 
     #[test]
     fn an_uplink_is_offered_only_while_its_route_has_a_carrier_and_the_mesh_never() {
@@ -228,24 +169,25 @@ mod tests {
         let offered = |has_carrier| -> Vec<_> {
             let (family, mut outcome) = (Family::V4, Outcome::default());
             let default = Foreign {
-                prefix: everything(family),
+                prefix: IpNet::V4(Default::default()),
                 metric: 0,
                 devices: vec![1],
                 is_direct: false,
                 has_carrier,
             };
-            let inputs = Inputs {
+            let mut planner = Planner {
+                node: [10, 77, 0, 1].into(),
+                outcome: &mut outcome,
                 family,
                 settings: &settings,
                 scope: &scope(),
                 routes: vec![&default],
                 others: Vec::new(),
             };
-            offer(&inputs, &mut None, &[], &mut outcome);
+            planner.offer(&mut None, &[]);
             outcome
                 .items
                 .iter()
-                .flatten()
                 .map(|it| it.prefix.to_string())
                 .collect()
         };

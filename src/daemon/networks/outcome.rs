@@ -11,25 +11,28 @@ use crate::daemon::host::plan::Plan;
 use crate::daemon::host::scope::Scope;
 use crate::linux::netlink::routes::Foreign;
 use crate::networks::policy::is_default;
-use crate::wire::{Announcement, Family, Item, PerFamily};
+use crate::wire::{Announcement, Family, Item};
 
 pub const MOST_DNS_SERVERS: usize = 4;
 
-/// What is known in one family.
-pub struct Inputs<'a> {
+/// Adds one family's share to an outcome.
+pub struct Planner<'a> {
     pub family: Family,
+    /// This node's address in that family's mesh.
+    pub node: IpAddr,
     pub settings: &'a Networks,
     pub scope: &'a Scope,
     /// The host's routes that the daemon didn't make.
     pub routes: Vec<&'a Foreign>,
     pub others: Vec<&'a Announcement>,
+    pub outcome: &'a mut Outcome,
 }
 
 #[derive(Default)]
 pub struct Outcome {
     pub plan: Plan,
     /// What this node announces.
-    pub items: PerFamily<Vec<Item>>,
+    pub items: Vec<Item>,
     /// Networks outside the mesh, with the nodes that lead to them.
     pub entries: Vec<(IpNet, IpAddr)>,
     /// The DNS servers that the gateways in use name.
@@ -40,17 +43,23 @@ pub struct Outcome {
 }
 
 impl Outcome {
+    pub fn info(&mut self, line: String) {
+        self.lines.insert((line, false));
+    }
+
+    pub fn warn(&mut self, line: String) {
+        self.lines.insert((line, true));
+    }
+
     /// With no tunnel, only mesh prefixes can be offered or taken.
     pub fn without_tunnel(&mut self, why: &str) {
         self.lines = [(format!("subnets and gateways don't work here: {why}"), true)].into();
-        (self.items.iter_mut()).for_each(|items| items.retain(|it| it.kind == Item::MESH));
+        self.items.retain(|it| it.kind == Item::MESH);
         self.dns.clear();
-        for report in self
-            .reports
-            .iter_mut()
-            .filter(|it| it.kind != NetworkKind::Mesh)
-        {
-            (report.state, report.reason) = (NetworkState::Refused, why.to_owned());
+        for report in &mut self.reports {
+            if report.kind != NetworkKind::Mesh {
+                (report.state, report.reason) = (NetworkState::Refused, why.to_owned());
+            }
         }
     }
 }

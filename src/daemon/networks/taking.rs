@@ -4,9 +4,10 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use super::outcome::{Inputs, MOST_DNS_SERVERS, Outcome, kind_of};
+use super::outcome::{MOST_DNS_SERVERS, Planner, kind_of};
 use crate::control::{NetworkReport, NetworkState};
 use crate::daemon::host::interfaces::binding::is_mesh;
+use crate::daemon::host::scope::of_family;
 use crate::networks::exits::Exits;
 use crate::networks::policy::{self, Policy, is_default};
 use crate::time::Instant;
@@ -16,109 +17,84 @@ use crate::wire::{Announcement, Item};
 const MOST_MESHES: usize = 16;
 const MOST_OFFERS: usize = 512;
 
-pub fn take(inputs: &Inputs<'_>, exits: &mut Exits, now: Instant, outcome: &mut Outcome) {
-    let &Inputs {
-        family,
-        scope,
-        ref routes,
-        ..
-    } = inputs;
-    let Some(identity) = scope.identity(family) else {
-        return;
-    };
-    let direct = routes
-        .iter()
-        .filter(|it| it.is_direct && policy::unfit(it.prefix).is_none());
-    let mut own: Vec<_> = direct.map(|it| it.prefix).collect();
-    own.extend(scope.networks().iter().filter(|it| family.has(it.addr())));
-    outcome.entries.extend(own.iter().map(|&it| (it, identity)));
-    own.extend(&inputs.settings.announce);
-    own.extend(
-        routes
-            .iter()
-            .map(|it| it.prefix)
-            .filter(|&it| is_default(it)),
-    );
-    let meshes = take_meshes(inputs, &own, outcome);
-    own.extend(&meshes);
-    take_networks(inputs, &own, &meshes, exits, now, outcome);
-}
-
-/// Returns all of the mesh's prefixes.
-fn take_meshes(inputs: &Inputs<'_>, own: &[IpNet], outcome: &mut Outcome) -> Vec<IpNet> {
-    let mut meshes = inputs.scope.own_meshes().to_vec();
-    meshes.retain(|it| inputs.family.has(it.addr()));
-    let (known, accept) = (meshes.len(), &inputs.settings.accept);
-    for (mesh, from) in offers(&inputs.others, Item::MESH) {
-        if meshes.iter().any(|it| it.contains(&mesh)) {
-            continue;
-        }
-        // The halves of a mesh prefix could outrank a network that lies within it.
-        let is_in_mesh = |network| meshes.iter().any(|it| it.contains(network));
-        let is_wider = own.iter().any(|it| mesh.contains(it) && !is_in_mesh(it));
-        let is_full = meshes.len() >= known + MOST_MESHES;
-        let refusal = (Policy { accept, own }.refusal(mesh))
-            .or(policy::unfit(mesh))
-            .or(is_wider.then_some("this host is on a network within it"))
-            .or((!is_mesh(mesh) || is_full).then_some("there is no room for it"));
-        if refusal.is_none() {
-            meshes.push(mesh);
-            outcome.plan.meshes.push(mesh);
-        }
-        outcome.note(Item::MESH, mesh, from, refusal.map_or(IN_USE, refused));
-    }
-    meshes
-}
-
-fn take_networks(
-    inputs: &Inputs<'_>,
-    own: &[IpNet],
-    meshes: &[IpNet],
-    exits: &mut Exits,
-    now: Instant,
-    outcome: &mut Outcome,
-) {
-    let accept = &inputs.settings.accept;
-    let refusal = |prefix, from: &Announcement| {
-        let is_node = meshes.iter().any(|it| it.contains(&from.origin));
-        (Policy { accept, own }.refusal(prefix))
-            .or((!is_node).then_some("that node is outside the mesh's prefix"))
-    };
-    let all = offers(&inputs.others, Item::NETWORK);
-    let mut accepted = all.clone();
-    accepted.retain(|&(prefix, from)| refusal(prefix, from).is_none());
-    let chosen = exits.choose(&accepted, now);
-    outcome
-        .entries
-        .extend(chosen.iter().map(|(&prefix, exit)| (prefix, exit.node)));
-    for (prefix, from) in all {
-        let is_chosen = chosen.get(&prefix).is_some_and(|it| it.node == from.origin);
-        let decision = match refusal(prefix, from) {
-            Some(why) => refused(why),
-            None if is_chosen => IN_USE,
-            None if exits.doubts(from.origin) => {
-                (NetworkState::Unreachable, "a search didn't find it")
-            }
-            None => (NetworkState::Standby, "another node is in use"),
-        };
-        if is_chosen && is_default(prefix) {
-            outcome.dns.extend(dns_of(from));
-        }
-        outcome.entries.push((prefix, from.origin));
-        outcome.note(Item::NETWORK, prefix, from, decision);
-    }
-    outcome.plan.exits.extend(chosen);
-}
-
 type Decision = (NetworkState, &'static str);
 
 const IN_USE: Decision = (NetworkState::InUse, "it has a route here");
 
-fn refused(why: &'static str) -> Decision {
-    (NetworkState::Refused, why)
-}
+impl Planner<'_> {
+    pub fn take(&mut self, exits: &mut Exits, now: Instant) {
+        let direct = self.routes.iter().filter(|it| it.is_direct);
+        let mut own: Vec<_> = direct.map(|it| it.prefix).collect();
+        own.retain(|&it| policy::unfit(it).is_none());
+        own.extend(of_family(self.scope.networks(), self.family));
+        let entries = own.iter().map(|&it| (it, self.node));
+        self.outcome.entries.extend(entries);
+        own.extend(&self.settings.announce);
+        let routed = self.routes.iter().map(|it| it.prefix);
+        own.extend(routed.filter(|&it| is_default(it)));
+        let meshes = self.take_meshes(&own);
+        own.extend(&meshes);
+        self.take_networks(&own, &meshes, exits, now);
+    }
 
-impl Outcome {
+    /// Returns all of the mesh's prefixes.
+    fn take_meshes(&mut self, own: &[IpNet]) -> Vec<IpNet> {
+        let mut meshes: Vec<_> = of_family(self.scope.own_meshes(), self.family).collect();
+        let (known, accept) = (meshes.len(), &self.settings.accept);
+        for (mesh, from) in offers(&self.others, Item::MESH) {
+            if meshes.iter().any(|it| it.contains(&mesh)) {
+                continue;
+            }
+            // The halves of a mesh prefix could outrank a network that lies within it.
+            let is_in_mesh = |network| meshes.iter().any(|it| it.contains(network));
+            let is_wider = own.iter().any(|it| mesh.contains(it) && !is_in_mesh(it));
+            let is_full = meshes.len() >= known + MOST_MESHES;
+            let refusal = (Policy { accept, own }.refusal(mesh))
+                .or(policy::unfit(mesh))
+                .or(is_wider.then_some("this host is on a network within it"))
+                .or((!is_mesh(mesh) || is_full).then_some("there is no room for it"));
+            if refusal.is_none() {
+                meshes.push(mesh);
+                self.outcome.plan.meshes.push(mesh);
+            }
+            let decision = refusal.map_or(IN_USE, |why| (NetworkState::Refused, why));
+            self.note(Item::MESH, mesh, from, decision);
+        }
+        meshes
+    }
+
+    fn take_networks(&mut self, own: &[IpNet], meshes: &[IpNet], exits: &mut Exits, now: Instant) {
+        let accept = &self.settings.accept;
+        let refusal = |prefix, from: &Announcement| {
+            let is_node = meshes.iter().any(|it| it.contains(&from.origin));
+            (Policy { accept, own }.refusal(prefix))
+                .or((!is_node).then_some("that node is outside the mesh's prefix"))
+        };
+        let all = offers(&self.others, Item::NETWORK);
+        let mut accepted = all.clone();
+        accepted.retain(|&(prefix, from)| refusal(prefix, from).is_none());
+        let chosen = exits.choose(&accepted, now);
+        let entries = chosen.iter().map(|(&prefix, exit)| (prefix, exit.node));
+        self.outcome.entries.extend(entries);
+        for (prefix, from) in all {
+            let is_chosen = chosen.get(&prefix).is_some_and(|it| it.node == from.origin);
+            let decision = match refusal(prefix, from) {
+                Some(why) => (NetworkState::Refused, why),
+                None if is_chosen => IN_USE,
+                None if exits.doubts(from.origin) => {
+                    (NetworkState::Unreachable, "a search didn't find it")
+                }
+                None => (NetworkState::Standby, "another node is in use"),
+            };
+            if is_chosen && is_default(prefix) {
+                self.outcome.dns.extend(dns_of(from));
+            }
+            self.outcome.entries.push((prefix, from.origin));
+            self.note(Item::NETWORK, prefix, from, decision);
+        }
+        self.outcome.plan.exits.extend(chosen);
+    }
+
     /// Reports and logs what has become of another node's offer.
     fn note(&mut self, kind: u8, prefix: IpNet, from: &Announcement, (state, why): Decision) {
         let report = NetworkReport {
@@ -130,24 +106,22 @@ impl Outcome {
             reason: why.to_owned(),
             dns: dns_of(from).filter(|_| is_default(prefix)).collect(),
         };
-        let (name, node) = (report.name(), report.node);
-        self.lines.extend(match state {
+        let (name, node, outcome) = (report.name(), report.node, &mut *self.outcome);
+        match state {
             NetworkState::InUse if kind == Item::MESH => {
-                Some((format!("{name} is part of the mesh too"), false))
+                outcome.info(format!("{name} is part of the mesh too"))
             }
-            NetworkState::InUse => Some((format!("{name} is reached through {node}"), false)),
-            NetworkState::Refused => Some((format!("not taking {name} from {node}: {why}"), false)),
-            _ => None,
-        });
-        self.reports.push(report);
+            NetworkState::InUse => outcome.info(format!("{name} is reached through {node}")),
+            NetworkState::Refused => outcome.info(format!("not taking {name} from {node}: {why}")),
+            _ => {}
+        }
+        outcome.reports.push(report);
     }
 }
 
 fn offers<'a>(all: &[&'a Announcement], kind: u8) -> Vec<(IpNet, &'a Announcement)> {
-    let each = all
-        .iter()
-        .flat_map(|&from| from.prefixes(kind).map(move |it| (it, from)));
-    let mut offers: Vec<_> = each.collect();
+    let each = |&from: &&'a Announcement| from.prefixes(kind).map(move |it| (it, from));
+    let mut offers: Vec<_> = all.iter().flat_map(each).collect();
     // Gateways come first, and so are never among those left out.
     offers.sort_by_key(|&(prefix, from)| (prefix.prefix_len(), prefix, from.origin));
     offers.dedup_by_key(|&mut (prefix, from)| (prefix, from.origin));
@@ -166,6 +140,7 @@ fn dns_of(gateway: &Announcement) -> impl Iterator<Item = IpAddr> {
 mod tests {
     use super::*;
     use crate::daemon::host::scope::tests::scope;
+    use crate::daemon::networks::outcome::Outcome;
     use crate::wire::Family;
 
     #[test]
@@ -186,20 +161,17 @@ mod tests {
                 prefix: prefix.parse().unwrap(),
             }],
         });
-        let inputs = Inputs {
+        let mut outcome = Outcome::default();
+        let mut planner = Planner {
+            node: [10, 77, 0, 1].into(),
+            outcome: &mut outcome,
             family: Family::V4,
             settings: &Default::default(),
             scope: &scope(),
             routes: Vec::new(),
             others: others.iter().collect(),
         };
-        let mut outcome = Outcome::default();
-        take(
-            &inputs,
-            &mut Exits::default(),
-            Instant::default(),
-            &mut outcome,
-        );
+        planner.take(&mut Exits::default(), Instant::default());
         let states: Vec<_> = outcome.reports.iter().map(|it| it.state).collect();
         assert_eq!(
             states,

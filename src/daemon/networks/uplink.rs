@@ -78,9 +78,7 @@ impl Check {
 pub(super) fn own_dns_servers() -> Vec<IpAddr> {
     let read = |path| files::read_bounded(Path::new(path), 1 << 16).unwrap_or_default();
     let mut lists = RESOLVER_FILES.iter().map(|path| servers_in(&read(path)));
-    lists
-        .find(|servers| !servers.is_empty())
-        .unwrap_or_default()
+    lists.find(|it| !it.is_empty()).unwrap_or_default()
 }
 
 fn servers_in(resolv_conf: &[u8]) -> Vec<IpAddr> {

@@ -20,17 +20,19 @@ impl Node {
         self.act();
     }
 
-    fn dispatch(&mut self, Call { request, caller }: Call) {
-        if self.stack.engines().next().is_none() && request != Request::Events {
+    fn dispatch(&mut self, call: Call) {
+        let (stack, now) = (&mut self.stack, clock::now());
+        if stack.engines().next().is_none() && call.request != Request::Events {
             let names = self.host.interfaces.awaited().join(" or ");
-            return caller.refuse(format!("manetd is waiting for {names} to have an address"));
+            let why = format!("manetd is waiting for {names} to have an address");
+            return call.caller.refuse(why);
         }
-        let question = match &request {
-            Request::Status => return caller.answer(&self.status()),
-            Request::Events => return caller.answer(&log::events()),
-            Request::Neighbors => return caller.answer(&self.neighbors()),
-            Request::Routes { address: None } => return caller.answer(&routes(&self.stack, None)),
-            Request::Networks => return caller.answer(&self.networks.reports()),
+        let question = match &call.request {
+            Request::Status => return call.caller.answer(&self.status()),
+            Request::Events => return call.caller.answer(&log::events()),
+            Request::Neighbors => return call.caller.answer(&self.neighbors()),
+            Request::Routes { address: None } => return call.caller.answer(&routes(stack, None)),
+            Request::Networks => return call.caller.answer(&self.networks.reports()),
             Request::Nodes => Question::Nodes,
             Request::Topology { .. } => Question::Topology,
             Request::Routes {
@@ -40,24 +42,13 @@ impl Node {
             | Request::Trace { address: node } => match node {
                 Target::Name(name) => Question::Holders(name.clone()),
                 &Target::Address(it) => {
-                    let (node, call) = (
-                        self.host.exit_for(it).unwrap_or(it),
-                        Call { request, caller },
-                    );
-                    return (self.requests).answer_about(
-                        &[node],
-                        call,
-                        &self.host.scope,
-                        &mut self.stack,
-                    );
+                    let (node, scope) = (self.host.exit_for(it).unwrap_or(it), &self.host.scope);
+                    return self.requests.answer_about(&[node], call, scope, stack);
                 }
             },
         };
-        let now = clock::now();
-        self.names
-            .follow_host_name(&self.config, &mut self.stack, now);
-        self.stack
-            .ask(now, question, Asker::Control(Call { request, caller }));
+        self.names.follow_host_name(&self.config, stack, now);
+        stack.ask(now, question, Asker::Control(call));
     }
 
     pub fn snapshot(&self) -> Option<Snapshot> {
@@ -70,10 +61,8 @@ impl Node {
     }
 
     fn neighbors(&self) -> Vec<NeighborReport> {
-        self.stack
-            .engines()
-            .flat_map(|it| it.neighbors(clock::now()))
-            .collect()
+        let engines = self.stack.engines();
+        engines.flat_map(|it| it.neighbors(clock::now())).collect()
     }
 
     /// None until an interface has an address. Counts are of both families together.
@@ -99,6 +88,7 @@ impl Node {
             }
         }
         engine.counters.control_bytes_sent = self.stack.control_bytes();
+        let duplicates = interfaces.iter().flat_map(|it| it.duplicates(now));
         Some(Status {
             version: env!("CARGO_PKG_VERSION").to_owned(),
             name: names::own_name(&self.config),
@@ -107,10 +97,7 @@ impl Node {
             engine,
             addresses,
             interfaces: interfaces.report(),
-            duplicate_addresses: interfaces
-                .iter()
-                .flat_map(|it| it.duplicates(now))
-                .collect(),
+            duplicate_addresses: duplicates.collect(),
             radios: self.radios.iter().flat_map(Watcher::statuses).collect(),
             authentication,
             multicast: self.multicast.report(&self.config, &self.stack),

@@ -5,9 +5,10 @@ mod reload;
 
 use tracing::{debug, info, warn};
 
-use super::error::Error;
+use super::error::{Attempt, Error};
 use super::host::Host;
 use super::host::interfaces::{Interface, Sighting};
+use super::host::kernel::watch;
 use super::instances::Instances;
 use super::intake::Intake;
 use super::multicast::Multicast;
@@ -61,12 +62,10 @@ impl Node {
         host.reconcile(address.network(), config.settings.data_cache, started)?;
         let poller = &host.kernel.poller;
         if let Some(radios) = &radios {
-            let watched = poller.watch(radios, Source::Radio);
-            watched.map_err(Error::trying_to("watch the radios"))?;
+            watch(poller, radios, Source::Radio)?;
         }
-        let timer = Error::trying_to("make a timer");
-        let alarm = Alarm::new().map_err(&timer)?;
-        poller.watch(&alarm, Source::Alarm).map_err(&timer)?;
+        let alarm = Alarm::new().trying_to("make a timer")?;
+        watch(poller, &alarm, Source::Alarm)?;
         let mut stack = Stack::new(random_seed(), started);
         reload::set_keys(&config.keys, &mut stack);
         for name in host.interfaces.awaited() {
@@ -85,8 +84,7 @@ impl Node {
             sensors: Sensors::start(&config.sensors),
             radios,
             address,
-            files: StateFiles::open(files::state_folder())
-                .map_err(Error::trying_to("start a thread"))?,
+            files: StateFiles::open(files::state_folder()).trying_to("start a thread")?,
             alarm,
             started,
             reconciliations: 0,
@@ -125,12 +123,7 @@ impl Node {
             self.capture_deadline(),
             self.sensors.deadline(),
         ];
-        let routine = self
-            .host
-            .kernel
-            .schedule
-            .due_at()
-            .min(self.networks.deadline());
+        let routine = Instant::min(self.host.kernel.schedule.due_at(), self.networks.deadline());
         let next = deadlines.into_iter().flatten().fold(routine, Instant::min);
         if let Err(error) = self.alarm.set(next) {
             warn!("can't set the timer: {error}");
@@ -138,11 +131,8 @@ impl Node {
     }
 
     fn capture_deadline(&self) -> Option<Instant> {
-        self.host
-            .interfaces
-            .iter()
-            .filter_map(Interface::capture_deadline)
-            .min()
+        let interfaces = self.host.interfaces.iter();
+        interfaces.filter_map(Interface::capture_deadline).min()
     }
 
     /// Waits until the resolver or a sensor has something, and takes it. It is safe to cancel.
@@ -167,11 +157,8 @@ impl Node {
             self.reconcile();
         }
         if ready.has(Source::Capture) {
-            let captures = self
-                .host
-                .interfaces
-                .iter_mut()
-                .filter_map(Interface::capture);
+            let interfaces = self.host.interfaces.iter_mut();
+            let captures = interfaces.filter_map(Interface::capture);
             captures.for_each(|(capture, _)| capture.reported());
         }
         if ready.has(Source::Capture) || is_due(self.capture_deadline()) {
@@ -247,13 +234,12 @@ impl Node {
                     (it.intake).read_message(id, family, &mut it.host, &mut it.stack)
                 });
             }
-            let (sightings, more) = self
-                .host
-                .interfaces
-                .take_sightings(id, emptied, clock::now());
-            sightings
-                .into_iter()
-                .for_each(|it| self.take_sighting(id, it));
+            let interface = self.host.interfaces.get_mut(id);
+            let taken = interface.map(|it| it.take_sightings(emptied, clock::now()));
+            let (sightings, more) = taken.unwrap_or_default();
+            for sighting in sightings {
+                self.take_sighting(id, sighting);
+            }
             unfinished |= more || !emptied;
         }
         unfinished
@@ -267,11 +253,8 @@ impl Node {
                 self.address.note_duplicate(address);
             }
             Sighting::Answered(address) => {
-                (self.stack).handle(
-                    now,
-                    Family::of(address),
-                    Event::KernelAnswered(link(address)),
-                );
+                let event = Event::KernelAnswered(link(address));
+                self.stack.handle(now, Family::of(address), event);
             }
             Sighting::Solicited(address) if self.host.note_solicited(link(address), now) => {
                 (self.stack).handle(now, Family::of(address), Event::Discover(address));
@@ -310,10 +293,7 @@ impl Node {
         let host = &mut self.host;
         match output {
             Output::Transmit(what) => host.transmit(&what, now),
-            Output::SetRoute {
-                destination,
-                next_hops,
-            } => host.set_route(destination, next_hops, now),
+            Output::SetRoute(destination, next_hops) => host.set_route(destination, next_hops, now),
             Output::Refuse(packet) => host.refuse(&packet, now),
             Output::Store(address, sequence) => self.files.store(address, sequence),
             Output::Stopped(family) => {
@@ -330,7 +310,10 @@ impl Node {
             // Nothing is sent to a node because of an announcement.
             Output::Accepted(Protocol::Announcements, ..) => {}
             Output::Accepted(protocol, from, station) => {
-                station.inspect(|&mac| host.interfaces.learn(from, Mac(mac), now));
+                let interface = host.interfaces.get_mut(from.interface);
+                if let Some((interface, mac)) = interface.zip(station) {
+                    interface.learn(from.address, Mac(mac), now);
+                }
                 match protocol {
                     Protocol::Routing => host.interfaces.refresh_arp(from, &mut host.kernel, now),
                     // An idle radio is seldom read, and an answer may need its signals.
@@ -386,9 +369,7 @@ impl Node {
     fn follow_interfaces(&mut self) {
         for family in Family::ALL {
             let each = self.host.interfaces.iter();
-            let bindings = each
-                .map(|it| (it.name().to_owned(), it.binding(family)))
-                .collect();
+            let bindings = Vec::from_iter(each.map(|it| (it.name().into(), it.binding(family))));
             let (scope, stack) = (&self.host.scope, &mut self.stack);
             if (self.instances).follow(family, bindings, scope, &self.config, &self.files, stack) {
                 self.sensors.repeat();

@@ -1,11 +1,12 @@
 //! Which of an interface's addresses the mesh uses, for each family.
 
+use std::io;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
 
 use crate::control::InterfaceState;
-use crate::daemon::error::Error;
+use crate::daemon::error::{Attempt, Error};
 use crate::linux::ip::is_link_local;
 use crate::linux::netlink::Netlink;
 use crate::linux::netlink::links::{Address, Device};
@@ -43,30 +44,45 @@ impl Tables {
             prefixes: Vec::new(),
         };
         let named = names.iter().filter_map(|name| tables.device(name).ok());
-        let networks = named
-            .flat_map(|device| tables.on(device))
-            .map(|it| it.network);
+        let networks = named.flat_map(|it| tables.on(it.index).map(|it| it.network));
         tables.prefixes = networks.filter(|&network| is_mesh(network)).collect();
         tables
     }
 
     pub fn read(netlink: &mut Netlink, names: &[String]) -> Result<Self, Error> {
-        let failed = Error::trying_to("read the kernel's tables");
-        let devices = netlink.devices().map_err(&failed)?;
-        Ok(Self::new(
-            devices,
-            netlink.addresses().map_err(&failed)?,
-            names,
-        ))
+        let devices = netlink.devices().trying_to("list the interfaces")?;
+        let addresses = netlink.addresses().trying_to("list the addresses")?;
+        Ok(Self::new(devices, addresses, names))
     }
 
     pub fn named(&self, name: &str) -> Option<&Device> {
         self.devices.iter().find(|device| device.name == name)
     }
 
-    pub fn on(&self, device: &Device) -> impl Iterator<Item = &Address> + use<'_> {
-        let index = device.index;
-        self.addresses.iter().filter(move |it| it.device == index)
+    pub fn numbered(&self, index: u32) -> Option<&Device> {
+        self.devices.iter().find(|device| device.index == index)
+    }
+
+    pub fn on(&self, device: u32) -> impl Iterator<Item = &Address> {
+        self.addresses.iter().filter(move |it| it.device == device)
+    }
+
+    /// Leaves `wanted` as a device's only address within `prefix`.
+    pub fn set_address(
+        &self,
+        device: u32,
+        prefix: IpNet,
+        wanted: Option<IpNet>,
+        netlink: &mut Netlink,
+    ) -> io::Result<()> {
+        let mut present: Vec<_> = self.on(device).map(|it| it.network).collect();
+        present.retain(|it| prefix.contains(&it.addr()));
+        // Secondary addresses first, since they may go with their primary.
+        for &stale in present.iter().rev().filter(|&&it| Some(it) != wanted) {
+            netlink.remove_address(device, stale)?;
+        }
+        let missing = wanted.filter(|it| !present.contains(it));
+        missing.map_or(Ok(()), |it| netlink.add_address(device, it))
     }
 
     pub fn device(&self, name: &str) -> Result<&Device, Error> {
@@ -93,7 +109,7 @@ impl Tables {
             return Ok(());
         }
         let name = name.to_owned();
-        let mut others = self.on(device).map(|it| it.network);
+        let mut others = self.on(device.index).map(|it| it.network);
         Err(match others.find(|it| !is_link_local(it.addr())) {
             Some(network) => Error::NoRoom { name, network },
             None => Error::NoAddress(name),
@@ -110,28 +126,29 @@ impl Tables {
                     false => prefixes.any(|prefix| prefix.contains(&address)),
                 }
         };
-        self.on(device).filter(serves).min_by_key(|it| {
-            let is_local = is_link_local(it.network.addr());
-            let other = Some(it.network) != wanted;
-            (
-                is_local,
-                other,
-                !is_mesh(it.network),
-                !it.global,
-                it.passing,
-            )
+        self.on(device.index).filter(serves).min_by_key(|it| {
+            let (is_local, is_lone) = (is_link_local(it.network.addr()), !is_mesh(it.network));
+            let is_other = Some(it.network) != wanted;
+            (is_local, is_other, is_lone, !it.global, it.passing)
         })
     }
 
-    /// What `device` is to the mesh of `family`. It keeps to the addresses `wanted` if it has them.
-    pub fn binding(&self, device: &Device, family: Family, wanted: Wanted) -> Option<Binding> {
-        let address = self.address(device, family, wanted.network)?;
+    /// What `device` is to the mesh of `family`. Of several addresses it takes `wanted`, or else
+    /// keeps to those of `last`.
+    pub fn binding(
+        &self,
+        device: &Device,
+        family: Family,
+        wanted: Option<IpNet>,
+        last: Option<Binding>,
+    ) -> Option<Binding> {
+        let address = self.address(device, family, wanted.or(last.map(|it| it.network)))?;
+        let local = (self.on(device.index)).filter(|it| is_link_local(it.network.addr()));
         let source = match family {
             Family::V4 => address,
-            Family::V6 => (self
-                .on(device)
-                .filter(|it| is_link_local(it.network.addr())))
-            .min_by_key(|it| Some(it.network.addr()) != wanted.source)?,
+            Family::V6 => {
+                local.min_by_key(|it| Some(it.network.addr()) != last.map(|it| it.source))?
+            }
         };
         Some(Binding {
             network: match is_link_local(address.network.addr()) {
@@ -146,13 +163,6 @@ impl Tables {
             },
         })
     }
-}
-
-/// The addresses to keep to, of several.
-#[derive(Clone, Copy, Default)]
-pub struct Wanted {
-    pub network: Option<IpNet>,
-    pub source: Option<IpAddr>,
 }
 
 #[cfg(test)]
@@ -185,13 +195,10 @@ pub mod tests {
     /// The binding of wlan0.
     fn choose(family: Family, last: Option<&str>, own: &[&str], beside: &[&str]) -> String {
         let tables = tables(own, beside);
-        let wanted = Wanted {
-            network: last.map(|last| last.parse().unwrap()),
-            source: None,
-        };
+        let wanted = last.map(|last| last.parse().unwrap());
         match (
             tables.check("wlan0"),
-            tables.binding(&tables.devices[0], family, wanted),
+            tables.binding(&tables.devices[0], family, wanted, None),
         ) {
             (Err(error), _) => error.to_string(),
             (_, binding) => {

@@ -53,22 +53,14 @@ impl Duplicates {
         if last.is_none() && self.0.len() >= CAPACITY {
             return false;
         }
-        self.0.insert(
-            address,
-            Case {
-                macs,
-                seen: now,
-                proven,
-            },
-        );
+        let seen = now;
+        self.0.insert(address, Case { macs, seen, proven });
         proven && !known
     }
 
     pub fn report(&self, interface: &str, now: Instant) -> Vec<DuplicateAddress> {
-        let cases = self
-            .0
-            .iter()
-            .filter(|(_, it)| it.proven && now - it.seen < REMEMBERED_FOR);
+        let is_current = |it: &Case| it.proven && now - it.seen < REMEMBERED_FOR;
+        let cases = self.0.iter().filter(|(_, case)| is_current(case));
         let report = |(&address, case): (&IpAddr, &Case)| DuplicateAddress {
             address,
             interface: interface.to_owned(),

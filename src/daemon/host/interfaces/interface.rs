@@ -3,15 +3,14 @@
 use std::io;
 use std::net::{IpAddr, Ipv4Addr};
 
+use ipnet::IpNet;
 use tracing::warn;
 
-use ipnet::IpNet;
-
-use super::binding::{Binding, Tables, Wanted};
+use super::binding::{Binding, Tables};
 use super::duplicates::Duplicates;
 use crate::control::{DuplicateAddress, InterfaceReport, InterfaceState};
-use crate::daemon::error::Error;
-use crate::daemon::host::kernel::Kernel;
+use crate::daemon::error::{Attempt, Error};
+use crate::daemon::host::kernel::{Kernel, watch};
 use crate::daemon::log::{debug_if_failed, warn_throttled};
 use crate::engine::Recipient;
 use crate::linux::Mac;
@@ -22,7 +21,7 @@ use crate::linux::netlink::links::Device;
 use crate::linux::poller::{Poller, Source};
 use crate::linux::port::{Envelope, Port};
 use crate::linux::sniffer::ControlSniffer;
-use crate::stack::Message;
+use crate::stack::{Message, Protocol};
 use crate::time::Instant;
 use crate::wire::{Family, PerFamily};
 
@@ -38,12 +37,15 @@ pub enum Sighting {
 }
 
 /// An interface that has had an address. It keeps its place when the device or the address goes.
+#[derive(Default)]
 pub struct Interface {
     name: String,
     bindings: PerFamily<Binding>,
     /// None while there is no such device.
     attachment: Option<Attachment>,
-    neighbors: Neighbors,
+    pub(super) neighbors: Neighbors,
+    /// The hardware addresses of all this host's mesh interfaces.
+    pub(super) own_macs: Vec<Mac>,
     duplicates: Duplicates,
     /// Each at most once, until they are taken.
     sightings: Vec<Sighting>,
@@ -51,9 +53,8 @@ pub struct Interface {
 
 /// The sockets on one device. They outlast its going down, but not its removal.
 struct Attachment {
-    index: u32,
+    device: Device,
     mac: Mac,
-    mtu: u32,
     ports: PerFamily<Port>,
     sniffer: ControlSniffer,
     capture: DataCapture,
@@ -62,38 +63,30 @@ struct Attachment {
 impl Attachment {
     fn open(device: &Device, keep_whole: bool, poller: &Poller) -> Result<Self, Error> {
         let index = device.index;
-        let mac = device
-            .mac
-            .ok_or_else(|| Error::NotEthernet(device.name.clone()))?;
-        // The control sniffer comes first, so that no message arrives without its frame.
-        let sniffer =
-            ControlSniffer::open(index).map_err(Error::trying_to("open a packet socket"))?;
-        let capture = DataCapture::open(index, keep_whole, poller)
-            .map_err(Error::trying_to("capture traffic"))?;
-        let watched = poller.watch(&sniffer, Source::Sniffer);
-        watched.map_err(Error::trying_to("watch a socket"))?;
+        let not_ethernet = || Error::NotEthernet(device.name.clone());
         let mut attachment = Self {
-            index,
-            mac,
-            mtu: device.mtu,
+            device: device.clone(),
+            mac: device.mac.ok_or_else(not_ethernet)?,
             ports: PerFamily::default(),
-            sniffer,
-            capture,
+            // The control sniffer comes first, so that no message arrives without its frame.
+            sniffer: ControlSniffer::open(index).trying_to("open a packet socket")?,
+            capture: DataCapture::open(index, keep_whole, poller).trying_to("capture traffic")?,
         };
+        watch(poller, &attachment.sniffer, Source::Sniffer)?;
         // Even on an IPv6-only node: `manetctl` knows the daemon as the holder of this port.
-        attachment.open_port(&device.name, Family::V4, poller)?;
+        attachment.open_port(Family::V4, poller)?;
         Ok(attachment)
     }
 
     /// Does nothing if the port is open.
-    fn open_port(&mut self, name: &str, family: Family, poller: &Poller) -> Result<(), Error> {
+    fn open_port(&mut self, family: Family, poller: &Poller) -> Result<(), Error> {
         if self.ports[family].is_none() {
-            let port = Port::open(self.index, family).map_err(|cause| match cause.kind() {
-                io::ErrorKind::AddrInUse => Error::PortInUse(name.to_owned()),
-                _ => Error::trying_to("open the protocol's UDP port")(cause),
-            })?;
-            let watched = poller.watch(&port, Source::Port);
-            watched.map_err(Error::trying_to("watch a socket"))?;
+            let port =
+                Port::open(self.device.index, family).map_err(|cause| match cause.kind() {
+                    io::ErrorKind::AddrInUse => Error::PortInUse(self.device.name.clone()),
+                    _ => Error::failed_to("open the protocol's UDP port", cause),
+                })?;
+            watch(poller, &port, Source::Port)?;
             self.ports[family] = Some(port);
         }
         Ok(())
@@ -104,11 +97,7 @@ impl Interface {
     pub fn new(name: String) -> Self {
         Self {
             name,
-            bindings: PerFamily::default(),
-            attachment: None,
-            neighbors: Neighbors::default(),
-            duplicates: Duplicates::default(),
-            sightings: Vec::new(),
+            ..Self::default()
         }
     }
 
@@ -120,24 +109,12 @@ impl Interface {
         self.bindings[family]
     }
 
-    pub fn device(&self) -> Option<u32> {
-        Some(self.attachment.as_ref()?.index)
-    }
-
-    pub fn mtu(&self) -> Option<u32> {
-        Some(self.attachment.as_ref()?.mtu)
-    }
-
-    pub fn mac(&self) -> Option<Mac> {
-        Some(self.attachment.as_ref()?.mac)
+    pub fn device(&self) -> Option<&Device> {
+        Some(&self.attachment.as_ref()?.device)
     }
 
     pub fn neighbors(&self) -> &Neighbors {
         &self.neighbors
-    }
-
-    pub(super) fn neighbors_mut(&mut self) -> &mut Neighbors {
-        &mut self.neighbors
     }
 
     pub fn capture_deadline(&self) -> Option<Instant> {
@@ -160,7 +137,7 @@ impl Interface {
         let device = tables.named(&self.name);
         let before = self.bindings.clone();
         (self.bindings.iter_mut()).for_each(|it| it.state = InterfaceState::Missing);
-        (self.attachment).take_if(|it| device.is_none_or(|device| device.index != it.index));
+        (self.attachment).take_if(|it| device.is_none_or(|device| device.index != it.device.index));
         let Some(device) = device else {
             return Ok(false);
         };
@@ -171,30 +148,27 @@ impl Interface {
             none => none.insert(Attachment::open(device, keep_whole, &kernel.poller)?),
         };
         attachment.mac = device.mac.unwrap_or(attachment.mac);
-        attachment.mtu = device.mtu;
+        attachment.device.clone_from(device);
         attachment.capture.keep_whole(keep_whole);
 
-        let preferred = preferred.filter(|&it| tables.on(device).any(|own| own.network == it));
+        let preferred =
+            preferred.filter(|&it| tables.on(device.index).any(|own| own.network == it));
         for family in Family::ALL {
             let last = before[family];
             let preferred = preferred.filter(|it| family.has(it.addr()));
-            let wanted = Wanted {
-                network: preferred.or(last.map(|it| it.network)),
-                source: last.map(|it| it.source),
-            };
             // IPv6 addresses go down with their device.
             let state = match device.up {
                 true => InterfaceState::NoAddress,
                 false => InterfaceState::Down,
             };
-            let binding = tables.binding(device, family, wanted);
+            let binding = tables.binding(device, family, preferred, last);
             self.bindings[family] = binding.or(last.map(|last| Binding { state, ..last }));
         }
         if self.bindings[Family::V4].is_some() {
             kernel.sysctls.relay_ipv4(&self.name)?;
         }
         if self.bindings[Family::V6].is_some() {
-            attachment.open_port(&self.name, Family::V6, &kernel.poller)?;
+            attachment.open_port(Family::V6, &kernel.poller)?;
             kernel.sysctls.relay_ipv6(&self.name)?;
         }
         let has_changed = is_new || self.bindings != before;
@@ -206,17 +180,21 @@ impl Interface {
 
     /// Its sockets and the source of its control messages, if frames of `family` can be sent.
     fn usable(&self, family: Family) -> Option<(&Attachment, IpAddr)> {
-        let binding =
-            self.bindings[family].filter(|binding| binding.state == InterfaceState::Up)?;
+        let binding = self.bindings[family].filter(|it| it.state == InterfaceState::Up)?;
         Some((self.attachment.as_ref()?, binding.source))
     }
 
-    /// The index of its device, if it can reach a neighbour with this address.
-    pub fn device_for(&self, neighbor: IpAddr) -> Option<u32> {
-        Some(self.usable(Family::of(neighbor))?.0.index)
+    /// Its device, if it can reach a neighbour with this address.
+    pub fn device_for(&self, neighbor: IpAddr) -> Option<&Device> {
+        Some(&self.usable(Family::of(neighbor))?.0.device)
     }
 
-    pub(super) fn send(&self, message: &Message) {
+    pub fn send(&mut self, message: &Message, netlink: &mut Netlink, now: Instant) {
+        if let Recipient::Neighbor(to) = message.to
+            && message.protocol != Protocol::Authentication
+        {
+            self.refresh_arp(to.address, netlink, now);
+        }
         let Some((attachment, source)) = self.usable(message.family) else {
             return;
         };
@@ -251,23 +229,17 @@ impl Interface {
 
     /// Reads a control message into `buffer`, if one waits.
     pub fn receive(&self, family: Family, buffer: &mut [u8]) -> Option<Envelope> {
-        self.attachment.as_ref()?.ports[family]
-            .as_ref()?
-            .receive(buffer)
+        let port = self.attachment.as_ref()?.ports[family].as_ref()?;
+        port.receive(buffer)
     }
 
     /// What the sniffer has shown since the last call, and whether more may wait. `emptied` says
     /// that the ports have no more messages.
-    pub(super) fn take_sightings(
-        &mut self,
-        emptied: bool,
-        own: &[Mac],
-        now: Instant,
-    ) -> (Vec<Sighting>, bool) {
+    pub fn take_sightings(&mut self, emptied: bool, now: Instant) -> (Vec<Sighting>, bool) {
         if emptied && let Some(attachment) = &mut self.attachment {
             attachment.sniffer.forget_unclaimed();
         }
-        let unfinished = self.read_sniffer(own, now);
+        let unfinished = self.read_sniffer(now);
         let mut sightings = std::mem::take(&mut self.sightings);
         if let Some(attachment) = &mut self.attachment {
             sightings.extend(attachment.sniffer.sought.drain(..).map(Sighting::Solicited));
@@ -275,15 +247,14 @@ impl Interface {
         (sightings, unfinished)
     }
 
-    /// Reads the ARP and control frames that have arrived. `own` are this host's stations.
-    /// Returns whether more may wait.
-    fn read_sniffer(&mut self, own: &[Mac], now: Instant) -> bool {
+    /// Reads the ARP and control frames that have arrived. Returns whether more may wait.
+    fn read_sniffer(&mut self, now: Instant) -> bool {
         let Some(attachment) = &mut self.attachment else {
             return false;
         };
         let mac = attachment.mac;
         let (claims, unfinished) = attachment.sniffer.read();
-        for claim in claims.into_iter().filter(|it| !own.contains(&it.mac)) {
+        for claim in claims.iter().filter(|it| !self.own_macs.contains(&it.mac)) {
             let address = claim.address;
             let sighting = if self.bindings.iter().any(|it| it.source == address) {
                 if self.duplicates.shared(address, [mac, claim.mac], now) {
@@ -293,10 +264,8 @@ impl Interface {
                         claim.mac, self.name
                     );
                     // So that the other node finds out too.
-                    debug_if_failed(
-                        "send ARP",
-                        attachment.sniffer.ask((mac, address), claim.mac, address),
-                    );
+                    let asked = attachment.sniffer.ask((mac, address), claim.mac, address);
+                    debug_if_failed("send ARP", asked);
                 }
                 Sighting::Duplicate(address)
             } else if claim.answer && self.neighbors.mac(address) == Some(claim.mac) {
@@ -311,24 +280,17 @@ impl Interface {
         unfinished
     }
 
-    pub(super) fn sender(
-        &mut self,
-        source: IpAddr,
-        bytes: &[u8],
-        own: &[Mac],
-        now: Instant,
-    ) -> Option<Mac> {
-        self.attachment
-            .as_mut()?
-            .sniffer
-            .take_sender(source, bytes)
-            .or_else(|| {
-                self.read_sniffer(own, now);
-                self.attachment.as_mut()?.sniffer.take_sender(source, bytes)
-            })
+    /// The station that sent a message which has just been read.
+    pub fn sender(&mut self, source: IpAddr, bytes: &[u8], now: Instant) -> Option<Mac> {
+        let take = |it: &mut Self| it.attachment.as_mut()?.sniffer.take_sender(source, bytes);
+        take(self).or_else(|| {
+            self.read_sniffer(now);
+            take(self)
+        })
     }
 
-    pub(super) fn learn(&mut self, address: IpAddr, mac: Mac, now: Instant) {
+    /// Takes `mac` for a neighbour's, on the word of a message that a protocol has accepted.
+    pub fn learn(&mut self, address: IpAddr, mac: Mac, now: Instant) {
         if let Some(before) = self.neighbors.learn(address, mac, now)
             && self.duplicates.moved(address, before, mac, now)
         {
@@ -341,25 +303,23 @@ impl Interface {
     }
 
     pub(super) fn refresh_arp(&mut self, address: IpAddr, netlink: &mut Netlink, now: Instant) {
-        if let Some(index) = self.device_for(address)
+        if let Some(index) = self.device_for(address).map(|it| it.index)
             && let Some(mac) = self.neighbors.take_refresh(address, now)
         {
-            debug_if_failed(
-                "enter a neighbour",
-                netlink.set_neighbor(index, address, mac),
-            );
+            let entered = netlink.set_neighbor(index, address, mac);
+            debug_if_failed("enter a neighbour", entered);
         }
     }
 
-    pub(super) fn probe(&self, address: IpAddr) {
+    /// Asks a neighbour's kernel for a sign of life.
+    pub fn probe(&self, address: IpAddr) {
         if let Some((attachment, source)) = self.usable(Family::of(address))
             && let Some(to) = self.neighbors.mac(address)
         {
-            let own = (attachment.mac, source);
-            debug_if_failed(
-                "probe a neighbour",
-                attachment.sniffer.ask(own, to, address),
-            );
+            let asked = attachment
+                .sniffer
+                .ask((attachment.mac, source), to, address);
+            debug_if_failed("probe a neighbour", asked);
         }
     }
 
@@ -368,10 +328,8 @@ impl Interface {
     fn look_for_duplicate(&self) {
         if let Some((attachment, own)) = self.usable(Family::V4) {
             let nobody = (attachment.mac, Ipv4Addr::UNSPECIFIED.into());
-            debug_if_failed(
-                "send ARP",
-                attachment.sniffer.ask(nobody, Mac::BROADCAST, own),
-            );
+            let asked = attachment.sniffer.ask(nobody, Mac::BROADCAST, own);
+            debug_if_failed("send ARP", asked);
         }
     }
 
@@ -382,11 +340,7 @@ impl Interface {
     pub fn report(&self) -> InterfaceReport {
         let attachment = self.attachment.as_ref();
         let states = self.bindings.iter().map(|binding| binding.state);
-        let addresses: Vec<_> = self
-            .bindings
-            .iter()
-            .map(|binding| binding.network)
-            .collect();
+        let addresses: Vec<_> = self.bindings.iter().map(|it| it.network).collect();
         InterfaceReport {
             name: self.name.clone(),
             state: states.min().unwrap_or(InterfaceState::Missing),

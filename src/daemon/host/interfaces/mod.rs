@@ -4,20 +4,21 @@ pub mod binding;
 mod duplicates;
 mod interface;
 
+use std::io;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use self::binding::{Tables, Wanted};
+use self::binding::Tables;
 pub use self::interface::{Interface, Sighting};
 use super::kernel::Kernel;
 use crate::control::InterfaceReport;
-use crate::daemon::error::Error;
+use crate::daemon::error::{Attempt, Error};
 use crate::daemon::log::debug_if_failed;
-use crate::engine::{InterfaceId, Link, Recipient};
+use crate::engine::{InterfaceId, Link};
 use crate::linux::Mac;
+use crate::linux::netlink::links::Device;
 use crate::linux::netlink::neighbors::Entry;
-use crate::stack::{Message, Protocol};
 use crate::time::Instant;
 use crate::wire::Family;
 
@@ -26,8 +27,6 @@ pub struct Interfaces {
     list: Vec<Interface>,
     /// Those that have yet to appear with an address.
     awaited: Vec<String>,
-    /// This host's own hardware addresses.
-    macs: Vec<Mac>,
     /// What is known of the kernel's neighbour table can't be relied on.
     neighbors_stale: bool,
 }
@@ -37,7 +36,6 @@ impl Interfaces {
         Self {
             list: Vec::new(),
             awaited: names.to_vec(),
-            macs: Vec::new(),
             neighbors_stale: true,
         }
     }
@@ -58,7 +56,7 @@ impl Interfaces {
         self.list.get(usize::from(id.0))
     }
 
-    fn get_mut(&mut self, id: InterfaceId) -> Option<&mut Interface> {
+    pub fn get_mut(&mut self, id: InterfaceId) -> Option<&mut Interface> {
         self.list.get_mut(usize::from(id.0))
     }
 
@@ -79,21 +77,16 @@ impl Interfaces {
         each.flatten().collect()
     }
 
-    pub fn devices(&self) -> impl Iterator<Item = u32> {
+    pub fn devices(&self) -> impl Iterator<Item = &Device> {
         self.iter().filter_map(Interface::device)
     }
 
     pub fn least_mtu(&self) -> Option<u32> {
-        Some(
-            self.iter()
-                .filter_map(Interface::mtu)
-                .min()?
-                .min(u16::MAX.into()),
-        )
+        self.devices().map(|it| it.mtu.min(u16::MAX.into())).min()
     }
 
-    /// The index of the device that reaches a neighbour, if it works.
-    pub fn device_for(&self, link: Link) -> Option<u32> {
+    /// The device that reaches a neighbour, if it works.
+    pub fn device_for(&self, link: Link) -> Option<&Device> {
         self.get(link.interface)?.device_for(link.address)
     }
 
@@ -110,8 +103,7 @@ impl Interfaces {
         kernel: &mut Kernel,
     ) -> Result<(), Error> {
         let has_address = |name: &mut String| {
-            let binding =
-                |family| tables.binding(tables.device(name).ok()?, family, Wanted::default());
+            let binding = |family| tables.binding(tables.device(name).ok()?, family, None, None);
             Family::ALL.into_iter().any(|it| binding(it).is_some())
         };
         let arrived = self.awaited.extract_if(.., has_address);
@@ -122,18 +114,20 @@ impl Interfaces {
             self.neighbors_stale |= matches!(changed, Ok(true));
             outcome = outcome.and(changed.map(drop));
         }
-        self.macs = self.iter().filter_map(Interface::mac).collect();
-        outcome.and(self.read_neighbor_table(kernel))
+        let macs: Vec<_> = self.devices().filter_map(|it| it.mac).collect();
+        self.iter_mut().for_each(|it| it.own_macs.clone_from(&macs));
+        outcome.and(
+            self.read_neighbor_table(kernel)
+                .trying_to("read the neighbour table"),
+        )
     }
 
-    fn read_neighbor_table(&mut self, kernel: &mut Kernel) -> Result<(), Error> {
+    fn read_neighbor_table(&mut self, kernel: &mut Kernel) -> io::Result<()> {
         if self.neighbors_stale {
-            self.iter_mut()
-                .for_each(|it| it.neighbors_mut().distrust_kernel());
-            let entries = kernel.netlink.neighbors();
-            self.note_neighbor_entries(
-                entries.map_err(Error::trying_to("read the kernel's tables"))?,
-            );
+            for interface in &mut self.list {
+                interface.neighbors.distrust_kernel();
+            }
+            self.note_neighbor_entries(kernel.netlink.neighbors()?);
             self.neighbors_stale = false;
         }
         Ok(())
@@ -146,16 +140,10 @@ impl Interfaces {
 
     pub fn note_neighbor_entries(&mut self, entries: Vec<Entry>) {
         for entry in entries {
-            if let Some(it) = self.iter_mut().find(|it| it.device() == Some(entry.device)) {
-                it.neighbors_mut().kernel_has(entry.address, entry.state);
+            let is_on = |it: &Interface| it.device().is_some_and(|it| it.index == entry.device);
+            if let Some(it) = self.list.iter_mut().find(|it| is_on(it)) {
+                it.neighbors.kernel_has(entry.address, entry.state);
             }
-        }
-    }
-
-    /// Takes `mac` for a neighbour's, on the word of a message that a protocol has accepted.
-    pub fn learn(&mut self, link: Link, mac: Mac, now: Instant) {
-        if let Some(interface) = self.get_mut(link.interface) {
-            interface.learn(link.address, mac, now);
         }
     }
 
@@ -170,51 +158,16 @@ impl Interfaces {
     /// the packets that it holds for it there.
     pub fn lend_mac(&self, neighbor: Link, destination: IpAddr, kernel: &mut Kernel) {
         if let Some((device, mac)) = self.device_for(neighbor).zip(self.mac(neighbor)) {
+            let device = device.index;
             let lent = kernel.netlink.set_neighbor(device, destination, mac);
             let result = lent.and_then(|()| kernel.netlink.remove_neighbor(device, destination));
             debug_if_failed("release the packets of a bound socket", result);
         }
     }
 
-    pub fn send(&mut self, message: &Message, kernel: &mut Kernel, now: Instant) {
-        if let Recipient::Neighbor(link) = message.to
-            && message.protocol != Protocol::Authentication
-        {
-            self.refresh_arp(link, kernel, now);
-        }
-        self.get(message.interface()).inspect(|it| it.send(message));
-    }
-
-    /// Asks a neighbour's kernel for a sign of life.
-    pub fn probe(&self, link: Link) {
-        self.get(link.interface)
-            .inspect(|it| it.probe(link.address));
-    }
-
-    /// The station that sent a message which has just been read.
-    pub fn sender(&mut self, from: Link, bytes: &[u8], now: Instant) -> Option<Mac> {
-        let interface = self.list.get_mut(usize::from(from.interface.0))?;
-        interface.sender(from.address, bytes, &self.macs, now)
-    }
-
-    /// See [`Interface::take_sightings`].
-    pub fn take_sightings(
-        &mut self,
-        id: InterfaceId,
-        emptied: bool,
-        now: Instant,
-    ) -> (Vec<Sighting>, bool) {
-        let interface = self.list.get_mut(usize::from(id.0));
-        interface.map_or_else(Default::default, |it| {
-            it.take_sightings(emptied, &self.macs, now)
-        })
-    }
-
     pub fn report(&self) -> Vec<InterfaceReport> {
-        let awaited = self
-            .awaited
-            .iter()
-            .map(|name| Interface::new(name.clone()).report());
+        let awaited = self.awaited.iter().cloned();
+        let awaited = awaited.map(|name| Interface::new(name).report());
         self.iter().map(Interface::report).chain(awaited).collect()
     }
 }
