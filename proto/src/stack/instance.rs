@@ -160,7 +160,10 @@ impl Instance {
                     next_hops,
                 } => {
                     diagnostics.note_route(now, destination, &next_hops);
-                    out.push(Output::SetRoute(destination, next_hops));
+                    out.push(Output::SetRoute {
+                        destination,
+                        next_hops,
+                    });
                 }
                 Action::Refuse(packet) => out.push(Output::Refuse(packet)),
                 Action::Store(sequence) => out.push(Output::Store(self.identity.address, sequence)),

@@ -103,8 +103,11 @@ pub enum Rejection {
 #[derive(Debug)]
 pub enum Output<Asker> {
     Transmit(Transmission),
-    /// A destination and its next hops. With none, the route is removed.
-    SetRoute(IpAddr, Vec<NextHop>),
+    /// With no next hops, the route is removed.
+    SetRoute {
+        destination: IpAddr,
+        next_hops: Vec<NextHop>,
+    },
     /// Tell a packet's sender that its destination is unreachable.
     Refuse(Packet),
     /// Keep this sequence number for the next start with this address.

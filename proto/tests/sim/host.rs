@@ -351,7 +351,10 @@ impl Net {
                     );
                 }
                 Output::Transmit(Transmission::Packet(packet)) => self.route(node, packet),
-                Output::SetRoute(destination, next_hops) => {
+                Output::SetRoute {
+                    destination,
+                    next_hops,
+                } => {
                     self.trace(node, || format!("route {destination} {next_hops:?}"));
                     self.hosts[node].kernel.insert(destination, next_hops);
                     self.hosts[node].kernel.retain(|_, hops| !hops.is_empty());

@@ -293,7 +293,10 @@ impl Node {
         let host = &mut self.host;
         match output {
             Output::Transmit(what) => host.transmit(&what, now),
-            Output::SetRoute(destination, next_hops) => host.set_route(destination, next_hops, now),
+            Output::SetRoute {
+                destination,
+                next_hops,
+            } => host.set_route(destination, next_hops, now),
             Output::Refuse(packet) => host.refuse(&packet, now),
             Output::Store(address, sequence) => self.files.store(address, sequence),
             Output::Stopped(family) => {
