@@ -68,6 +68,24 @@ fn two_neighbours_with_one_address_both_report_it() {
 }
 
 #[test]
+fn a_new_address_is_checked_for_a_duplicate_although_the_ipv6_port_is_taken() {
+    let builder = Lab::builder(Topology::chain(2)).ipv6();
+    let lab = builder.build(Router::manetd()).unwrap();
+    let node = lab.node(1);
+    node.run("ip -6 address flush dev wlan0 scope global")
+        .unwrap();
+    node.start(&Router::manetd()).unwrap();
+    let take_port = || Ok(UdpSocket::bind("[::1]:654")?);
+    let _taken = node.netns().enter(take_port).unwrap();
+    node.ip_batch(&format!("address add {}/64 dev wlan0", node.address6()))
+        .unwrap();
+    node.wait_for_log("port 654").unwrap();
+    node.run("ip -4 address flush dev wlan0").unwrap();
+    node.run("ip address add 10.77.0.1/16 dev wlan0").unwrap();
+    assert_reports_duplicate(node);
+}
+
+#[test]
 fn a_node_between_two_with_one_address_reports_it() {
     let lab = with_clone(Topology::chain(3), 2);
     let _flows = [0, 2].map(|id| {

@@ -127,12 +127,12 @@ impl Interface {
     }
 
     /// Follows the device and its addresses. Returns whether either has changed.
-    pub(super) fn reconcile(
+    pub(super) fn follow(
         &mut self,
         tables: &Tables,
         preferred: Option<IpNet>,
         keep_whole: bool,
-        kernel: &mut Kernel,
+        poller: &Poller,
     ) -> Result<bool, Error> {
         let device = tables.named(&self.name);
         let before = self.bindings.clone();
@@ -145,7 +145,7 @@ impl Interface {
         let is_new = self.attachment.is_none();
         let attachment = match &mut self.attachment {
             Some(attachment) => attachment,
-            none => none.insert(Attachment::open(device, keep_whole, &kernel.poller)?),
+            none => none.insert(Attachment::open(device, keep_whole, poller)?),
         };
         attachment.mac = device.mac.unwrap_or(attachment.mac);
         attachment.device.clone_from(device);
@@ -164,6 +164,19 @@ impl Interface {
             let binding = tables.binding(device, family, preferred, last);
             self.bindings[family] = binding.or(last.map(|last| Binding { state, ..last }));
         }
+        let has_changed = is_new || self.bindings != before;
+        if has_changed {
+            self.look_for_duplicate();
+        }
+        Ok(has_changed)
+    }
+
+    /// Makes the host a relay for each family that has an address here. This is apart from
+    /// [`Self::follow`], which sees a change only once, so that a failure can't hide one.
+    pub(super) fn equip(&mut self, kernel: &mut Kernel) -> Result<(), Error> {
+        let Some(attachment) = &mut self.attachment else {
+            return Ok(());
+        };
         if self.bindings[Family::V4].is_some() {
             kernel.sysctls.relay_ipv4(&self.name)?;
         }
@@ -171,11 +184,7 @@ impl Interface {
             attachment.open_port(Family::V6, &kernel.poller)?;
             kernel.sysctls.relay_ipv6(&self.name)?;
         }
-        let has_changed = is_new || self.bindings != before;
-        if has_changed {
-            self.look_for_duplicate();
-        }
-        Ok(has_changed)
+        Ok(())
     }
 
     /// Its sockets and the source of its control messages, if frames of `family` can be sent.

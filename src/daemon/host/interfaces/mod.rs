@@ -110,9 +110,9 @@ impl Interfaces {
         self.list.extend(arrived.map(Interface::new));
         let mut outcome = Ok(());
         for interface in &mut self.list {
-            let changed = interface.reconcile(tables, preferred, keep_whole, kernel);
+            let changed = interface.follow(tables, preferred, keep_whole, &kernel.poller);
             self.neighbors_stale |= matches!(changed, Ok(true));
-            outcome = outcome.and(changed.map(drop));
+            outcome = outcome.and(changed.and_then(|_| interface.equip(kernel)));
         }
         let macs: Vec<_> = self.devices().filter_map(|it| it.mac).collect();
         self.iter_mut().for_each(|it| it.own_macs.clone_from(&macs));
