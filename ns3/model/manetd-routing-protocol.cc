@@ -127,6 +127,15 @@ RoutingProtocol::GetTypeId()
                           BooleanValue(true),
                           MakeBooleanAccessor(&RoutingProtocol::m_positions),
                           MakeBooleanChecker())
+            .AddAttribute("SilentDriver",
+                          "Whether the Wi-Fi driver reports nothing about any neighbour.",
+                          BooleanValue(false),
+                          MakeBooleanAccessor(&RoutingProtocol::m_silentDriver),
+                          MakeBooleanChecker())
+            .AddTraceSource("Reading",
+                            "The engine is told what the driver knows of a neighbour.",
+                            MakeTraceSourceAccessor(&RoutingProtocol::m_reading),
+                            "ns3::manetd::RoutingProtocol::ReadingCallback")
             .AddTraceSource("Refused",
                             "A packet has waited for a route in vain.",
                             MakeTraceSourceAccessor(&RoutingProtocol::m_refused),
@@ -201,8 +210,9 @@ RoutingProtocol::Start()
     NS_ABORT_MSG_UNLESS(m_engine, error.data());
 
     auto read = [this](Mac48Address mac, const manetd_station& station) {
-        if (const uint32_t neighbor = NeighborAt(mac))
+        if (const uint32_t neighbor = NeighborAt(mac); neighbor && !m_silentDriver)
         {
+            m_reading(Ipv4Address(neighbor), station);
             manetd_radio(m_engine.get(), Clock(), neighbor, station);
             Act();
         }

@@ -85,6 +85,8 @@ class RoutingProtocol : public Ipv4RoutingProtocol
     std::string m_profile;
     std::string m_settings;
     bool m_positions{true};
+    bool m_silentDriver{false};
+    TracedCallback<Ipv4Address, const manetd_station&> m_reading;
     TracedCallback<const Ipv4Header&, Ptr<const Packet>> m_refused;
     TracedCallback<const std::string&> m_notice;
 
@@ -106,7 +108,7 @@ class Helper : public Ipv4RoutingHelper
   public:
     Helper* Copy() const override;
     Ptr<Ipv4RoutingProtocol> Create(Ptr<Node> node) const override;
-    /// Sets an attribute of RoutingProtocol: Profile, Settings or Positions.
+    /// Sets an attribute of RoutingProtocol: Profile, Settings, Positions or SilentDriver.
     void Set(const std::string& name, const AttributeValue& value);
 
   private:

@@ -82,6 +82,14 @@ Dropped(std::ostream* out, WifiMacDropReason reason, Ptr<const WifiMpdu> mpdu)
 }
 
 void
+Read(std::ostream* out, Ipv4Address neighbor, const manetd_station& station)
+{
+    Line(out) << "reads " << neighbor << ' ' << station.signal_dbm << " dBm, "
+              << station.bitrate_kbps << " kb/s, " << station.frames << " frames, "
+              << station.retries << " retries, " << station.failures << " failures\n";
+}
+
+void
 Noticed(std::ostream* out, const std::string& notice)
 {
     Line(out) << "says " << notice << '\n';
@@ -97,6 +105,7 @@ StartLog(std::ostream& out)
     Config::ConnectWithoutContext(mac + "Txop/Queue/Enqueue", MakeBoundCallback(&Queued, &out));
     Config::ConnectWithoutContext(mac + "AckedMpdu", MakeBoundCallback(&Acknowledged, &out));
     Config::ConnectWithoutContext(mac + "DroppedMpdu", MakeBoundCallback(&Dropped, &out));
-    Config::ConnectWithoutContextFailSafe("/NodeList/*/$ns3::manetd::RoutingProtocol/Notice",
-                                          MakeBoundCallback(&Noticed, &out));
+    const std::string routing = "/NodeList/*/$ns3::manetd::RoutingProtocol/";
+    Config::ConnectWithoutContextFailSafe(routing + "Reading", MakeBoundCallback(&Read, &out));
+    Config::ConnectWithoutContextFailSafe(routing + "Notice", MakeBoundCallback(&Noticed, &out));
 }

@@ -6,7 +6,7 @@
 #include <ostream>
 
 /// From now on, writes a line for each frame that a radio is given, delivers by unicast or gives
-/// up on, and for each notice of an engine.
+/// up on, and for each radio reading and notice of an engine.
 void StartLog(std::ostream& out);
 
 #endif

@@ -88,6 +88,8 @@ main(int argc, char** argv)
     line.AddValue("positions", "Nodes know their positions", options.positions);
     line.AddValue("nodes", "The number of nodes", options.nodes);
     line.AddValue("movement", "An ns-2 movement file", options.movement);
+    line.AddValue("silent-driver", "Engines get no radio readings", options.silentDriver);
+    line.AddValue("radio", "802.11b or 802.11g", options.radio);
     line.AddValue("range", "In metres", options.range);
     line.AddValue("fading", "Nakagami's m", options.fading);
     line.AddValue("battery", "In joules", options.battery);

@@ -56,6 +56,26 @@ LossAt(Ptr<PropagationLossModel> model, double metres)
     return -model->CalcRxPower(0, here, there);
 }
 
+void
+SetStandardAndRates(WifiHelper& wifi, const std::string& radio)
+{
+    if (radio == "802.11g")
+    {
+        // With no access point to announce the short slot, the slot stays at 20 us.
+        wifi.SetStandard(WIFI_STANDARD_80211g);
+        wifi.SetRemoteStationManager("ns3::MinstrelWifiManager",
+                                     "NonUnicastMode",
+                                     StringValue("DsssRate1Mbps"));
+        return;
+    }
+    wifi.SetStandard(WIFI_STANDARD_80211b);
+    wifi.SetRemoteStationManager("ns3::ConstantRateWifiManager",
+                                 "DataMode",
+                                 StringValue("DsssRate2Mbps"),
+                                 "ControlMode",
+                                 StringValue("DsssRate1Mbps"));
+}
+
 /// ns-3's own currents, without the events that its energy model schedules for every frame.
 void
 Meter(double* joules, Ptr<WifiRadioEnergyModel> radio, Time, Time span, WifiPhyState state)
@@ -132,12 +152,7 @@ Network::InstallRadios(const NetworkOptions& options)
     mac.SetType("ns3::AdhocWifiMac");
     Config::SetDefault("ns3::WifiMacQueue::MaxSize", StringValue("100p"));
     WifiHelper wifi;
-    wifi.SetStandard(WIFI_STANDARD_80211b);
-    wifi.SetRemoteStationManager("ns3::ConstantRateWifiManager",
-                                 "DataMode",
-                                 StringValue("DsssRate2Mbps"),
-                                 "ControlMode",
-                                 StringValue("DsssRate1Mbps"));
+    SetStandardAndRates(wifi, options.radio);
     m_devices = wifi.Install(phy, mac, m_nodes);
     wifi.AssignStreams(m_devices, RADIO_STREAMS);
     if (!options.pcap.empty())
@@ -200,6 +215,7 @@ Network::InstallStacks(const NetworkOptions& options)
             helper.Set("Profile", StringValue(protocol));
             helper.Set("Settings", StringValue(options.settings));
             helper.Set("Positions", BooleanValue(options.positions));
+            helper.Set("SilentDriver", BooleanValue(options.silentDriver));
             stack.SetRoutingHelper(helper);
         }
         stack.Install(m_nodes.Get(node));

@@ -19,6 +19,10 @@ struct NetworkOptions
     std::vector<std::string> protocols;
     std::string settings;
     bool positions{true};
+    /// manetd's nodes get no readings from their radios.
+    bool silentDriver{false};
+    /// 802.11b or 802.11g.
+    std::string radio{"802.11b"};
     double range{250};
     /// Nakagami's m, or 0 for no fading.
     double fading{0};

@@ -71,6 +71,8 @@ class BadInput(Simulation):
             ("--nodes 2 --flows 3", "only 2 pairs"),
             ("--flows missing.csv", "can't read missing.csv"),
             ("--movement any.mov --speed 3", "--speed can't be used with --movement"),
+            ("--radio 802.11n", "invalid choice"),
+            ("--silent-driver --protocol aodv,default+ns3-aodv", "can't be used with ns3-aodv"),
         ]:
             with self.subTest(words):
                 self.refuses(words.split(), cause)

@@ -91,6 +91,18 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     )
 
     add = parser.add_argument_group("radio").add_argument
+    add(
+        "--radio",
+        choices=simulator.RADIOS,
+        default=simulator.RADIOS[0],
+        help="802.11b sends unicasts at 2 Mb/s, and 802.11g at up to 54; both broadcast at 1"
+        " (default: 802.11b)",
+    )
+    add(
+        "--silent-driver",
+        action="store_true",
+        help="manetd gets no signal, bitrate or frame counts, as on a Raspberry Pi's own radio",
+    )
     add("--range", type=within(float, 1, 10_000), default=250, help="in metres (default: 250)")
     add(
         "--fading",
@@ -155,6 +167,8 @@ def jobs_for(options: argparse.Namespace, seed: int) -> list[simulator.Job]:
     protocols = ",".join(options.protocol or ["default"]).lower().replace(" ", "").split(",")
     if "" in protocols:
         raise Error("--protocol has an empty name")
+    if options.silent_driver and any("ns3-aodv" in it.split("+") for it in protocols):
+        raise Error("--silent-driver can't be used with ns3-aodv, which always hears of failures")
     return [
         simulator.Job(
             protocol,
@@ -164,6 +178,8 @@ def jobs_for(options: argparse.Namespace, seed: int) -> list[simulator.Job]:
             seconds,
             settings=",".join(options.set).replace(" ", ""),
             positions=not options.no_positions,
+            silent_driver=options.silent_driver,
+            radio=options.radio,
             range=options.range,
             fading=options.fading,
             battery=options.battery,

@@ -16,6 +16,7 @@ from .scenario import Error, Flow, Movement
 HOME = Path(__file__).resolve().parent.parent
 PROGRAM = HOME / "build" / "simulate"
 CORES = len(os.sched_getaffinity(0))
+RADIOS = ("802.11b", "802.11g")
 
 Figures = dict[str, str]
 
@@ -31,6 +32,8 @@ class Job:
     seconds: float
     settings: str = ""
     positions: bool = True
+    silent_driver: bool = False
+    radio: str = RADIOS[0]
     range: float = 250
     fading: float = 0
     battery: float = 0
@@ -72,6 +75,8 @@ class Run:
             "positions": int(job.positions),
             "nodes": job.movement.nodes,
             "movement": movement,
+            "silent-driver": int(job.silent_driver),
+            "radio": job.radio,
             "range": job.range,
             "fading": job.fading,
             "battery": job.battery,
