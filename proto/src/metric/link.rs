@@ -133,6 +133,11 @@ impl LinkEstimate {
         self.round_trip.median
     }
 
+    /// The round trip under the longest queue that has lately stood on the link.
+    pub fn peak_round_trip(&self) -> Duration {
+        self.round_trip.peak
+    }
+
     /// Whether a queue stands on the link. What is lost then says nothing about the radio.
     pub fn is_congested(&self) -> bool {
         self.round_trip.is_queueing()

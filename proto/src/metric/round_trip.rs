@@ -10,6 +10,8 @@ use crate::time::millis;
 const SAMPLES: usize = 7;
 /// A link that stays slower for about this many samples has become so, and holds no queue.
 const SAMPLES_TO_ADAPT: u32 = 4096;
+/// A queue that has drained is remembered for about this many samples.
+const SAMPLES_TO_FORGET: u32 = 64;
 /// Delay beyond the link's least that shows a standing queue.
 const QUEUEING: Duration = millis(20);
 
@@ -20,6 +22,8 @@ pub(super) struct RoundTrip {
     count: usize,
     pub median: Option<Duration>,
     least: Duration,
+    /// The highest that the median has lately been.
+    pub peak: Duration,
 }
 
 impl RoundTrip {
@@ -32,6 +36,7 @@ impl RoundTrip {
         let median = sorted[(self.count - 1) / 2];
         let least = if self.count == 1 { sample } else { self.least };
         self.least = median.min(least + median.saturating_sub(least) / SAMPLES_TO_ADAPT);
+        self.peak = median.max(self.peak - self.peak / SAMPLES_TO_FORGET);
         self.median = Some(median);
     }
 

@@ -284,6 +284,21 @@ fn a_queue_that_fills_and_overflows_is_no_alarm() {
 }
 
 #[test]
+fn a_queue_that_drains_and_is_full_again_at_once_is_no_alarm() {
+    assert_calm(|net, path| {
+        let filling = (5..=150).step_by(5).map(|delay| (delay, 10));
+        for (delay, lasting) in filling.chain([(150, 500), (1, 600), (150, 0)]) {
+            let air = Air {
+                delay: ms(delay),
+                ..Air::CLEAN
+            };
+            net.join_one_way(path[2], path[1], air);
+            net.run(ms(lasting));
+        }
+    });
+}
+
+#[test]
 fn receipts_and_probes_stay_on_links_that_carry_data() {
     let mut net = call(LADDER, 5, Settings::default(), (100, 0), |net, _| {
         net.sniffed.clear()

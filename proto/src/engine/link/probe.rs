@@ -32,7 +32,8 @@ const STALL_SPACING: Duration = millis(40);
 const UNPROVEN_STALL: Duration = millis(500);
 /// While a neighbour sends us heavy traffic, its answers may be queued behind it for this long.
 const HEAVY_TRAFFIC: Duration = seconds(1);
-/// The same while our own traffic to the neighbour has just surged.
+/// The same while our own traffic to the neighbour has just surged, and the most that a queue
+/// which has drained is waited for.
 const SURGE: Duration = millis(300);
 /// A link that recovers this soon was a false alarm, which lengthens its timeout for a while.
 const HASTY: Duration = millis(300);
@@ -136,6 +137,8 @@ impl Neighbor {
         // Probes may be stuck in a queue that has only just formed, while data still gets through.
         let may_be_queued = (self.arrivals.is_heavy(now) && age < HEAVY_TRAFFIC)
             || (self.ledger.is_surging(now) && age < SURGE)
+            // A queue that drains while TCP backs off is full again at its next burst.
+            || age < (self.estimate.peak_round_trip() * 2).min(SURGE)
             || receipt_due.is_some_and(|due| now < due + self.timeout());
         let tries = match round.purpose {
             Purpose::Confirm { .. } | Purpose::Suspect if age > STALL => return true,
