@@ -26,6 +26,8 @@ pub struct Host {
     pub stack: Option<Stack>,
     /// What runs here instead of a stack.
     pub(super) aodv_uu: Option<AodvUu>,
+    /// Its kernel forwards by routes that the test has set.
+    pub(super) is_static: bool,
     pub kernel: BTreeMap<IpAddr, Vec<NextHop>>,
     pub notices: Vec<Notice>,
     /// The multicast packets that it has been handed, and when.
@@ -57,6 +59,7 @@ impl Host {
             keys: Vec::new(),
             stack: None,
             aodv_uu: None,
+            is_static: false,
             kernel: BTreeMap::new(),
             notices: Vec::new(),
             multicast: Vec::new(),
@@ -135,6 +138,7 @@ impl Net {
                 .iter_mut()
                 .for_each(|other| _ = other.unaware_of.insert(node));
         }
+        self.set_radio_power(node, true);
         self.act(node);
     }
 
@@ -142,6 +146,8 @@ impl Net {
         let host = &mut self.hosts[node];
         (host.stack, host.alarm, host.backlog) = (None, None, None);
         host.kernel.clear();
+        host.is_static = false;
+        self.set_radio_power(node, false);
     }
 
     /// Keeps a daemon off the CPU. Its kernel goes on.
@@ -224,6 +230,10 @@ impl Net {
         let (now, host) = (self.now, &mut self.hosts[node]);
         match (what, &mut host.stack, &mut host.backlog) {
             (Happening::NextPacket { flow }, ..) => self.next_packet(flow),
+            (Happening::TransferTimer { transfer }, ..) => self.transfer_timer(transfer),
+            (Happening::Data { from, packet }, ..) if host.is_static => {
+                self.arrive(node, from, packet)
+            }
             (_, None, _) if host.aodv_uu.is_none() => {}
             (Happening::Data { from, packet }, ..) => self.arrive(node, from, packet),
             (Happening::KernelProbe { from }, ..) => {

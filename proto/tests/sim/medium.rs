@@ -83,6 +83,9 @@ impl Net {
 
     pub fn deafen(&mut self, from: usize, to: usize) {
         self.air[0].remove(&(from, to));
+        if let Some(shared) = &mut self.shared {
+            shared.set_signal(from, to, None);
+        }
     }
 
     pub fn swap_places(&mut self, a: usize, b: usize) {
@@ -130,7 +133,7 @@ impl Net {
                 out.filter(|&(&(_, next), _)| links.contains_key(&(next, here)))
             });
             for (&(_, next), _) in links {
-                let usable = self.hosts[next].stack.is_some();
+                let usable = self.hosts[next].stack.is_some() || self.hosts[next].is_static;
                 if usable && !seen.contains(&next) {
                     seen.push(next);
                     stack.push(next);
@@ -146,6 +149,10 @@ impl Net {
             Recipient::Neighbor(to) => (to.interface, Some(to), vec![node_of(to.address)]),
             Recipient::Broadcast(on) => (on, None, self.in_range_on(on, from)),
         };
+        if let Some(shared) = self.shared.as_mut().filter(|_| interface == FIRST) {
+            let to = to.map(|to| node_of(to.address));
+            return shared.send(self.now, from, to, size, what.clone());
+        }
         let micros = |driver: Driver| size as u64 * 8000 / u64::from(driver.kbps);
         let airtime = Duration::from_micros(self.driver.map_or(0, micros));
         let mut leaves = self.now;

@@ -1,4 +1,5 @@
-//! An in-memory network: whole stacks, a model of their kernels, and a lossy medium.
+//! An in-memory network: whole stacks, a model of their kernels, and a medium that is either
+//! lossy with no airtime, or one shared channel.
 //!
 //! Time jumps from event to event, and all chance comes from one seed. Every change of a route is
 //! checked for a forwarding loop, so each test is also a test of that.
@@ -14,7 +15,9 @@ pub mod havoc;
 mod host;
 mod medium;
 pub mod shapes;
+mod shared_air;
 mod traffic;
+mod transfer;
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -27,6 +30,7 @@ use manetd_proto::wire::{Family, Frame, Message};
 
 pub use host::{Host, Stack};
 pub use medium::{Air, Driver};
+pub use shared_air::Router;
 pub use traffic::Flow;
 
 pub const fn ms(count: u64) -> Duration {
@@ -131,6 +135,9 @@ enum Happening {
     NextPacket {
         flow: usize,
     },
+    TransferTimer {
+        transfer: usize,
+    },
     Resume,
 }
 
@@ -179,6 +186,9 @@ pub struct Net {
     pub receiving: Option<(u64, Duration)>,
     /// For each interface.
     air: [BTreeMap<(usize, usize), Air>; 2],
+    /// If there is one, it carries the first interface's frames.
+    shared: Option<shared_air::SharedAir>,
+    transfers: Vec<transfer::Transfer>,
     agenda: BTreeMap<(Instant, u64), (usize, Happening)>,
     scheduled: u64,
     seed: u64,
@@ -225,6 +235,8 @@ impl Net {
             readings: BTreeMap::new(),
             receiving: None,
             air: Default::default(),
+            shared: None,
+            transfers: Vec::new(),
             agenda: BTreeMap::new(),
             scheduled: 0,
             seed,
@@ -278,6 +290,7 @@ impl Net {
     pub fn run_until(&mut self, limit: Duration, done: impl Fn(&Self) -> bool) -> Option<Duration> {
         let (start, end) = (self.now, self.now + limit);
         while !done(self) {
+            self.advance_channel(end);
             let Some(next) = self.agenda.first_entry().filter(|next| next.key().0 <= end) else {
                 self.now = end;
                 return None;
@@ -392,6 +405,7 @@ impl Net {
         self.agenda
             .values()
             .all(|(_, what)| matches!(what, Happening::Timer))
+            && self.shared.as_ref().is_none_or(|it| it.is_idle())
             && stacks.all(|stack| stack.deadline().is_none())
     }
 

@@ -67,8 +67,11 @@ impl Field {
         }
     }
 
-    /// Moves the nodes, sets the links to match, and lets `span` pass.
-    pub fn advance(&mut self, net: &mut Net, span: Duration) {
+    pub fn places(&self) -> Vec<(f64, f64)> {
+        self.nodes.iter().map(|&(here, _)| here.into()).collect()
+    }
+
+    pub fn walk(&mut self, span: Duration) {
         let stride = self.speed * span.as_secs_f64();
         for (here, goal) in &mut self.nodes {
             let left = distance(*here, *goal);
@@ -78,6 +81,11 @@ impl Field {
                 *here = [0, 1].map(|axis| here[axis] + (goal[axis] - here[axis]) * stride / left);
             }
         }
+    }
+
+    /// Moves the nodes, sets the links to match, and lets `span` pass.
+    pub fn advance(&mut self, net: &mut Net, span: Duration) {
+        self.walk(span);
         for (a, b) in pairs(self.nodes.len()) {
             if distance(self.nodes[a].0, self.nodes[b].0) <= RANGE {
                 net.join(a, b, Air::CLEAN);

@@ -14,9 +14,11 @@ pub struct Flow {
     pub source: usize,
     pub sink: usize,
     pub payload: u32,
+    /// A packet's length, from its IP header on.
+    pub bytes: usize,
     pub ttl: u8,
-    interval: Duration,
-    remaining: usize,
+    pub interval: Duration,
+    pub remaining: usize,
     /// For each packet: when it was sent, and whether there was a path then.
     pub sent: Vec<(Instant, bool)>,
     /// Packet numbers in the order of their first arrival.
@@ -63,7 +65,7 @@ fn hash(value: impl Hash) -> u64 {
 }
 
 /// A packet's bytes are its flow and its number.
-fn read(packet: &Packet) -> (usize, usize) {
+pub(super) fn read(packet: &Packet) -> (usize, usize) {
     let word =
         |at: usize| u32::from_be_bytes(packet.bytes[at..at + 4].try_into().unwrap()) as usize;
     (word(0), word(4))
@@ -77,6 +79,7 @@ impl Net {
             sink,
             interval: Duration::from_secs(1) / rate,
             payload: PAYLOAD as u32,
+            bytes: PAYLOAD,
             ttl: 64,
             remaining: count,
             sent: Vec::new(),
@@ -88,6 +91,11 @@ impl Net {
         let flow = self.flows.len() - 1;
         self.schedule(self.now, source, Happening::NextPacket { flow });
         flow
+    }
+
+    /// Has a flow that was just started send packets of `bytes`, IP and UDP headers included.
+    pub fn resize(&mut self, flow: usize, bytes: usize) {
+        (self.flows[flow].bytes, self.flows[flow].payload) = (bytes, bytes as u32 - 28);
     }
 
     pub fn stop_flows(&mut self) {
@@ -113,26 +121,26 @@ impl Net {
     }
 
     pub(super) fn next_packet(&mut self, index: usize) {
-        let Flow {
-            source,
-            sink,
-            interval,
-            remaining,
-            ..
-        } = self.flows[index];
-        if remaining == 0 {
-            return;
+        let flow = &mut self.flows[index];
+        if flow.remaining > 0 {
+            flow.remaining -= 1;
+            let (next, source) = (self.now + flow.interval, flow.source);
+            self.send_packet(index);
+            self.schedule(next, source, Happening::NextPacket { flow: index });
         }
+    }
+
+    pub(super) fn send_packet(&mut self, index: usize) {
+        let Flow { source, sink, .. } = self.flows[index];
         let possible = self.hosts.len() > 100 || self.is_connected(source, sink);
         let flow = &mut self.flows[index];
         let number = flow.sent.len();
-        flow.remaining -= 1;
         flow.sent.push((self.now, possible));
         flow.seen.push(false);
         let mut bytes = [index, number]
             .map(|word| (word as u32).to_be_bytes())
             .concat();
-        bytes.resize(PAYLOAD, 0);
+        bytes.resize(flow.bytes, 0);
         let (payload, ttl, fingerprint) = (flow.payload, flow.ttl, hash((index, number)) as u32);
         self.route(
             source,
@@ -144,11 +152,6 @@ impl Net {
                 fingerprint,
                 bytes,
             },
-        );
-        self.schedule(
-            self.now + interval,
-            source,
-            Happening::NextPacket { flow: index },
         );
     }
 
@@ -163,7 +166,7 @@ impl Net {
                 self.transmit(
                     node,
                     Recipient::Neighbor(next),
-                    PAYLOAD,
+                    packet.bytes.len(),
                     &Happening::Data {
                         from: self.hardware.link(node, next.interface),
                         packet: packet.clone(),
@@ -199,6 +202,7 @@ impl Net {
             flow.duplicates += 1;
         } else if is_mine {
             flow.arrived.push((number, self.now));
+            self.transfer_arrival(index, number);
         } else if fate == Fate::Transit && self.rng.f64() >= self.hosts[node].firewall {
             self.route(node, packet);
         }
