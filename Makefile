@@ -29,7 +29,7 @@ BUILD_RELEASES := tests/compatibility/build-releases || true
 C_SOURCES = $(shell find netns-tests packaging -name '*.c')
 SHELL_SCRIPTS = $(shell grep -rlE '^.!/(usr/)?bin/(env )?(ba)?sh' . --exclude-dir=target --exclude-dir=build --exclude-dir=.git)
 
-.PHONY: build deb test-deb demo test bench bench-radio soak hostile fuzz lint deps help
+.PHONY: build deb test-deb demo test bench simulate bench-radio soak hostile fuzz lint deps help
 
 build: ## Build manetd, manetctl and the lab in target/release
 	$(CARGO) build --release --workspace
@@ -63,16 +63,17 @@ test: ## Run all tests
 	@$(INSTALL_PACKAGES) $(TEST_PACKAGES)
 	$(CARGO) build --workspace --bins --examples
 	$(if $(if $(ARGS),$(findstring compatibility,$(ARGS)),all),$(BUILD_RELEASES))
-	$(CARGO) --config "target.'cfg(unix)'.runner = ['$(AS_ROOT)']" test --workspace --no-fail-fast $(ARGS)
-	$(if $(ARGS),,scripts/weaken-label-rule)
-	$(if $(ARGS),,$(MAKE) -C ns3 test)
-	$(if $(ARGS),,tests/compatibility/check-api)
+	$(if $(ARGS),,scripts/test-all) \
+	    $(CARGO) --config "target.'cfg(unix)'.runner = ['$(AS_ROOT)']" test --workspace --no-fail-fast $(ARGS)
 
 bench: ## Measure manetd beside babeld and BIRD; the results go to target/bench
 	@$(INSTALL_PACKAGES) $(BENCH_PACKAGES)
 	$(CARGO) build --release --workspace
 	@mkdir -p $(CARGO_TARGET_DIR)/bench
 	"$(AS_ROOT)" $(CARGO_TARGET_DIR)/release/lab bench --leipzig "$(LEIPZIG)" --out $(CARGO_TARGET_DIR)/bench $(ARGS)
+
+simulate: ## Run the shared-air scenarios in simulated time; ARGS names scenarios and profiles
+	$(CARGO) bench -p manetd-proto --bench air -- $(ARGS)
 
 bench-radio: ## Measure it on emulated radios, beside 802.11s, batman-adv and babeld
 	@$(INSTALL_PACKAGES) $(RADIO_PACKAGES)

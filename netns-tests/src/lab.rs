@@ -11,6 +11,7 @@ use crate::medium::{Bridge, Counters, Medium};
 use crate::node::{INTERFACE, Node};
 use crate::process::Signal;
 use crate::router::Router;
+use crate::static_routes::StaticRoutes;
 use crate::topology::{Change, Link, NodeId, Topology};
 use crate::traffic::{Flow, FlowSpec, Transfer};
 use crate::wait::{TIMEOUT, wait_for};
@@ -132,7 +133,7 @@ impl Lab {
             node.start_daemon(&self.router)?;
         }
         if self.router == Router::Static {
-            self.add_static_routes()?;
+            StaticRoutes::default().install(self, manetd_air::layout::good_hops)?;
         }
         Ok(())
     }
@@ -146,24 +147,6 @@ impl Lab {
     /// Fails if any daemon has ended by itself.
     pub fn check_daemons(&self) -> Result<()> {
         self.nodes.iter().try_for_each(Node::check_daemon)
-    }
-
-    fn add_static_routes(&self) -> Result<()> {
-        let topology = self.topology();
-        let mut scripts = vec![String::new(); self.nodes.len()];
-        for sink in &self.nodes {
-            for (path, _) in topology.best_paths_to(sink.id()).into_iter().flatten() {
-                if let [node, next, ..] = path[..] {
-                    let (to, via) = (sink.address(), self.address(next));
-                    writeln!(
-                        scripts[node],
-                        "route replace {to} via {via} dev {INTERFACE} onlink"
-                    )?;
-                }
-            }
-        }
-        let mut work = self.nodes.iter().zip(scripts);
-        work.try_for_each(|(node, script)| node.ip_batch(&script))
     }
 
     /// The router that the lab was built for.
@@ -203,6 +186,11 @@ impl Lab {
 
     fn air(&self) -> MutexGuard<'_, Air> {
         self.air.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Whether a link's signal decides how fast it is.
+    pub fn has_rates(&self) -> bool {
+        self.air().medium.has_rates()
     }
 
     /// Who hears whom now.
@@ -258,9 +246,14 @@ impl Lab {
 
     /// How many route searches the nodes' manetds have started, all together.
     pub fn searches(&self) -> Result<u64> {
+        self.total("searches")
+    }
+
+    /// One of the counters of `manetctl status`, summed over all nodes.
+    pub fn total(&self, counter: &str) -> Result<u64> {
         let count = |node: &Node| {
-            let searches = node.manetctl_json("status")?["counters"]["searches"].as_u64();
-            searches.context("manetctl's status has no counters.searches")
+            let count = node.manetctl_json("status")?["counters"][counter].as_u64();
+            count.with_context(|| format!("manetctl's status has no counters.{counter}"))
         };
         self.nodes.iter().map(count).sum()
     }

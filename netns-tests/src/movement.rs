@@ -28,6 +28,21 @@ impl Point {
     }
 }
 
+/// How distance decides who hears whom.
+#[derive(Clone, Copy, Debug)]
+pub enum Reach {
+    /// Clean links up to this distance, and none beyond.
+    Metres(f64),
+    /// Signals that fall with distance, for shared air.
+    OpenGround,
+}
+
+impl From<f64> for Reach {
+    fn from(metres: f64) -> Self {
+        Self::Metres(metres)
+    }
+}
+
 /// From second `start` a node heads for `to`, and waits there if it arrives.
 #[derive(Clone, Copy, Debug, PartialEq)]
 struct Leg {
@@ -188,9 +203,13 @@ impl Movement {
         self.0[node].at(time.as_secs_f64()).1
     }
 
-    /// Clean links between the nodes that are within `range` metres of each other at `time`.
-    pub fn topology_at(&self, time: Duration, range: f64) -> Topology {
+    /// Who hears whom at `time`.
+    pub fn topology_at(&self, time: Duration, reach: impl Into<Reach>) -> Topology {
         let places: Vec<_> = (0..self.0.len()).map(|n| self.position(n, time)).collect();
+        let Reach::Metres(range) = reach.into() else {
+            let places: Vec<_> = places.iter().map(|place| (place.x, place.y)).collect();
+            return Topology::from_signals(places.len(), &manetd_air::layout::open_ground(&places));
+        };
         let pairs = (0..places.len()).flat_map(|b| (0..b).map(move |a| (a, b)));
         let near = pairs.filter(|&(a, b)| places[a].distance(places[b]) <= range);
         Topology::new(places.len(), near)
@@ -203,7 +222,7 @@ impl Movement {
     pub fn play(
         &self,
         lab: &Lab,
-        range: f64,
+        reach: impl Into<Reach> + Copy,
         done: impl Fn() -> bool,
     ) -> Result<Vec<(Instant, Topology)>> {
         let started = Instant::now();
@@ -211,7 +230,7 @@ impl Movement {
         let mut history = vec![(started, current.clone())];
         while !done() {
             let step = Instant::now();
-            let next = self.topology_at(step - started, range);
+            let next = self.topology_at(step - started, reach);
             let changes = current.changes_to(&next);
             if !changes.is_empty() {
                 lab.change(&changes)?;

@@ -79,10 +79,16 @@ impl Node {
         Ipv6Addr::new(0xfd77, 0, 0, 0, 0, 0, high, digits)
     }
 
+    pub(crate) fn hardware_address(&self) -> [u8; 6] {
+        let [a, b, c, d] = self.address().octets();
+        [2, 0, a, b, c, d]
+    }
+
     /// The hardware address of its interface.
     pub fn mac(&self) -> String {
-        let [_, _, high, low] = self.address().octets();
-        format!("02:00:0a:4d:{high:02x}:{low:02x}")
+        self.hardware_address()
+            .map(|it| format!("{it:02x}"))
+            .join(":")
     }
 
     /// Its network namespace.

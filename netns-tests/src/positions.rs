@@ -80,7 +80,7 @@ impl Positions {
         &self,
         lab: &Lab,
         movement: &Movement,
-        range: f64,
+        reach: impl Into<crate::Reach> + Copy,
         done: impl Fn() -> bool,
     ) -> Result<Vec<(Instant, Topology)>> {
         let order = Order::Play(movement.clone(), Instant::now());
@@ -88,7 +88,7 @@ impl Positions {
             .send(order)
             .ok()
             .context("the receivers have stopped")?;
-        movement.play(lab, range, done)
+        movement.play(lab, reach, done)
     }
 }
 

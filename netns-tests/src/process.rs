@@ -148,3 +148,9 @@ pub(crate) fn wait_for_text(log: &Path, text: &str) -> Result<()> {
     let what = format!("{text:?} in {}", log.display());
     wait_until(&what, || Ok(read_log(log).contains(text)))
 }
+
+/// Lets the calling thread run ahead of the daemons, where that is allowed.
+pub(crate) fn raise_thread_priority() {
+    // SAFETY: the call takes no pointers, and changes this thread alone.
+    unsafe { nix::libc::setpriority(nix::libc::PRIO_PROCESS, 0, -15) };
+}

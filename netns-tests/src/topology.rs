@@ -4,7 +4,10 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
+use manetd_air::layout::{self, Signals};
 use serde::{Deserialize, Serialize};
+
+use crate::medium::STRONG_DBM;
 
 /// A node's place in its lab, from 0. Node 0 has the address 10.77.0.1.
 pub type NodeId = usize;
@@ -19,7 +22,7 @@ pub struct Link {
     pub loss: f64,
     /// Further loss for large frames.
     pub large: Option<SizeLoss>,
-    /// What the receiver's radio reports, on media that have radios.
+    /// The signal at the receiver, on media that have signals.
     pub signal_dbm: Option<i8>,
 }
 
@@ -142,7 +145,28 @@ impl Topology {
         Self::new(count, (0..count).flat_map(|b| (0..b).map(move |a| (a, b))))
     }
 
-    /// A shape (`chain:N`, `ladder`, `short-and-long`, `grid:WxH`, `room:N`) or a NetJSON file.
+    /// `count` nodes that hear each other at `signals`, to the nearest dB.
+    pub fn from_signals(count: usize, signals: &Signals) -> Self {
+        let link = |dbm: f64| Link::CLEAN.with_signal(dbm.round() as i8);
+        Self {
+            links: signals.iter().map(|(&at, &dbm)| (at, link(dbm))).collect(),
+            ..Self::new(count, [])
+        }
+    }
+
+    /// A square of nodes for shared air, as in [`layout::field`].
+    pub fn field(side: usize) -> Self {
+        Self::from_signals(side * side, &layout::field(side))
+    }
+
+    /// Each link's signal on shared air.
+    pub fn signals(&self) -> Signals {
+        let dbm = |link: &Link| link.signal_dbm.unwrap_or(STRONG_DBM).into();
+        self.links.iter().map(|(&at, it)| (at, dbm(it))).collect()
+    }
+
+    /// A shape (`chain:N`, `ladder`, `short-and-long`, `grid:WxH`, `room:N`, `field:N`) or a
+    /// NetJSON file.
     pub fn parse(text: &str) -> Result<Self> {
         let count = |digits: &str| {
             let count = digits.parse().ok().filter(|n| (1..=MAX_NODES).contains(n));
@@ -153,6 +177,14 @@ impl Topology {
             ("short-and-long", "") => Self::short_and_long(),
             ("chain", size) => Self::chain(count(size)?),
             ("room", size) => Self::room(count(size)?),
+            ("field", side) => {
+                let side = count(side)?;
+                ensure!(
+                    side * side <= MAX_NODES,
+                    "a lab has at most {MAX_NODES} nodes"
+                );
+                Self::field(side)
+            }
             ("grid", size) => {
                 let sides = size.split_once('x');
                 let (width, height) = sides.context("a grid is given as in grid:5x5")?;
@@ -166,14 +198,19 @@ impl Topology {
             _ if Path::new(text).exists() => Self::from_netjson_file(Path::new(text))?,
             _ => bail!(
                 "{text} is neither a file nor a shape \
-                 (chain:N, ladder, short-and-long, grid:WxH, room:N)"
+                 (chain:N, ladder, short-and-long, grid:WxH, room:N, field:N)"
             ),
         })
     }
 
     /// The same links, all in the state `link`.
-    pub fn with_every_link(mut self, link: Link) -> Self {
-        self.links.values_mut().for_each(|old| *old = link);
+    pub fn with_every_link(self, link: Link) -> Self {
+        self.map_links(|_| link)
+    }
+
+    /// The same links, each after `change`.
+    pub fn map_links(mut self, change: impl Fn(Link) -> Link) -> Self {
+        self.links.values_mut().for_each(|it| *it = change(*it));
         self
     }
 

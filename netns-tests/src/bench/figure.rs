@@ -23,6 +23,10 @@ pub enum Unit {
     Percent,
     /// Millions of bytes.
     Megabytes,
+    /// Millions of bits a second.
+    Megabits,
+    /// Seconds of transmission a second, summed over all nodes.
+    Air,
     /// A plain number.
     Count,
 }
@@ -77,7 +81,7 @@ pub struct Figure {
     /// What manetd should reach.
     pub target: Target,
     /// A router whose value, in a run that has it, takes the place of the target's.
-    pub rival: Option<&'static str>,
+    pub rival: Option<(&'static str, f64)>,
 }
 
 impl Figure {
@@ -115,9 +119,9 @@ impl Figure {
         }
     }
 
-    /// The same figure, with no more than `router`'s value as its target.
-    pub const fn against(self, router: &'static str) -> Self {
-        let rival = Some(router);
+    /// The same figure, with `factor` times `router`'s value as its target.
+    pub const fn against(self, factor: f64, router: &'static str) -> Self {
+        let rival = Some((router, factor));
         Self { rival, ..self }
     }
 
@@ -137,6 +141,7 @@ impl Figure {
     pub fn show(&self, Sample { value, cut_short }: Sample) -> String {
         let decimals = match self.unit {
             Unit::Seconds if value < 1.0 => 3,
+            Unit::Air => 3,
             Unit::Count if value.fract() == 0.0 || value >= 10.0 => 0,
             _ => 1,
         };
@@ -146,15 +151,16 @@ impl Figure {
 
     /// The target, such as `≤ 0.1 s`.
     pub fn show_target(&self) -> String {
-        if let Some(rival) = self.rival {
-            return format!("≤ {rival}");
-        }
         let sign = match self.target {
             Target::AtMost(0.0) => "",
             Target::AtMost(_) => "≤ ",
             Target::AtLeast(_) => "≥ ",
         };
-        format!("{sign}{}", self.with_unit(&self.target.value().to_string()))
+        match self.rival {
+            Some((rival, 1.0)) => format!("{sign}{rival}"),
+            Some((rival, factor)) => format!("{sign}{factor} × {rival}"),
+            None => format!("{sign}{}", self.with_unit(&self.target.value().to_string())),
+        }
     }
 
     fn with_unit(&self, number: &str) -> String {
@@ -168,7 +174,8 @@ impl Figure {
             Unit::Milliseconds => " ms",
             Unit::Percent => "%",
             Unit::Megabytes => " MB",
-            Unit::Count => "",
+            Unit::Megabits => " Mbit/s",
+            Unit::Air | Unit::Count => "",
         }
     }
 }

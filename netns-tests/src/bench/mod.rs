@@ -13,7 +13,7 @@ pub use chart::chart;
 pub use figure::{Figure, Sample, Summary, Target, Unit};
 pub use results::{Results, Row, Run};
 pub use runner::{Plan, run};
-pub use scenarios::{HEADLINE, RADIO_SCENARIOS, SCENARIOS};
+pub use scenarios::{AIR_SCENARIOS, HEADLINE, RADIO_SCENARIOS, SCENARIOS};
 pub use trial::Trial;
 
 /// Something that happens to a mesh, and what is measured.

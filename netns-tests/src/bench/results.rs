@@ -112,8 +112,11 @@ impl Row {
             .filter(|_| scenario.load != Load::Alone);
         let mut overloaded: Vec<_> = busy.map(|run| run.router).collect();
         overloaded.dedup();
-        match figure.rival.and_then(|rival| cells.get(rival)) {
-            Some(Cell::Measured(sample)) => figure.target = Target::AtMost(sample.value),
+        match (figure.rival).and_then(|(rival, factor)| Some((cells.get(rival)?, factor))) {
+            Some((Cell::Measured(sample), factor)) => {
+                let (Target::AtMost(limit) | Target::AtLeast(limit)) = &mut figure.target;
+                *limit = factor * sample.value;
+            }
             _ => figure.rival = None,
         }
         let met = match cells.get(Router::manetd().name()) {

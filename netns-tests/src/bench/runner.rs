@@ -69,6 +69,7 @@ impl Job<'_> {
             router: self.router,
             seed,
             random: fastrand::Rng::with_seed(seed),
+            air: None,
             samples: BTreeMap::new(),
             skipped: None,
             notes: String::new(),

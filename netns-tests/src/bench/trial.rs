@@ -8,6 +8,7 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 use anyhow::Result;
 
 use super::{Plan, Sample};
+use crate::medium::SharedAir;
 use crate::radio::{Hwsim, Setup};
 use crate::{Builder, FlowReport, Lab, NodeId, Router, Topology};
 
@@ -21,6 +22,7 @@ pub struct Trial<'a> {
     pub seed: u64,
     /// Seeded with `seed`.
     pub random: fastrand::Rng,
+    pub(super) air: Option<manetd_air::Settings>,
     pub(super) samples: BTreeMap<&'static str, Sample>,
     pub(super) skipped: Option<String>,
     pub(super) notes: String,
@@ -32,6 +34,9 @@ impl Trial<'_> {
     /// A lab for `router`, on the medium that the plan asks for.
     pub fn lab(&self, topology: Topology, router: &Router) -> Result<Builder> {
         let lab = Lab::builder(topology);
+        if let Some(settings) = self.air {
+            return Ok(lab.medium(SharedAir::new(settings, self.seed)));
+        }
         Ok(match router {
             _ if !self.plan.radio => lab,
             Router::Mesh => lab.medium(Hwsim::new(Setup::Mesh)?),
@@ -87,6 +92,17 @@ impl Trial<'_> {
             });
             work(trial, lab)
         })
+    }
+
+    /// As [`Trial::in_lab`], on shared air.
+    pub fn on_air(
+        &mut self,
+        settings: manetd_air::Settings,
+        topology: Topology,
+        work: impl FnOnce(&mut Self, &Lab) -> Result<()>,
+    ) -> Result<()> {
+        self.air = Some(settings);
+        self.in_lab(topology, work)
     }
 
     /// Records the figure called `name`.

@@ -9,7 +9,7 @@ use std::fmt::Write;
 use anyhow::{Context, Result};
 use serde_json::Value;
 
-use super::{Count, Counters, Medium, Sent};
+use super::{Count, Counters, Medium};
 use crate::netns::Netns;
 use crate::node::{INTERFACE, Node};
 use crate::process::{run, run_with_input};
@@ -183,10 +183,7 @@ fn loss_chain(link: &Link) -> (String, String) {
 
 fn parse_counters(listing: &Value, nodes: usize) -> Option<Counters> {
     let port = |name: &Value| name.as_str()?.strip_prefix('p')?.parse::<NodeId>().ok();
-    let mut counters = Counters {
-        sent: vec![Sent::default(); nodes],
-        ..Counters::default()
-    };
+    let mut counters = Counters::new(nodes);
     for set in listing["nftables"].as_array()?.iter().map(|o| &o["set"]) {
         for element in set["elem"].as_array().into_iter().flatten() {
             let (key, counter) = (&element["elem"]["val"], &element["elem"]["counter"]);

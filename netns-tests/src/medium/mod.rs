@@ -1,12 +1,18 @@
 //! The air between the nodes.
 
 mod bridge;
+mod packet;
+mod shared_air;
 
 use std::collections::BTreeMap;
 use std::ops::{Add, Sub};
+use std::time::Duration;
 
 use anyhow::Result;
 pub use bridge::Bridge;
+use manetd_air::Airtime;
+pub(crate) use packet::{Kind, typed};
+pub use shared_air::{STRONG_DBM, SharedAir};
 
 use crate::node::Node;
 use crate::topology::{Change, NodeId};
@@ -24,6 +30,11 @@ pub trait Medium: Send {
 
     /// Applies all of `changes` at one instant. No direction appears twice.
     fn apply(&mut self, changes: &[Change]) -> Result<()>;
+
+    /// Whether a link's signal decides how fast it is.
+    fn has_rates(&self) -> bool {
+        false
+    }
 
     /// What has crossed the medium since it was attached.
     fn counters(&mut self) -> Result<Counters>;
@@ -85,9 +96,43 @@ pub struct Counters {
     pub sent: Vec<Sent>,
     /// For each sender and receiver, the data (other UDP, and TCP) that got across.
     pub data: BTreeMap<(NodeId, NodeId), Count>,
+    /// On [`SharedAir`], the time spent transmitting.
+    pub airtime: Airtime,
+    /// On [`SharedAir`], for how long a busy machine has held the channel up.
+    pub stalled: Duration,
+}
+
+impl Count {
+    fn add_packet(&mut self, length: usize) {
+        self.packets += 1;
+        self.bytes += length as u64;
+    }
 }
 
 impl Counters {
+    pub(crate) fn new(nodes: usize) -> Self {
+        Self {
+            sent: vec![Sent::default(); nodes],
+            ..Self::default()
+        }
+    }
+
+    pub(crate) fn count_sent(&mut self, from: NodeId, kind: Kind, length: usize) {
+        let sent = &mut self.sent[from];
+        match kind {
+            Kind::Routing => sent.routing.add_packet(length),
+            Kind::Echo => sent.echo.add_packet(length),
+            Kind::Resolution => sent.resolution.add_packet(length),
+            Kind::Data => {}
+        }
+    }
+
+    pub(crate) fn count_received(&mut self, from: NodeId, to: NodeId, kind: Kind, length: usize) {
+        if kind == Kind::Data {
+            self.data.entry((from, to)).or_default().add_packet(length);
+        }
+    }
+
     /// What was counted between `earlier` and this reading.
     pub fn since(&self, earlier: &Self) -> Self {
         let sent = self.sent.iter().zip(&earlier.sent).map(|(now, then)| Sent {
@@ -100,6 +145,8 @@ impl Counters {
         Self {
             sent: sent.collect(),
             data: data.filter(|(_, count)| count.packets > 0).collect(),
+            airtime: self.airtime.since(&earlier.airtime),
+            stalled: self.stalled - earlier.stalled,
         }
     }
 

@@ -10,8 +10,8 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use anyhow::{Context, Result};
 use manetd::genl::{Attributes, Family, View};
 
-use super::frame::{self, Kind};
-use crate::medium::{Count, Counters};
+use super::frame;
+use crate::medium::Counters;
 use crate::topology::{Link, NodeId};
 
 // From the kernel's mac80211_hwsim.h.
@@ -148,27 +148,12 @@ impl Air {
             .bytes(ATTR_COOKIE, sent.bytes(ATTR_COOKIE)?);
         answers.push((CMD_TX_INFO_FRAME, outcome));
         if let Some((kind, length)) = packet {
-            self.count(from, &receivers, kind, length);
-        }
-        Some(answers)
-    }
-
-    fn count(&mut self, from: NodeId, receivers: &[(NodeId, Link)], kind: Kind, length: usize) {
-        let add = |count: &mut Count| {
-            count.packets += 1;
-            count.bytes += length as u64;
-        };
-        let Counters { sent, data } = &mut self.counters;
-        match kind {
-            Kind::Routing => add(&mut sent[from].routing),
-            Kind::Echo => add(&mut sent[from].echo),
-            Kind::Resolution => add(&mut sent[from].resolution),
-            Kind::Data => {
-                for &(to, _) in receivers {
-                    add(data.entry((from, to)).or_default());
-                }
+            self.counters.count_sent(from, kind, length);
+            for &(to, _) in &receivers {
+                self.counters.count_received(from, to, kind, length);
             }
         }
+        Some(answers)
     }
 }
 

@@ -75,12 +75,16 @@ fn run_in_guest(inputs: &[PathBuf], output: Option<&Path>) -> Result<i32> {
         "the guest is for x86-64 only: install this kernel's mac80211_hwsim module"
     );
     let kernel = Kernel::fetch()?;
+    run(Command::new("qemu-system-x86_64").arg("--version"))
+        .context("cannot start QEMU: `make deps` installs what the lab uses")?;
     let folder = tempfile::tempdir()?;
     let [initramfs, status, written] =
         ["files", "status", "written"].map(|name| folder.path().join(name));
     pack(&kernel, &job(output)?, inputs, &initramfs)?;
 
-    let mut qemu = Command::new("qemu-system-x86_64");
+    // Its clock is its own, so it can give way to everything else.
+    let mut qemu = Command::new("chrt");
+    qemu.args(["--idle", "0", "qemu-system-x86_64"]);
     qemu.args("-nodefaults -display none -nic none -no-reboot -m 1536".split(' '));
     // The guest's clock advances a nanosecond for each instruction, and jumps over idle time. So
     // it is one processor of about 1 GHz, however slow or busy the host is.
@@ -95,8 +99,7 @@ fn run_in_guest(inputs: &[PathBuf], output: Option<&Path>) -> Result<i32> {
     qemu.stdin(Stdio::null()).stderr(Stdio::piped());
     // SAFETY: between fork and exec the closure makes one system call.
     unsafe { qemu.pre_exec(|| Ok(set_pdeathsig(Signal::SIGKILL)?)) };
-    let qemu = qemu.spawn();
-    let mut qemu = qemu.context("cannot start QEMU: `make deps` installs what the lab uses")?;
+    let mut qemu = qemu.spawn().context("cannot start chrt")?;
     let mut console = qemu.stderr.take().context("QEMU has no console")?;
     let relay = std::thread::spawn(move || std::io::copy(&mut console, &mut std::io::stderr()));
     let ended = wait_for("the guest to finish", LIMIT, || Ok(qemu.try_wait()?));

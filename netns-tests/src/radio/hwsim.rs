@@ -97,8 +97,7 @@ impl Hwsim {
         let air = shared.air.clone();
         std::thread::spawn(move || {
             // Real air doesn't wait its turn behind the daemons.
-            // SAFETY: the call takes no pointers, and changes this thread alone.
-            unsafe { nix::libc::setpriority(nix::libc::PRIO_PROCESS, 0, -15) };
+            crate::process::raise_thread_priority();
             if let Err(error) = air::serve(&mut socket, &air) {
                 lock(&air).failure = Some(format!("{error:#}"));
             }

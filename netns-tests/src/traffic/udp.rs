@@ -43,6 +43,14 @@ pub struct FlowSpec {
 }
 
 impl FlowSpec {
+    /// One direction of a call: each 20 ms, that much G.711 in RTP.
+    pub fn call(source: NodeId, sink: NodeId) -> Self {
+        Self {
+            bytes: 172,
+            ..Self::new(source, sink, 50.0)
+        }
+    }
+
     /// `rate` packets of 512 bytes a second, from now until the flow is finished.
     pub fn new(source: NodeId, sink: NodeId, rate: f64) -> Self {
         Self {
@@ -200,8 +208,7 @@ struct Worker {
 impl Worker {
     fn run(self) -> Result<()> {
         // A sender that waits for the CPU makes a gap that no router caused.
-        // SAFETY: the call takes only numbers. On Linux it changes the calling thread alone.
-        unsafe { nix::libc::setpriority(nix::libc::PRIO_PROCESS, 0, -15) };
+        crate::process::raise_thread_priority();
         let mut payload = vec![0; self.spec.bytes];
         let (mut next, mut last_sent) = (0, Duration::ZERO);
         loop {

@@ -33,6 +33,10 @@ fn on_radios(topology: Topology, setup: Setup) -> anyhow::Result<(Builder, Radio
 }
 
 fn main() -> anyhow::Result<ExitCode> {
+    if std::env::var_os("RADIO_TESTS_APART").is_some() {
+        println!("skipped: the radio tests have a run of their own");
+        return Ok(ExitCode::SUCCESS);
+    }
     let mut arguments = Arguments::from_args();
     // Some tests change what is the whole kernel's, such as its regulatory domain.
     arguments.test_threads = Some(1);

@@ -6,12 +6,14 @@ mod faults;
 mod lossy;
 mod networks;
 mod radio;
+mod shared_air;
 
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
 pub use self::radio::RADIO_SCENARIOS;
+pub use self::shared_air::AIR_SCENARIOS;
 use super::Target::{AtLeast, AtMost};
 use super::Unit::{Count, Megabytes, Milliseconds, Percent, Seconds};
 use super::{Figure, Load, Scenario, Trial};

@@ -15,9 +15,6 @@ use crate::bench::{Figure, Load, Scenario, Trial};
 use crate::radio::fade;
 use crate::{FlowSpec, Lab, Link, Node, Router, Topology};
 
-const CALL_RATE: f64 = 50.0;
-/// 20 ms of G.711 in RTP.
-const CALL_BYTES: usize = 172;
 const CALL_PACKETS: usize = 200;
 
 /// Every radio scenario, in the order of the table.
@@ -26,7 +23,7 @@ pub static RADIO_SCENARIOS: &[Scenario] = &[
         name: "radio-cut",
         title: "Radio cut",
         load: Load::Light,
-        figures: &[gap(0.13).against("802.11s"), LOST],
+        figures: &[gap(0.13).against(1.0, "802.11s"), LOST],
         run: radio_cut,
     },
     Scenario {
@@ -119,17 +116,14 @@ fn note_processor_time(trial: &mut Trial, lab: &Lab) -> Result<()> {
 
 /// The percentage of a call's packets that arrive, and the Mbit/s of a transfer meanwhile.
 fn call_beside_tcp(lab: &Lab) -> Result<(f64, f64)> {
-    let ends = [(0, 3), (3, 0)].map(|(source, sink)| FlowSpec {
-        bytes: CALL_BYTES,
-        ..FlowSpec::new(source, sink, CALL_RATE)
-    });
+    let ends = [(0, 3), (3, 0)].map(|(source, sink)| FlowSpec::call(source, sink));
     for end in ends {
         lab.flow(end)?.wait_for_delivery(10)?;
     }
     pause(1);
     let transfer = lab.transfer(0, 3, None)?;
     let flows = ends.map(|end| lab.flow(end.count(CALL_PACKETS)));
-    std::thread::sleep(Duration::from_secs_f64(CALL_PACKETS as f64 / CALL_RATE));
+    std::thread::sleep(Duration::from_secs_f64(CALL_PACKETS as f64 / ends[0].rate));
     let bulk = transfer.finish()?;
     let reports = flows.into_iter().map(|flow| flow?.finish());
     let delivery = percent_delivered(&reports.collect::<Result<Vec<_>>>()?);

@@ -6,7 +6,9 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
-use netns_tests::bench::{self, HEADLINE, Plan, RADIO_SCENARIOS, Row, SCENARIOS, Scenario};
+use netns_tests::bench::{
+    self, AIR_SCENARIOS, HEADLINE, Plan, RADIO_SCENARIOS, Row, SCENARIOS, Scenario,
+};
 use netns_tests::{Router, program, radio};
 
 use crate::options::ManetdOptions;
@@ -20,8 +22,11 @@ pub struct BenchOptions {
     /// are then the radio ones, and the default peers 802.11s, batman-adv and babeld
     #[arg(long)]
     radio: bool,
+    /// Run the scenarios on shared air, one at a time, beside static routes and babeld
+    #[arg(long, conflicts_with = "radio")]
+    air: bool,
     /// Routers to run them on; `static` is one too
-    #[arg(long, value_delimiter = ',', value_parser = Router::parse, default_value = "manetd,babeld,babeld-tuned,bird", default_value_if("radio", "true", "manetd,802.11s,batman-adv,babeld"))]
+    #[arg(long, value_delimiter = ',', value_parser = Router::parse, default_value = "manetd,babeld,babeld-tuned,bird", default_value_if("radio", "true", "manetd,802.11s,batman-adv,babeld"), default_value_if("air", "true", "manetd,static,babeld,babeld-tuned"))]
     router: Vec<Router>,
     /// How often to run each
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u64).range(1..=1000))]
@@ -49,7 +54,7 @@ pub struct BenchOptions {
 }
 
 fn every_scenario() -> impl Iterator<Item = &'static Scenario> {
-    SCENARIOS.iter().chain(RADIO_SCENARIOS)
+    SCENARIOS.iter().chain(AIR_SCENARIOS).chain(RADIO_SCENARIOS)
 }
 
 fn parse_scenario(name: &str) -> Result<usize> {
@@ -72,13 +77,15 @@ impl BenchOptions {
                 routers.push(router);
             }
         }
-        let needs_radio = |index: usize| index >= SCENARIOS.len();
+        let needs_radio = |index: usize| index >= SCENARIOS.len() + AIR_SCENARIOS.len();
+        let is_on_air = |index: usize| index >= SCENARIOS.len() && !needs_radio(index);
         ensure!(
             self.radio || !self.scenario.iter().copied().any(needs_radio),
             "that scenario needs radios: add --radio"
         );
         let chosen = |(index, scenario): (usize, &'static Scenario)| {
-            let by_default = self.scenario.is_empty() && needs_radio(index) == self.radio;
+            let by_default = self.scenario.is_empty()
+                && (needs_radio(index), is_on_air(index)) == (self.radio, self.air);
             (by_default || self.scenario.contains(&index)).then_some(scenario)
         };
         // Each lab holds dozens of descriptors, so the number stays bounded on large machines.

@@ -10,6 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use netns_tests::medium::SharedAir;
 use netns_tests::{Change, Lab, Link, Movement, Positions, Topology, live_labs};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -65,14 +66,31 @@ pub fn hold(name: &str, options: &UpOptions) -> Result<()> {
     let movement = moves.then(|| Movement::from_ns2_file(Path::new(&options.topology)));
     let movement = movement.transpose()?;
     let mut topology = match &movement {
-        Some(movement) => movement.topology_at(Duration::ZERO, options.range),
+        Some(movement) => movement.topology_at(Duration::ZERO, options.reach()),
         None => Topology::parse(&options.topology)?,
     };
     if let Some(loss) = options.loss {
         ensure!(!moves, "--loss can't be used with a movement file");
-        topology = topology.with_every_link(Link::lossy(loss));
+        topology = topology.map_links(|link| Link {
+            signal_dbm: link.signal_dbm,
+            ..Link::lossy(loss)
+        });
+    }
+    let has_signals = moves || options.topology.starts_with("field:");
+    if let Some(dbm) = options.shared.signal {
+        ensure!(
+            !has_signals,
+            "{} has its own signals: leave out --signal",
+            options.topology
+        );
+        topology = topology.map_links(|link| link.with_signal(dbm));
     }
     let builder = Lab::builder(topology);
+    let builder = match options.shared.settings() {
+        Some(settings) => builder.medium(SharedAir::new(settings, fastrand::u64(..))),
+        None if has_signals && !moves => anyhow::bail!("a field needs --air"),
+        None => builder,
+    };
     let builder = if options.ipv6 {
         builder.ipv6()
     } else {
@@ -102,7 +120,7 @@ pub fn hold(name: &str, options: &UpOptions) -> Result<()> {
         if let (Some(movement), Some(positions)) = (&movement, &positions) {
             let done = || ending.load(Ordering::Relaxed);
             let lab = &lab;
-            scope.spawn(move || positions.play(lab, movement, options.range, done));
+            scope.spawn(move || positions.play(lab, movement, options.reach(), done));
         }
         // A client that fails is no reason to end the lab.
         let mut clients = listener.incoming().flatten();
@@ -145,7 +163,12 @@ fn answer(lab: &Lab, request: &Request) -> Result<Value> {
         }
         Request::Link(options) => {
             let (from, to) = (lab.find(&options.from)?, lab.find(&options.to)?);
-            let changes = Change::both(from.id(), to.id(), options.link());
+            ensure!(
+                options.signal.is_none() || lab.has_rates(),
+                "--signal needs a lab that was started with --air"
+            );
+            let old = lab.topology().link(from.id(), to.id());
+            let changes = Change::both(from.id(), to.id(), options.link(old));
             lab.change(&changes[..if options.one_way { 1 } else { 2 }])?;
             Value::Null
         }
