@@ -29,7 +29,7 @@ const INQUIRIES: &[u64] = &[0, 100, 250, 450, 700, 1000, 1300, 1600];
 const JITTER: Duration = millis(20);
 /// The least time between answers about one origin, and between inquiries after a late refresh.
 const ANSWER_SPACING: Duration = millis(150);
-const OVERDUE_SPACING: Duration = seconds(2);
+const OVERDUE_SPACING: Duration = seconds(1);
 
 /// Leaves room for the headers and a seal in IPv6's least MTU.
 const DATAGRAM_BYTES: usize = 1100;
