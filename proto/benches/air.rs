@@ -36,8 +36,13 @@ fn main() -> ExitCode {
         for name in &routers {
             let manetd = |profile: Profile| Router::Manetd(profile.settings().into());
             let router = name.parse().map_or(Router::Static, manetd);
-            let runs = sim::seeds(5).map(|seed| scenarios::run(&scenario, &router, seed));
-            println!("{scenario}, {name}: {}", summary(&runs.collect::<Vec<_>>()));
+            let run = |seed| scenarios::run(&scenario, &router, seed);
+            let runs: Vec<_> = std::thread::scope(|scope| {
+                let start = |seed| scope.spawn(move || run(seed));
+                let threads: Vec<_> = sim::seeds(5).map(start).collect();
+                threads.into_iter().map(|it| it.join().unwrap()).collect()
+            });
+            println!("{scenario}, {name}: {}", summary(&runs));
         }
     }
     ExitCode::SUCCESS

@@ -56,6 +56,11 @@ fn status(status: &Status) -> String {
             table.field("cell", cell);
         }
     }
+    for it in &engine.air {
+        let [busy, own, control] = [it.busy, it.own, it.control].map(percent);
+        let text = format!("{busy} busy, {own} by this node, {control} by its daemon");
+        table.field("air", format!("{}: {text}", it.interface));
+    }
     keys(&mut table, &status.authentication);
     for group in &status.multicast.groups {
         table.field("multicast", group);
@@ -174,7 +179,7 @@ fn neighbors(neighbors: &[NeighborReport]) -> String {
 
 pub(super) fn neighbor_table(neighbors: &[NeighborReport]) -> Table {
     let mut table = Table::titled(
-        "ADDRESS,NODE,IFACE,STATE,SIGNAL,LOSS IN/OUT/DATA,RTT,COST,DISTANCE,LIFETIME,CHARGE,HEARD,EVIDENCE",
+        "ADDRESS,NODE,IFACE,STATE,SIGNAL,RATE,LOSS IN/OUT/DATA,RTT,COST,DISTANCE,LIFETIME,CHARGE,HEARD,EVIDENCE",
     );
     for it in neighbors {
         let mut notes = it.evidence.join(",");
@@ -191,6 +196,7 @@ pub(super) fn neighbor_table(neighbors: &[NeighborReport]) -> Table {
             it.interface.clone(),
             word(it.state),
             signal(it.signal_dbm),
+            or_dash(it.bitrate_mbps.map(|rate| format!("{rate:.1}Mb/s"))),
             losses.map(|loss| format!("{:.0}%", loss * 100.0)).join("/"),
             or_dash(it.rtt_ms.map(|rtt| format!("{rtt:.1}ms"))),
             format!("{:.2}", it.cost),

@@ -136,6 +136,10 @@ fn every_command_gives_the_fields_and_metrics_that_it_did() {
             let flow = lab.flow(FlowSpec::new(0, 2, 50.0)).unwrap();
             flow.wait_for_delivery(50).unwrap();
             wait_for_subnets(&lab, 0);
+            wait_until("the source to advertise a label", || {
+                Ok(lab.node(0).manetctl_json("routes")?[0]["rank"].is_number())
+            })
+            .unwrap();
             (flow, lab)
         };
         let promised = fields(&call(&[0, 1, 2]).1, &release);

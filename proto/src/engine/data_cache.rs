@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::IpAddr;
 use std::time::Duration;
 
-use crate::engine::context::{Context, Timer};
+use crate::engine::context::{Context, Expense, Timer};
 use crate::engine::link::Serial;
 use crate::engine::rib::BreakPoint;
 use crate::engine::{Link, Packet};
@@ -15,6 +15,9 @@ use crate::util::RateLimit;
 const MAX_RESENDS: u8 = 5;
 /// How many re-sent packets may be waiting for the host to report them.
 const MAX_IN_FLIGHT: usize = 4096;
+const PACKETS_PER_RESEND: u32 = 50;
+/// A payload up to this size is most likely a call's, whose sender won't send it again.
+pub const SMALL: u32 = 300;
 const SWEEP: Duration = millis(250);
 
 /// The first packet that may have been lost.
@@ -60,6 +63,8 @@ pub struct DataCache {
     in_flight: BTreeMap<u32, (u8, Instant)>,
     /// The rate at which single packets are sent again on a working link.
     singles: RateLimit<200, 100>,
+    /// Packets sent, less those that have paid for one to be sent again on full air.
+    earned: u32,
 }
 
 impl DataCache {
@@ -92,6 +97,7 @@ impl DataCache {
             taken: false,
             missing: false,
         };
+        self.earned = (self.earned + 1).min(PACKETS_PER_RESEND * 8);
         self.bytes += entry.size();
         self.entries.push_back(entry);
         self.evict(cx);
@@ -153,10 +159,22 @@ impl DataCache {
     }
 
     /// Notes that a working link has lost a packet, and takes it out if it is to be sent again.
-    pub fn take_missing(&mut self, cx: &Context, serial: Serial) -> Option<Packet> {
+    /// Loss in a full queue is how senders learn to slow down, so there, and on full air, only a few
+    /// small packets are.
+    pub fn take_missing(
+        &mut self,
+        cx: &Context,
+        serial: Serial,
+        congested: bool,
+    ) -> Option<Packet> {
         let found = self.entries.binary_search_by_key(&serial, |it| it.serial);
         let index = found.ok()?;
-        self.entries[index].missing = true;
+        let entry = &mut self.entries[index];
+        entry.missing |= !congested;
+        if congested || !cx.affords(Expense::Resend) {
+            let left = self.earned.checked_sub(PACKETS_PER_RESEND);
+            self.earned = left.filter(|_| entry.packet.payload <= SMALL)?;
+        }
         (cx.settings.resend_missing && self.singles.take(cx.now))
             .then(|| self.take(index, cx.now))?
     }

@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::time::Duration;
 
+use super::context::{Context, Expense};
 use super::core::Core;
-use super::data_cache::Since;
+use super::data_cache::{SMALL, Since};
 use super::link::{LinkEvent, Outage};
 use super::rib::{BreakPoint, Cause};
 use super::{Action, Engine, Link, Notice, Packet};
@@ -14,6 +15,28 @@ use crate::wire::{Receipt, Resend, RouteError};
 
 /// What a route error's own way may have taken, besides its link's timeout.
 const JOURNEY: Duration = millis(10);
+
+/// The most air that one break's packets take when they are sent again on busy air.
+const RESENT_AIRTIME: Duration = millis(20);
+
+/// Those of some lost packets that won't feed a queue. The small ones are kept: they are mostly a
+/// call's, whose sender won't send them again.
+fn affordable(cx: &Context, link: Link, mut packets: Vec<Packet>) -> Vec<Packet> {
+    if cx.affords(Expense::Resend) || !cx.is_dear() {
+        return packets;
+    }
+    let mut sizes: Vec<_> = packets.iter().map(|it| it.payload).collect();
+    sizes.sort_unstable();
+    let mut airtime = Duration::ZERO;
+    let too_large = sizes.into_iter().find(|&size| {
+        airtime += cx.radios.with(link.interface, |it| {
+            it.speed.unicast_time(size as usize, None)
+        });
+        airtime > RESENT_AIRTIME
+    });
+    packets.retain(|it| too_large.is_none_or(|size| it.payload < size || it.payload <= SMALL));
+    packets
+}
 
 impl Engine {
     pub(super) fn react(&mut self, events: impl IntoIterator<Item = LinkEvent>) {
@@ -29,9 +52,12 @@ impl Engine {
                     }
                 }
                 LinkEvent::Reconfirmed(link) => self.discovery.admission.drop_held(link),
-                LinkEvent::Missing(serials) => {
+                LinkEvent::Missing { serials, congested } => {
                     for serial in serials {
-                        let packet = self.core.cache.take_missing(&self.core.cx, serial);
+                        let packet = self
+                            .core
+                            .cache
+                            .take_missing(&self.core.cx, serial, congested);
                         self.resend(packet);
                     }
                 }
@@ -114,6 +140,7 @@ impl Engine {
         }
         let lost = since.map(|since| core.cache.take_since(cx, destination, link, since));
         let (point, packets) = lost.unwrap_or_default();
+        let packets = affordable(cx, link, packets);
         let was_kept = rib.break_path(cx, links, destination, link, point, cause);
         self.resend(packets);
         if was_kept {

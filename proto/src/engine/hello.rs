@@ -10,6 +10,7 @@ impl Engine {
     /// Says hello at once, so that neighbours learn of a start and drop paths through the last run.
     pub(super) fn announce(&mut self) {
         self.core.cx.restart_hellos();
+        self.core.cx.repeat_hellos();
         self.send_hello();
     }
 
@@ -18,6 +19,9 @@ impl Engine {
         let Core { cx, links, .. } = &mut self.core;
         let interval = cx.schedule_hello();
         links.send_hello(cx, &own_offer(cx), &adverts, interval);
+        for interface in cx.interfaces() {
+            links.survey(cx, interface);
+        }
     }
 
     pub(super) fn on_hello(&mut self, from: Link, hello: Hello) {

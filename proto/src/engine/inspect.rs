@@ -41,6 +41,15 @@ impl Engine {
     pub fn status(&self, now: Instant) -> Status {
         let Core { cx, links, rib, .. } = &self.core;
         let fix = cx.motion().map(|motion| motion.fix());
+        let radios = cx.interfaces().filter(|&it| !cx.addresses.is_cable(it));
+        let air = |interface| {
+            cx.radios.with(interface, |radio| AirReport {
+                interface: self.interface_name(interface),
+                busy: round(radio.budget.busy(now)),
+                own: round(radio.budget.own_share(now)),
+                control: round(radio.budget.control_share(now)),
+            })
+        };
         Status {
             address: cx.address,
             metric: cx.settings.metric,
@@ -57,6 +66,7 @@ impl Engine {
             waiting_packets: self.discovery.searches.waiting_packets(),
             cached_bytes: self.core.cache.bytes(),
             counters: cx.counters.clone(),
+            air: radios.map(air).collect(),
         }
     }
 
@@ -70,12 +80,12 @@ impl Engine {
             NeighborReport {
                 address: link.address,
                 node: neighbor.node,
-                interface: self.interface_name(link),
+                interface: self.interface_name(link.interface),
                 state: neighbor.state,
                 plain_aodv: neighbor.is_legacy(),
                 avoided: self.why_avoided(neighbor, now),
                 signal_dbm: estimate.signal().map(|signal| signal.0),
-                bitrate_mbps: estimate.bitrate_kbps.map(|it| round(f64::from(it) / 1e3)),
+                bitrate_mbps: estimate.kbps().map(|it| round(f64::from(it) / 1e3)),
                 loss_in: round(estimate.loss_in(now)),
                 loss_out: round(estimate.loss_out(now)),
                 data_loss: round(estimate.data_loss(now)),
@@ -130,9 +140,9 @@ impl Engine {
         Some(format!("packets for {destination} vanish at or after it"))
     }
 
-    fn interface_name(&self, link: Link) -> String {
+    fn interface_name(&self, interface: InterfaceId) -> String {
         let all = &self.core.cx.addresses.interfaces;
-        let interface = all.get(usize::from(link.interface.0));
+        let interface = all.get(usize::from(interface.0));
         interface.map_or_else(String::new, |it| it.name.clone())
     }
 
@@ -149,7 +159,7 @@ impl Engine {
         };
         PathReport {
             next_hop: path.link().address,
-            interface: self.interface_name(path.link()),
+            interface: self.interface_name(path.link().interface),
             state,
             reason: self.reason(route, one, all, now).to_owned(),
             kind: path.kind,

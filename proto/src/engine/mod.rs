@@ -100,15 +100,15 @@ impl Engine {
         self.core.cx.radios = other.core.cx.radios.share();
     }
 
-    /// Counts a frame of another protocol against its radio's airtime.
-    pub fn count_frame(&mut self, now: Instant, interface: InterfaceId, bytes: usize) {
+    /// Pays for another protocol's datagram from its radio's budget.
+    pub(crate) fn pay(&mut self, now: Instant, to: Recipient, bytes: usize) {
         self.advance_to(now);
-        self.core.cx.count_frame(interface, bytes);
+        self.core.cx.pay(to, bytes);
     }
 
     /// Takes a control message.
     pub fn receive(&mut self, now: Instant, datagram: Datagram<'_>) -> Result<(), Rejected> {
-        self.count_frame(now, datagram.from.interface, datagram.bytes.len());
+        self.advance_to(now);
         let outcome = self.dispatch(datagram);
         match outcome {
             Ok(()) => self.core.cx.counters.messages_received += 1,
@@ -151,7 +151,7 @@ impl Engine {
             Message::Check(check) => discovery.on_check(core, from, ttl, check),
             Message::Reply(reply) => discovery.on_reply(core, from, reply),
             Message::ReplyAck(id) => discovery.replies.on_ack(from, id),
-            Message::Probe(nonce) => core.links.on_probe(&mut core.cx, from, nonce),
+            Message::Probe(probe) => core.links.on_probe(&mut core.cx, from, probe),
             Message::Error(error) => self.on_route_error(from, error),
             Message::Receipt(receipt) => self.on_receipt(from, &receipt),
             Message::Hello(hello) => self.on_hello(from, hello),
@@ -236,6 +236,7 @@ impl Engine {
                 let event = links.link_due(cx, link);
                 self.react(event);
             }
+            Timer::Gauge => links.gauge_due(cx),
             Timer::Route(destination) => self.route_due(destination),
             Timer::Search(destination) => discovery.search_due(core, destination),
             Timer::Request(key) => discovery.request_due(core, key),

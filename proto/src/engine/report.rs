@@ -41,6 +41,23 @@ pub struct Status {
     pub cached_bytes: usize,
     /// Totals since the start.
     pub counters: Counters,
+    /// The use of each radio's channel.
+    #[serde(default)]
+    pub air: Vec<AirReport>,
+}
+
+/// One radio's channel. Shares are of the last second's time, 0 to 1, and are estimates.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct AirReport {
+    /// The radio's name.
+    pub interface: String,
+    /// The share that this node and its neighbours take.
+    pub busy: f32,
+    /// The share that this node takes, with data and all else.
+    pub own: f32,
+    /// The share that this node's daemon takes.
+    pub control: f32,
 }
 
 /// Totals since the start.
@@ -115,7 +132,7 @@ pub struct NeighborReport {
     pub avoided: Option<String>,
     /// The strength of its frames.
     pub signal_dbm: Option<i8>,
-    /// The rate at which frames are sent to it.
+    /// The rate at which frames are sent to it, as the driver or timed probes show it.
     pub bitrate_mbps: Option<f32>,
     /// The share of its broadcasts that don't arrive here, 0 to 1.
     pub loss_in: f32,

@@ -116,6 +116,13 @@ settings! {
     queue_bytes: usize = 1 << 20, from 1 << 16, to 1 << 26;
 }
 
+impl Settings {
+    /// Rates give the cost of a link, and what receipts and the like cost on it.
+    pub(super) fn times_links(&self) -> bool {
+        self.metric == Metric::Airtime || self.keep_alive || self.receipts
+    }
+}
+
 impl Default for Settings {
     fn default() -> Self {
         Profile::Default.settings()

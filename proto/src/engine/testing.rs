@@ -34,6 +34,7 @@ pub fn sender(boot: u32) -> Sender {
         wants_receipts: true,
         leaving: false,
         broadcast: None,
+        share: None,
         node: None,
         position: None,
         charge: None,
@@ -112,7 +113,7 @@ pub fn confirmed(cx: &mut Context, neighbors: &[u8]) -> Links {
         links.begin_run(cx, link, Some(sender(1)));
         links.heard(cx, link, Some(sender(1)));
         links.confirm(cx, link);
-        let [Message::Probe(nonce)] = sent(cx)[..] else {
+        let [Message::Probe(crate::wire::Probe { nonce, .. })] = sent(cx)[..] else {
             panic!("no probe was sent")
         };
         assert!(links.on_echo(cx, link, Echo { nonce, loss: 0 }).is_some());

@@ -48,7 +48,6 @@ impl Engine {
         let (destination, fingerprint) = (packet.destination, packet.fingerprint);
         cx.note_activity();
         rib.count_load(cx);
-        cx.count_frame(to.interface, packet.payload as usize);
         let serial = core.cache.next_serial();
         let works = links.data_sent(cx, to, serial, &packet);
         if rib.get(destination).is_none() {
@@ -81,8 +80,10 @@ impl Engine {
         let (Core { cx, links, rib, .. }, destination) = (&mut self.core, packet.destination);
         cx.note_activity();
         if let Some(link) = from {
-            cx.count_frame(link.interface, packet.payload as usize);
             links.data_received(cx, link, packet);
+            if cx.settings.keep_alive && links.is_dear(link) && cx.is_peer(packet.source) {
+                rib.note_counterflow(cx, link, packet);
+            }
         }
         if fate == Fate::Ends {
             self.discovery.audits.arrivals.note(packet, cx.now);

@@ -16,22 +16,38 @@ const TRIES: i32 = 4;
 const PRIOR: (f64, f64) = (0.05, 3.0);
 /// Hops that a path may grow by to avoid losing all packets; 2.5% of them is worth one.
 const LOSS_WEIGHT: f64 = 40.0;
-/// A radio at this rate or above makes a clean hop cost 1.
-const REFERENCE_KBPS: f64 = 6000.0;
+/// A link at this rate or above makes a clean hop cost 1.
+pub(crate) const FAST_KBPS: u32 = 22_000;
+/// The hops that a link costs more for each multiple of that rate's time which its frames take.
+/// A slow link has little margin, so it also needs more tries and suffers more from other senders.
+const SLOWNESS_WEIGHT: f64 = 3.0;
+/// How many times slower than that an untimed link is taken to be, if it is heard well and if not.
+const UNTIMED: (f64, f64) = (1.8, 6.0);
 /// What a cable costs, as a share of a radio hop. It takes nobody's air, but it is still a hop.
 const CABLE: f64 = 0.25;
 const MAX_LOSS: f64 = 0.97;
-/// What a frame and its answer hold besides the payload, and the most payload in one frame.
-const EXCHANGE_BYTES: u32 = 160;
-const FRAME_PAYLOAD: u32 = 1200;
-/// So many of the last eight round trips must outrun a reported bitrate to disprove it.
-const OUTRUN: u32 = 6;
+
+/// What a link's radio says of its rate.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum RatePrior {
+    /// It is as fast as any, until it is timed.
+    #[default]
+    Fast,
+    /// Links differ here, and those that are timed last, or never, are mostly the weak ones.
+    Slow,
+    /// Links can hardly differ here, so a difference in their times is noise.
+    Uniform,
+}
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct LinkEstimate {
     pub cable: bool,
     /// The neighbour's broadcasts.
     inbound: Loss<40>,
+    /// A bit for each of the last of them, the newest lowest, that is set if it was heard.
+    heard: u8,
+    /// Most of them have arrived, which they don't over the weakest links.
+    pub is_heard_well: bool,
     /// Our broadcasts, as the neighbour last reported.
     reported: Option<(f64, Instant)>,
     /// Single tries of our unicast frames, from the driver.
@@ -44,28 +60,34 @@ pub(crate) struct LinkEstimate {
     signal: Option<Trend>,
     /// Never zero.
     pub bitrate_kbps: Option<u32>,
-    /// The last round trips; a set bit took less than half the time that the bitrate needs.
-    outran: u8,
-    timed: u32,
-    /// Unicast frames, of which the driver may or may not count the tries.
-    frames: Loss<200>,
-    /// The highest bitrate of any of the radio's links.
+    /// As probes have shown it. Never zero.
+    pub timed_kbps: Option<u32>,
+    /// The highest rate of any of the radio's links.
     pub best_kbps: Option<u32>,
+    pub prior: RatePrior,
 }
 
 impl LinkEstimate {
-    /// A broadcast arrived, after `missed` that didn't.
-    pub fn broadcast_heard(&mut self, missed: u16, now: Instant) {
-        let missed = f64::from(missed);
-        self.inbound.add(missed, missed + 1.0, now);
+    /// A broadcast arrived, after `missed` that didn't. The share of them that the traffic on the
+    /// air would make collide says nothing of the link, and flows must not flee from it.
+    pub fn broadcast_heard(&mut self, missed: u16, colliding: f64, now: Instant) {
+        self.heard = self.heard.checked_shl(u32::from(missed) + 1).unwrap_or(0) | 1;
+        let (of_five, of_eight) = ((self.heard & 0x1f).count_ones(), self.heard.count_ones());
+        self.is_heard_well = match colliding < 0.8 {
+            true => of_five >= 4 || (self.is_heard_well && of_eight >= 4),
+            false => of_eight >= 6 || self.is_heard_well,
+        };
+        let (missed, sent) = (f64::from(missed), f64::from(missed) + 1.0);
+        self.inbound.add(missed - colliding * sent, sent, now);
+    }
+
+    /// How many of the neighbour's last eight broadcasts were heard.
+    pub fn lately_heard(&self) -> u32 {
+        self.heard.count_ones()
     }
 
     pub fn loss_reported(&mut self, loss: f64, now: Instant) {
         self.reported = Some((loss, now));
-    }
-
-    pub fn frames_counted(&mut self, frames: u32, now: Instant) {
-        self.frames.add(0.0, f64::from(frames), now);
     }
 
     pub fn tries_counted(&mut self, failed: u32, total: u32, now: Instant) {
@@ -92,26 +114,24 @@ impl LinkEstimate {
         }
     }
 
-    /// A frame with `payload` bytes was answered after `sample`.
-    pub fn round_trip_timed(&mut self, sample: Duration, payload: u32) {
+    pub fn round_trip_timed(&mut self, sample: Duration) {
         self.round_trip.add(sample);
-        if let Some(kbps) = self.bitrate_kbps.filter(|_| payload > 0) {
-            self.timed = self.timed.saturating_add(1);
-            let bits = f64::from((payload.min(FRAME_PAYLOAD) + EXCHANGE_BYTES) * 8);
-            let needed = bits / 1e3 / f64::from(kbps);
-            self.outran = self.outran << 1 | u8::from(sample.as_secs_f64() < needed / 2.0);
-        }
     }
 
-    /// Whether frames cross sooner than the reported bitrate allows. Firmware that picks rates
-    /// by itself may report the lowest for ever.
-    pub fn has_outrun_bitrate(&self) -> bool {
-        self.outran.count_ones() >= OUTRUN
+    /// Either figure errs on the low side: a probe may have waited, rate control starts low, and
+    /// firmware that picks rates by itself may report the lowest for ever.
+    pub fn kbps(&self) -> Option<u32> {
+        self.bitrate_kbps.max(self.timed_kbps)
     }
 
-    /// Whether enough frames have been timed, and took as long as the reported bitrate says.
+    /// The same, once probes have checked what the driver says.
+    pub fn known_kbps(&self) -> Option<u32> {
+        self.timed_kbps.and(self.kbps())
+    }
+
+    /// Whether probes have taken about as long as the reported bitrate says.
     pub fn bears_out_bitrate(&self) -> bool {
-        self.timed >= u8::BITS && !self.has_outrun_bitrate()
+        (self.timed_kbps.zip(self.bitrate_kbps)).is_some_and(|(timed, told)| timed / 2 < told)
     }
 
     pub fn signal_read(&mut self, signal: Dbm, now: Instant) {
@@ -131,6 +151,11 @@ impl LinkEstimate {
 
     pub fn round_trip(&self) -> Option<Duration> {
         self.round_trip.median
+    }
+
+    /// The longest of the last few round trips.
+    pub fn longest_round_trip(&self) -> Duration {
+        self.round_trip.longest()
     }
 
     /// The round trip under the longest queue that has lately stood on the link.
@@ -201,19 +226,33 @@ impl LinkEstimate {
         self.measures_with(loss, loss.powi(TRIES) + self.data_loss(now) / 4.0, now)
     }
 
+    /// What sending a frame once costs, in clean hops.
+    fn one_try(&self) -> f64 {
+        // Against what the radio can do, so that the penalties weigh the same on a slow one.
+        let reference = FAST_KBPS.min(self.best_kbps.map_or(u32::MAX, |it| it - it / 8));
+        let slowness = match (self.prior, self.known_kbps()) {
+            (RatePrior::Uniform, _) | (RatePrior::Fast, None) => 1.0,
+            (_, Some(kbps)) => f64::from(reference) / f64::from(kbps),
+            (RatePrior::Slow, None) if self.is_heard_well => UNTIMED.0,
+            (RatePrior::Slow, None) => UNTIMED.1,
+        };
+        match self.cable {
+            true => CABLE,
+            false => 1.0 + SLOWNESS_WEIGHT * (slowness - 1.0).max(0.0),
+        }
+    }
+
+    /// Whether its rate makes it better than two hops, or may well.
+    pub fn may_be_fast(&self) -> bool {
+        match self.timed_kbps {
+            Some(_) => self.one_try() < 2.3,
+            None => self.is_heard_well,
+        }
+    }
+
     fn measures_with(&self, try_loss: f64, data_loss: f64, now: Instant) -> Measures {
         let signal = self.signal.filter(|trend| trend.is_current(now));
-        // Half of a frame's time on the air doesn't depend on the rate. Rate control starts low
-        // on links that have carried nothing, so a rate counts only once frames were counted.
-        let is_settled = self.frames.samples(now).1 >= 50.0 && !self.has_outrun_bitrate();
-        let rate = self.bitrate_kbps.filter(|_| is_settled);
-        // Against what the radio can do, or on a slow one every flow would flee to untried links.
-        let reference = REFERENCE_KBPS.min(self.best_kbps.map_or(f64::MAX, f64::from));
-        let slowness = rate.map_or(1.0, |kbps| reference / f64::from(kbps));
-        let one_try = match self.cable {
-            true => CABLE,
-            false => (1.0 + slowness.max(1.0)) / 2.0,
-        };
+        let one_try = self.one_try();
         let airtime = one_try / (1.0 - try_loss);
         let losing = -LOSS_WEIGHT * (1.0 - data_loss.min(MAX_LOSS)).ln();
         let fading = signal.map_or(0.0, |trend| trend.penalty());
@@ -245,7 +284,7 @@ mod tests {
 
     fn with_broadcast_loss(missed_between: u16) -> LinkEstimate {
         let mut link = LinkEstimate::default();
-        (0..100).for_each(|_| link.broadcast_heard(missed_between, NOW));
+        (0..100).for_each(|_| link.broadcast_heard(missed_between, 0.0, NOW));
         link
     }
 

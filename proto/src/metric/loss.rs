@@ -31,7 +31,7 @@ impl<const WINDOW: u32> Loss<WINDOW> {
     /// The estimate, starting from `prior` as if it had been seen in `weight` samples.
     pub fn share(&self, prior: f64, weight: f64, now: Instant) -> f64 {
         let (lost, total) = self.samples(now);
-        (lost + prior * weight) / (total + weight)
+        (lost.max(0.0) + prior * weight) / (total + weight)
     }
 
     pub fn is_measured(&self, now: Instant) -> bool {

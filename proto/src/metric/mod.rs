@@ -10,7 +10,7 @@ mod signal;
 
 use serde::{Deserialize, Serialize};
 
-pub(crate) use link::LinkEstimate;
+pub(crate) use link::{FAST_KBPS, LinkEstimate, RatePrior};
 pub use motion::Fix;
 pub(crate) use motion::{Motion, Sighting};
 #[doc(hidden)]

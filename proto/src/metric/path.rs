@@ -44,7 +44,7 @@ pub struct Measures {
     pub outlook: Outlook,
 }
 
-/// A relay that handles this many packets a second costs half a hop more, and never more than
+/// A relay that handles this many packets a second costs a fifth of a hop more, and never more than
 /// that: load must not make flows chase each other.
 const BUSY: f64 = 500.0;
 
@@ -79,7 +79,7 @@ impl Measures {
     /// What passing through a relay adds.
     pub(crate) fn of_relay(packets_a_second: f64, last_resort: bool) -> Self {
         Self {
-            cost: Cost::from_hops((packets_a_second / BUSY).min(1.0) / 2.0),
+            cost: Cost::from_hops((packets_a_second / BUSY).min(1.0) / 5.0),
             occupancy: packets_a_second as u16,
             last_resort,
             ..Self::EMPTY

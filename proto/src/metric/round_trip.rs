@@ -40,6 +40,10 @@ impl RoundTrip {
         self.median = Some(median);
     }
 
+    pub fn longest(&self) -> Duration {
+        self.latest.into_iter().max().unwrap_or_default()
+    }
+
     pub fn is_queueing(&self) -> bool {
         self.median > Some(self.least + QUEUEING)
     }

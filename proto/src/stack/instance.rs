@@ -101,10 +101,9 @@ impl Instance {
     }
 
     pub fn send<Asker>(&mut self, now: Instant, message: Message, out: &mut Queue<Asker>) {
-        // The engine counts its own messages.
+        // The engine pays for its own messages.
         if message.protocol != Protocol::Routing {
-            self.engine
-                .count_frame(now, message.interface(), message.bytes.len());
+            self.engine.pay(now, message.to, message.bytes.len());
         }
         out.transmit(now, Transmission::Message(message), &mut self.guard);
     }

@@ -178,12 +178,6 @@ impl<Asker> Stack<Asker> {
         let Some(instance) = &mut self.instances[family] else {
             return Ok(());
         };
-        // The engine counts its own messages.
-        if protocol != Protocol::Routing {
-            instance
-                .engine
-                .count_frame(now, from.interface, bytes.len());
-        }
         match protocol {
             Protocol::Routing => instance
                 .engine

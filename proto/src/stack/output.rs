@@ -68,10 +68,14 @@ impl Message {
         }
     }
 
-    /// Whether it carries users' data. In the queue of control traffic that would hold up
-    /// receipts, and links would look dead.
-    pub fn is_data(&self) -> bool {
-        self.protocol == Protocol::Multicast && wire::multicast::Message::is_data(&self.bytes)
+    /// Whether it should queue with users' data. In the queue of control traffic, multicast data
+    /// and the many copies of a request would hold up receipts, and links would look dead.
+    pub fn can_wait(&self) -> bool {
+        match (self.protocol, self.to) {
+            (Protocol::Multicast, _) => wire::multicast::Message::is_data(&self.bytes),
+            (Protocol::Routing, Recipient::Neighbor(_)) => wire::is_request(&self.bytes),
+            _ => false,
+        }
     }
 }
 

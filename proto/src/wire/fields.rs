@@ -90,18 +90,21 @@ impl Field for Request {
 
 impl Field for Sender {
     fn write(&self, out: &mut Writer) {
-        let flags = [self.wants_receipts, self.leaving, self.broadcast.is_some()];
+        let (is_broadcast, has_share) = (self.broadcast.is_some(), self.share.is_some());
+        let flags = [self.wants_receipts, self.leaving, is_broadcast, has_share];
         out.put(&(self.boot, flags));
         out.put_each(&self.broadcast);
+        out.put_each(&self.share);
     }
 
     fn read(input: &mut Reader) -> Result<Self> {
-        let (boot, [wants_receipts, leaving, is_broadcast]) = input.get()?;
+        let (boot, [wants_receipts, leaving, is_broadcast, has_share]) = input.get()?;
         Ok(Self {
             boot,
             wants_receipts,
             leaving,
             broadcast: input.get_if(is_broadcast)?,
+            share: input.get_if(has_share)?,
             node: None,
             position: None,
             charge: None,

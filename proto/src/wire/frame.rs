@@ -42,7 +42,15 @@ impl Frame {
                 out.put(&[kind::REPLY_ACK, RESERVED]);
                 out.extension(ACKNOWLEDGED, id);
             }
-            Message::Probe(nonce) => out.put(&(kind::PROBE, RESERVED, *nonce)),
+            Message::Probe(probe) => {
+                out.put(&(kind::PROBE, RESERVED, probe.nonce));
+                out.extension(ADDRESSEE, &probe.addressee);
+                out.extension(RATE, &probe.kbps);
+                for zeros in vec![0; probe.padding.into()].chunks(u8::MAX.into()) {
+                    out.put(&[PADDING, zeros.len() as u8]);
+                    out.0.extend(zeros);
+                }
+            }
             Message::Receipt(receipt) => {
                 out.put(&kind::RECEIPT);
                 out.put(receipt);
@@ -67,7 +75,7 @@ impl Frame {
             kind::REPLY => reply_or_hello(input.get()?),
             kind::ERROR => Message::Error(input.get()?),
             kind::REPLY_ACK => input.bytes(1).map(|_| Message::ReplyAck(None))?,
-            kind::PROBE => Message::Probe(input.bytes(1).and_then(|_| input.get())?),
+            kind::PROBE => Message::Probe(Probe::small(input.bytes(1).and_then(|_| input.get())?)),
             kind::RECEIPT => Message::Receipt(input.get()?),
             other => return Err(Malformed::UnknownType(other)),
         };
@@ -148,6 +156,9 @@ fn extend(message: &mut Message, kind: u8, mut value: Reader) -> Result<()> {
             }
         }
         (ACKNOWLEDGED, ReplyAck(id)) => *id = Some(value.get()?),
+        (PADDING, Probe(it)) => it.padding = it.padding.saturating_add(value.rest.len() as u16),
+        (ADDRESSEE, Probe(probe)) => probe.addressee = Some(value.get()?),
+        (RATE, Probe(probe)) => probe.kbps = Some(value.get()?),
         (ECHO, Receipt(receipt)) => receipt.echo = Some(value.get()?),
         _ => {}
     }

@@ -28,6 +28,8 @@ pub struct Sender {
     pub leaving: bool,
     /// In a broadcast, how many it has sent on this interface: the gaps measure loss.
     pub broadcast: Option<u16>,
+    /// The 255ths of the time in which it has lately been sending on this interface.
+    pub share: Option<u8>,
     /// Its identity, if that isn't the packet's source address.
     pub node: Option<IpAddr>,
     /// Only in requests, replies and hellos, and only if the user has given the node a position.
@@ -46,8 +48,7 @@ pub enum Message {
     Error(RouteError),
     /// Names the reply that it acknowledges, unless a legacy AODV node sent it.
     ReplyAck(Option<ReplyId>),
-    /// Asks for a receipt that echoes this number.
-    Probe(u32),
+    Probe(Probe),
     Receipt(Receipt),
 }
 
@@ -55,6 +56,29 @@ impl Message {
     /// Whether it carries its sender's position and charge. The frequent, small ones don't.
     pub fn describes_sender(&self) -> bool {
         matches!(self, Self::Request(_) | Self::Reply(_) | Self::Hello(_))
+    }
+}
+
+/// Asks for a receipt that echoes its nonce.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Probe {
+    pub nonce: u32,
+    /// Bytes that only take time on the air.
+    pub padding: u16,
+    /// In a broadcast, the one node that should answer.
+    pub addressee: Option<IpAddr>,
+    /// The link's rate as the sender has timed it. Such a probe needs no answer.
+    pub kbps: Option<u32>,
+}
+
+impl Probe {
+    pub fn small(nonce: u32) -> Self {
+        Self {
+            nonce,
+            padding: 0,
+            addressee: None,
+            kbps: None,
+        }
     }
 }
 

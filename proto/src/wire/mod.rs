@@ -31,6 +31,10 @@ pub fn is_message(bytes: &[u8], family: Family) -> bool {
         || diagnostics::Message::decode(bytes, family).is_ok()
 }
 
+pub fn is_request(bytes: &[u8]) -> bool {
+    bytes.first() == Some(&kind::REQUEST)
+}
+
 /// Message types. Those from 64 are manetd's.
 mod kind {
     pub const REQUEST: u8 = 1;
@@ -63,5 +67,8 @@ mod extension {
     pub const HEADING: u8 = 78;
     pub const AUDIT: u8 = 79;
     pub const VERDICT: u8 = 80;
+    pub const PADDING: u8 = 81;
+    pub const ADDRESSEE: u8 = 82;
+    pub const RATE: u8 = 83;
     pub const FIRST_MANDATORY: u8 = 128;
 }

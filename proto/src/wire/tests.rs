@@ -167,6 +167,7 @@ fn a_hello() {
         wants_receipts: true,
         leaving: false,
         broadcast: Some(9),
+        share: None,
         node: Some(host(1)),
         position: None,
         charge: None,
@@ -209,7 +210,11 @@ fn a_route_error() {
 
 #[test]
 fn a_probe_and_its_receipt() {
-    assert_is(None, Message::Probe(0x0102_0304), "40 00 01020304");
+    assert_is(
+        None,
+        Message::Probe(Probe::small(0x0102_0304)),
+        "40 00 01020304",
+    );
     let receipt = Receipt {
         inexact: true,
         held: millis(3),
@@ -336,6 +341,7 @@ fn a_request_that_goes_round_a_void() {
         wants_receipts: false,
         leaving: true,
         broadcast: None,
+        share: None,
         node: None,
         position: Some(fix),
         charge: Some(64),

@@ -6,8 +6,9 @@ mod sim;
 
 use std::ops::RangeInclusive;
 
+use manetd_air::layout;
 use manetd_proto::engine::Profile;
-use sim::Router;
+use sim::{Net, Router, secs};
 
 fn expect(router: &Router, scenario: &str, figures: &[(&str, RangeInclusive<f64>)]) {
     for seed in sim::seeds(2) {
@@ -50,5 +51,51 @@ fn plain_aodv_carries_six_calls() {
 
 #[test]
 fn a_cut_under_a_call_loses_nothing() {
-    expect(&manetd(Profile::Default), "air-cut", &[("lost", 0.0..=0.0)]);
+    let figures = [("lost", 0.0..=0.0), ("gap", 0.0..=150.0)];
+    expect(&manetd(Profile::Default), "air-cut", &figures);
+}
+
+#[test]
+fn six_calls_lose_no_link_and_take_little_air() {
+    let run = |seed| scenarios::run("6-calls", &manetd(Profile::Default), seed);
+    let mut runs: Vec<_> = sim::seeds(3).map(run).collect();
+    runs.sort_by(|one, other| one["in time"].total_cmp(&other["in time"]));
+    // The benchmark's target is for the median.
+    assert!(runs[runs.len() / 2]["in time"] >= 99.0, "{runs:#?}");
+    for run in runs {
+        let is_calm = run["air"] <= 0.45 && run["links lost"] <= 2.0;
+        assert!(is_calm && run["in time"] >= 95.0, "{run:#?}");
+    }
+}
+
+#[test]
+fn four_calls_recover_from_an_overload() {
+    expect(&manetd(Profile::Default), "overload", &[IN_TIME]);
+}
+
+#[test]
+fn two_fast_hops_beat_one_slow_one() {
+    let figures = [("Mbit/s", 8.2..=9.5)];
+    expect(&manetd(Profile::Default), "short-cut", &figures);
+}
+
+#[test]
+fn slow_air_carries_a_trickle_from_every_node() {
+    let figures = [("delivered", 99.0..=100.0), ("in time", 90.0..=100.0)];
+    expect(&manetd(Profile::Default), "slow-air", &figures);
+}
+
+#[test]
+fn both_directions_of_a_call_come_to_take_the_same_links() {
+    for seed in sim::seeds(6) {
+        let (signals, air) = (layout::field(3), manetd_air::Settings::PLAIN);
+        let mut net = Net::on_air(&signals, air, &manetd(Profile::Default), seed);
+        net.run(secs(3));
+        let flows = [net.flow(0, 8, 50, 500), net.flow(8, 0, 50, 500)];
+        flows.into_iter().for_each(|flow| net.resize(flow, 200));
+        net.run(secs(8));
+        let [there, mut back] = flows.map(|flow| net.path_of(flow));
+        back.reverse();
+        assert_eq!((there.len(), there), (5, back), "seed {seed}");
+    }
 }

@@ -142,12 +142,15 @@ fn a_driver_that_counts_no_retries_or_few_does_not_make_a_lossy_link_look_clean(
         net.join(0, 1, Air::lossy(0.4));
         net.hosts[0].settings.receipts = false;
         net.reload(0, net.hosts[0].settings.clone());
-        for second in 0..60 {
+        // One estimate rests on 40 broadcasts, and is often a tenth off.
+        let mut mean_loss = 0.0;
+        for second in 0..195 {
             count(&mut net, link(1), 20 * second, retries_a_second * second, 0);
             net.run(secs(1));
+            mean_loss += f32::from(second >= 45) * net.neighbor(0, 1).loss_out / 150.0;
         }
         let report = net.neighbor(0, 1);
-        assert!(report.loss_out > least_loss, "{report:?}");
+        assert!(mean_loss > least_loss, "{mean_loss}, {report:?}");
         assert_eq!(
             report.evidence.contains(&"retries".into()),
             retries_a_second > 0

@@ -404,3 +404,20 @@ fn a_relay_that_returns_after_a_long_outage_is_used_at_once() {
         );
     }
 }
+
+#[test]
+fn short_fades_on_the_only_path_lose_nothing() {
+    for (seed, fade) in (0..12).zip([100, 200].into_iter().cycle()) {
+        let mut net = Net::idle(&chain(4), Settings::default(), seed);
+        let hop = seed as usize % 3;
+        net.flow(0, 3, 100, 3200);
+        for _ in 0..15 {
+            net.run(ms(1700 + seed));
+            net.cut(hop, hop + 1);
+            net.run(ms(fade));
+            net.join(hop, hop + 1, Air::CLEAN);
+        }
+        net.run(secs(8));
+        assert_eq!(net.flows[0].lost(), 0, "{fade} ms, seed {seed}");
+    }
+}

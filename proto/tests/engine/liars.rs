@@ -299,6 +299,11 @@ fn a_forged_number_is_disproved_while_its_link_waits_to_be_confirmed() {
     net.expect_loops = true;
     net.hosts[2].firewall = 1.0;
     // Its reply comes first, and it answers no probe.
+    let slow = Air {
+        delay: ms(5),
+        ..Air::CLEAN
+    };
+    net.join(3, 4, slow);
     net.tamper = Some(Box::new(|sender, frame| {
         sender != 2 || (lie(TOP_NUMBER, frame) && !matches!(frame.message, Message::Receipt(_)))
     }));

@@ -162,14 +162,14 @@ fn a_crowded_relay_passes_on_one_copy_of_a_request() {
         let links = [(0, 1), (0, 2), (1, 3), (2, 3), (3, 4), (3, 5)];
         let mut net = Net::new(&links, Profile::FailSafe.settings(), 1);
         net.driver = Some(SLOW);
-        net.flow(5, 3, rate, 1000);
+        net.flow(5, 3, rate, 2000);
         net.run(secs(8));
         let before = net.counters(3).requests_sent;
         net.tell(0, Event::Discover(address(4)));
         net.run(secs(2));
         net.counters(3).requests_sent - before
     };
-    assert_eq!((copies(1), copies(80)), (2, 1));
+    assert_eq!((copies(1), copies(150)), (2, 1));
 }
 
 #[test]

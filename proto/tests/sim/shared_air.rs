@@ -68,11 +68,12 @@ impl SharedAir {
 
 fn control_kind(bytes: &[u8], family: Family) -> (Class, &'static str) {
     let account = match wire::Frame::decode(bytes, family).map(|frame| frame.message) {
-        Ok(Message::Request(_)) => "requests",
+        Ok(Message::Request(_)) => return (Class::BestEffort, "requests"),
         Ok(Message::Check(_)) => "checks",
         Ok(Message::Reply(_) | Message::ReplyAck(_)) => "replies",
         Ok(Message::Hello(_)) => "hellos",
         Ok(Message::Error(_)) => "errors",
+        Ok(Message::Probe(probe)) if probe.padding > 0 => "padded probes",
         Ok(Message::Probe(_)) => "probes",
         Ok(Message::Receipt(_)) => "receipts",
         Err(_) if wire::multicast::Message::has_type(bytes) => {

@@ -74,6 +74,13 @@ pub const ROUTING: &[(&str, &str)] = &[
         "type=66 hops=1 request_id=5 destination=@9 destination_sequence=6 origin=@1
          origin_sequence=3 extension=79 audit.aside audit.bytes=512 mark=0xaaaa",
     ),
+    (
+        "40 00 00000005 52 [ @2 ] 53 [ 00005dc0 ] 51 [ 0000 ] 40 [ 00000001 0c 0009 33 ]",
+        "type=64 nonce=0x00000005 extension=82 addressee=@2 extension=83 rate=24000
+         extension=81 padding=00:00
+         extension=64 sender.boot=0x00000001 sender.broadcast sender.has_share sender.number=9
+         sender.share=0.2",
+    ),
 ];
 
 /// What other layers write, and what a later version might.

@@ -17,6 +17,7 @@ use arrival_log::ArrivalLog;
 pub(super) use own_forwarding::OwnForwarding;
 
 use super::Link;
+use super::context::Expense;
 use super::core::Core;
 use super::data_cache::DataCache;
 use super::rib::{Path, PathId, Rib};
@@ -101,8 +102,11 @@ impl Audits {
     pub fn begin(&mut self, core: &mut Core, destination: IpAddr) -> Option<(Audit, Link)> {
         let Core { cx, links, rib, .. } = core;
         let (now, route) = (cx.now, rib.get(destination).filter(|_| cx.settings.audit)?);
-        let record =
-            Some(self.records.entry(destination).or_default()).filter(|it| it.next <= now)?;
+        let interval = cx.pace().stretch(INTERVAL);
+        let is_due = |record: &&mut Record| {
+            record.next <= now && (record.next + interval * 3 <= now || cx.affords(Expense::Audit))
+        };
+        let record = Some(self.records.entry(destination).or_default()).filter(is_due)?;
         let auditable = |path: &&Path| path.is_relayed() && links.is_manetd(path.link());
         let paths: Vec<_> = route.paths.active().filter(auditable).collect();
         let covered = &mut record.covered[usize::from(record.off_path)];
@@ -132,7 +136,7 @@ impl Audits {
             marks: marks.map(|&(_, mark)| mark).take(MAX_MARKS).collect(),
         };
         (*covered, record.off_path) = (window.end, !record.off_path);
-        record.next = now + cx.pace().stretch(INTERVAL) * if cx.is_crowded() { 4 } else { 1 };
+        record.next = now + interval;
         Some((audit, link))
     }
 

@@ -4,11 +4,18 @@
 use std::time::Duration;
 
 use super::{Context, Timer};
+use crate::engine::InterfaceId;
 use crate::time::{Instant, within};
 
 /// The rate halves after this many idle intervals, and hellos stop after that many.
 const SLOW_AFTER: u32 = 2;
 const STOP_AFTER: u32 = 8;
+/// How many hellos follow the first quickly.
+const QUICK: u8 = 3;
+/// Hellos take at most this much of a radio's budget, as long as that makes them at most so many
+/// times rarer.
+const SHARE_OF_BUDGET: f64 = 0.3;
+const MAX_STRETCH: f64 = 6.0;
 
 #[derive(Debug, Default)]
 pub(super) struct HelloTimer {
@@ -18,6 +25,10 @@ pub(super) struct HelloTimer {
     surrogate: Option<Instant>,
     next: Option<Instant>,
     slowed: bool,
+    /// Quick ones that are still to follow.
+    quick: u8,
+    /// The interval at which the budget could pay for the last hello.
+    affordable: Duration,
 }
 
 impl Context {
@@ -31,6 +42,12 @@ impl Context {
         }
     }
 
+    pub(super) fn note_hello_cost(&mut self, interface: InterfaceId, airtime: Duration) {
+        let allowance = (self.radios).with(interface, |it| it.budget.allowance(self.now));
+        let affordable = airtime.div_f64(allowance * SHARE_OF_BUDGET);
+        self.hellos.affordable = self.hellos.affordable.max(affordable);
+    }
+
     /// The caller is about to send a hello ahead of its time, which starts the regular ones.
     pub fn restart_hellos(&mut self) {
         self.hellos.active = Some(self.now);
@@ -40,6 +57,17 @@ impl Context {
     pub(super) fn hasten_hello(&mut self) {
         self.restart_hellos();
         self.set_next_hello(self.now);
+    }
+
+    /// The next few hellos follow quickly, so that neighbours soon know how well they hear this
+    /// node. Those that are switched on together also drown each other's first.
+    pub fn repeat_hellos(&mut self) {
+        self.hellos.quick = QUICK * u8::from(self.settings.times_links());
+    }
+
+    /// Whether they are still coming. Probes would drown the neighbours'.
+    pub fn is_introducing(&self) -> bool {
+        self.hellos.quick > 0
     }
 
     pub fn note_activity(&mut self) {
@@ -72,8 +100,14 @@ impl Context {
     pub fn schedule_hello(&mut self) -> Duration {
         let usual = self.settings.hello_interval;
         let interval = self.hello_interval(self.now).unwrap_or(usual);
-        let next = self.now + interval - self.random_up_to(interval / 10);
         self.hellos.slowed = interval > usual;
+        let affordable = std::mem::take(&mut self.hellos.affordable);
+        let interval = interval.max(affordable.min(usual.mul_f64(MAX_STRETCH)));
+        let next = match self.hellos.quick {
+            0 => self.now + interval - self.random_up_to(interval / 10),
+            _ => self.now + usual / 100 + self.random_up_to(usual / 10),
+        };
+        self.hellos.quick = self.hellos.quick.saturating_sub(1);
         self.set_next_hello(next);
         interval
     }

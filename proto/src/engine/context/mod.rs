@@ -2,18 +2,22 @@
 //! about this node.
 
 mod addresses;
+mod budget;
 mod energy;
 mod hello_timer;
 mod outbox;
 mod radio;
 mod sequence;
+mod speed;
 
 use std::net::IpAddr;
 use std::time::Duration;
 
+pub(super) use budget::Expense;
 pub(super) use outbox::DIAMETER;
-pub(super) use radio::{FAST_KBPS, Pace};
+pub(super) use radio::Air;
 pub(super) use sequence::PLAUSIBLE_JUMP;
+pub(super) use speed::{Pace, Speed};
 
 use super::{Counters, Link, Settings, Setup};
 use crate::metric::{Motion, Sighting};
@@ -28,6 +32,7 @@ const INEXACT: Duration = millis(500);
 pub(super) enum Timer {
     Receipt(Link),
     Link(Link),
+    Gauge,
     Route(IpAddr),
     Search(IpAddr),
     Request(RequestKey),

@@ -119,12 +119,14 @@ impl Context {
             port.broadcasts = port.broadcasts.wrapping_add(1);
             port.broadcasts
         });
+        let share = (self.radios).with(interface, |it| it.budget.own_share(self.now));
         let percent = (self.charge * 100.0).round() as u8;
         let sender = Some(Sender {
             boot: self.outbox.boot,
             wants_receipts: self.settings.receipts && !self.radios.is_polled(interface),
             leaving: self.outbox.leaving,
             broadcast,
+            share: Some((share * 255.0).round() as u8).filter(|&it| it > 0),
             node: port.node,
             position: motion.map(|motion| motion.fix()),
             charge: (described && percent < 100).then_some(percent),
@@ -140,8 +142,13 @@ impl Context {
             Message::Receipt(_) => counters.receipts_sent += 1,
             Message::ReplyAck(_) => {}
         }
+        let is_hello = matches!(message, Message::Hello(_));
         let bytes = Frame { sender, message }.encode();
         counters.control_bytes_sent += bytes.len() as u64;
+        let airtime = self.pay(to, bytes.len());
+        if is_hello {
+            self.note_hello_cost(interface, airtime);
+        }
         self.push(Action::Send { to, ttl, bytes });
     }
 }

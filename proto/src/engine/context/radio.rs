@@ -1,67 +1,39 @@
-//! Each radio's state: its speed, its load, and how far its driver is trusted. The engines of both
+//! Each radio's state: its rates, its budget, and how far its driver is trusted. The engines of both
 //! address families share it.
-//!
-//! The protocol's usual timeouts suit a medium on which a frame costs little. At 1 or 2 Mb/s a
-//! message takes a millisecond or two from every node in range, and one for a neighbour that has
-//! gone blocks the queue for 50 ms. Frequent probes would then cause the silence that they are meant
-//! to detect. So on a *slow* radio the mechanisms wait longer and send less, and while it is
-//! *crowded* they send only what a flow can't do without.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use super::Context;
-use crate::engine::InterfaceId;
+use super::budget::{Budget, Expense};
+use super::speed::{Pace, Speed};
+use crate::engine::{InterfaceId, Link, Recipient};
 use crate::time::{Instant, seconds, within};
 use crate::util::DecayingSum;
 
-/// A radio that reaches this rate to any neighbour keeps the usual timeouts.
-pub const FAST_KBPS: u32 = 12_000;
-const MAX_STRETCH: u32 = 6;
-const SLOW_STRETCH: u32 = 3;
-/// The bytes that could be sent in the time of a frame's backoff, preamble and acknowledgement.
-const FRAME_OVERHEAD: usize = 200;
-/// The size that a retried frame is assumed to have.
-const RETRIED_BYTES: usize = 400;
-/// A channel is crowded when this node's own frames take this share of the time. The share is low
-/// because a node doesn't see what its neighbours send to each other.
-const CROWDED: f64 = 0.1;
-const LOAD_MEMORY_MS: u32 = 3000;
-const BITRATE_MEMORY: Duration = seconds(60);
+/// On full air, so many frames of hidden nodes begin during one broadcast at 1 Mb/s.
+const HIDDEN: f64 = 8.0;
 /// How long a driver is ignored after receipts have contradicted it.
 const DISTRUST: Duration = seconds(30);
 
-/// How many times longer than usual frames take.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Pace(u32);
-
-impl Pace {
-    pub fn of(kbps: Option<u32>) -> Self {
-        Self(kbps.map_or(1, |kbps| (FAST_KBPS / kbps).clamp(1, MAX_STRETCH)))
-    }
-
-    pub fn stretch(self, time: Duration) -> Duration {
-        time * self.0
-    }
-
-    pub fn is_slow(self) -> bool {
-        self.0 >= SLOW_STRETCH
-    }
-
-    pub fn pick<T>(self, usual: T, slow: T) -> T {
-        if self.is_slow() { slow } else { usual }
-    }
+/// What the links of one radio have in common.
+#[derive(Clone, Copy, Debug)]
+pub struct Air {
+    /// How full it is.
+    pub busy: f64,
+    /// See [`Speed::is_dear`].
+    pub is_dear: bool,
+    /// See [`Context::slowdown`].
+    pub slowdown: f64,
 }
 
 #[derive(Debug, Default)]
 pub struct Radio {
-    /// The highest recent bitrate to any neighbour. Rate control starts low on a link that has
-    /// carried nothing, and drops on one that is failing, so one slow reading says little.
-    best_kbps: Option<u32>,
-    best_seen: Instant,
-    /// Seconds of frames that were sent or received.
-    load: DecayingSum<LOAD_MEMORY_MS>,
+    pub speed: Speed,
+    pub budget: Budget,
+    /// Probes of links that turned out to work, and those of them that weren't answered in time.
+    probes: (DecayingSum<10_000>, DecayingSum<10_000>),
     discredited: Option<Instant>,
     /// Whether the driver's counters have been seen to move. Some drivers' never do.
     counts_retries: bool,
@@ -71,34 +43,30 @@ pub struct Radio {
 }
 
 impl Radio {
-    pub fn best_kbps(&self) -> Option<u32> {
-        self.best_kbps
-    }
-
-    /// Takes one neighbour's bitrate. `highest` gives the best of all the neighbours' rates.
-    pub fn note_bitrate(
-        &mut self,
-        kbps: Option<u32>,
-        highest: impl Fn() -> Option<u32>,
-        now: Instant,
-    ) {
-        if kbps >= self.best_kbps {
-            (self.best_kbps, self.best_seen) = (kbps, now);
-        } else if now - self.best_seen > BITRATE_MEMORY {
-            (self.best_kbps, self.best_seen) = (highest(), now);
+    pub fn air(&self, now: Instant) -> Air {
+        Air {
+            busy: self.budget.busy(now),
+            is_dear: self.speed.is_dear(),
+            slowdown: self.speed.slowdown().max(1.0),
         }
     }
 
-    /// Counts frames of `bytes` each that were sent or received.
-    pub fn count_airtime(&mut self, frames: u32, bytes: usize, now: Instant) {
-        if let Some(kbps) = self.best_kbps.filter(|_| self.is_slow()) {
-            let bits = f64::from(frames) * (bytes + FRAME_OVERHEAD) as f64 * 8.0;
-            self.load.add(bits / 1e3 / f64::from(kbps), now);
-        }
+    /// A link has answered, after so many probes that it didn't.
+    pub fn count_probes(&mut self, unanswered: u8, now: Instant) {
+        self.probes.0.add(f64::from(unanswered) + 1.0, now);
+        self.probes.1.add(unanswered.into(), now);
     }
 
-    fn is_slow(&self) -> bool {
-        Pace::of(self.best_kbps).is_slow()
+    /// The chance that the air drowns a probe of a working link, or its answer.
+    pub fn drowning(&self, now: Instant) -> f64 {
+        let expected = (self.budget.busy(now) - 0.2).clamp(0.0, 0.1);
+        let seen = self.probes.1.get(now) / (self.probes.0.get(now) + 3.0);
+        f64::from(self.speed.is_dear()) * (expected + seen)
+    }
+
+    /// The share of broadcasts that may be lost to nodes which can't hear each other.
+    pub fn colliding(&self, now: Instant) -> f64 {
+        1.0 - (-self.budget.busy(now) * HIDDEN * self.speed.slowdown().min(1.0)).exp()
     }
 
     pub fn is_trusted(&self, now: Instant) -> bool {
@@ -125,16 +93,15 @@ impl Radio {
     /// acknowledgement and to be right about its rate, since without receipts nothing checks that.
     pub fn update_polling(&mut self, missed_ack: bool, rate_verified: bool, now: Instant) {
         self.counts_failures |= missed_ack;
+        let is_slow = Pace::of(self.speed.best_kbps()).is_slow();
         let is_right = self.polled || rate_verified;
-        self.polled = self.is_trusted(now) && self.counts_failures && is_right && self.is_slow();
+        self.polled = self.is_trusted(now) && self.counts_failures && is_right && is_slow;
     }
 }
 
 #[derive(Debug, Default)]
 pub struct Radios {
     shared: Arc<Mutex<BTreeMap<InterfaceId, Radio>>>,
-    /// Both engines get the driver's readings, but only the first adds the retries to the load.
-    is_second: bool,
 }
 
 impl Radios {
@@ -142,7 +109,6 @@ impl Radios {
     pub fn share(&self) -> Self {
         Self {
             shared: Arc::clone(&self.shared),
-            is_second: true,
         }
     }
 
@@ -167,33 +133,95 @@ impl Context {
     /// The pace of the fastest radio, for what concerns no single link.
     pub fn pace(&self) -> Pace {
         let radios = self.radios.all();
-        Pace::of(radios.values().filter_map(Radio::best_kbps).max())
+        Pace::of(radios.values().filter_map(|it| it.speed.best_kbps()).max())
     }
 
+    /// The greatest value that any radio has. A cable is none.
+    fn worst<T: PartialOrd>(&self, least: T, value: impl Fn(&Radio) -> T) -> T {
+        let all = self.radios.all();
+        let radios = all.iter().filter(|&(&id, _)| !self.addresses.is_cable(id));
+        let greater = |most, next| if next > most { next } else { most };
+        radios.map(|(_, radio)| value(radio)).fold(least, greater)
+    }
+
+    /// Whether every radio's budget allows an expense now.
+    pub fn affords(&self, expense: Expense) -> bool {
+        !self.worst(false, |it| !it.budget.affords(expense, self.now))
+    }
+
+    /// Whether some radio may lose packets to the load alone.
     pub fn is_crowded(&self) -> bool {
-        let share = |radio: &Radio| radio.load.get(self.now) * 1e3 / f64::from(LOAD_MEMORY_MS);
-        self.pace().is_slow() && self.radios.all().values().any(|it| share(it) > CROWDED)
+        self.worst(false, |it| {
+            it.speed.is_dear() && it.budget.is_crowded(self.now)
+        })
     }
 
-    /// How many of something to send, where a crowded channel gets only one.
-    pub fn unless_crowded(&self, count: u8) -> usize {
-        if self.is_crowded() { 1 } else { count.into() }
+    pub fn is_dear(&self) -> bool {
+        self.worst(false, |it| it.speed.is_dear())
     }
 
-    pub fn count_frame(&self, interface: InterfaceId, bytes: usize) {
-        (self.radios).with(interface, |radio| radio.count_airtime(1, bytes, self.now));
+    /// How many times longer than at 1 Mb/s a broadcast takes, and at least 1.
+    pub fn slowdown(&self) -> f64 {
+        self.worst(1.0, |it| it.speed.slowdown())
     }
 
-    pub fn count_retries(&self, interface: InterfaceId, retries: u32) {
-        let count = |radio: &mut Radio| radio.count_airtime(retries, RETRIED_BYTES, self.now);
-        if !self.radios.is_second {
-            self.radios.with(interface, count);
-        }
+    /// The airtime of a request that is broadcast.
+    pub fn request_time(&self) -> Duration {
+        self.worst(Duration::ZERO, |it| it.speed.request_time())
     }
 
     /// The longest random delay before a broadcast that neighbours may be making too.
     pub fn jitter(&self) -> Duration {
-        self.pace().stretch(self.settings.jitter)
+        let usual = self.settings.jitter;
+        (self.pace().stretch(usual)).max(usual.mul_f64(self.slowdown()))
+    }
+
+    /// Has `task` work on a radio whose air is shared.
+    fn if_shared(&self, interface: InterfaceId, task: impl FnOnce(&mut Radio)) {
+        self.radios.with(interface, |radio| {
+            if !radio.speed.is_free() && !self.addresses.is_cable(interface) {
+                task(radio);
+            }
+        });
+    }
+
+    /// Counts a data packet that has left at `kbps`, if that is known.
+    pub fn count_data(&self, interface: InterfaceId, bytes: usize, kbps: Option<u32>) {
+        self.if_shared(interface, |Radio { speed, budget, .. }| {
+            budget.count_data(speed.unicast_time(bytes, kbps), self.now);
+        });
+    }
+
+    /// Data waits in a queue for one of the radio's links.
+    pub fn note_queue(&self, interface: InterfaceId) {
+        self.if_shared(interface, |radio| {
+            if radio.speed.is_dear() {
+                radio.budget.note_queue(self.now);
+            }
+        });
+    }
+
+    /// Pays for a datagram that the daemon sends, and returns its airtime.
+    pub fn pay(&self, to: Recipient, bytes: usize) -> Duration {
+        let (Recipient::Neighbor(Link { interface, .. }) | Recipient::Broadcast(interface)) = to;
+        if self.addresses.is_cable(interface) {
+            return Duration::ZERO;
+        }
+        self.radios.with(interface, |Radio { speed, budget, .. }| {
+            let airtime = match to {
+                Recipient::Neighbor(_) => speed.unicast_time(bytes, None),
+                Recipient::Broadcast(_) => speed.broadcast_time(bytes),
+            };
+            budget.pay(airtime, speed.request_time(), self.now);
+            airtime
+        })
+    }
+
+    /// Pays for tries of a unicast that are presumed to have been made at the lowest rate.
+    pub fn pay_for_retries(&self, interface: InterfaceId, bytes: usize, tries: u32) {
+        self.radios.with(interface, |Radio { speed, budget, .. }| {
+            budget.debit(speed.broadcast_time(bytes) * tries, self.now);
+        });
     }
 }
 
@@ -203,16 +231,13 @@ mod tests {
     use crate::engine::testing::context;
 
     #[test]
-    fn both_families_load_one_radio_and_its_retries_count_once() {
-        let (v4, mut v6, radio) = (context(), context(), InterfaceId(0));
+    fn both_families_spend_from_one_budget_which_refills() {
+        let (mut v4, mut v6) = (context(), context());
         v6.radios = v4.radios.share();
-        (v4.radios).with(radio, |it| it.note_bitrate(Some(1000), || None, v4.now));
-        assert!(v6.pace().is_slow());
-        // At 1 Mb/s, each of these takes 0.2 s of the 0.3 s that make the channel crowded.
-        v4.count_retries(radio, 42);
-        v6.count_retries(radio, 42);
-        assert!(!v4.is_crowded());
-        (0..25).for_each(|_| v6.count_frame(radio, 800));
-        assert!(v4.is_crowded());
+        // At 1 Mb/s, these take 0.6 of the balance.
+        (0..10).for_each(|_| _ = v6.pay(Recipient::Broadcast(InterfaceId(0)), 64));
+        assert!(!v4.affords(Expense::Spares) && v4.affords(Expense::Timing));
+        v4.now = v4.now + seconds(1);
+        assert!(v4.affords(Expense::Spares));
     }
 }

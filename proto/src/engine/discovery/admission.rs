@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 
 use crate::engine::Link;
+use crate::engine::context::Expense;
 use crate::engine::core::Core;
 use crate::util::{RateLimit, TokenBucket};
 use crate::wire::Request;
@@ -32,7 +33,7 @@ impl Admission {
             return allowance.take(cx.now);
         }
         let allowed = self.unverified.take(cx.now);
-        if !allowed && links.is_manetd(from) && !cx.is_crowded() {
+        if !allowed && links.is_manetd(from) && cx.affords(Expense::Redundancy) {
             if let Some((request, ttl)) = flood {
                 self.hold(from, ttl, request.clone());
             }

@@ -9,9 +9,12 @@ use std::net::IpAddr;
 use super::reply::Replies;
 use super::request::{Pending, ReversePath};
 use crate::engine::PathKind;
-use crate::engine::context::Context;
+use crate::engine::context::{Context, Expense};
 use crate::engine::core::Core;
 use crate::wire::{Answer, Rank};
+
+/// So many copies are answered however short the air is, and after them only better ones.
+const ALWAYS: usize = 2;
 
 /// A copy's links, with None for the two ends.
 fn links(copy: &ReversePath) -> impl Iterator<Item = (Option<IpAddr>, Option<IpAddr>)> {
@@ -53,9 +56,10 @@ fn choose_later(cx: &mut Context, pending: &mut Pending) {
 
 fn next_to_answer(cx: &Context, pending: &Pending) -> Option<(usize, PathKind)> {
     let answered: Vec<_> = pending.copies.iter().filter(|copy| copy.answered).collect();
-    if answered.len() >= cx.unless_crowded(cx.settings.max_replies) {
+    if answered.len() >= cx.settings.max_replies.into() {
         return None;
     }
+    let wants_spare = answered.len() < ALWAYS || cx.affords(Expense::Redundancy);
     let Some(best_answered) = answered.iter().map(|copy| copy.score).reduce(f64::min) else {
         return Some((pending.best_copy(|_| true)?, PathKind::Primary));
     };
@@ -64,7 +68,7 @@ fn next_to_answer(cx: &Context, pending: &Pending) -> Option<(usize, PathKind)> 
         let (kind, gain) = classify(cx, copy, &answered)?;
         // The first copy was only the fastest; a clearly better one comes before any spare.
         let value = (copy.score * 1.2 < best_answered, gain);
-        Some((value, copy.score, index, kind))
+        (value.0 || wants_spare).then_some((value, copy.score, index, kind))
     });
     let best = valued.min_by(|one, other| other.0.cmp(&one.0).then(one.1.total_cmp(&other.1)));
     best.map(|(_, _, index, kind)| (index, kind))

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::request::{Pending, Requests, ReversePath, has_live_path};
-use crate::engine::context::{Context, Timer};
+use crate::engine::context::{Context, Expense, Timer};
 use crate::engine::core::Core;
 use crate::engine::link::{Links, Neighbor};
 use crate::engine::rib::Terms;
@@ -14,7 +14,6 @@ use crate::wire::{BootId, Message, Request, SeqNo};
 
 /// A node that has heard this many neighbours send a request adds little by sending it too.
 const COVERED: usize = 4;
-const COVERED_IF_CROWDED: usize = 2;
 /// With fewer than this, nobody else may make up for a lost broadcast.
 const SPARSE: usize = 3;
 /// Repeats that a node makes unasked, and at the origin's demand.
@@ -29,6 +28,8 @@ const MAX_DELAY: Duration = millis(30);
 const LAST_RESORT_DELAY: Duration = millis(120);
 /// A later copy is forwarded too if its score is below this share of the best so far.
 const MUCH_BETTER: f64 = 0.7;
+/// The same where copies go by unicast, and cost little.
+const BETTER: f64 = 0.85;
 /// A neighbour that loses this share of broadcasts gets a request by unicast if it seems to have
 /// missed it.
 const LOSSY: f64 = 0.15;
@@ -65,17 +66,27 @@ pub(super) struct Flood {
     sent: Option<Sent>,
     /// This node forwards the request, rather than having answered it.
     relaying: bool,
+    /// It was last sent by unicast.
+    is_sure: bool,
 }
 
 impl Flood {
     pub fn overheard(&mut self, from: Link, hops: u8) {
-        if self.heard.len() < MAX_HEARD && !self.has_heard(from) {
+        if let Some((_, least)) = self.heard.iter_mut().find(|(link, _)| *link == from) {
+            *least = hops.min(*least);
+        } else if self.heard.len() < MAX_HEARD {
             self.heard.push((from, hops));
         }
     }
 
     pub fn has_heard(&self, link: Link) -> bool {
         self.heard.iter().any(|&(heard, _)| heard == link)
+    }
+
+    /// Whether a neighbour has a copy that one from here, with `hops` behind it, wouldn't beat.
+    fn has_as_good(&self, link: Link, hops: u8) -> bool {
+        (self.heard.iter())
+            .any(|&(heard, theirs)| heard == link && theirs <= hops.saturating_add(1))
     }
 
     pub fn next(&self) -> Option<Instant> {
@@ -101,11 +112,27 @@ impl Flood {
         self.repeat_at = Some(cx.now + cx.pace().stretch(REPEAT_AFTER));
     }
 
-    pub fn broadcast(&mut self, cx: &mut Context, request: Request, ttl: u8) {
-        cx.broadcast(ttl, &Message::Request(request.clone()));
+    /// Sends a request to every neighbour or, where that takes less air, to those on fast links.
+    pub fn broadcast(&mut self, cx: &mut Context, links: &Links, request: Request, ttl: u8) {
+        let is_first_try = demanded_repeats(&request) == 0 && self.repeats == 0;
+        let may_unicast = cx.settings.adaptive_flood && is_first_try && request.heading.is_none();
+        let message = Message::Request(request.clone());
+        self.is_sure = true;
+        for interface in cx.interfaces() {
+            let each = may_unicast.then(|| links.instead_of_broadcast(cx, interface));
+            let Some(mut each) = each.flatten() else {
+                cx.send(Recipient::Broadcast(interface), ttl, message.clone());
+                self.is_sure = false;
+                continue;
+            };
+            each.retain(|&it| !self.has_as_good(it, request.hops));
+            for link in each {
+                cx.send(Recipient::Neighbor(link), ttl, message.clone());
+            }
+        }
         let (wait, jitter) = (cx.pace().pick(REPEAT_AFTER, SLOW_REPEAT_AFTER), cx.jitter());
         let repeat_at = cx.now + wait + jitter + cx.random_up_to(jitter);
-        if cx.settings.adaptive_flood || request.heading.is_some() {
+        if !self.is_sure && (cx.settings.adaptive_flood || request.heading.is_some()) {
             self.repeat_at = Some(repeat_at);
             cx.timers.arm(Timer::Request(request.key()), repeat_at);
         }
@@ -155,25 +182,60 @@ pub(super) fn due(core: &mut Core, pending: &mut Pending) -> Option<Sent> {
     let index = copy_to_relay(&core.cx, pending).filter(|_| !is_covered(core, pending))?;
     let ReversePath { link, ttl, .. } = pending.copies[index];
     let request = extend(core, pending, index)?;
-    pending.flood.broadcast(&mut core.cx, request, ttl - 1);
+    if let Some(next) = known_way(core, pending, &request) {
+        (core.cx).send(
+            Recipient::Neighbor(next),
+            ttl - 1,
+            Message::Request(request),
+        );
+        return None;
+    }
+    pending
+        .flood
+        .broadcast(&mut core.cx, &core.links, request, ttl - 1);
     if copy_to_relay(&core.cx, pending).is_some() {
         schedule_relay(core, pending, link, false);
     }
     None
 }
 
+/// On slow air, a first search follows a working path from the first relay that has one.
+fn known_way(
+    Core { cx, links, rib, .. }: &Core,
+    pending: &Pending,
+    request: &Request,
+) -> Option<Link> {
+    let is_first = pending.request.destination_sequence.is_none() && demanded_repeats(request) == 0;
+    let is_short = cx.settings.adaptive_flood && cx.slowdown() > 2.0;
+    let route = rib
+        .get(request.destination)
+        .filter(|_| is_first && is_short)?;
+    let is_live = has_live_path(route, request, &request.trail.as_ref()?.nodes, cx.now);
+    Some(route.best(cx, links).filter(|_| is_live)?.path.link())
+}
+
 fn copy_to_relay(cx: &Context, pending: &Pending) -> Option<usize> {
     let relayed: Vec<_> = pending.copies.iter().filter(|copy| copy.relayed).collect();
     // Further copies are for further replies, which a crowded channel doesn't get.
-    let allowance = cx.unless_crowded(cx.settings.request_copies);
-    let passes_better =
-        (cx.settings.adaptive_flood && !cx.pace().is_slow()) || cx.settings.destination_waits;
+    let allowance = if cx.affords(Expense::Redundancy) {
+        cx.settings.request_copies.into()
+    } else {
+        1
+    };
+    let passes_better = (cx.settings.adaptive_flood
+        && (pending.flood.is_sure || !cx.pace().is_slow() && cx.affords(Expense::Redundancy)))
+        || cx.settings.destination_waits;
+    let bar = if pending.flood.is_sure {
+        BETTER
+    } else {
+        MUCH_BETTER
+    };
     pending.best_copy(|copy| {
         let another_list = relayed.len() < allowance
             && (relayed.iter()).all(|old| copy.hops() <= old.hops().saturating_add(1));
         let much_better = passes_better
-            && relayed.len() <= allowance
-            && (relayed.iter()).all(|old| copy.score < old.score * MUCH_BETTER);
+            && relayed.len() <= allowance + usize::from(pending.flood.is_sure)
+            && (relayed.iter()).all(|old| copy.score < old.score * bar);
         !copy.relayed && copy.ttl > 1 && (another_list || much_better)
     })
 }
@@ -184,13 +246,17 @@ fn demanded_repeats(request: &Request) -> u8 {
 
 fn is_covered(Core { cx, links, .. }: &Core, Pending { request, flood, .. }: &Pending) -> bool {
     let heard = flood.heard.len();
-    let enough = match cx.is_crowded() {
-        true => heard >= COVERED_IF_CROWDED,
-        false => heard >= COVERED && demanded_repeats(request) == 0,
+    let enough = match cx.affords(Expense::Redundancy) {
+        true => heard >= COVERED && demanded_repeats(request) == 0,
+        false => heard >= COVERED / 2,
     };
     // A few others can't be trusted to reach a destination that is this node's neighbour.
     let is_needed = || heard < 2 * COVERED && links.iter().any(|it| it.node == request.destination);
-    cx.settings.adaptive_flood && enough && !is_needed()
+    let is_cheap = || {
+        cx.interfaces()
+            .all(|it| links.instead_of_broadcast(cx, it).is_some())
+    };
+    cx.settings.adaptive_flood && enough && !is_needed() && !is_cheap()
 }
 
 /// The request as this node forwards its copy number `index`.
@@ -228,10 +294,10 @@ pub(super) struct Repeater {
 impl Repeater {
     pub fn repeat(&mut self, Core { cx, links, .. }: &mut Core, flood: &mut Flood, sent: Sent) {
         let (now, is_slow, hops) = (cx.now, cx.pace().is_slow(), sent.request.hops);
-        let is_crowded = cx.is_crowded();
+        let is_crowded = !cx.affords(Expense::Redundancy);
         let is_unheard =
             |it: &Neighbor, span| it.is_present(span, now) && !flood.has_heard(it.link);
-        if flood.repeats == 0 && flood.heard.len() < 2 * COVERED && !is_slow {
+        if flood.repeats == 0 && flood.heard.len() < 2 * COVERED && !is_slow && !is_crowded {
             let missed = links.iter().filter(|it| {
                 is_unheard(it, seconds(10)) && !it.is_legacy() && it.estimate.loss_out(now) > LOSSY
             });
@@ -245,7 +311,7 @@ impl Repeater {
         let is_alone = !went_on && flood.heard.len() < SPARSE;
         let own = if is_alone { OWN_REPEATS } else { 0 };
         let limit = match is_slow {
-            true if is_crowded => 0,
+            _ if is_crowded => 0,
             true => u8::from(hops == 0 || links.iter().any(|it| is_unheard(it, seconds(2)))),
             false => MAX_REPEATS,
         };
@@ -253,7 +319,7 @@ impl Repeater {
             && self.broadcasts.take(now)
         {
             flood.repeats += 1;
-            flood.broadcast(cx, sent.request, sent.ttl);
+            flood.broadcast(cx, links, sent.request, sent.ttl);
         }
     }
 

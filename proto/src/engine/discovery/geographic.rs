@@ -155,7 +155,12 @@ fn send_onward(core: &mut Core, pending: &mut Pending, ttl: u8) {
     };
     if let Some(request) = request {
         pending.flood.start_over();
-        (pending.flood).broadcast(&mut core.cx, Request { heading, ..request }, ttl);
+        (pending.flood).broadcast(
+            &mut core.cx,
+            &core.links,
+            Request { heading, ..request },
+            ttl,
+        );
     }
 }
 

@@ -9,8 +9,9 @@ use super::request::Requests;
 use crate::engine::context::DIAMETER;
 use crate::engine::core::Core;
 use crate::engine::rib::{Obstacle, Path, Rated};
-use crate::engine::{Link, Recipient};
+use crate::engine::{Link, LinkState, Recipient};
 use crate::time::{Instant, millis, seconds};
+use crate::util::Backoff;
 use crate::wire::{Label, Message, SeqNo};
 
 /// The age at which a path is checked, for a destination with a busy flow and with a slow one.
@@ -75,7 +76,10 @@ impl Requests {
     fn check(&mut self, core: &mut Core, destination: IpAddr, link: Link, wanted: SeqNo) {
         let Core { cx, links, rib, .. } = core;
         // A legacy node would flood it.
-        if links.is_manetd(link) {
+        if links
+            .get(link)
+            .is_some_and(|it| !it.is_legacy() && it.state != LinkState::Lost)
+        {
             rib.note_check(cx, destination, link, wanted);
             let check = Message::Check(self.make(cx, destination, wanted));
             cx.send(Recipient::Neighbor(link), DIAMETER, check);
@@ -96,6 +100,35 @@ fn unfeasible(Core { cx, links, rib, .. }: &Core, destination: IpAddr) -> Vec<(&
 
 pub(super) fn is_unfeasible_yet_better(core: &Core, destination: IpAddr, link: Link) -> bool {
     (unfeasible(core, destination).iter()).any(|&(path, better)| better && path.link() == link)
+}
+
+/// By destination: the link by which its packets come, when that was last asked for a path, and how
+/// often it has been.
+#[derive(Debug, Default)]
+pub(super) struct Retracing(BTreeMap<IpAddr, (Link, Instant, u32)>);
+
+impl Retracing {
+    pub fn retire(&mut self, destination: IpAddr) {
+        self.0.remove(&destination);
+    }
+
+    /// Sends a check back along the destination's packets, unless the route leads that way already.
+    pub fn seek(&mut self, core: &mut Core, requests: &mut Requests, destination: IpAddr) {
+        let (cx, route) = (&core.cx, core.rib.get(destination));
+        let Some((route, link)) = route.and_then(|it| Some((it, it.counterflow(cx)?))) else {
+            return;
+        };
+        if route.paths.get(link).is_some_and(Path::is_active) {
+            return self.retire(destination);
+        }
+        let last = self.0.get(&destination).filter(|it| it.0 == link);
+        let (at, tries) = last.map_or((None, 0), |&(_, at, tries)| (Some(at), tries));
+        if !cx.within(at, Backoff::up_to(seconds(60)).by(4).wait(RETRY, tries)) {
+            self.0.insert(destination, (link, cx.now, tries + 1));
+            // A new number, since the nodes on that way may rank above this one.
+            requests.check(core, destination, link, route.highest.next());
+        }
+    }
 }
 
 /// When a new number was last asked for to make a better path feasible, by destination.

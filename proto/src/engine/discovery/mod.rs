@@ -23,7 +23,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::audit::Audits;
-use super::context::{Context, DIAMETER};
+use super::context::{Context, DIAMETER, Expense};
 use super::core::Core;
 
 use super::rib::Cause;
@@ -39,6 +39,7 @@ pub(super) struct Discovery {
     pub searches: search::Searches,
     improvements: BTreeMap<IpAddr, preemptive::Improvement>,
     renewals: keep_alive::Renewals,
+    retracing: keep_alive::Retracing,
     queue: reply_queue::ReplyQueue,
     pub replies: reply::Replies,
     pub duplicate_address: duplicate_address::DuplicateAddress,
@@ -54,6 +55,7 @@ impl Discovery {
             searches: search::Searches::default(),
             improvements: BTreeMap::new(),
             renewals: keep_alive::Renewals::default(),
+            retracing: keep_alive::Retracing::default(),
             queue: reply_queue::ReplyQueue::default(),
             replies: reply::Replies::default(),
             duplicate_address: duplicate_address::DuplicateAddress::new(cx.now),
@@ -65,6 +67,7 @@ impl Discovery {
         self.audits.retire(&core.rib, destination);
         self.improvements.remove(&destination);
         self.renewals.retire(destination);
+        self.retracing.retire(destination);
         self.queue.retire(destination);
     }
 
@@ -134,7 +137,8 @@ impl Discovery {
     /// Checks the paths to a destination that is in use. Returns the next hops of those that have
     /// stopped answering.
     pub fn keep_alive(&mut self, core: &mut Core, destination: IpAddr) -> Vec<Link> {
-        if !core.cx.settings.keep_alive || core.cx.is_crowded() {
+        self.retracing.seek(core, &mut self.requests, destination);
+        if !core.cx.settings.keep_alive || !core.cx.affords(Expense::Upkeep) {
             return Vec::new();
         }
         let dead = self.requests.check_due_paths(core, destination);

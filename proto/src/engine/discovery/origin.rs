@@ -56,9 +56,9 @@ pub(super) fn send(core: &mut Core, requests: &mut Requests, destination: IpAddr
         (Some(pending), Some(heading)) => {
             geographic::steer(core, pending, (None, heading), scope.ttl)
         }
-        (Some(pending), None) => pending.flood.broadcast(cx, request, scope.ttl),
+        (Some(pending), None) => pending.flood.broadcast(cx, links, request, scope.ttl),
         // A full table costs this node's own search only its repeats.
-        (None, None) => Flood::default().broadcast(cx, request, scope.ttl),
+        (None, None) => Flood::default().broadcast(cx, links, request, scope.ttl),
         (None, Some(_)) => {}
     }
 }

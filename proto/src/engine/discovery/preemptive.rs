@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use super::origin::Scope;
-use crate::engine::context::DIAMETER;
+use crate::engine::context::{DIAMETER, Expense};
 use crate::engine::core::Core;
 use crate::engine::rib::{Rated, Route};
 use crate::time::{Instant, millis, seconds, within};
@@ -18,10 +18,23 @@ const ESTABLISHED: Duration = millis(1500);
 /// A path is poor if its cost exceeds its length by this many hops.
 const POOR: f64 = 4.5;
 const SLOW_POOR: f64 = 12.0;
+/// Where searches are cheap and air is not, one slow link is enough: it costs every flow in range.
+const POOR_IF_CHEAP: f64 = 2.0;
+/// A flow of fewer packets a second gains less air by a better path than the search would take.
+const TRICKLE: f64 = 5.0;
 /// A path that is expected to break within this time is replaced now.
 const ENDING: Duration = seconds(3);
 /// The waits after fruitless searches for a better path, or for a spare.
 const POOR_WAITS: [Duration; 4] = [seconds(6), seconds(24), seconds(60), seconds(120)];
+const CHEAP_WAITS: [Duration; 7] = [
+    seconds(1),
+    seconds(2),
+    seconds(4),
+    seconds(8),
+    seconds(16),
+    seconds(60),
+    seconds(120),
+];
 const BLAME_WAITS: [Duration; 5] = [
     millis(400),
     seconds(1),
@@ -66,20 +79,29 @@ impl Improvement {
         }
         let best = route.best(cx, links)?;
         let alone = route.paths.kept().count() == 1 && cx.settings.max_paths > 1;
-        let established = cx.settings.improve && now - self.flow_began >= ESTABLISHED;
+        let established =
+            cx.settings.improve && now - self.flow_began >= ESTABLISHED.mul_f64(cx.slowdown());
 
         let is_new_blame = route.blame_list.latest > self.last;
         let for_blame = if is_new_blame { 0 } else { self.for_blame };
         let blamed = route.blame_list.blames_any(&best.path.claim.nodes, now)
             && self.has_waited(for_blame, &BLAME_WAITS, now);
 
+        // Where links differ in rate, a search goes by unicast over the fast ones, and costs little.
+        let is_cheap = cx.is_dear() && !cx.interfaces().all(|it| links.is_ample(cx, it));
+        let (poor_by, waits) = match is_cheap {
+            true => (POOR_IF_CHEAP, &CHEAP_WAITS[..]),
+            false => (cx.pace().pick(POOR, SLOW_POOR), &POOR_WAITS[..]),
+        };
         let (cost, (searches, cost_then)) = (best.measures.cost.hops(), self.for_poor);
-        let is_poor = cost > f64::from(best.measures.hops) + cx.pace().pick(POOR, SLOW_POOR)
+        let is_poor = cost > f64::from(best.measures.hops) + poor_by
             || (best.measures.last_resort && best.path.is_relayed());
+        let is_poor =
+            is_poor && (is_cheap && route.rate.get(now) > TRICKLE || cx.affords(Expense::Spares));
         let poor = blamed
             || established
                 && is_poor
-                && (cost > 2.0 * cost_then || self.has_waited(searches, &POOR_WAITS, now));
+                && (cost > 2.0 * cost_then || self.has_waited(searches, waits, now));
 
         let present = links.iter().filter(|it| it.is_present(seconds(10), now));
         let needs_spare = established
@@ -95,13 +117,13 @@ impl Improvement {
             && !cx.pace().is_slow()
             && !route.rate(cx, links).iter().any(outlasts);
 
-        let spacing = SPACING.mul_f64(self.recent.get(now).min(5.0).exp2());
+        let spacing = SPACING.mul_f64(self.recent.get(now).min(5.0).exp2() * cx.slowdown());
         let spacing = if expiring {
             spacing.min(ENDING)
         } else {
             spacing
         };
-        let wished = (poor || needs_spare || preempt || expiring) && !cx.is_crowded();
+        let wished = poor || ((needs_spare || preempt || expiring) && cx.affords(Expense::Spares));
         if !(blamed || (wished && !cx.within(self.last, spacing))) || !allows() {
             return None;
         }
@@ -111,7 +133,7 @@ impl Improvement {
             self.for_poor = (searches + 1, cost);
         }
         self.for_spare += usize::from(alone && (needs_spare || self.for_spare == 0));
-        let mut scope = Scope::flood(DIAMETER, poor.into());
+        let mut scope = Scope::flood(DIAMETER, (poor && !is_cheap).into());
         // A spare that shares a node with the remaining path would fail with it (route coupling).
         if !poor && !expiring {
             scope.avoid.clone_from(&best.path.claim.nodes);

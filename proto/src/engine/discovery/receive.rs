@@ -10,7 +10,7 @@ use crate::engine::core::Core;
 use crate::engine::rib::{Cause, LIFETIME, MAX_BLAMED, Rib, Source};
 use crate::engine::{Link, LinkState};
 use crate::metric::Measures;
-use crate::time::{millis, seconds};
+use crate::time::{Instant, millis, seconds};
 use crate::wire::{Answer, Message, Offer, Reply, Request, SeqNo};
 
 /// RFC 3561's ACTIVE_ROUTE_TIMEOUT, for a route back to a request's origin.
@@ -54,6 +54,9 @@ impl Discovery {
         }
         let mut known = self.requests.get_mut(key);
         let first = known.is_none();
+        if first {
+            links.on_search(cx, from.interface);
+        }
         if let Some(pending) = &mut known {
             pending.flood.overheard(from, request.hops);
         }
@@ -86,7 +89,7 @@ impl Discovery {
         if first && self.admission.admits(core, from, Some((&request, ttl))) {
             self.requests.open(&mut core.cx, &request, false);
         }
-        let wanted = copy.trail.wanted;
+        let (wanted, is_listed) = (copy.trail.wanted, copy.is_listed());
         if !(self.requests.get_mut(key)).is_some_and(|pending| pending.add_copy(copy, &request)) {
             return;
         }
@@ -97,6 +100,11 @@ impl Discovery {
         };
         if mine {
             core.cx.reach_sequence(wanted);
+            // A legacy relay has learnt the current number from this node's own search for the
+            // origin, and would drop a reply that has nothing newer.
+            if first && !is_listed && self.searches.running_since(request.origin).is_some() {
+                core.cx.advance_sequence();
+            }
             self.replies.on_copy(core, pending, first);
         } else if first && can_answer(core, &request, wanted) {
             self.answer_from_table(core, key);
@@ -136,7 +144,17 @@ impl Discovery {
         let relays = rib.relays_to(cx, destination);
         let route = rib.get(destination).filter(|_| relays);
         let onward = route.and_then(|route| route.path_for(cx, links, Some(from), None));
-        let onward = onward.map(|it| (it.path.link(), it.path.label(), it.path.claim.confirmed));
+        let onward = onward.map(|it| {
+            (
+                it.path.link(),
+                it.path.label().sequence,
+                it.path.claim.confirmed,
+            )
+        });
+        // With no path of its own, a relay passes it back along the destination's packets.
+        let way = (rib.way_of(cx, destination))
+            .filter(|&it| relays && it != from && links.is_manetd(it) && check.audit.is_none());
+        let onward = onward.or(way.map(|link| (link, SeqNo(0), Instant::default())));
         if !cx.is_own(destination) && onward.is_none() {
             return rib.refuse(cx, Some(from), destination);
         }
@@ -145,7 +163,7 @@ impl Discovery {
         };
         let mut trail = copy.trail.clone();
         pending.copies.push(copy);
-        let Some((link, label, confirmed)) = onward else {
+        let Some((link, sequence, confirmed)) = onward else {
             cx.reach_sequence(trail.wanted);
             let arrivals = &mut self.audits.arrivals;
             pending.audit_reply = check.audit.map(|it| arrivals.answer(cx, check.origin, &it));
@@ -158,14 +176,11 @@ impl Discovery {
                 claim.confirmed = legacy.last_heard
             });
             self.answer_from_table(core, key);
-        } else if check.audit.is_none()
-            && cx.now - confirmed < RECENT
-            && label.sequence >= trail.wanted
-        {
+        } else if check.audit.is_none() && cx.now - confirmed < RECENT && sequence >= trail.wanted {
             self.answer_from_table(core, key);
         } else if ttl > 1 {
             // The reply retraces the table of requests, so the trail need not grow.
-            (trail.wanted, trail.measures) = (trail.wanted.max(label.sequence), Measures::EMPTY);
+            (trail.wanted, trail.measures) = (trail.wanted.max(sequence), Measures::EMPTY);
             (check.hops, check.trail) = (check.hops.saturating_add(1), Some(trail));
             self.forward_check(core, link, ttl - 1, check);
         }

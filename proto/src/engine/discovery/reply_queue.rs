@@ -85,7 +85,7 @@ impl Discovery {
         if !core.rib.has_route(destination) || (confirming && may_wait) {
             return may_wait;
         }
-        let may_renew = waited < RENEWAL && !core.cx.is_crowded();
+        let may_renew = waited < RENEWAL;
         let is_barred = |link| keep_alive::is_unfeasible_yet_better(core, destination, link);
         if may_renew && through.is_some_and(is_barred) {
             self.renewals.seek(core, &mut self.requests, destination);

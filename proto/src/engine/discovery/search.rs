@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::geographic::first_heading;
 use super::origin::Scope;
 use super::waiting::Waiting;
-use crate::engine::context::{Context, DIAMETER, Timer};
+use crate::engine::context::{Context, DIAMETER, Expense, Timer};
 use crate::engine::core::Core;
 use crate::engine::{Action, Notice, Packet};
 use crate::time::{Instant, millis, seconds};
@@ -42,8 +42,6 @@ const FLOODS_RARE: [(u64, u8); 1] = [(3500, 1)];
 const FAILURES_UNTIL_RARE: u8 = 16;
 /// The wait after a request that goes by position, before the floods begin.
 const GEOGRAPHIC_WAIT: Duration = millis(200);
-/// On a slow radio, waits are doubled up to this.
-const SLOW_WAIT: Duration = millis(800);
 /// A failure is forgotten if no search follows within this time.
 const FAILURE_MEMORY: Duration = seconds(5);
 
@@ -136,7 +134,7 @@ impl Searches {
         // On a crowded channel, a lost destination is first sought about where it was.
         if let Some(((first, _), hops)) = plan.front_mut().zip(last_hops)
             && failures == 0
-            && cx.is_crowded()
+            && !cx.affords(Expense::Redundancy)
         {
             first.ttl = first.ttl.min(hops.saturating_add(2));
         }
@@ -179,8 +177,9 @@ impl Searches {
         }
         let (scope, mut wait) = search.plan.pop_front()?;
         // A flood takes longer on a slow radio, and one repeated too soon only crowds it more.
-        if cx.pace().is_slow() && scope.heading.is_none() {
-            wait = wait.max((wait * 2).min(SLOW_WAIT) * if cx.is_crowded() { 2 } else { 1 });
+        if scope.heading.is_none() {
+            wait = wait.max(cx.request_time() * 100).max(cx.jitter() * 10);
+            wait *= 2 - u32::from(cx.affords(Expense::Redundancy));
         }
         cx.timers.arm(timer, cx.now + wait);
         Some(scope)

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::{LinkEvent, Links, Neighbor};
-use crate::engine::context::{Context, FAST_KBPS};
-use crate::engine::{Link, Notice, RadioReading};
+use crate::engine::context::Context;
+use crate::engine::{InterfaceId, Link, Notice, RadioReading};
 use crate::time::{Instant, millis, seconds};
 
 /// A link's counts are compared with its receipts once they cover this long and this many packets.
@@ -16,8 +16,6 @@ const DISAGREEMENT: (u32, f64) = (2, 0.1);
 const DISCREDITING: u8 = 3;
 /// A larger step in a counter is a reset.
 const MAX_STEP: u32 = 1 << 20;
-/// 802.11's usual limit.
-const RETRY_LIMIT: u32 = 6;
 /// On a crowded channel, frames fail by collision. A failure then casts no doubt on a neighbour
 /// that was heard this recently, unless it is beyond this share of the range.
 const STILL_THERE: Duration = millis(1200);
@@ -78,23 +76,12 @@ impl DriverCounts {
 }
 
 impl Neighbor {
-    /// A rate that packets have outrun says only that the radio isn't known to be slow.
-    fn believed_kbps(&self) -> Option<u32> {
-        let outrun = self.estimate.has_outrun_bitrate().then_some(FAST_KBPS);
-        self.estimate.bitrate_kbps.max(outrun)
-    }
-
     fn count_tries(&mut self, cx: &Context, frames: u32, retries: u32, failures: u32) {
-        // The tries for a neighbour that has gone say nothing of how busy the channel is.
         let interface = self.link.interface;
-        cx.count_retries(interface, retries.saturating_sub(failures * RETRY_LIMIT));
         let counts_retries = cx.radios.with(interface, |it| it.note_retries(retries));
         let (failed, tries) = (retries + failures, frames + retries);
-        if self.is_confirmed() && tries > 0 {
-            self.estimate.frames_counted(tries, cx.now);
-            if counts_retries {
-                self.estimate.tries_counted(failed, tries, cx.now);
-            }
+        if self.is_confirmed() && tries > 0 && counts_retries {
+            self.estimate.tries_counted(failed, tries, cx.now);
         }
     }
 }
@@ -117,7 +104,9 @@ impl Links {
         let now = cx.now;
         if let Some(kbps) = reading.bitrate_kbps.filter(|&kbps| kbps > 0) {
             self.neighbors.get_mut(&link)?.estimate.bitrate_kbps = Some(kbps);
-            self.update_best_bitrate(cx, link);
+            cx.radios
+                .with(link.interface, |it| it.speed.is_reported = true);
+            self.update_rates(cx, link);
         }
         let neighbor = self.neighbors.get_mut(&link)?;
         if let Some(signal) = reading.signal {
@@ -136,7 +125,8 @@ impl Links {
             neighbor.count_tries(cx, frames, retries, failures.unwrap_or(0));
         }
         let missed_ack = failures.is_some_and(|count| count > 0 || retries > Some(0));
-        let rate_verified = neighbor.estimate.bears_out_bitrate();
+        let rate_verified = self.bears_out_driver(link.interface);
+        let neighbor = self.neighbors.get_mut(&link)?;
         (cx.radios).with(link.interface, |it| {
             it.update_polling(missed_ack, rate_verified, now)
         });
@@ -150,21 +140,27 @@ impl Links {
         (!collided).then(|| self.frames_failed(cx, link, failures))?
     }
 
-    fn on_same_radio(&mut self, link: Link) -> impl Iterator<Item = &mut Neighbor> {
-        (self.neighbors.values_mut()).filter(move |it| it.link.interface == link.interface)
+    /// Whether probes have borne out a rate that the radio's driver reports.
+    pub(super) fn bears_out_driver(&self, interface: InterfaceId) -> bool {
+        (self.on_radio(interface)).any(|it| it.estimate.bears_out_bitrate())
     }
 
-    fn update_best_bitrate(&mut self, cx: &Context, link: Link) {
-        let kbps = self.get(link).and_then(Neighbor::believed_kbps);
+    /// There is news of a link's rate.
+    pub(super) fn update_rates(&mut self, cx: &Context, link: Link) {
+        let kbps = self.get(link).and_then(|it| it.estimate.kbps());
         let highest = || {
-            let beside = self.iter().filter(|it| it.link.interface == link.interface);
-            beside.filter_map(Neighbor::believed_kbps).max()
+            self.on_radio(link.interface)
+                .filter_map(|it| it.estimate.kbps())
+                .max()
         };
         let best = cx.radios.with(link.interface, |radio| {
-            radio.note_bitrate(kbps, highest, cx.now);
-            radio.best_kbps()
+            radio.speed.note_rate(kbps, highest, cx.now);
+            radio.speed.best_kbps()
         });
-        (self.on_same_radio(link)).for_each(|it| it.estimate.best_kbps = best);
+        let prior = self.rate_prior(cx, link.interface);
+        for Neighbor { estimate, .. } in self.on_radio_mut(link.interface) {
+            (estimate.best_kbps, estimate.prior) = (best, prior);
+        }
     }
 
     /// Compares a link's failures with its receipts, and says whether its radio is trusted.
@@ -185,7 +181,7 @@ impl Links {
         }
         let trusted = cx.radios.with(link.interface, |it| it.is_trusted(now));
         if !trusted {
-            (self.on_same_radio(link)).for_each(|it| it.estimate.forget_tries());
+            (self.on_radio_mut(link.interface)).for_each(|it| it.estimate.forget_tries());
         }
         trusted
     }

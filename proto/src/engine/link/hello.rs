@@ -18,8 +18,10 @@ impl Links {
     pub fn send_hello(&self, cx: &mut Context, own: &Offer, adverts: &[Advert], gap: Duration) {
         let (now, listed_for) = (cx.now, cx.settings.hello_interval * LISTED_FOR);
         for interface in cx.interfaces() {
-            let is_listed =
-                |it: &&Neighbor| it.link.interface == interface && now - it.last_heard < listed_for;
+            let is_listed = |it: &&Neighbor| {
+                it.link.interface == interface
+                    && now - it.last_heard < listed_for.max(it.hello_lifetime)
+            };
             let entry = |it: &Neighbor| (it.node, (it.estimate.loss_in(now) * 255.0) as u8);
             let hello = Hello {
                 node: cx.address,
@@ -53,6 +55,7 @@ impl Links {
         if unheard && !cx.settings.receipts {
             self.suspect(cx, from);
         }
+        self.survey(cx, from.interface);
         true
     }
 }

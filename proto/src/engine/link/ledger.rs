@@ -58,8 +58,8 @@ pub(super) struct Settled {
     pub lost: u32,
     /// The lost ones, where it is certain which they are.
     pub missing: Vec<Serial>,
-    /// The round-trip time of one packet, and the size of its payload.
-    pub round_trip: Option<(Duration, u32)>,
+    /// The round-trip time of one packet.
+    pub round_trip: Option<Duration>,
     /// The oldest packet that was waiting for this receipt.
     pub oldest: Option<Serial>,
     /// Packets that the neighbour should have passed on, and those that it did.
@@ -137,7 +137,7 @@ impl Ledger {
         receipt: &Receipt,
         exact: bool,
         probed: Option<Instant>,
-        timeout: Duration,
+        (timeout, queueing): (Duration, Duration),
         now: Instant,
     ) -> Option<Settled> {
         let new = receipt.packets.wrapping_sub(self.previous.packets);
@@ -169,13 +169,13 @@ impl Ledger {
             }
         }
         if let Some(index) = last_found.filter(|_| receipt.held < HELD_LONG) {
-            let Entry { at, payload, .. } = self.entries[index];
-            settled.round_trip = Some(((now - at).saturating_sub(receipt.held), payload));
+            settled.round_trip = Some((now - self.entries[index].at).saturating_sub(receipt.held));
         }
         // Whatever was sent well before a probe has arrived by the time of its answer, or is lost.
         let overtaken = probed.map(|sent| sent - timeout);
         if exact && matched == new && matched_bytes == bytes {
-            let passed_by = newest.map(|index| self.entries[index].at - REORDERING);
+            let passed_by =
+                newest.map(|index| self.entries[index].at - REORDERING.max(queueing * 2));
             self.settle_by_marks(passed_by.max(overtaken), &mut settled);
         } else {
             let overdue = || self.entries.partition_point(|it| it.at + timeout <= now);
@@ -246,7 +246,7 @@ mod tests {
             ..Receipt::default()
         };
         ledger
-            .settle(&receipt, true, None, millis(10), at(50))
+            .settle(&receipt, true, None, (millis(10), Duration::ZERO), at(50))
             .unwrap()
     }
 

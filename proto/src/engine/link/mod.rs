@@ -4,9 +4,11 @@
 //! confirmed; what they must react to comes back as a [`LinkEvent`].
 
 mod driver;
+mod gauge;
 mod hello;
 mod ledger;
 mod neighbor;
+mod patience;
 mod probe;
 mod receipt;
 mod relay_watch;
@@ -18,15 +20,17 @@ pub(super) use ledger::Serial;
 pub(super) use neighbor::Neighbor;
 pub(super) use relay_watch::Caught;
 
-use super::Link;
 use super::context::Context;
 use super::mobility::Range;
+use super::{InterfaceId, Link};
 use crate::metric::{Measures, Outlook};
-use crate::time::millis;
+use crate::time::{Instant, millis, seconds};
 use crate::util::RateLimit;
 
 /// A neighbour that was heard this recently is in reach, whatever its position says.
 const JUST_HEARD: Duration = millis(200);
+/// One that was heard this recently is worth a unicast.
+const STILL_HERE: Duration = seconds(15);
 
 /// Why a link has been taken out of use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,8 +60,11 @@ pub(super) enum LinkEvent {
     Confirmed(Link),
     /// The same, for a link that was usable already.
     Reconfirmed(Link),
-    /// A working link has lost these packets.
-    Missing(Vec<Serial>),
+    /// A working link has lost these packets, while a queue stood on it if `congested`.
+    Missing {
+        serials: Vec<Serial>,
+        congested: bool,
+    },
     /// The neighbour has forwarded no packet since the given one. `is_news` unless it has done the
     /// same before.
     Drops {
@@ -71,12 +78,15 @@ pub(super) enum LinkEvent {
 pub(super) struct Links {
     neighbors: BTreeMap<Link, Neighbor>,
     range: Range,
+    gauge: gauge::Gauge,
 
     /// Anyone can invent an address, so all unverified neighbours share these rates: of new table
     /// entries, of probes to them, and of answers to their probes.
     unverified_entries: RateLimit<100, 300>,
     unverified_probes: RateLimit<30, 200>,
     unverified_answers: RateLimit<20, 100>,
+    /// When the neighbours' shares of the air were last added up.
+    shares_added: Option<Instant>,
 }
 
 impl Links {
@@ -86,6 +96,24 @@ impl Links {
 
     pub fn iter(&self) -> impl Iterator<Item = &Neighbor> {
         self.neighbors.values()
+    }
+
+    fn on_radio(&self, interface: InterfaceId) -> impl Iterator<Item = &Neighbor> {
+        self.iter().filter(move |it| it.link.interface == interface)
+    }
+
+    fn on_radio_mut(&mut self, interface: InterfaceId) -> impl Iterator<Item = &mut Neighbor> {
+        (self.neighbors.values_mut()).filter(move |it| it.link.interface == interface)
+    }
+
+    /// The neighbours that a request is better sent to one by one, if it is. They leave out those
+    /// behind slow links, which others should reach.
+    pub fn instead_of_broadcast(&self, cx: &Context, interface: InterfaceId) -> Option<Vec<Link>> {
+        let present = || (self.on_radio(interface)).filter(|it| it.is_present(STILL_HERE, cx.now));
+        let fast = present().filter(|it| it.estimate.may_be_fast());
+        let fast: Vec<_> = fast.map(|it| it.link).collect();
+        let is_cheaper = (cx.radios).with(interface, |it| it.speed.prefers_unicasts(fast.len()));
+        (fast.len() >= 2 && is_cheaper && !present().any(Neighbor::is_legacy)).then_some(fast)
     }
 
     pub fn range(&self) -> &Range {
@@ -100,6 +128,11 @@ impl Links {
     /// Whether the neighbour's daemon has answered a probe, which proves that it exists.
     pub fn is_verified(&self, link: Link) -> bool {
         (self.get(link)).is_some_and(|it| it.is_confirmed() && !it.is_legacy())
+    }
+
+    /// Whether the link is on a radio whose air is dear.
+    pub fn is_dear(&self, link: Link) -> bool {
+        (self.get(link)).is_some_and(|it| it.air.is_dear && !it.estimate.cable)
     }
 
     /// How long to wait for the answer to one message; zero for an unknown link.

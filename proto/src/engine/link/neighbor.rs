@@ -4,23 +4,27 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::driver::DriverCounts;
+use super::gauge::Schedule;
 use super::ledger::Ledger;
+use super::patience::QueueTest;
 use super::probe::Prober;
 use super::receipt::Arrivals;
 use super::relay_watch::RelayWatch;
 use super::{LinkEvent, Links, Outage};
-use crate::engine::context::{Context, Pace, Timer};
+use crate::engine::context::{Air, Context, Pace, Speed, Timer};
 use crate::engine::mobility::Track;
 use crate::engine::{InterfaceId, Link, LinkState, Notice, Rejected};
 use crate::metric::LinkEstimate;
-use crate::time::{Instant, seconds};
-use crate::wire::{BootId, Echo, Sender};
+use crate::time::{Instant, millis, seconds};
+use crate::wire::{BootId, Echo, Family, Sender};
 
 const MAX_NEIGHBORS: usize = 256;
 /// After this much silence a neighbour may have been away, so a one-way link is tried again.
 const ABSENCE: Duration = seconds(3);
 /// The most losses that one gap in a neighbour's broadcasts counts for.
 const MAX_MISSED: u16 = 6;
+/// How often the neighbours' shares of the air are added up, at most.
+const SHARES_EVERY: Duration = millis(25);
 
 /// One run of a neighbour's daemon: its boot id (none for a legacy AODV node) and its identity.
 type Run = (Option<BootId>, IpAddr);
@@ -50,13 +54,19 @@ pub struct Neighbor {
     pub track: Track,
     pub relaying: RelayWatch,
     pub(super) prober: Prober,
+    pub(super) timing: Schedule,
+    /// Its share of the air, as it last said.
+    share: f64,
+    /// Its radio's, when that was last looked at.
+    pub(super) air: Air,
+    pub(super) queue_test: QueueTest,
     pub(super) arrivals: Arrivals,
     pub(super) ledger: Ledger,
     pub(super) driver: DriverCounts,
 }
 
 impl Neighbor {
-    fn new(link: Link, (boot, node): Run, now: Instant) -> Self {
+    fn new(link: Link, (boot, node): Run, air: Air, now: Instant) -> Self {
         Self {
             link,
             node,
@@ -71,6 +81,10 @@ impl Neighbor {
             track: Track::default(),
             relaying: RelayWatch::default(),
             prober: Prober::default(),
+            timing: Schedule::default(),
+            share: 0.0,
+            air,
+            queue_test: QueueTest::default(),
             arrivals: Arrivals::default(),
             ledger: Ledger::default(),
             driver: DriverCounts::default(),
@@ -100,15 +114,23 @@ impl Neighbor {
             && matches!(self.state, LinkState::Heard | LinkState::Confirmed)
     }
 
+    /// Its share of the air: what it last said, or what its data for this node takes if that is more.
+    fn share(&self, speed: &Speed, now: Instant) -> f64 {
+        let (packets, bytes) = self.arrivals.rate(now);
+        let each = speed.unicast_time(bytes, self.estimate.known_kbps());
+        let seen = packets * each.as_secs_f64() * f64::from(!speed.is_free());
+        self.share.max(seen)
+    }
+
     pub(super) fn pace(&self) -> Pace {
         Pace::of(self.estimate.best_kbps.filter(|_| !self.estimate.cable))
     }
 
-    fn count_broadcast(&mut self, number: u16, now: Instant) {
+    fn count_broadcast(&mut self, number: u16, colliding: f64, now: Instant) {
         let step = (self.last_broadcast).map_or(1, |last| number.wrapping_sub(last) as i16);
         if step > 0 {
             let missed = (step as u16 - 1).min(MAX_MISSED);
-            self.estimate.broadcast_heard(missed, now);
+            self.estimate.broadcast_heard(missed, colliding, now);
         }
         // A small step back is reordering. A large one means that the counter began again.
         if !(-64..=0).contains(&step) {
@@ -189,8 +211,11 @@ impl Links {
     /// Makes a fresh entry for a new run. True if it replaces an earlier run's.
     pub fn begin_run(&mut self, cx: &mut Context, link: Link, sender: Option<Sender>) -> bool {
         let old = self.remove(cx, link);
-        let new = Neighbor::new(link, run_of(link, sender), cx.now);
+        let prior = self.rate_prior(cx, link.interface);
+        let air = cx.radios.with(link.interface, |it| it.air(cx.now));
+        let new = Neighbor::new(link, run_of(link, sender), air, cx.now);
         let new = self.neighbors.entry(link).or_insert(new);
+        new.estimate.prior = prior;
         let Some(old) = old else { return false };
         new.estimate = old.estimate;
         cx.notice(Notice::Restarted(link));
@@ -208,7 +233,7 @@ impl Links {
         let Some(neighbor) = self.neighbors.get_mut(&link) else {
             return false;
         };
-        neighbor.estimate.best_kbps = cx.radios.with(link.interface, |it| it.best_kbps());
+        neighbor.estimate.best_kbps = cx.radios.with(link.interface, |it| it.speed.best_kbps());
         neighbor.estimate.cable = cx.addresses.is_cable(link.interface);
         let was_away = cx.now - neighbor.last_heard > ABSENCE;
         let is_back = neighbor.state == LinkState::Lost && !sender.is_some_and(|it| it.leaving);
@@ -219,11 +244,36 @@ impl Links {
         }
         if let Some(sender) = sender {
             neighbor.wants_receipts = sender.wants_receipts;
+            neighbor.share = f64::from(sender.share.unwrap_or(0)) / 255.0;
             if let Some(number) = sender.broadcast {
-                neighbor.count_broadcast(number, cx.now);
+                let colliding = cx.radios.with(link.interface, |it| it.colliding(cx.now));
+                neighbor.count_broadcast(number, colliding, cx.now);
             }
         }
+        self.add_up_shares(cx);
         is_back
+    }
+
+    /// Tells each radio's budget how many neighbours share its air, and how much they take.
+    fn add_up_shares(&mut self, cx: &Context) {
+        if cx.within(self.shares_added, SHARES_EVERY) {
+            return;
+        }
+        self.shares_added = Some(cx.now);
+        for interface in cx.interfaces().filter(|&it| !cx.addresses.is_cable(it)) {
+            let speed = cx.radios.with(interface, |it| it.speed);
+            let speaks = |it: &&Neighbor| cx.now - it.last_heard < it.hello_lifetime;
+            let present = || self.on_radio(interface).filter(speaks);
+            let (count, share) = (
+                present().count(),
+                present().map(|it| it.share(&speed, cx.now)).sum(),
+            );
+            let air = cx.radios.with(interface, |radio| {
+                (radio.budget).note_others(Family::of(cx.address), count, share, cx.now);
+                radio.air(cx.now)
+            });
+            self.on_radio_mut(interface).for_each(|it| it.air = air);
+        }
     }
 
     /// Takes the position and the charge from a message that carries them.
@@ -271,7 +321,7 @@ mod tests {
         let mut links = confirmed(&mut cx, &[2]);
         let restarted = Some(sender(99));
         assert!(links.disputes(&mut cx, link(2), restarted, None));
-        let [Message::Probe(nonce)] = sent(&mut cx)[..] else {
+        let [Message::Probe(crate::wire::Probe { nonce, .. })] = sent(&mut cx)[..] else {
             panic!("no probe was sent")
         };
         assert!(!links.disputes(&mut cx, link(2), restarted, Some(Echo { nonce, loss: 0 })));

@@ -2,24 +2,20 @@
 
 use std::time::Duration;
 
+use super::patience::{CONTENDED, SPACING};
 use super::{LinkEvent, Links, Neighbor, Outage};
-use crate::engine::context::{Context, Timer};
+use crate::engine::context::{Context, Expense, Timer};
 use crate::engine::{Action, Link, LinkState, Notice};
 use crate::time::{Instant, millis, seconds};
-use crate::wire::{Echo, Message};
+use crate::wire::{Echo, Message, Probe};
 
-/// The least time between probes.
-const SPACING: Duration = millis(10);
-/// The accepted chance that a working link fails a whole round.
-const FALSE_ALARM: f64 = 1e-4;
-const MIN_TRIES: f64 = 3.0;
-const MAX_TRIES: f64 = 12.0;
 /// Tries to confirm a link, and to recover a lost one. Every second try doubles the spacing.
 const CONFIRM_TRIES: u8 = 8;
 const RECOVER_TRIES: u8 = 10;
-/// A slow radio spends tens of milliseconds on each frame that it gives up on, so it makes fewer
-/// tries, and this many failed frames decide a round.
-const SLOW_CONFIRM_TRIES: u8 = 3;
+/// Where air is dear, a frame that is given up on takes much of it, so fewer tries are made.
+const DEAR_CONFIRM_TRIES: u8 = 3;
+const DEAR_RECOVER_TRIES: u8 = 4;
+/// A slow radio spends tens of milliseconds on each such frame, and this many decide a round.
 const SLOW_RECOVER_TRIES: u8 = 1;
 const ENOUGH_FAILURES: u32 = 2;
 /// How long a slow radio may take to give up on a frame and report it, beyond the link's timeout.
@@ -30,11 +26,6 @@ const STALL_SPACING: Duration = millis(40);
 /// The same while no data comes from the neighbour. A card's firmware answers ARP for a host that
 /// has hung, so the link is given up while the data cache still holds what was sent into it.
 const UNPROVEN_STALL: Duration = millis(500);
-/// While a neighbour sends us heavy traffic, its answers may be queued behind it for this long.
-const HEAVY_TRAFFIC: Duration = seconds(1);
-/// The same while our own traffic to the neighbour has just surged, and the most that a queue
-/// which has drained is waited for.
-const SURGE: Duration = millis(300);
 /// A link that recovers this soon was a false alarm, which lengthens its timeout for a while.
 const HASTY: Duration = millis(300);
 const FALSE_ALARM_MEMORY: Duration = seconds(60);
@@ -80,7 +71,7 @@ pub(super) struct Prober {
     failed: Option<Instant>,
     /// The log has reported the link as lost, and must report its return.
     reported_lost: bool,
-    false_alarms: u8,
+    pub false_alarms: u8,
     challenged: Option<Instant>,
 }
 
@@ -121,37 +112,22 @@ impl Prober {
 }
 
 impl Neighbor {
-    /// How long to wait for the answer to one message. False alarms make it longer.
-    pub fn timeout(&self) -> Duration {
-        let least = self.pace().stretch(SPACING);
-        let usual = (self.estimate.round_trip().unwrap_or_default() * 2).max(least);
-        (usual * (1 + u32::from(self.prober.false_alarms))).min(millis(500))
-    }
-
     pub fn is_being_probed(&self) -> bool {
         self.prober.round.is_some()
     }
 
-    fn is_exhausted(&self, round: &Round, now: Instant) -> bool {
-        let (age, receipt_due) = (round.age(now), self.ledger.receipt_due());
-        // Probes may be stuck in a queue that has only just formed, while data still gets through.
-        let may_be_queued = (self.arrivals.is_heavy(now) && age < HEAVY_TRAFFIC)
-            || (self.ledger.is_surging(now) && age < SURGE)
-            // A queue that drains while TCP backs off is full again at its next burst.
-            || age < (self.estimate.peak_round_trip() * 2).min(SURGE)
-            || receipt_due.is_some_and(|due| now < due + self.timeout());
+    fn is_exhausted(&self, round: &Round, cx: &Context) -> bool {
+        let (age, is_dear) = (round.age(cx.now), self.air.is_dear);
         let tries = match round.purpose {
             Purpose::Confirm { .. } | Purpose::Suspect if age > STALL => return true,
-            Purpose::Confirm { .. } => self.pace().pick(CONFIRM_TRIES, SLOW_CONFIRM_TRIES),
-            Purpose::Recover => self.pace().pick(RECOVER_TRIES, SLOW_RECOVER_TRIES),
-            Purpose::Suspect if may_be_queued => return false,
-            Purpose::Suspect => {
-                let loss = self.estimate.exchange_loss(now).clamp(1e-9, 0.99);
-                let needed = FALSE_ALARM.ln() / loss.ln();
-                needed.ceil().clamp(MIN_TRIES, MAX_TRIES) as u8
-            }
+            Purpose::Confirm { .. } if is_dear => Some(DEAR_CONFIRM_TRIES),
+            Purpose::Confirm { .. } => Some(CONFIRM_TRIES),
+            Purpose::Recover if self.pace().is_slow() => Some(SLOW_RECOVER_TRIES),
+            Purpose::Recover if is_dear => Some(DEAR_RECOVER_TRIES),
+            Purpose::Recover => Some(RECOVER_TRIES),
+            Purpose::Suspect => self.enough_tries(cx, age),
         };
-        round.unanswered >= tries
+        tries.is_some_and(|tries| round.unanswered >= tries)
     }
 
     fn send_probe(&mut self, cx: &mut Context) {
@@ -162,10 +138,13 @@ impl Neighbor {
         };
         if !legacy {
             let number = round.sent.len().min(0xff) as u32;
-            cx.unicast(link, Message::Probe(round.nonce | number));
+            cx.unicast(link, Message::Probe(Probe::small(round.nonce | number)));
         }
         // A first answer is usually prompt; after that, find out whether only the daemon is slow.
-        let is_late = pace.pick(true, round.sent.len() >= 2 && round.failures == 0);
+        let is_late = pace.pick(
+            !self.air.is_dear || round.sent.len() % 2 == 1,
+            round.sent.len() >= 2 && round.failures == 0,
+        );
         if legacy
             || (round.purpose == Purpose::Suspect && is_late)
             || (round.purpose != Purpose::Recover && round.sent.len() >= 4)
@@ -179,14 +158,17 @@ impl Neighbor {
             }
             Purpose::Suspect => 0,
             Purpose::Confirm { .. } => round.unanswered / 2,
+            Purpose::Recover if self.air.is_dear => round.unanswered + 2,
             Purpose::Recover => round.unanswered / 2 + 1,
         };
         if round.sent.len() < 0xff {
             round.sent.push(cx.now);
         }
         round.unanswered = round.unanswered.saturating_add(1);
+        let backoff = round.unanswered.saturating_sub(4).min(3);
+        let doubled = timeout * (1 << (backoff * u8::from(self.air.is_dear)));
         // Counted from now, so that time which this process spent off the CPU doesn't count.
-        round.next = cx.now + timeout.max(pace.stretch(SPACING) * (1 << doublings));
+        round.next = cx.now + doubled.max(pace.stretch(SPACING) * (1 << doublings));
         cx.timers.arm(Timer::Link(link), round.next);
     }
 
@@ -195,18 +177,19 @@ impl Neighbor {
         // RFC 3561, 6.9. Silence after the last data means nothing: hellos may stop on purpose.
         let in_use = cx.is_active(self.ledger.last_sent());
         let silent = in_use.then_some(self.last_heard + self.hello_lifetime);
-        let late = |due| due + self.timeout();
+        let late = |due| due + self.data_timeout();
         if !self.is_confirmed() {
             None
         } else if !cx.settings.receipts || self.is_legacy() {
             silent
         } else if !cx.radios.is_polled(self.link.interface) {
-            self.ledger.receipt_due().map(late)
+            let receipt = self.ledger.receipt_due().map(late);
+            receipt.into_iter().chain(self.heartbeat_missed_at()).min()
         } else {
             // Silence still counts, in case the driver reports retries and hides failures.
             let poll = self.ledger.worth_polling().map(late);
             let first = poll.into_iter().chain(silent).min();
-            first.filter(|_| !cx.is_crowded())
+            first.filter(|_| cx.affords(Expense::Upkeep))
         }
     }
 
@@ -219,13 +202,24 @@ impl Neighbor {
 
     fn answered(&mut self, cx: &mut Context) -> LinkEvent {
         let prober = &mut self.prober;
-        let recovered = (prober.round.take()).is_some_and(|it| it.purpose == Purpose::Recover);
+        let round = prober.round.take();
+        let was_confirming = |it: &&Round| matches!(it.purpose, Purpose::Confirm { .. });
+        if let Some(round) = round.as_ref().filter(|it| !was_confirming(it)) {
+            let unanswered = round.sent.len().clamp(1, 8) as u8 - 1;
+            let radios = &cx.radios;
+            radios.with(self.link.interface, |it| {
+                it.count_probes(unanswered, cx.now)
+            });
+        }
+        let recovered = round.is_some_and(|it| it.purpose == Purpose::Recover);
         if std::mem::replace(&mut self.state, LinkState::Confirmed) == LinkState::Confirmed {
             return LinkEvent::Reconfirmed(self.link);
         }
         if recovered {
-            // A link that comes and goes should lose to one that doesn't.
-            self.estimate.data_counted(2, 2, cx.now);
+            // A link that comes and goes should lose to one that doesn't, unless the load did that.
+            if self.air.busy < CONTENDED {
+                self.estimate.data_counted(2, 2, cx.now);
+            }
             let hasty = u8::from(cx.within(prober.failed, HASTY));
             prober.false_alarms = (prober.false_alarms + hasty).min(MAX_FALSE_ALARMS);
         }
@@ -326,7 +320,7 @@ impl Links {
         let neighbor = self.get(link)?;
         match &neighbor.prober.round {
             Some(round) if cx.now < round.next => cx.timers.arm(Timer::Link(link), round.next),
-            Some(round) if neighbor.is_exhausted(round, cx.now) => {
+            Some(round) if neighbor.is_exhausted(round, cx) => {
                 return self.round_failed(cx, link);
             }
             Some(_) => self.send_probe(cx, link),
@@ -356,7 +350,15 @@ impl Links {
             neighbor.ledger.presume_delivered(now - doubt);
         }
         // The same nonces, so that a late answer still recovers the link.
-        let next = now + neighbor.pace().stretch(SPACING * 2);
+        let next = now
+            + neighbor.pace().stretch(
+                SPACING
+                    * if neighbor.air.is_dear && !neighbor.pace().is_slow() {
+                        5
+                    } else {
+                        2
+                    },
+            );
         neighbor.prober.round = Some(Round {
             purpose: Purpose::Recover,
             unanswered: if gone { u8::MAX } else { 0 },
@@ -378,9 +380,14 @@ impl Links {
         link: Link,
         echo: Echo,
     ) -> Option<(Instant, LinkEvent)> {
+        self.on_gauge_echo(cx, link, echo);
         let neighbor = self.neighbors.get_mut(&link)?;
-        let sent = neighbor.prober.sent_at(echo)?;
-        neighbor.estimate.round_trip_timed(cx.now - sent, 0);
+        let sent = neighbor.prober.sent_at(echo);
+        neighbor.compare_with_queue(echo, sent, cx.now);
+        let sent = sent?;
+        if !neighbor.overtakes() {
+            neighbor.estimate.round_trip_timed(cx.now - sent);
+        }
         (neighbor.estimate).loss_reported(f64::from(echo.loss) / 255.0, cx.now);
         Some((sent, neighbor.answered(cx)))
     }
@@ -431,7 +438,7 @@ mod tests {
         assert_eq!(event.take(20).flatten().next(), Some(down));
         assert!(cx.now - began < millis(150));
 
-        let Message::Probe(nonce) = sent(&mut cx)[0] else {
+        let Message::Probe(crate::wire::Probe { nonce, .. }) = sent(&mut cx)[0] else {
             panic!("no probe was sent")
         };
         assert_eq!(

@@ -8,10 +8,22 @@ use crate::engine::context::{Context, Timer};
 use crate::engine::{Link, Packet};
 use crate::time::{Instant, millis, within};
 use crate::util::{DecayingSum, RateLimit};
-use crate::wire::{Echo, Message, Receipt};
+use crate::wire::{Echo, Message, Probe, Receipt};
 
 /// The most packets that one receipt names.
 const MAX_MARKS: usize = 32;
+/// Receipts come as often as the settings ask until the air is so busy, and then more rarely, down
+/// to one in this time or for so many packets.
+const FREE: f64 = 0.15;
+const BUSY: f64 = 0.45;
+const LONGEST: Duration = millis(250);
+const BATCH: usize = 24;
+/// On busier air, lost data says more of the load than of the link.
+const COLLIDING: f64 = 0.25;
+/// A link that loses fewer receipts than this isn't worth naming packets twice for.
+const RARE: f64 = 0.001;
+/// A pause is remembered for about so many packets.
+const PAUSE_MEMORY: u32 = 48;
 /// An answer to a probe names this many packets again, since the receipt for them may be lost.
 const REPEATED_MARKS: usize = 8;
 /// Traffic is heavy above this many packets or bytes in 100 ms: more than a call needs, and enough
@@ -26,7 +38,11 @@ pub(super) struct Arrivals {
     counts: Receipt,
     marks: VecDeque<u16>,
     unreported: usize,
+    /// How many the last receipt named for the first time.
+    reported: usize,
     latest: Option<Instant>,
+    /// The longest pause that the packets have lately made.
+    pause: Duration,
     last_receipt: Option<Instant>,
     recent_packets: DecayingSum<100>,
     recent_bytes: DecayingSum<100>,
@@ -36,6 +52,21 @@ pub(super) struct Arrivals {
 impl Arrivals {
     pub fn has_come_within(&self, span: Duration, now: Instant) -> bool {
         within(self.latest, span, now)
+    }
+
+    /// Steady traffic from a neighbour is its heartbeat. This is when that will have stopped.
+    pub fn missed_at(&self) -> Option<Instant> {
+        let at = self.latest? + (self.pause * 3 / 2).max(millis(25));
+        Some(at).filter(|_| self.pause < LONGEST / 3)
+    }
+
+    /// Packets a second, and their mean size.
+    pub fn rate(&self, now: Instant) -> (f64, usize) {
+        let packets = self.recent_packets.get(now);
+        (
+            packets * 10.0,
+            (self.recent_bytes.get(now) / packets) as usize,
+        )
     }
 
     /// Whether so much is arriving that the neighbour's answers may be queued behind it.
@@ -58,6 +89,8 @@ impl Links {
             return false;
         };
         neighbor.ledger.note_sent(packet, cx.now);
+        let (bytes, kbps) = (packet.payload as usize, neighbor.estimate.known_kbps());
+        cx.count_data(to.interface, bytes, kbps);
         if neighbor.is_confirmed() && cx.settings.receipts && !neighbor.is_legacy() {
             neighbor.ledger.expect_receipt(serial, packet, cx.now);
         }
@@ -77,12 +110,16 @@ impl Links {
         }
         arrivals.marks.push_back(packet.fingerprint as u16);
         arrivals.unreported = (arrivals.unreported + 1).min(MAX_MARKS);
-        arrivals.latest = Some(now);
+        let pause = (arrivals.latest.replace(now)).map_or(LONGEST, |last| LONGEST.min(now - last));
+        arrivals.pause = pause.max(arrivals.pause - arrivals.pause / PAUSE_MEMORY);
         arrivals.recent_packets.add(1.0, now);
         arrivals.recent_bytes.add(packet.payload.into(), now);
         if neighbor.wants_receipts {
-            let due =
-                (arrivals.last_receipt).map_or(now, |last| last + cx.settings.receipt_interval);
+            let interval = match arrivals.unreported < BATCH {
+                true => arrivals.counts.interval,
+                false => cx.settings.receipt_interval,
+            };
+            let due = (arrivals.last_receipt).map_or(now, |last| last + interval);
             cx.timers.arm(Timer::Receipt(from), due.max(now));
         }
     }
@@ -96,10 +133,19 @@ impl Links {
         }
     }
 
-    pub fn on_probe(&mut self, cx: &mut Context, link: Link, nonce: u32) {
+    pub fn on_probe(&mut self, cx: &mut Context, link: Link, probe: Probe) {
+        if probe.addressee.is_some_and(|node| node != cx.address) {
+            return;
+        }
+        if let Some(kbps) = probe.kbps {
+            return self.on_rate(cx, link, kbps);
+        }
+        if probe.padding > 0 && probe.addressee.is_none() {
+            self.on_padding(cx, link);
+        }
         let sends_data = self.get(link).and_then(|it| it.arrivals.latest).is_some();
         if sends_data || self.is_verified(link) || self.unverified_answers.take(cx.now) {
-            self.send_receipt(cx, link, Some(nonce));
+            self.send_receipt(cx, link, Some(probe.nonce));
         }
     }
 
@@ -112,13 +158,22 @@ impl Links {
         if nonce.is_some() && !arrivals.answers.take(now) {
             return;
         }
-        let named = arrivals.unreported + nonce.map_or(0, |_| REPEATED_MARKS);
+        let busy = cx.radios.with(link.interface, |it| it.budget.busy(now));
+        let slowing = ((busy - FREE) / (BUSY - FREE)).clamp(0.0, 1.0);
+        let least = cx.settings.receipt_interval;
+        arrivals.counts.interval = least + LONGEST.saturating_sub(least).mul_f64(slowing);
+        // Where the last receipt may well have been lost, its packets are named again.
+        let has_paused = !within(arrivals.last_receipt, arrivals.counts.interval * 9 / 8, now);
+        let may_be_lost =
+            has_paused || neighbor.air.is_dear || neighbor.estimate.exchange_loss(now) > RARE;
+        let again = if may_be_lost { arrivals.reported } else { 0 };
+        let named = arrivals.unreported + again.max(nonce.map_or(0, |_| REPEATED_MARKS));
+        arrivals.reported = arrivals.unreported;
         let unnamed = arrivals.marks.len().saturating_sub(named);
         let loss = (neighbor.estimate.loss_in(now) * 255.0) as u8;
         let receipt = Receipt {
             inexact: cx.is_inexact(),
             held: arrivals.latest.map_or(Duration::MAX, |latest| now - latest),
-            interval: cx.settings.receipt_interval,
             marks: arrivals.marks.iter().skip(unnamed).copied().collect(),
             echo: nonce.map(|nonce| Echo { nonce, loss }),
             ..arrivals.counts
@@ -140,16 +195,27 @@ impl Links {
         let Some(neighbor) = self.neighbors.get_mut(&link) else {
             return Vec::new();
         };
-        let timeout = neighbor.timeout();
-        let Some(settled) = neighbor.ledger.settle(receipt, exact, probed, timeout, now) else {
+        let timeout = neighbor.data_timeout();
+        let Some(settled) = neighbor.ledger.settle(
+            receipt,
+            exact,
+            probed,
+            (timeout, neighbor.estimate.longest_round_trip()),
+            now,
+        ) else {
             return Vec::new();
         };
-        if let Some((sample, payload)) = settled.round_trip {
-            neighbor.estimate.round_trip_timed(sample, payload);
+        if let Some(sample) = settled.round_trip {
+            neighbor.estimate.round_trip_timed(sample);
         }
         // Loss in a full queue is how senders learn to slow down, so it must not be repaired.
         let congested = neighbor.estimate.is_congested();
-        if settled.counted > 0 && !congested {
+        neighbor.test_queue(cx);
+        if congested {
+            cx.note_queue(link.interface);
+        }
+        let is_full = cx.radios.with(link.interface, |it| it.budget.busy(now)) > COLLIDING;
+        if settled.counted > 0 && !congested && !is_full {
             (neighbor.estimate).data_counted(settled.lost, settled.counted, now);
             neighbor.driver.compare(settled.lost, settled.counted);
         }
@@ -163,8 +229,8 @@ impl Links {
             (Some(_), _) => {}
         }
         self.neighbors[&link].watch(cx);
-        let repairs = !congested && !settled.missing.is_empty();
-        let missing = repairs.then_some(LinkEvent::Missing(settled.missing));
+        let serials = Some(settled.missing).filter(|it| !it.is_empty());
+        let missing = serials.map(|serials| LinkEvent::Missing { serials, congested });
         missing.into_iter().chain(drops).collect()
     }
 }

@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use crate::engine::Link;
-use crate::engine::context::{Context, Timer};
+use crate::engine::context::{Context, Expense, Timer};
 use crate::engine::core::Core;
 use crate::engine::rib::{Rib, own_offer};
 use crate::time::{Instant, millis, seconds};
@@ -84,7 +84,7 @@ impl Detours {
         }
         let ending = !watched.end_called && left <= watched.life.mul_f64(REMAINDER);
         // A call draws several hellos. On a slow radio the regular ones must do for a new link.
-        let needed = (ending && !cx.is_crowded()) || (is_new && !cx.pace().is_slow());
+        let needed = (ending && cx.affords(Expense::Spares)) || (is_new && !cx.pace().is_slow());
         if needed && !cx.within(watched.called, CALL_SPACING) {
             watched.called = Some(cx.now);
             watched.end_called |= ending;

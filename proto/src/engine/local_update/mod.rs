@@ -12,7 +12,7 @@ use std::net::IpAddr;
 pub(super) use detour::Detours;
 
 use super::Link;
-use super::context::Context;
+use super::context::{Context, Expense};
 use super::core::Core;
 use super::link::Links;
 use super::rib::{Place, Route, SURROGATE_FOR, Source, Terms};
@@ -34,7 +34,7 @@ pub(super) struct Adverts {
 impl Adverts {
     pub fn next(&mut self, core: &mut Core) -> Vec<Advert> {
         let Core { cx, links, rib, .. } = &*core;
-        if !cx.settings.local_update {
+        if !cx.settings.local_update || !cx.affords(Expense::Adverts) {
             return Vec::new();
         }
         let due: Vec<_> = (rib.iter_after(self.latest.unwrap_or(cx.address)))

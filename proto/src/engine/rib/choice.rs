@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::{Cause, Obstacle, Path, Rated, Rib, Role, Route};
-use crate::engine::context::Context;
+use crate::engine::context::{Context, Expense};
 use crate::engine::link::Links;
 use crate::engine::{Action, Link, LinkState, Notice, Settings};
 use crate::time::{Instant, millis, seconds};
@@ -20,6 +20,8 @@ const DWELL: Duration = millis(400);
 const VERY_FAR: f64 = 2.0;
 /// While the replies to a search come in, there is nothing yet to keep steady.
 const SETTLING: Duration = millis(300);
+/// Where air is dear, a path that is so much worse than the best is not worth a probe.
+const WORTHLESS: f64 = 4.0;
 const BEST_WEIGHT: f64 = 4.0;
 /// Without local update, a path that isn't kept is forgotten after this long.
 const UNUSED_FOR: Duration = seconds(1);
@@ -37,6 +39,9 @@ pub struct History {
 struct Choice<'a> {
     settings: &'a Settings,
     spread: bool,
+    is_dear: bool,
+    /// The link by which the destination's own packets come.
+    counterflow: Option<Link>,
     /// Best first.
     usable: &'a [Rated<'a>],
     /// How long a path must deserve a change of role; none while changes are free.
@@ -84,7 +89,13 @@ impl<'a> Choice<'a> {
             let avoided = rated.measures.last_resort && !best.measures.last_resort;
             if avoided || (ratio > VERY_FAR && !self.flapping) {
                 self.changed_by_choice |= self.dwell.is_some();
-            } else if (ratio <= far || !self.has_waited(rated.path))
+            } else if (ratio
+                <= if Some(rated.path.link()) == self.counterflow {
+                    FAR
+                } else {
+                    far
+                }
+                || !self.has_waited(rated.path))
                 && self.has_room_for(rated.path)
             {
                 self.chosen.push((rated, rated.path.role()));
@@ -105,6 +116,33 @@ impl<'a> Choice<'a> {
             self.chosen.push((best, Role::Active(0)));
         }
         self.weigh(best.score);
+        self.follow(best.score);
+    }
+
+    /// Sends nearly all flows back the way that the destination's come, if that is good enough.
+    /// The other next hops stay in the kernel's route, for when there are many flows.
+    fn follow(&mut self, best: f64) {
+        let is_followed = |it: &Rated| Some(it.path.link()) == self.counterflow;
+        let is_good =
+            |it: &&Rated| it.score <= best * if it.path.is_active() { FAR } else { CLOSE };
+        let Some(&rated) = self
+            .usable
+            .iter()
+            .filter(is_good)
+            .find(|it| is_followed(it))
+        else {
+            return;
+        };
+        self.chosen
+            .retain(|(it, _)| self.spread && !is_followed(it));
+        self.chosen
+            .truncate(usize::from(self.settings.max_paths) - 1);
+        self.chosen
+            .iter_mut()
+            .for_each(|(_, role)| *role = Role::Active(1));
+        let weight = if self.chosen.is_empty() { 1 } else { u8::MAX };
+        self.chosen.insert(0, (rated, Role::Active(weight)));
+        self.misplaced.clear();
     }
 
     /// Any change of weights moves some flows, so small ones aren't made.
@@ -149,6 +187,8 @@ impl<'a> Choice<'a> {
         let max_paths = self.settings.max_paths.into();
         let room = if needs_standbys { max_paths } else { 1 };
         let to_beat = (self.chosen.get(room - 1)).map_or(f64::MAX, |(last, _)| last.score / CLOSE);
+        let best = self.chosen.first().filter(|_| self.is_dear);
+        let to_beat = best.map_or(to_beat, |(best, _)| to_beat.min(best.score + WORTHLESS));
         let promising = rated.iter().filter(|rated| match rated.obstacle {
             Some(Obstacle::Link(LinkState::Heard)) => rated.score < to_beat,
             Some(Obstacle::Link(LinkState::OneWay)) => rated.score < to_beat && needs_standbys,
@@ -168,12 +208,15 @@ impl Route {
         };
         let mut usable = rated.clone();
         usable.retain(|it| it.obstacle.is_none());
-        let steady = self.is_in_use(cx) && !cx.within(self.history.born, SETTLING);
+        let steady = (self.is_in_use(cx) || self.is_surrogate(cx))
+            && !cx.within(self.history.born, SETTLING);
         let flaps = self.history.flaps.get(now);
         let mut choice = Choice {
             settings: &cx.settings,
             // Paths that share a crowded channel only collide with each other.
-            spread: cx.settings.spread && !cx.is_crowded(),
+            spread: cx.settings.spread && cx.affords(Expense::Spreading),
+            is_dear: cx.is_dear(),
+            counterflow: self.counterflow(cx),
             usable: &usable,
             dwell: steady.then(|| DWELL.mul_f64(flaps.min(6.0).exp2())),
             flapping: flaps > 2.5,
@@ -253,6 +296,9 @@ impl Rib {
             path.expires > cx.now && (is_useful || cx.now - path.learnt < UNUSED_FOR)
         });
         let unconfirmed = route.assign_roles(cx, links);
+        if route.is_in_use(cx) {
+            (route.paths.active()).for_each(|path| links.gauge(cx, path.link()));
+        }
         // Offers made from an idle route expire when it does, so that needs no route error.
         if route.install(cx, destination, cause) && (route.is_in_use(cx) || !expired) {
             self.withdraw(cx, destination);

@@ -4,6 +4,7 @@
 mod blame;
 mod cause;
 mod choice;
+mod counterflow;
 mod forgery;
 mod learn;
 mod offer;
@@ -30,8 +31,9 @@ pub(super) use route_error::BreakPoint;
 
 use super::context::{Context, Timer};
 
-use crate::time::{millis, seconds};
-use crate::util::RateLimit;
+use super::Link;
+use crate::time::{Instant, millis, seconds};
+use crate::util::{BoundedMap, RateLimit};
 use crate::wire::SeqNo;
 
 /// How long a path lives after its destination confirmed it, unless data keeps it alive.
@@ -48,6 +50,8 @@ pub(super) struct Rib {
     /// Limits how often a forgery can make this node forget its labels.
     fresh_starts: RateLimit<1, 2>,
     retired: Vec<IpAddr>,
+    /// How packets last came from sources that have no entry.
+    arrivals: BoundedMap<IpAddr, (Link, Instant), 64>,
 }
 
 impl Rib {

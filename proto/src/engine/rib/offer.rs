@@ -143,7 +143,7 @@ impl Rib {
     /// Keeps the measures current upstream: tells the neighbours that send data here when the
     /// path has become much better or worse, or is back after a route error.
     pub fn report_changes(&mut self, cx: &mut Context, links: &mut Links, destination: IpAddr) {
-        let (pace, reports) = (cx.pace(), cx.settings.keep_alive && !cx.is_crowded());
+        let (pace, reports) = (cx.pace(), cx.settings.keep_alive);
         let Some(route) = self.get(destination).filter(|_| reports) else {
             return;
         };

@@ -32,9 +32,9 @@ impl Rib {
         self.relay.queued = Some(cx.now);
     }
 
-    /// Whether a queue stands in this host. What it drops then is no fault.
+    /// Whether a queue stands in this host, or its air is crowded. What it drops then is no fault.
     pub fn is_queueing(&self, cx: &Context) -> bool {
-        cx.within(self.relay.queued, QUEUE_MEMORY)
+        cx.within(self.relay.queued, QUEUE_MEMORY) || cx.is_crowded()
     }
 
     pub fn drops_everything(&self, now: Instant) -> bool {

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::Rib;
 use super::blame::BlameList;
 use super::choice::History;
+use super::counterflow::Counterflow;
 use super::paths::Paths;
 use super::precursors::Precursors;
 use super::route_error::BreakPoint;
@@ -44,6 +45,7 @@ pub struct Route {
     pub(super) break_point: Option<BreakPoint>,
     /// When this host was caught dropping packets for the destination.
     pub(super) caught: Caught,
+    pub(super) counterflow: Option<Counterflow>,
     pub precursors: Precursors,
     pub history: History,
     pub blame_list: BlameList,

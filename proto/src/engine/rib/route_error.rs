@@ -79,7 +79,7 @@ impl Rib {
             return false;
         };
         if route.paths.is_installed(link) {
-            route.left = Some((link, cx.now));
+            (route.left, route.counterflow) = (Some((link, cx.now)), None);
         }
         // If no path is left, the route error that follows passes this on.
         route.note_break(cx, point);

@@ -211,7 +211,7 @@ impl Interface {
             return;
         };
         let set_urgent = |urgent| {
-            if message.is_data() {
+            if message.can_wait() {
                 debug_if_failed("set a priority", port.set_urgent(message.family, urgent));
             }
         };

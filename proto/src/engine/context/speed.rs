@@ -1,0 +1,182 @@
+//! One radio's rates, and the time that a frame takes on its air.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use crate::time::{Instant, seconds};
+
+/// A radio that reaches this rate to any neighbour keeps the usual timeouts.
+const USUAL_PACE_KBPS: u32 = 12_000;
+const MAX_STRETCH: u32 = 6;
+const SLOW_STRETCH: u32 = 3;
+/// What is assumed of a radio until it is measured: 802.11g's lowest rate, a middling one, and the
+/// round trip of a small probe.
+const BROADCAST_KBPS: u32 = 1000;
+const UNICAST_KBPS: u32 = 24_000;
+const ROUND_TRIP: Duration = Duration::from_micros(400);
+/// The best link of such a radio mostly has one of these rates.
+const LIKELY_KBPS: Range<u32> = 5_000..35_000;
+/// Broadcasts are taken to be at most so many times slower than that.
+const MAX_SLOWDOWN: u32 = 16;
+/// Broadcasts are timed so often: the first two at once, and then after waits that double.
+/// They are shorter where the links suggest that broadcasts are cheap.
+const BROADCAST_SAMPLES: u8 = 7;
+const SAMPLE_WAIT: Duration = seconds(1);
+/// The UDP, IP and 802.11 headers.
+const HEADERS: usize = 66;
+/// A frame's backoff, preamble and acknowledgement take as long as so many bytes of a broadcast.
+/// Where broadcasts are fast, they take as long as so many bytes of a unicast, up to this time.
+const OVERHEAD: (usize, usize, Duration) = (40, 1000, Duration::from_micros(300));
+/// The size of a usual broadcast.
+const REQUEST_BYTES: usize = 64;
+/// Well above 802.11g's highest rate.
+const FREE_KBPS: u32 = 80_000;
+const BITRATE_MEMORY: Duration = seconds(60);
+
+/// How many times longer than usual unicast frames take.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Pace(u32);
+
+impl Pace {
+    pub fn of(kbps: Option<u32>) -> Self {
+        Self(kbps.map_or(1, |kbps| (USUAL_PACE_KBPS / kbps).clamp(1, MAX_STRETCH)))
+    }
+
+    pub fn stretch(self, time: Duration) -> Duration {
+        time * self.0
+    }
+
+    pub fn is_slow(self) -> bool {
+        self.0 >= SLOW_STRETCH
+    }
+
+    pub fn pick<T>(self, usual: T, slow: T) -> T {
+        if self.is_slow() { slow } else { usual }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Speed {
+    /// The highest recent rate to any neighbour. Rate control starts low on a link that has
+    /// carried nothing, and drops on one that is failing, so one slow reading says little.
+    best_kbps: Option<u32>,
+    best_seen: Instant,
+    /// Whether the driver reports rates.
+    pub is_reported: bool,
+    /// The highest rate at which a broadcast was timed, and how many were sent for that.
+    broadcasts: (Option<u32>, u8),
+    next_broadcast: Instant,
+    /// The least round trip of a probe, and how many were timed.
+    round_trips: (Duration, u8),
+}
+
+impl Speed {
+    pub fn best_kbps(&self) -> Option<u32> {
+        self.best_kbps
+    }
+
+    /// Takes one neighbour's rate. `highest` gives the best of all the neighbours' rates.
+    pub fn note_rate(
+        &mut self,
+        kbps: Option<u32>,
+        highest: impl Fn() -> Option<u32>,
+        now: Instant,
+    ) {
+        if kbps >= self.best_kbps {
+            (self.best_kbps, self.best_seen) = (kbps, now);
+        } else if now - self.best_seen > BITRATE_MEMORY {
+            (self.best_kbps, self.best_seen) = (highest(), now);
+        }
+    }
+
+    pub fn note_round_trip(&mut self, least: Duration) {
+        self.round_trips = (least, self.round_trips.1.saturating_add(1));
+    }
+
+    pub fn count_broadcast(&mut self, now: Instant) {
+        let wait = SAMPLE_WAIT * ((1 << self.broadcasts.1.min(BROADCAST_SAMPLES)) / 2);
+        let is_unusual = self.unicast_kbps() >= LIKELY_KBPS.end || !self.is_dear();
+        self.next_broadcast = now + wait / if is_unusual { 16 } else { 1 };
+        self.broadcasts.1 = self.broadcasts.1.saturating_add(1);
+    }
+
+    pub fn note_broadcast(&mut self, kbps: u32) {
+        self.broadcasts.0 = self.broadcasts.0.max(Some(kbps));
+    }
+
+    /// Whether a broadcast should be timed now. A radio whose links have 802.11g's rates most likely
+    /// broadcasts as that does, so there it can wait while `links_wait`.
+    pub fn doubts_broadcast(&self, links_wait: bool, now: Instant) -> bool {
+        let is_likely = LIKELY_KBPS.contains(&self.unicast_kbps());
+        let samples = if self.is_reported {
+            3
+        } else {
+            BROADCAST_SAMPLES
+        };
+        let is_due = self.broadcasts.1 < samples && self.next_broadcast <= now;
+        is_due && !self.is_free() && !(is_likely && links_wait)
+    }
+
+    fn unicast_kbps(&self) -> u32 {
+        // Until a link's rate is known, slow answers are put down to slow air.
+        let slowness = match self.round_trips {
+            (least, 2..) => least.div_duration_f64(ROUND_TRIP).clamp(1.0, 10.0),
+            _ => 1.0,
+        };
+        (self.best_kbps).unwrap_or((f64::from(UNICAST_KBPS) / slowness) as u32)
+    }
+
+    /// A broadcast waits behind data, which makes it seem slower than the links' rates allow.
+    pub fn broadcast_kbps(&self) -> u32 {
+        let span = match self.broadcasts.0 {
+            None if self.is_reported => 2,
+            _ => UNICAST_KBPS / BROADCAST_KBPS,
+        };
+        let least =
+            (self.unicast_kbps() / span).clamp(BROADCAST_KBPS / MAX_SLOWDOWN, BROADCAST_KBPS);
+        self.broadcasts.0.map_or(least, |timed| timed.max(least))
+    }
+
+    /// How many times longer than at 1 Mb/s a broadcast takes.
+    pub fn slowdown(&self) -> f64 {
+        f64::from(BROADCAST_KBPS) / f64::from(self.broadcast_kbps())
+    }
+
+    /// Whether a broadcast, or a unicast that isn't acknowledged, takes milliseconds of the air.
+    pub fn is_dear(&self) -> bool {
+        self.broadcast_kbps() < 3 * BROADCAST_KBPS
+    }
+
+    /// Whether frames cross so quickly that this is no channel to be shared, such as a virtual link.
+    pub fn is_free(&self) -> bool {
+        !self.is_dear() && self.best_kbps >= Some(FREE_KBPS)
+    }
+
+    /// How long a datagram of `bytes` keeps the channel.
+    fn airtime(&self, bytes: usize, kbps: u32) -> Duration {
+        let time = |bytes: usize, kbps: u32| Duration::from_millis(bytes as u64 * 8) / kbps;
+        let overhead = time(OVERHEAD.1, self.unicast_kbps()).min(OVERHEAD.2);
+        time(bytes + HEADERS, kbps) + overhead.max(time(OVERHEAD.0, self.broadcast_kbps()))
+    }
+
+    /// `kbps` is the link's rate, if that is known.
+    pub fn unicast_time(&self, bytes: usize, kbps: Option<u32>) -> Duration {
+        self.airtime(bytes, kbps.unwrap_or(self.unicast_kbps()))
+    }
+
+    pub fn broadcast_time(&self, bytes: usize) -> Duration {
+        self.airtime(bytes, self.broadcast_kbps())
+    }
+
+    pub fn request_time(&self) -> Duration {
+        self.broadcast_time(REQUEST_BYTES)
+    }
+
+    /// Whether a request is better sent to so many neighbours one by one. Unicasts are retried,
+    /// and destroy less of what hidden nodes send, so they may take twice a broadcast's time.
+    pub fn prefers_unicasts(&self, count: usize) -> bool {
+        let each = self.unicast_time(REQUEST_BYTES, None) * count as u32;
+        let is_faster = self.best_kbps > Some(self.broadcast_kbps() * 4);
+        self.is_dear() && is_faster && each <= self.broadcast_time(2 * REQUEST_BYTES) * 2
+    }
+}
