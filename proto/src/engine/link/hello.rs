@@ -18,17 +18,19 @@ impl Links {
     pub fn send_hello(&self, cx: &mut Context, own: &Offer, adverts: &[Advert], gap: Duration) {
         let (now, listed_for) = (cx.now, cx.settings.hello_interval * LISTED_FOR);
         for interface in cx.interfaces() {
-            let is_listed = |it: &&Neighbor| {
-                it.link.interface == interface
-                    && now - it.last_heard < listed_for.max(it.hello_lifetime)
-            };
+            let is_listed =
+                |it: &&Neighbor| now - it.last_heard < listed_for.max(it.hello_lifetime);
             let entry = |it: &Neighbor| (it.node, (it.estimate.loss_in(now) * 255.0) as u8);
             let hello = Hello {
                 node: cx.address,
                 sequence: cx.sequence().short(),
                 lifetime: gap * ALLOWED_LOSS,
                 offer: Some(own.clone()),
-                heard: self.iter().filter(is_listed).map(entry).collect(),
+                heard: self
+                    .on_radio(interface)
+                    .filter(is_listed)
+                    .map(entry)
+                    .collect(),
                 adverts: adverts.to_vec(),
             };
             cx.send(Recipient::Broadcast(interface), 1, Message::Hello(hello));

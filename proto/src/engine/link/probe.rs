@@ -349,16 +349,10 @@ impl Links {
             let doubt = round.age(now) + neighbor.timeout() + GIVING_UP;
             neighbor.ledger.presume_delivered(now - doubt);
         }
+        let pace = neighbor.pace();
+        let waits_longer = neighbor.air.is_dear && !pace.is_slow();
+        let next = now + pace.stretch(SPACING * if waits_longer { 5 } else { 2 });
         // The same nonces, so that a late answer still recovers the link.
-        let next = now
-            + neighbor.pace().stretch(
-                SPACING
-                    * if neighbor.air.is_dear && !neighbor.pace().is_slow() {
-                        5
-                    } else {
-                        2
-                    },
-            );
         neighbor.prober.round = Some(Round {
             purpose: Purpose::Recover,
             unanswered: if gone { u8::MAX } else { 0 },

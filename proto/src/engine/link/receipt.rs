@@ -208,7 +208,6 @@ impl Links {
         if let Some(sample) = settled.round_trip {
             neighbor.estimate.round_trip_timed(sample);
         }
-        // Loss in a full queue is how senders learn to slow down, so it must not be repaired.
         let congested = neighbor.estimate.is_congested();
         neighbor.test_queue(cx);
         if congested {

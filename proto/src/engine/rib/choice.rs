@@ -86,16 +86,11 @@ impl<'a> Choice<'a> {
         let far = if is_sticky { FAR } else { CLOSE };
         for &rated in self.usable.iter().filter(|it| it.path.is_active()) {
             let ratio = rated.score / best.score;
+            let limit = if self.is_followed(&rated) { FAR } else { far };
             let avoided = rated.measures.last_resort && !best.measures.last_resort;
             if avoided || (ratio > VERY_FAR && !self.flapping) {
                 self.changed_by_choice |= self.dwell.is_some();
-            } else if (ratio
-                <= if Some(rated.path.link()) == self.counterflow {
-                    FAR
-                } else {
-                    far
-                }
-                || !self.has_waited(rated.path))
+            } else if (ratio <= limit || !self.has_waited(rated.path))
                 && self.has_room_for(rated.path)
             {
                 self.chosen.push((rated, rated.path.role()));
@@ -119,22 +114,25 @@ impl<'a> Choice<'a> {
         self.follow(best.score);
     }
 
+    fn is_followed(&self, rated: &Rated) -> bool {
+        Some(rated.path.link()) == self.counterflow
+    }
+
     /// Sends nearly all flows back the way that the destination's come, if that is good enough.
     /// The other next hops stay in the kernel's route, for when there are many flows.
     fn follow(&mut self, best: f64) {
-        let is_followed = |it: &Rated| Some(it.path.link()) == self.counterflow;
         let is_good =
             |it: &&Rated| it.score <= best * if it.path.is_active() { FAR } else { CLOSE };
         let Some(&rated) = self
             .usable
             .iter()
             .filter(is_good)
-            .find(|it| is_followed(it))
+            .find(|it| self.is_followed(it))
         else {
             return;
         };
         self.chosen
-            .retain(|(it, _)| self.spread && !is_followed(it));
+            .retain(|(it, _)| self.spread && it.path.link() != rated.path.link());
         self.chosen
             .truncate(usize::from(self.settings.max_paths) - 1);
         self.chosen

@@ -12,7 +12,8 @@ use crate::engine::{Link, Packet};
 use crate::time::{Instant, millis};
 use crate::util::Rate;
 
-/// Traffic is followed once it has kept to one link for this long, until it pauses for as long.
+/// Traffic is followed once it has kept to one link for the first of these times, until it pauses
+/// for the second.
 const STEADY: Duration = millis(400);
 const PAUSE: Duration = millis(1500);
 /// Traffic that is so many times that of the other direction isn't part of one conversation.

@@ -103,10 +103,14 @@ impl Series {
         let is_quick = self.padded.1.0 < self.small.0.saturating_add(quickest.max(PROMPT / 2));
         match padding {
             1.. if !self.is_prompt(quickest) && !self.small.is_firm(quickest) => 0,
-            0 if self.small.0 > SLOW.max(quickest * WEAK) && self.smalls < 3 => 0,
+            0 if self.is_weak(quickest) && self.smalls < 3 => 0,
             _ if is_quick || self.padded.0 == LONG => LONG,
             _ => SHORT,
         }
+    }
+
+    fn is_weak(&self, quickest: Duration) -> bool {
+        self.small.0 > SLOW.max(quickest * WEAK)
     }
 
     fn is_prompt(&self, quickest: Duration) -> bool {
@@ -115,7 +119,7 @@ impl Series {
 
     /// Whether small probes alone show the link to be one of the slowest.
     pub fn is_hopeless(&self, busy: f64, quickest: Duration) -> bool {
-        self.small.0 > SLOW.max(quickest * WEAK) && self.smalls >= if busy > CALM { 4 } else { 2 }
+        self.is_weak(quickest) && self.smalls >= if busy > CALM { 4 } else { 2 }
     }
 
     /// The link's rate, once enough is known. `busy` is how full the air is, and `quickest` the

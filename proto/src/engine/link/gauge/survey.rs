@@ -130,12 +130,12 @@ impl Links {
 
     /// Times what is most worth knowing of a radio, if nothing is being timed.
     pub fn survey(&mut self, cx: &mut Context, interface: InterfaceId) {
-        let is_wanted = cx.within(self.gauge.searched, SEARCH_MEMORY)
-            || cx.radios.with(interface, |it| it.budget.busy(cx.now)) < CALM;
         if self.gauge.job.is_some() || cx.is_introducing() {
             return;
         }
-        let is_wanted = is_wanted && !self.is_ample(cx, interface);
+        let may_spend = cx.within(self.gauge.searched, SEARCH_MEMORY)
+            || cx.radios.with(interface, |it| it.budget.busy(cx.now)) < CALM;
+        let is_wanted = may_spend && !self.is_ample(cx, interface);
         let next = is_wanted
             .then(|| self.next_to_survey(cx, interface))
             .flatten();
