@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 
 use liar::{Habits, Liar};
 use netns_tests::{
-    FlowSpec, Lab, NodeId, Router, Signal, TIMEOUT, Topology, trial_length, wait_for, wait_until,
+    FlowSpec, Lab, Node, NodeId, Router, Signal, TIMEOUT, Topology, trial_length, wait_for,
+    wait_until,
 };
 
 const SOURCE: NodeId = 0;
@@ -47,6 +48,14 @@ impl Place {
         let honest = || lab.nodes().iter().filter(|node| node.id() != LIAR);
         honest().for_each(|node| node.start(lab.router()).unwrap());
         let liar = Liar::start(lab.node(LIAR), habits).unwrap();
+        // Nodes that have just started take the air for dear, and may then keep no spare path.
+        let has_settled = |node: &Node| {
+            let interval = node.manetctl_json("status")?["hello_interval_ms"].as_u64();
+            Ok(interval.is_none_or(|ms| ms > 1000))
+        };
+        for node in honest() {
+            wait_until("hellos to slow down", || has_settled(node)).unwrap();
+        }
         (lab, liar)
     }
 }

@@ -5,17 +5,13 @@
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
-use std::time::Duration;
 
 use super::{Audits, OpenAudit};
 use crate::engine::core::Core;
 use crate::engine::rib::{Rated, Route};
 use crate::engine::{Link, Notice};
-use crate::time::millis;
 use crate::wire::AuditReply;
 
-/// The time between audits while packets are unaccounted for.
-const URGENT: Duration = millis(150);
 /// The weight of a missing packet, of one that arrived, and of an audit with no reply.
 const MISSING: f64 = 1.0;
 const ARRIVED: f64 = -0.15;
@@ -170,7 +166,7 @@ impl Audits {
         let against = active.filter_map(|path| record.evidence.get(&path.id));
         reply.doubtful |= against.map(Evidence::total).sum::<f64>() > 0.0;
         if reply.doubtful {
-            record.next = record.next.min(cx.now + cx.pace().stretch(URGENT));
+            record.doubted.get_or_insert(cx.now);
         }
         // Nodes upstream would take it for a reply along the path, and blame this node.
         if open.off_path {

@@ -17,7 +17,7 @@ use arrival_log::ArrivalLog;
 pub(super) use own_forwarding::OwnForwarding;
 
 use super::Link;
-use super::context::Expense;
+use super::context::{Context, Expense};
 use super::core::Core;
 use super::data_cache::DataCache;
 use super::rib::{Path, PathId, Rib};
@@ -26,6 +26,11 @@ use crate::wire::{Audit, Request};
 use evidence::Evidence;
 
 const INTERVAL: Duration = millis(950);
+/// A flow's first audits often prove nothing, since spare paths are still being found and its search
+/// has crowded the air. So where air is cheap, so many of them come at this interval.
+const FIRST: (u8, Duration) = (9, millis(280));
+/// The time between audits while packets are unaccounted for.
+const URGENT: Duration = millis(150);
 /// Packets are asked about once the link's own repairs are over, and while relays remember them.
 const OLD_ENOUGH: Duration = millis(150);
 const TOO_OLD: Duration = millis(800);
@@ -40,12 +45,26 @@ const WAIT_PER_HOP: Duration = millis(40);
 #[derive(Debug, Default)]
 struct Record {
     sent_bytes: u32,
-    next: Instant,
+    last: Option<Instant>,
+    /// Those of this flow.
+    count: u8,
+    /// When a reply to the last one left a doubt.
+    doubted: Option<Instant>,
     /// The newest packet that an audit has covered: on the data path, and off it.
     covered: [Instant; 2],
     /// Whether the next audit goes off the path.
     off_path: bool,
     evidence: BTreeMap<PathId, Evidence>,
+}
+
+impl Record {
+    fn is_due(&self, cx: &Context) -> bool {
+        let is_new = self.count < FIRST.0 && !cx.is_dear();
+        let interval = (cx.pace()).stretch(if is_new { FIRST.1 } else { INTERVAL });
+        let is_urgent = (self.doubted).is_some_and(|at| cx.now - at >= cx.pace().stretch(URGENT));
+        let is_overdue = !cx.within(self.last, cx.pace().stretch(INTERVAL) * 4);
+        is_overdue || (is_urgent || !cx.within(self.last, interval)) && cx.affords(Expense::Audit)
+    }
 }
 
 /// A packet of an audit that passed this node.
@@ -93,7 +112,10 @@ impl Audits {
     /// The byte count lives as long as the route's entry, since the destination compares with it.
     pub fn retire(&mut self, rib: &Rib, destination: IpAddr) {
         match self.records.get_mut(&destination) {
-            Some(record) if rib.get(destination).is_some() => record.evidence.clear(),
+            Some(record) if rib.get(destination).is_some() => {
+                record.evidence.clear();
+                record.count = 0;
+            }
             _ => drop(self.records.remove(&destination)),
         }
     }
@@ -102,11 +124,8 @@ impl Audits {
     pub fn begin(&mut self, core: &mut Core, destination: IpAddr) -> Option<(Audit, Link)> {
         let Core { cx, links, rib, .. } = core;
         let (now, route) = (cx.now, rib.get(destination).filter(|_| cx.settings.audit)?);
-        let interval = cx.pace().stretch(INTERVAL);
-        let is_due = |record: &&mut Record| {
-            record.next <= now && (record.next + interval * 3 <= now || cx.affords(Expense::Audit))
-        };
-        let record = Some(self.records.entry(destination).or_default()).filter(is_due)?;
+        let record =
+            Some(self.records.entry(destination).or_default()).filter(|it| it.is_due(cx))?;
         let auditable = |path: &&Path| path.is_relayed() && links.is_manetd(path.link());
         let paths: Vec<_> = route.paths.active().filter(auditable).collect();
         let covered = &mut record.covered[usize::from(record.off_path)];
@@ -136,7 +155,8 @@ impl Audits {
             marks: marks.map(|&(_, mark)| mark).take(MAX_MARKS).collect(),
         };
         (*covered, record.off_path) = (window.end, !record.off_path);
-        record.next = now + interval;
+        (record.last, record.doubted) = (Some(now), None);
+        record.count = record.count.saturating_add(1);
         Some((audit, link))
     }
 

@@ -154,6 +154,7 @@ mod tests {
     use super::*;
     use crate::engine::core::Core;
     use crate::engine::testing::{installed, link, node};
+    use crate::wire::Rank;
 
     #[test]
     fn traffic_moves_to_the_standby_when_its_path_is_withdrawn_and_the_cause_is_kept() {
@@ -164,6 +165,17 @@ mod tests {
         assert_eq!(installed(cx), [vec![link(3)]]);
         let history = &rib.get(node(9)).unwrap().history;
         assert_eq!(history.last_change, Some((cx.now, Cause::RouteError)));
+    }
+
+    #[test]
+    fn a_spare_through_the_asker_does_not_raise_the_label_that_it_is_offered() {
+        let rank_for = |asker| {
+            let mut table = Core::with_paths(9, &[(2, 1), (3, 2)]);
+            let Core { cx, links, rib, .. } = &mut table;
+            let terms = Terms::new(asker, Place::Above(Rank::STEP));
+            rib.offer(cx, links, node(9), terms).unwrap().label.rank.0 / Rank::STEP
+        };
+        assert_eq!((rank_for(None), rank_for(Some(link(3)))), (3, 2));
     }
 
     #[test]

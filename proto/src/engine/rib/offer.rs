@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::precursors::{LastOffer, Precursor};
-use super::{Cause, LIFETIME, Obstacle, Rated, Rib, Route};
+use super::{Cause, LIFETIME, Obstacle, Path, Rated, Rib, Route};
 use crate::engine::Link;
 use crate::engine::context::Context;
 use crate::engine::link::Links;
@@ -111,7 +111,12 @@ impl Rib {
         }
         let relays = self.relays_to(cx, destination);
         let route = self.routes.get_mut(&destination).filter(|_| relays)?;
-        let label = label_for(route, &route.rate(cx, links), terms)?;
+        // A label above a spare path that leads through the asker would be of no use to it.
+        let asker = terms.to.and_then(|link| links.get(link)).map(|it| it.node);
+        let leads_back = |path: &Path| asker.is_some_and(|it| path.claim.nodes.contains(&it));
+        let mut rated = route.rate(cx, links);
+        rated.retain(|it| it.path.is_active() || !leads_back(it.path));
+        let label = label_for(route, &rated, terms)?;
         let before = route.paths.advertised();
         let label = route.paths.advertise(label);
         route.want_for(cx, LIFETIME);
