@@ -15,7 +15,8 @@ use crate::util::RateLimit;
 const MAX_RESENDS: u8 = 5;
 /// How many re-sent packets may be waiting for the host to report them.
 const MAX_IN_FLIGHT: usize = 4096;
-const PACKETS_PER_RESEND: u32 = 50;
+/// On full air, so many bytes of payload pay for one packet to be sent again.
+const BYTES_PER_RESEND: u32 = 35_000;
 /// A payload up to this size is most likely a call's, whose sender won't send it again.
 pub const SMALL: u32 = 300;
 const SWEEP: Duration = millis(250);
@@ -63,7 +64,7 @@ pub struct DataCache {
     in_flight: BTreeMap<u32, (u8, Instant)>,
     /// The rate at which single packets are sent again on a working link.
     singles: RateLimit<200, 100>,
-    /// Packets sent, less those that have paid for one to be sent again on full air.
+    /// Bytes sent, less those that have paid for one to be sent again on full air.
     earned: u32,
 }
 
@@ -97,7 +98,7 @@ impl DataCache {
             taken: false,
             missing: false,
         };
-        self.earned = (self.earned + 1).min(PACKETS_PER_RESEND * 8);
+        self.earned = (self.earned.saturating_add(entry.packet.payload)).min(BYTES_PER_RESEND * 12);
         self.bytes += entry.size();
         self.entries.push_back(entry);
         self.evict(cx);
@@ -172,7 +173,7 @@ impl DataCache {
         let entry = &mut self.entries[index];
         entry.missing |= !congested;
         if congested || !cx.affords(Expense::Resend) {
-            let left = self.earned.checked_sub(PACKETS_PER_RESEND);
+            let left = self.earned.checked_sub(BYTES_PER_RESEND);
             self.earned = left.filter(|_| entry.packet.payload <= SMALL)?;
         }
         (cx.settings.resend_missing && self.singles.take(cx.now))

@@ -19,9 +19,7 @@ impl Engine {
         let Core { cx, links, .. } = &mut self.core;
         let interval = cx.schedule_hello();
         links.send_hello(cx, &own_offer(cx), &adverts, interval);
-        for interface in cx.interfaces() {
-            links.survey(cx, interface);
-        }
+        links.survey(cx);
     }
 
     pub(super) fn on_hello(&mut self, from: Link, hello: Hello) {

@@ -130,7 +130,9 @@ impl Engine {
         };
         if links.disputes(cx, from, sender, echo) {
             if let Message::Request(request) = message {
-                self.discovery.admission.hold(from, ttl, request);
+                self.discovery
+                    .admission
+                    .hold(from, sender.map(|it| it.boot), ttl, request);
             }
             return Err(Rejected::Disputed);
         }
@@ -154,6 +156,7 @@ impl Engine {
             Message::Probe(probe) => core.links.on_probe(&mut core.cx, from, probe),
             Message::Error(error) => self.on_route_error(from, error),
             Message::Receipt(receipt) => self.on_receipt(from, &receipt),
+            Message::Update(update) => discovery.on_update(core, from, update),
             Message::Hello(hello) => self.on_hello(from, hello),
         }
         if is_newcomer {
@@ -242,6 +245,7 @@ impl Engine {
             Timer::Request(key) => discovery.request_due(core, key),
             Timer::Ack(link, id) => discovery.ack_due(core, link, id),
             Timer::Detour(destination) => self.detours.due(core, destination),
+            Timer::Update => discovery.update_due(core),
             Timer::Hello => {
                 if cx.is_hello_due() {
                     self.send_hello();

@@ -77,6 +77,8 @@ pub struct Counters {
     pub errors_sent: u64,
     /// Hellos sent.
     pub hellos_sent: u64,
+    /// Updates sent: the messages in which searches are shared.
+    pub updates_sent: u64,
     /// Path checks sent or passed on.
     pub checks_sent: u64,
     /// Receipts sent, answers to probes included.

@@ -47,6 +47,8 @@ settings! {
     expanding_ring: bool = true;
     /// Repeat requests that seem lost, and hold back those that enough neighbours have sent.
     adaptive_flood: bool = false;
+    /// While many search at once, merge the searches, and have each destination answer all nodes.
+    shared_search: bool = false;
     /// Let requests leave routes to their source behind.
     reverse_routes: bool = true;
     /// Let relays answer this node's requests from their own tables.
@@ -271,6 +273,7 @@ impl Profile {
                 link_disjoint: false,
                 expanding_ring: false,
                 adaptive_flood: true,
+                shared_search: true,
                 reverse_routes: false,
                 relay_replies: false,
                 fail_safe: true,

@@ -17,14 +17,20 @@ const PRIOR: (f64, f64) = (0.05, 3.0);
 /// Hops that a path may grow by to avoid losing all packets; 2.5% of them is worth one.
 const LOSS_WEIGHT: f64 = 40.0;
 /// A link at this rate or above makes a clean hop cost 1.
-pub(crate) const FAST_KBPS: u32 = 22_000;
+pub(crate) const FAST_KBPS: u32 = 19_000;
 /// The hops that a link costs more for each multiple of that rate's time which its frames take.
 /// A slow link has little margin, so it also needs more tries and suffers more from other senders.
-const SLOWNESS_WEIGHT: f64 = 3.0;
-/// How many times slower than that an untimed link is taken to be, if it is heard well and if not.
-const UNTIMED: (f64, f64) = (1.8, 6.0);
+const SLOWNESS_WEIGHT: f64 = 4.0;
+/// Timing seldom tells slower links apart.
+const MAX_SLOWNESS: f64 = 20.0;
+/// The best link of a radio could be so many times faster than its broadcasts.
+const SPAN: u32 = 18;
+/// How many times slower than that rate an untimed link is taken to be, if it is heard well and if not.
+const UNTIMED: (f64, f64) = (1.6, 5.0);
 /// What a cable costs, as a share of a radio hop. It takes nobody's air, but it is still a hop.
 const CABLE: f64 = 0.25;
+/// So many losses among so many of the last packets show that a link has turned bad.
+const BURSTS: [(u32, u32); 2] = [(5, 16), (8, 32)];
 const MAX_LOSS: f64 = 0.97;
 
 /// What a link's radio says of its rate.
@@ -54,16 +60,20 @@ pub(crate) struct LinkEstimate {
     tries: Loss<200>,
     /// Our data, after the radio's retries, from receipts.
     data: Loss<200>,
-    /// The last 16 data samples; a set bit is a loss.
-    latest: u16,
+    /// The last 32 data samples; a set bit is a loss.
+    latest: u32,
     round_trip: RoundTrip,
     signal: Option<Trend>,
     /// Never zero.
     pub bitrate_kbps: Option<u32>,
     /// As probes have shown it. Never zero.
     pub timed_kbps: Option<u32>,
+    /// While they have left it open: how many times slower than the reference it is likely to be.
+    pub guessed_slowness: Option<f64>,
     /// The highest rate of any of the radio's links.
     pub best_kbps: Option<u32>,
+    /// The rate of the radio's broadcasts.
+    pub broadcast_kbps: u32,
     pub prior: RatePrior,
 }
 
@@ -78,7 +88,9 @@ impl LinkEstimate {
             false => of_eight >= 6 || self.is_heard_well,
         };
         let (missed, sent) = (f64::from(missed), f64::from(missed) + 1.0);
-        self.inbound.add(missed - colliding * sent, sent, now);
+        let weight = (1.0 - colliding).sqrt();
+        self.inbound
+            .add((missed - colliding * sent) * weight, sent * weight, now);
     }
 
     /// How many of the neighbour's last eight broadcasts were heard.
@@ -104,13 +116,15 @@ impl LinkEstimate {
         let shown = total.min(u16::BITS);
         let shown_lost = u64::from(lost) * u64::from(shown) / u64::from(total.max(1));
         for sample in 0..shown {
-            self.latest = self.latest << 1 | u16::from(u64::from(sample) < shown_lost);
+            self.latest = self.latest << 1 | u32::from(u64::from(sample) < shown_lost);
         }
         // A link that has just turned bad must not hide behind its clean past.
-        let burst = f64::from(self.latest.count_ones());
-        if burst >= 5.0 && self.data.share(0.0, 1.0, now) < 0.1 {
+        let losses = |of: u32| (self.latest << (u32::BITS - of)).count_ones();
+        let burst = BURSTS.into_iter().find(|&(least, of)| losses(of) >= least);
+        if let Some((_, of)) = burst.filter(|_| self.data.share(0.0, 1.0, now) < 0.1) {
+            let lost = losses(of);
             self.data = Loss::default();
-            self.data.add(burst, f64::from(u16::BITS), now);
+            self.data.add(lost.into(), of.into(), now);
         }
     }
 
@@ -226,27 +240,42 @@ impl LinkEstimate {
         self.measures_with(loss, loss.powi(TRIES) + self.data_loss(now) / 4.0, now)
     }
 
+    /// The rate of a link that costs 1. It follows what the radio can do, so that the penalties
+    /// weigh the same on a slow one.
+    pub fn reference_kbps(&self) -> u32 {
+        let best = self.best_kbps.map_or(u32::MAX, |it| it - it / 8);
+        FAST_KBPS.min(best.max(self.broadcast_kbps.saturating_mul(SPAN)))
+    }
+
     /// What sending a frame once costs, in clean hops.
     fn one_try(&self) -> f64 {
-        // Against what the radio can do, so that the penalties weigh the same on a slow one.
-        let reference = FAST_KBPS.min(self.best_kbps.map_or(u32::MAX, |it| it - it / 8));
+        let reference = self.reference_kbps();
         let slowness = match (self.prior, self.known_kbps()) {
             (RatePrior::Uniform, _) | (RatePrior::Fast, None) => 1.0,
             (_, Some(kbps)) => f64::from(reference) / f64::from(kbps),
-            (RatePrior::Slow, None) if self.is_heard_well => UNTIMED.0,
-            (RatePrior::Slow, None) => UNTIMED.1,
+            (RatePrior::Slow, None) => {
+                let untimed = if self.is_heard_well {
+                    UNTIMED.0
+                } else {
+                    UNTIMED.1
+                };
+                match self.guessed_slowness {
+                    Some(guess) if self.is_heard_well || guess < UNTIMED.0 => guess,
+                    guess => guess.unwrap_or_default().max(untimed),
+                }
+            }
         };
         match self.cable {
             true => CABLE,
-            false => 1.0 + SLOWNESS_WEIGHT * (slowness - 1.0).max(0.0),
+            false => 1.0 + SLOWNESS_WEIGHT * (slowness - 1.0).clamp(0.0, MAX_SLOWNESS),
         }
     }
 
     /// Whether its rate makes it better than two hops, or may well.
     pub fn may_be_fast(&self) -> bool {
-        match self.timed_kbps {
-            Some(_) => self.one_try() < 2.3,
-            None => self.is_heard_well,
+        match self.timed_kbps.is_some() || self.guessed_slowness.is_some() {
+            true => self.one_try() < 2.3,
+            false => self.is_heard_well,
         }
     }
 

@@ -25,6 +25,7 @@ layout!(Offer: label, age, lifetime, measures, nodes);
 layout!(Label: sequence, rank);
 layout!(Outlook: least_lifetime, lifetime_sum, pair_sum);
 layout!(Advert: destination, [forwarding, calling], offer);
+layout!(Want: destination, wanted, round, ttl);
 layout!(Trail: wanted, repeats, measures, nodes);
 layout!(Answer: request, number, kind, step, nodes);
 layout!(Resend: fingerprint, age);

@@ -1,12 +1,15 @@
 //! The engine's messages as UDP payloads: a type, the fixed fields, and then extensions.
 
 use std::net::IpAddr;
+use std::time::Duration;
 
 use super::bytes::{Millis32, Reader, Result, Writer};
 use super::extension::*;
 use super::*;
 
 const RESERVED: u8 = 0;
+/// For a node that takes an update for a hello: that of a usual one.
+const UPDATE_LIFETIME: Duration = Duration::from_secs(2);
 
 impl Frame {
     /// The UDP payload.
@@ -24,12 +27,16 @@ impl Frame {
                 out.extension(VERDICT, &reply.verdict);
             }
             Message::Hello(hello) => {
-                out.put(&([kind::REPLY, 0, RESERVED, 0], hello.node, hello.sequence));
-                out.put(&(hello.node, Millis32(hello.lifetime)));
+                write_hello(&mut out, hello.node, hello.sequence, hello.lifetime);
                 out.extension(OFFER, &hello.offer);
                 let heard = hello.heard.chunks(Family::of(hello.node).most_nodes());
                 out.extension(HEARD, &heard.map(Vec::from).next());
                 out.extension(ADVERT, &hello.adverts);
+            }
+            Message::Update(update) => {
+                write_hello(&mut out, update.node, update.sequence, UPDATE_LIFETIME);
+                out.extension(ROUTE, &update.routes);
+                out.extension(WANT, &update.wants);
             }
             Message::Error(error) => {
                 out.put(&kind::ERROR);
@@ -100,6 +107,11 @@ impl Frame {
     }
 }
 
+fn write_hello(out: &mut Writer, node: IpAddr, sequence: u32, lifetime: Duration) {
+    out.put(&([kind::REPLY, 0, RESERVED, 0], node, sequence));
+    out.put(&(node, Millis32(lifetime)));
+}
+
 fn write_request(out: &mut Writer, kind: u8, request: &Request) {
     out.put(&kind);
     out.put(request);
@@ -111,6 +123,7 @@ fn write_request(out: &mut Writer, kind: u8, request: &Request) {
     out.extension(LOCATED, &request.located);
     out.extension(AUDIT, &request.audit);
     out.extension(HEADING, &request.heading);
+    out.extension(SHAREABLE, &request.shareable.then_some(RESERVED));
 }
 
 /// RFC 3561 leaves a hello's originator open; implementations repeat the sender or write 0.
@@ -131,12 +144,18 @@ fn reply_or_hello(reply: Reply) -> Message {
 /// Adds an extension to a message, or skips one that means nothing there.
 fn extend(message: &mut Message, kind: u8, mut value: Reader) -> Result<()> {
     use Message::*;
+    if let (WANT | ROUTE, Hello(hello)) = (kind, &message) {
+        *message = Update(super::Update::of(hello.node, SeqNo(hello.sequence.into())));
+    }
     match (kind, message) {
+        (WANT, Update(update)) => update.wants.push(value.get()?),
+        (ROUTE, Update(update)) => update.routes.push(value.get()?),
         (TRAIL, Request(request) | Check(request)) => request.trail = Some(value.get()?),
         (AVOID, Request(it) | Check(it)) => (it.avoid, it.blamed) = value.get()?,
         (OFFER, Request(request)) => request.reverse = Some(value.get()?),
         (LOCATED, Request(request)) => request.located = Some(value.get()?),
         (HEADING, Request(request)) => request.heading = Some(value.get()?),
+        (SHAREABLE, Request(request)) => request.shareable = true,
         (AUDIT, Check(check)) => check.audit = Some(value.get()?),
         (OFFER, Reply(reply)) => reply.offer = Some(value.get()?),
         (ANSWER, Reply(reply)) => reply.answer = Some(value.get()?),

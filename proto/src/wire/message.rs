@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Label, Rank, SeqNo};
+use super::{Label, Rank, SeqNo, Update};
 use crate::metric::{Fix, Measures};
 
 /// One UDP payload.
@@ -45,6 +45,7 @@ pub enum Message {
     Check(Request),
     Reply(Reply),
     Hello(Hello),
+    Update(Update),
     Error(RouteError),
     /// Names the reply that it acknowledges, unless a legacy AODV node sent it.
     ReplyAck(Option<ReplyId>),
@@ -106,6 +107,8 @@ pub struct Request {
     pub heading: Option<Heading>,
     /// Only in a check.
     pub audit: Option<Audit>,
+    /// Its origin takes a wave for an answer, so a relay may merge it into a want.
+    pub shareable: bool,
 }
 
 /// Asks the destination which of some packets have arrived.
@@ -314,6 +317,7 @@ impl Request {
             located: None,
             heading: None,
             audit: None,
+            shareable: false,
         }
     }
 

@@ -12,6 +12,7 @@ pub mod multicast;
 mod name;
 #[cfg(test)]
 mod tests;
+mod update;
 
 pub use announcement::{Announcement, Bulletin, Item};
 pub use bytes::Malformed;
@@ -19,6 +20,7 @@ pub use family::{Family, PerFamily};
 pub use label::{Label, Rank, SeqNo};
 pub use message::*;
 pub use name::{BadName, DOMAIN, Name};
+pub use update::{Update, Want};
 
 /// The UDP port of RFC 3561.
 pub const PORT: u16 = 654;
@@ -70,5 +72,8 @@ mod extension {
     pub const PADDING: u8 = 81;
     pub const ADDRESSEE: u8 = 82;
     pub const RATE: u8 = 83;
+    pub const SHAREABLE: u8 = 84;
+    pub const WANT: u8 = 89;
+    pub const ROUTE: u8 = 90;
     pub const FIRST_MANDATORY: u8 = 128;
 }

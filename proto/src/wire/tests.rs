@@ -83,6 +83,7 @@ fn request() -> Request {
         located: None,
         heading: None,
         audit: None,
+        shareable: false,
     }
 }
 const REQUEST_HEX: &str = "38 00 02 0000abcd 0a000009 00000000 0a000001 00000003";
@@ -144,6 +145,43 @@ fn a_reply() {
         Message::ReplyAck(Some(id)),
         "04 00 49 09 0a000001 0000abcd 01",
     );
+}
+
+#[test]
+fn a_shareable_request_and_an_update() {
+    let shareable = Request {
+        shareable: true,
+        ..request()
+    };
+    let hex = format!("01 {REQUEST_HEX} 54 01 00");
+    assert_is(None, Message::Request(shareable), &hex);
+    let (offer, offer_hex) = offer();
+    let mut update = Update::of(host(1), SeqNo(3));
+    update.routes.push((host(9), offer));
+    update.wants.push(Want {
+        destination: host(8),
+        wanted: SeqNo(5),
+        round: 1,
+        ttl: 64,
+    });
+    let hex = format!(
+        "02 00 00 00 0a000001 00000003 0a000001 000007d0 5a 28 0a000009 {offer_hex} \
+         59 0e 0a000008 0000000000000005 01 40"
+    );
+    assert_is(None, Message::Update(update), &hex);
+}
+
+#[test]
+fn a_long_update_is_split_into_datagrams_that_fit_any_link() {
+    let mut update = Update::of(host(1), SeqNo(3));
+    update.routes = (0..100).map(|it| (host(it), offer().0)).collect();
+    let parts = update.clone().split();
+    let routes: Vec<_> = parts.iter().flat_map(|it| it.routes.clone()).collect();
+    assert_eq!(routes, update.routes);
+    for message in parts.into_iter().map(Message::Update) {
+        let sender = None;
+        assert!(Frame { sender, message }.encode().len() < 1100);
+    }
 }
 
 #[test]

@@ -68,6 +68,32 @@ fn six_calls_lose_no_link_and_take_little_air() {
     }
 }
 
+/// The benchmarks' targets are for the median.
+fn median_in_time(profile: Profile, scenario: &str, seeds: u64) -> f64 {
+    let run = |seed| scenarios::run(scenario, &manetd(profile), seed)["in time"];
+    let mut runs: Vec<_> = sim::seeds(seeds).map(run).collect();
+    runs.sort_by(f64::total_cmp);
+    runs[runs.len() / 2]
+}
+
+#[test]
+fn ten_calls_fading_calls_and_walks_are_in_time() {
+    for (scenario, seeds, least) in [
+        ("10-calls", 7, 95.0),
+        ("fading", 3, 97.0),
+        ("walk", 3, 99.0),
+    ] {
+        let found = median_in_time(Profile::Default, scenario, seeds);
+        assert!(found >= least, "{scenario}: {found}");
+    }
+}
+
+#[test]
+fn two_hundred_new_pairs_are_answered_within_a_second() {
+    let found = median_in_time(Profile::Default, "many-pairs", 1);
+    assert!(found >= 95.0, "{found}");
+}
+
 #[test]
 fn four_calls_recover_from_an_overload() {
     expect(&manetd(Profile::Default), "overload", &[IN_TIME]);

@@ -25,6 +25,8 @@ pub const SCENARIOS: &[Scenario] = &[
     ("6-calls", |it| calls(it, 6, Settings::PLAIN)),
     ("8-calls", |it| calls(it, 8, Settings::PLAIN)),
     ("10-calls", |it| calls(it, 10, Settings::PLAIN)),
+    ("10-calls-at-once", |it| calls_after(it, secs(1))),
+    ("10-calls-after-idle", |it| calls_after(it, secs(30))),
     ("12-calls", |it| calls(it, 12, Settings::PLAIN)),
     ("8-other-calls", other_calls),
     ("fading", |it| calls(it, 4, Settings::FADING)),
@@ -40,6 +42,7 @@ pub const SCENARIOS: &[Scenario] = &[
     ("fading-walk", |it| walk(it, 5.0, Settings::FADING)),
     ("slow-air", |it| reports(it, 4, Settings::SLOW)),
     ("reports", |it| reports(it, 5, Settings::PLAIN)),
+    ("many-pairs", many_pairs),
 ];
 
 pub fn run(name: &str, router: &Router, seed: u64) -> Figures {
@@ -47,6 +50,7 @@ pub fn run(name: &str, router: &Router, seed: u64) -> Figures {
     let mut trial = Trial {
         router,
         seed,
+        warm_up: secs(5),
         figures: Figures::new(),
     };
     found.expect("there is such a scenario").1(&mut trial);
@@ -56,13 +60,15 @@ pub fn run(name: &str, router: &Router, seed: u64) -> Figures {
 pub struct Trial<'a> {
     router: &'a Router,
     seed: u64,
+    /// How long the nodes run before any traffic.
+    warm_up: Duration,
     figures: Figures,
 }
 
 impl Trial<'_> {
     fn net(&self, signals: &Signals, air: Settings) -> Net {
         let mut net = Net::on_air(signals, air, self.router, self.seed);
-        net.run(secs(1));
+        net.run(self.warm_up);
         net
     }
 
@@ -109,8 +115,10 @@ impl Trial<'_> {
 /// Starts calls out of step with each other, and returns their flows.
 fn start_calls(net: &mut Net, ends: impl IntoIterator<Item = (usize, usize)>) -> Range<usize> {
     let first = net.flows.len();
-    for (source, sink) in ends.into_iter().flat_map(|(a, b)| [(a, b), (b, a)]) {
-        let pause = ms(20).mul_f64(net.rng.f64());
+    let directions = ends.into_iter().flat_map(|(a, b)| [(a, b), (b, a)]);
+    let directions: Vec<_> = directions.collect();
+    for &(source, sink) in &directions {
+        let pause = (ms(40) / directions.len() as u32).mul_f64(net.rng.f64());
         net.run(pause);
         let flow = net.flow(source, sink, 50, usize::MAX);
         net.resize(flow, CALL_BYTES);
@@ -151,6 +159,11 @@ fn gap(net: &Net, flows: &Range<usize>, during: &Range<Instant>) -> f64 {
 
 fn calls(trial: &mut Trial, count: usize, air: Settings) {
     calls_between(trial, layout::calls(trial.seed).take(count), air);
+}
+
+fn calls_after(trial: &mut Trial, warm_up: Duration) {
+    trial.warm_up = warm_up;
+    calls(trial, 10, Settings::PLAIN);
 }
 
 fn other_calls(trial: &mut Trial) {
@@ -282,4 +295,36 @@ fn reports(trial: &mut Trial, side: usize, air: Settings) {
     );
     trial.record("delivered", percent_within(Duration::MAX, &all));
     trial.record("in time", percent_within(IN_TIME, &settled));
+}
+
+/// 200 pings within 2 s, between far nodes of an idle grid.
+fn many_pairs(trial: &mut Trial) {
+    const SIDE: usize = 7;
+    trial.warm_up = secs(30);
+    let mut net = trial.net(&layout::links(&shapes::grid(SIDE), -55.0), Settings::PLAIN);
+    let is_far = |&(a, b): &(usize, usize)| {
+        (a % SIDE).abs_diff(b % SIDE) + (a / SIDE).abs_diff(b / SIDE) > 2
+    };
+    let mut pairs = layout::random_pairs(SIDE * SIDE, trial.seed)
+        .filter(is_far)
+        .take(200);
+    // Each with its answer, once that has been sent.
+    let mut pings: Vec<(usize, Option<usize>)> = Vec::new();
+    trial.measure(&mut net, |net| {
+        for step in 0..3000 {
+            let pair = (step % 10 == 0).then(|| pairs.next()).flatten();
+            pings.extend(pair.map(|(a, b)| (net.flow(a, b, 1, 1), None)));
+            net.run(ms(1));
+            for (ping, answer) in pings.iter_mut().filter(|it| it.1.is_none()) {
+                let ping = &net.flows[*ping];
+                let ends = (!ping.arrived.is_empty()).then_some((ping.sink, ping.source));
+                *answer = ends.map(|(a, b)| net.flow(a, b, 1, 1));
+            }
+        }
+    });
+    let round_trip = |&(ping, answer): &(usize, Option<usize>)| {
+        Some(net.flows[answer?].arrived.first()?.1 - net.flows[ping].sent[0].0)
+    };
+    let round_trips: Vec<_> = pings.iter().map(round_trip).collect();
+    trial.record("in time", percent_within(secs(1), &round_trips));
 }

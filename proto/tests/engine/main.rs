@@ -12,6 +12,7 @@ mod motion;
 mod properties;
 mod scale;
 mod scenarios;
+mod shared_search;
 #[path = "../sim/mod.rs"]
 mod sim;
 mod slow_radio;

@@ -66,10 +66,12 @@ fn a_break_is_found_though_the_driver_hides_its_failures() {
 fn a_slow_radio_spends_far_less_on_a_flow_than_a_fast_one() {
     let messages = |kbps| {
         let mut net = mesh(LADDER, Driver { kbps, ..SLOW }, 1);
+        let count = |it: &Counters| it.receipts_sent + it.probes_sent + it.checks_sent;
+        let before = net.total(count);
         net.flow(0, 5, 4, 120);
         net.run(secs(31));
         assert_eq!(net.flows[0].lost(), 0);
-        net.total(|it: &Counters| it.receipts_sent + it.probes_sent + it.checks_sent)
+        net.total(count) - before
     };
     let (slow, fast) = (messages(2000), messages(54_000));
     assert!(slow * 3 < fast, "{slow} against {fast}");
@@ -143,7 +145,7 @@ fn one_failed_frame_does_not_end_a_working_link() {
 fn crowded_air_carries_no_checks_and_still_mends_a_break() {
     for seed in 0..10 {
         let mut net = mesh(LADDER, SLOW, seed);
-        net.flow(0, 5, 60, 1200);
+        net.flow(0, 5, 75, 1500);
         net.run(secs(5));
         let checks = net.counters(0).checks_sent;
         net.run(secs(10));

@@ -37,7 +37,7 @@ pub fn havoc(seed: u64, settings_of: impl Fn(&mut fastrand::Rng) -> Settings) ->
         let a = rng.usize(..nodes);
         let b = (a + rng.usize(1..nodes)) % nodes;
         let interface = InterfaceId(rng.u8(..hardware.interfaces));
-        match rng.u8(..53) {
+        match rng.u8(..56) {
             0..10 => net.set_link(interface, a, b, Some(Air::lossy(rng.f64().powi(2) * 0.8))),
             10..19 => net.set_link(interface, a, b, None),
             19..21 => net.deafen(a, b),
@@ -80,6 +80,11 @@ pub fn havoc(seed: u64, settings_of: impl Fn(&mut fastrand::Rng) -> Settings) ->
             50 => net.tell(a, Event::Cables(vec![SECOND])),
             // A flow that crowds slow air.
             51 => _ = net.flow(a, b, 80, 160),
+            // So many searches that they are shared.
+            52..55 => {
+                (0..10).for_each(|_| net.tell(a, Event::Discover(net.address(rng.usize(20..40)))));
+                (0..nodes).for_each(|it| net.tell(it, Event::Discover(net.address(b % 2))));
+            }
             // Long enough for routes to expire.
             _ => net.run(secs(rng.u64(..14))),
         }

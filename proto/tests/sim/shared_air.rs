@@ -1,5 +1,7 @@
 //! One shared channel as the medium: frames take time, wait and collide, and no driver reports.
 
+use std::time::Duration;
+
 use manetd_air::layout::{self, Signals};
 use manetd_air::{Airtime, Channel, Class, Frame, Reception};
 use manetd_proto::engine::{NextHop, Settings};
@@ -7,6 +9,9 @@ use manetd_proto::time::Instant;
 use manetd_proto::wire::{self, Family, Message};
 
 use super::{Air, FIRST, Happening, Net, traffic};
+
+/// A host takes half of this to pick a frame up, and on average all of it more.
+const HOST_LATENCY: Duration = Duration::from_micros(60);
 
 /// What every node runs.
 #[derive(Clone, Debug)]
@@ -69,6 +74,7 @@ impl SharedAir {
 fn control_kind(bytes: &[u8], family: Family) -> (Class, &'static str) {
     let account = match wire::Frame::decode(bytes, family).map(|frame| frame.message) {
         Ok(Message::Request(_)) => return (Class::BestEffort, "requests"),
+        Ok(Message::Update(_)) => "updates",
         Ok(Message::Check(_)) => "checks",
         Ok(Message::Reply(_) | Message::ReplyAck(_)) => "replies",
         Ok(Message::Hello(_)) => "hellos",
@@ -169,7 +175,10 @@ impl Net {
             };
             let due = due.max(self.now);
             if let Some((_, to, what)) = shared.channel.poll(due.since_origin()) {
-                self.schedule(due, to, what);
+                let latency = HOST_LATENCY.mul_f64(0.5 - (1.0 - self.rng.f64()).ln());
+                let at = (due + latency).max(self.hosts[to].busy_until);
+                self.hosts[to].busy_until = at;
+                self.schedule(at, to, what);
             } else {
                 self.now = due;
             }

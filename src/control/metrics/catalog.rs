@@ -93,6 +93,7 @@ const COUNTER_HELP: &[(&str, &str)] = &[
     ("searches", "Route searches that this node started."),
     ("searches_failed", "Searches that found nothing."),
     ("unauthenticated", "Messages refused for want of a valid seal."),
+    ("updates_sent", "Updates sent, in which searches are shared."),
 ];
 
 /// Hands over one family at a time, so that the daemon never holds them all.

@@ -186,7 +186,10 @@ impl Audits {
         let evidence = (self.records.get(&destination)).and_then(|it| it.evidence.get(&path.id));
         let forks =
             audit.aside && path.is_relayed() && !evidence.is_some_and(|it| it.admitted_loss);
-        let fork = route.paths.kept().find(|other| {
+        // An unfeasible path will do for a check, and a liar's numbers can keep all others so.
+        let unused =
+            (route.paths.iter()).filter(|it| !it.is_kept() && links.is_verified(it.link()));
+        let fork = route.paths.kept().chain(unused).find(|other| {
             let nodes = &other.claim.nodes;
             let is_shared = |node: &IpAddr| *node == origin || path.claim.nodes.contains(node);
             forks

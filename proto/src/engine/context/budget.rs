@@ -32,12 +32,16 @@ pub enum Expense {
     Resend,
     /// Repeats of a request, further copies of it, and replies beyond the first few.
     Redundancy,
+    /// What makes floods surer and paths' measures more exact by sending more frames: further
+    /// repeats, relays' own checks, and news of small changes. A slow radio never affords it.
+    Refinement,
     /// Audits at their usual rate.
     Audit,
-    /// Timing new links in quick succession.
+    /// Timing an unused link again: one whose rate is open, one whose rate is known, and any while
+    /// links are changing.
     Survey,
-    /// Timing a link whose rate is already known.
     Timing,
+    Tracking,
     /// Checks of paths.
     Upkeep,
     /// Routes in hellos, for bystanders to offer detours.
@@ -54,9 +58,11 @@ impl Expense {
         match self {
             Self::Resend => (-1.0, 0.5),
             Self::Redundancy => (0.0, 0.3),
+            Self::Refinement => (-1.0, f64::MAX),
             Self::Audit => (0.0, 0.3),
             Self::Survey => (-1.0, 0.3),
-            Self::Timing => (0.0, f64::MAX),
+            Self::Timing => (0.0, 0.2),
+            Self::Tracking => (-1.0, 0.6),
             Self::Upkeep => (0.25, 0.3),
             Self::Adverts => (-1.0, 0.25),
             Self::Spares => (0.5, 0.3),
@@ -97,16 +103,12 @@ impl Budget {
     /// `broadcast` is the airtime of a usual broadcast.
     pub fn pay(&mut self, airtime: Duration, broadcast: Duration, now: Instant) {
         self.capacity = CAPACITY.0.max(broadcast * CAPACITY.1);
-        self.debit(airtime, now);
+        let spent = self.spent(now) + airtime.div_duration_f64(self.capacity);
+        self.spent = (spent.min(2.0), now);
         self.count_data(airtime, now);
         self.control.add(airtime.as_secs_f64(), now);
         // A burst of the daemon's, such as a flood, is the more likely to be everyone's.
         self.sent_lately.add(airtime.as_secs_f64(), now);
-    }
-
-    pub fn debit(&mut self, airtime: Duration, now: Instant) {
-        let spent = self.spent(now) + airtime.div_duration_f64(self.capacity.max(CAPACITY.0));
-        self.spent = (spent.min(2.0), now);
     }
 
     fn spent(&self, now: Instant) -> f64 {

@@ -14,8 +14,8 @@ const STOP_AFTER: u32 = 8;
 const QUICK: u8 = 3;
 /// Hellos take at most this much of a radio's budget, as long as that makes them at most so many
 /// times rarer.
-const SHARE_OF_BUDGET: f64 = 0.3;
-const MAX_STRETCH: f64 = 6.0;
+const SHARE_OF_BUDGET: f64 = 0.12;
+const MAX_STRETCH: f64 = 10.0;
 
 #[derive(Debug, Default)]
 pub(super) struct HelloTimer {

@@ -38,6 +38,7 @@ pub(super) enum Timer {
     Request(RequestKey),
     Ack(Link, ReplyId),
     Detour(IpAddr),
+    Update,
     Hello,
     Cache,
 }

@@ -137,6 +137,7 @@ impl Context {
             Message::Check(_) => counters.checks_sent += 1,
             Message::Reply(_) => counters.replies_sent += 1,
             Message::Hello(_) => counters.hellos_sent += 1,
+            Message::Update(_) => counters.updates_sent += 1,
             Message::Error(_) => counters.errors_sent += 1,
             Message::Probe(_) => counters.probes_sent += 1,
             Message::Receipt(_) => counters.receipts_sent += 1,

@@ -26,14 +26,16 @@ pub struct Air {
     pub is_dear: bool,
     /// See [`Context::slowdown`].
     pub slowdown: f64,
+    /// See [`Radio::lateness`].
+    pub lateness: Duration,
 }
 
 #[derive(Debug, Default)]
 pub struct Radio {
     pub speed: Speed,
     pub budget: Budget,
-    /// Probes of links that turned out to work, and those of them that weren't answered in time.
-    probes: (DecayingSum<10_000>, DecayingSum<10_000>),
+    /// In seconds.
+    lateness: DecayingSum<8000>,
     discredited: Option<Instant>,
     /// Whether the driver's counters have been seen to move. Some drivers' never do.
     counts_retries: bool,
@@ -47,21 +49,20 @@ impl Radio {
         Air {
             busy: self.budget.busy(now),
             is_dear: self.speed.is_dear(),
+            lateness: self.lateness(now),
             slowdown: self.speed.slowdown().max(1.0),
         }
     }
 
-    /// A link has answered, after so many probes that it didn't.
-    pub fn count_probes(&mut self, unanswered: u8, now: Instant) {
-        self.probes.0.add(f64::from(unanswered) + 1.0, now);
-        self.probes.1.add(unanswered.into(), now);
+    /// A link that was in doubt has answered after `delay`.
+    pub fn note_answer(&mut self, delay: Duration, now: Instant) {
+        let more = delay.min(seconds(1)).saturating_sub(self.lateness(now));
+        self.lateness.add(more.as_secs_f64(), now);
     }
 
-    /// The chance that the air drowns a probe of a working link, or its answer.
-    pub fn drowning(&self, now: Instant) -> f64 {
-        let expected = (self.budget.busy(now) - 0.2).clamp(0.0, 0.1);
-        let seen = self.probes.1.get(now) / (self.probes.0.get(now) + 3.0);
-        f64::from(self.speed.is_dear()) * (expected + seen)
+    /// The longest that a working link has lately taken to answer, where air is dear.
+    fn lateness(&self, now: Instant) -> Duration {
+        Duration::from_secs_f64(self.lateness.get(now) * f64::from(self.speed.is_dear()))
     }
 
     /// The share of broadcasts that may be lost to nodes which can't hear each other.
@@ -146,7 +147,8 @@ impl Context {
 
     /// Whether every radio's budget allows an expense now.
     pub fn affords(&self, expense: Expense) -> bool {
-        !self.worst(false, |it| !it.budget.affords(expense, self.now))
+        let is_too_slow = matches!(expense, Expense::Refinement) && self.pace().is_slow();
+        !is_too_slow && !self.worst(false, |it| !it.budget.affords(expense, self.now))
     }
 
     /// Whether some radio may lose packets to the load alone.
@@ -163,6 +165,12 @@ impl Context {
     /// How many times longer than at 1 Mb/s a broadcast takes, and at least 1.
     pub fn slowdown(&self) -> f64 {
         self.worst(1.0, |it| it.speed.slowdown())
+    }
+
+    /// One of a shared search's times, on air that may be slow. It grows less than the frames do,
+    /// since most of it is spent waiting for more to gather.
+    pub fn stretch_search(&self, span: Duration) -> Duration {
+        span.mul_f64(self.slowdown().sqrt())
     }
 
     /// The airtime of a request that is broadcast.
@@ -216,13 +224,6 @@ impl Context {
             airtime
         })
     }
-
-    /// Pays for tries of a unicast that are presumed to have been made at the lowest rate.
-    pub fn pay_for_retries(&self, interface: InterfaceId, bytes: usize, tries: u32) {
-        self.radios.with(interface, |Radio { speed, budget, .. }| {
-            budget.debit(speed.broadcast_time(bytes) * tries, self.now);
-        });
-    }
 }
 
 #[cfg(test)]
@@ -236,7 +237,7 @@ mod tests {
         v6.radios = v4.radios.share();
         // At 1 Mb/s, these take 0.6 of the balance.
         (0..10).for_each(|_| _ = v6.pay(Recipient::Broadcast(InterfaceId(0)), 64));
-        assert!(!v4.affords(Expense::Spares) && v4.affords(Expense::Timing));
+        assert!(!v4.affords(Expense::Spares) && v4.affords(Expense::Tracking));
         v4.now = v4.now + seconds(1);
         assert!(v4.affords(Expense::Spares));
     }

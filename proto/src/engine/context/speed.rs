@@ -49,10 +49,6 @@ impl Pace {
     pub fn is_slow(self) -> bool {
         self.0 >= SLOW_STRETCH
     }
-
-    pub fn pick<T>(self, usual: T, slow: T) -> T {
-        if self.is_slow() { slow } else { usual }
-    }
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -87,6 +83,16 @@ impl Speed {
         } else if now - self.best_seen > BITRATE_MEMORY {
             (self.best_kbps, self.best_seen) = (highest(), now);
         }
+    }
+
+    /// Whether every link is too slow to answer for one of 802.11g's higher rates.
+    pub fn answers_slowly(&self) -> bool {
+        self.round_trips.0 >= ROUND_TRIP * 5 / 2
+    }
+
+    /// Whether a link and two broadcasts have been timed.
+    pub fn is_known(&self) -> bool {
+        self.best_kbps.is_some() && self.broadcasts.0.is_some() && self.broadcasts.1 >= 2
     }
 
     pub fn note_round_trip(&mut self, least: Duration) {
@@ -132,8 +138,11 @@ impl Speed {
             None if self.is_reported => 2,
             _ => UNICAST_KBPS / BROADCAST_KBPS,
         };
-        let least =
-            (self.unicast_kbps() / span).clamp(BROADCAST_KBPS / MAX_SLOWDOWN, BROADCAST_KBPS);
+        // The only links that are timed yet may be weak ones, but slow air has no quick answers.
+        let least = match self.round_trips {
+            (_, 1..) if !self.answers_slowly() => BROADCAST_KBPS,
+            _ => (self.unicast_kbps() / span).clamp(BROADCAST_KBPS / MAX_SLOWDOWN, BROADCAST_KBPS),
+        };
         self.broadcasts.0.map_or(least, |timed| timed.max(least))
     }
 

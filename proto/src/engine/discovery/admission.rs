@@ -9,7 +9,7 @@ use crate::engine::Link;
 use crate::engine::context::Expense;
 use crate::engine::core::Core;
 use crate::util::{RateLimit, TokenBucket};
-use crate::wire::Request;
+use crate::wire::{BootId, Request};
 
 /// Its keys are links in the neighbour table, which bounds it.
 #[derive(Debug, Default)]
@@ -17,8 +17,8 @@ pub struct Admission {
     /// For floods and for checks.
     allowances: BTreeMap<(Link, bool), TokenBucket>,
     pub(super) unverified: RateLimit<15, 100>,
-    /// With its time to live.
-    held: BTreeMap<Link, (Request, u8)>,
+    /// With its time to live, and the run of the neighbour that sent it.
+    held: BTreeMap<Link, (Request, u8, Option<BootId>)>,
 }
 
 impl Admission {
@@ -35,7 +35,7 @@ impl Admission {
         let allowed = self.unverified.take(cx.now);
         if !allowed && links.is_manetd(from) && cx.affords(Expense::Redundancy) {
             if let Some((request, ttl)) = flood {
-                self.hold(from, ttl, request.clone());
+                self.hold(from, links.boot_of(from), ttl, request.clone());
             }
             links.confirm(cx, from);
         }
@@ -43,12 +43,14 @@ impl Admission {
     }
 
     /// Keeps a request until a probe shows who sent it.
-    pub fn hold(&mut self, from: Link, ttl: u8, request: Request) {
-        self.held.insert(from, (request, ttl));
+    pub fn hold(&mut self, from: Link, boot: Option<BootId>, ttl: u8, request: Request) {
+        self.held.insert(from, (request, ttl, boot));
     }
 
-    pub(super) fn take_held(&mut self, from: Link) -> Option<(Request, u8)> {
-        self.held.remove(&from)
+    /// One from any other run than `boot` is dropped, since the label in it has been forgotten.
+    pub(super) fn take_held(&mut self, from: Link, boot: Option<BootId>) -> Option<(Request, u8)> {
+        let (request, ttl, sent_by) = self.held.remove(&from)?;
+        (sent_by == boot).then_some((request, ttl))
     }
 
     pub fn drop_held(&mut self, from: Link) {
@@ -65,6 +67,16 @@ impl Admission {
 mod tests {
     use super::*;
     use crate::engine::testing::{link, request};
+
+    #[test]
+    fn a_held_request_is_replayed_only_for_the_run_that_sent_it() {
+        let mut admission = Admission::default();
+        let replayed = [1, 2].map(|boot| {
+            admission.hold(link(2), Some(BootId(1)), 5, request(8, 9));
+            admission.take_held(link(2), Some(BootId(boot))).is_some()
+        });
+        assert_eq!(replayed, [true, false]);
+    }
 
     #[test]
     fn unverified_neighbours_share_one_allowance_and_cannot_spend_a_neighbours() {

@@ -20,7 +20,6 @@ const SPARSE: usize = 3;
 const OWN_REPEATS: u8 = 2;
 const MAX_REPEATS: u8 = 3;
 const REPEAT_AFTER: Duration = millis(15);
-const SLOW_REPEAT_AFTER: Duration = millis(45);
 /// A copy waits this long for each hop's worth of extra cost, so that better ones overtake it.
 const DELAY_PER_COST: Duration = millis(4);
 const MAX_DELAY: Duration = millis(30);
@@ -130,7 +129,7 @@ impl Flood {
                 cx.send(Recipient::Neighbor(link), ttl, message.clone());
             }
         }
-        let (wait, jitter) = (cx.pace().pick(REPEAT_AFTER, SLOW_REPEAT_AFTER), cx.jitter());
+        let (wait, jitter) = (cx.pace().stretch(REPEAT_AFTER), cx.jitter());
         let repeat_at = cx.now + wait + jitter + cx.random_up_to(jitter);
         if !self.is_sure && (cx.settings.adaptive_flood || request.heading.is_some()) {
             self.repeat_at = Some(repeat_at);
@@ -216,14 +215,16 @@ fn known_way(
 
 fn copy_to_relay(cx: &Context, pending: &Pending) -> Option<usize> {
     let relayed: Vec<_> = pending.copies.iter().filter(|copy| copy.relayed).collect();
-    // Further copies are for further replies, which a crowded channel doesn't get.
-    let allowance = if cx.affords(Expense::Redundancy) {
+    // Further copies are for further replies, which a crowded channel doesn't get. By unicast, each
+    // would cost as much as the first.
+    let allowance = if cx.affords(Expense::Redundancy) && !pending.flood.is_sure {
         cx.settings.request_copies.into()
     } else {
         1
     };
     let passes_better = (cx.settings.adaptive_flood
-        && (pending.flood.is_sure || !cx.pace().is_slow() && cx.affords(Expense::Redundancy)))
+        && (pending.flood.is_sure
+            || cx.affords(Expense::Refinement) && cx.affords(Expense::Redundancy)))
         || cx.settings.destination_waits;
     let bar = if pending.flood.is_sure {
         BETTER
@@ -293,11 +294,11 @@ pub(super) struct Repeater {
 
 impl Repeater {
     pub fn repeat(&mut self, Core { cx, links, .. }: &mut Core, flood: &mut Flood, sent: Sent) {
-        let (now, is_slow, hops) = (cx.now, cx.pace().is_slow(), sent.request.hops);
+        let (now, refines, hops) = (cx.now, cx.affords(Expense::Refinement), sent.request.hops);
         let is_crowded = !cx.affords(Expense::Redundancy);
         let is_unheard =
             |it: &Neighbor, span| it.is_present(span, now) && !flood.has_heard(it.link);
-        if flood.repeats == 0 && flood.heard.len() < 2 * COVERED && !is_slow && !is_crowded {
+        if flood.repeats == 0 && flood.heard.len() < 2 * COVERED && refines && !is_crowded {
             let missed = links.iter().filter(|it| {
                 is_unheard(it, seconds(10)) && !it.is_legacy() && it.estimate.loss_out(now) > LOSSY
             });
@@ -310,10 +311,10 @@ impl Repeater {
         let went_on = flood.heard.iter().any(|&(_, theirs)| theirs > hops);
         let is_alone = !went_on && flood.heard.len() < SPARSE;
         let own = if is_alone { OWN_REPEATS } else { 0 };
-        let limit = match is_slow {
+        let limit = match refines {
             _ if is_crowded => 0,
-            true => u8::from(hops == 0 || links.iter().any(|it| is_unheard(it, seconds(2)))),
-            false => MAX_REPEATS,
+            false => 1,
+            true => MAX_REPEATS,
         };
         if flood.repeats < own.max(demanded_repeats(&sent.request)).min(limit)
             && self.broadcasts.take(now)
@@ -325,7 +326,7 @@ impl Repeater {
 
     /// A neighbour has just started or come into range, and may be what a search is missing.
     pub fn share_with(&mut self, cx: &mut Context, requests: &Requests, link: Link) {
-        if !cx.settings.adaptive_flood || cx.pace().is_slow() {
+        if !cx.settings.adaptive_flood || !cx.affords(Expense::Refinement) {
             return;
         }
         let open = requests.unanswered().filter(|it| !it.flood.has_heard(link));

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::request::Requests;
-use crate::engine::context::DIAMETER;
+use crate::engine::context::{DIAMETER, Expense};
 use crate::engine::core::Core;
 use crate::engine::rib::{Obstacle, Path, Rated};
 use crate::engine::{Link, LinkState, Recipient};
@@ -34,11 +34,10 @@ impl Requests {
         };
         let busy = route.rate.get(cx.now) >= BUSY;
         let usual = if busy { BUSY_INTERVAL } else { SLOW_INTERVAL };
-        let interval = match (cx.pace().is_slow(), route.is_source(cx)) {
-            (true, false) => return Vec::new(),
-            (true, true) => usual + usual / 2,
-            (false, false) => usual + RELAY_DELAY,
-            (false, true) => usual,
+        let interval = match route.is_source(cx) {
+            true => usual,
+            false if cx.affords(Expense::Refinement) => usual + RELAY_DELAY,
+            false => return Vec::new(),
         };
         let due = route.paths.kept().filter(|path| {
             let is_retry = path.is_being_rechecked();
@@ -142,16 +141,16 @@ impl Renewals {
 
     /// Asks for a number under which a better path, or a missing spare, would be feasible.
     pub fn seek(&mut self, core: &mut Core, requests: &mut Requests, destination: IpAddr) {
-        let (cx, pace) = (&core.cx, core.cx.pace());
+        let cx = &core.cx;
         let Some(paths) = core.rib.get(destination).map(|route| &route.paths) else {
             return;
         };
-        let spacing = pace.pick(RENEWAL_SPACING, RENEWAL_SPACING * 2);
-        let too_soon = cx.within(self.0.get(&destination).copied(), spacing);
+        let too_soon = cx.within(self.0.get(&destination).copied(), RENEWAL_SPACING);
         let Some(Label { sequence: own, .. }) = paths.advertised().filter(|_| !too_soon) else {
             return;
         };
-        let has_room = paths.kept().count() < cx.settings.max_paths.into() && !pace.is_slow();
+        let has_room =
+            paths.kept().count() < cx.settings.max_paths.into() && cx.affords(Expense::Refinement);
         for (path, better) in unfeasible(core, destination) {
             // One that merely lags behind this node's number needs no new one.
             let behind = path.label().sequence < own;

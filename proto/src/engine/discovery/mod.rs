@@ -16,6 +16,7 @@ mod reply;
 mod reply_queue;
 mod request;
 mod search;
+mod shared;
 mod waiting;
 
 use std::collections::BTreeMap;
@@ -26,10 +27,12 @@ use super::audit::Audits;
 use super::context::{Context, DIAMETER, Expense};
 use super::core::Core;
 
-use super::rib::Cause;
+use super::rib::{Cause, Route};
 use super::{Link, Notice, Packet, Recipient};
 use crate::time::Instant;
 use crate::wire::{AuditReply, Message, ReplyId, Request, RequestKey, SeqNo};
+use search::Try;
+use shared::Sharing;
 
 #[derive(Debug)]
 pub(super) struct Discovery {
@@ -44,6 +47,7 @@ pub(super) struct Discovery {
     pub replies: reply::Replies,
     pub duplicate_address: duplicate_address::DuplicateAddress,
     pub audits: Audits,
+    shared: shared::SharedSearches,
 }
 
 impl Discovery {
@@ -60,6 +64,7 @@ impl Discovery {
             replies: reply::Replies::default(),
             duplicate_address: duplicate_address::DuplicateAddress::new(cx.now),
             audits: Audits::new(cx.now),
+            shared: shared::SharedSearches::default(),
         }
     }
 
@@ -107,9 +112,18 @@ impl Discovery {
     }
 
     pub fn search_due(&mut self, core: &mut Core, destination: IpAddr) {
-        if let Some(scope) = self.searches.step(core, destination) {
-            origin::send(core, &mut self.requests, destination, scope);
+        let is_repair = (core.rib.get(destination)).is_some_and(|it| it.is_in_use(&core.cx));
+        let sharing = self.shared.sharing(core, is_repair);
+        match self.searches.step(core, destination, sharing) {
+            Some(Try::Request(scope)) => self.request(core, destination, scope),
+            Some(Try::Want(round)) => self.shared.want(core, destination, round),
+            None => {}
         }
+    }
+
+    fn request(&mut self, core: &mut Core, destination: IpAddr, scope: origin::Scope) {
+        self.shared.note_search(&core.cx);
+        origin::send(core, &mut self.requests, destination, scope);
     }
 
     pub fn flow_began(&mut self, destination: IpAddr, now: Instant) {
@@ -130,7 +144,12 @@ impl Discovery {
         let state = (self.improvements.get_mut(&destination)).zip(core.rib.get(destination));
         if let Some(scope) = state.and_then(|(state, route)| state.due(core, route, allows)) {
             core.cx.counters.searches += 1;
-            origin::send(core, &mut self.requests, destination, scope);
+            let blames = |it: &Route| it.blame_list.blamed(core.cx.now).next().is_some();
+            let avoids = !scope.avoid.is_empty() || core.rib.get(destination).is_some_and(blames);
+            match !avoids && self.shared.sharing(core, false) != Sharing::No {
+                true => self.shared.want(core, destination, 0),
+                false => self.request(core, destination, scope),
+            }
         }
     }
 
@@ -234,7 +253,7 @@ impl Discovery {
     }
 
     pub fn replay_held(&mut self, core: &mut Core, link: Link) {
-        if let Some((request, ttl)) = self.admission.take_held(link) {
+        if let Some((request, ttl)) = self.admission.take_held(link, core.links.boot_of(link)) {
             self.on_request(core, link, ttl, request);
         }
     }

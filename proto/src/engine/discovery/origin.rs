@@ -20,6 +20,8 @@ pub(super) struct Scope {
     pub heading: Option<Heading>,
     /// Nodes that must not forward it.
     pub avoid: Vec<IpAddr>,
+    /// Relays may merge it into a want.
+    pub shareable: bool,
 }
 
 impl Scope {
@@ -32,11 +34,15 @@ impl Scope {
     }
 }
 
+/// Whatever is known hasn't served, so only a newer number will do.
+pub(super) fn wanted(core: &Core, destination: IpAddr) -> SeqNo {
+    let known = (core.rib.get(destination)).filter(|route| route.hops.is_some());
+    known.map_or(SeqNo(0), |route| route.highest.next())
+}
+
 pub(super) fn send(core: &mut Core, requests: &mut Requests, destination: IpAddr, scope: Scope) {
+    let wanted = wanted(core, destination);
     let Core { cx, links, rib, .. } = core;
-    // Whatever is known hasn't served, so only a newer number will do.
-    let known = rib.get(destination).filter(|route| route.hops.is_some());
-    let wanted = known.map_or(SeqNo(0), |route| route.highest.next());
     cx.advance_sequence();
     let mut request = requests.make(cx, destination, wanted);
     // Only a search made by choice avoids the blamed: they may be the only way there.
@@ -46,6 +52,7 @@ pub(super) fn send(core: &mut Core, requests: &mut Requests, destination: IpAddr
     request.blamed = request.avoid.len() as u8;
     request.avoid.extend(scope.avoid);
     request.destination_only |= !request.avoid.is_empty();
+    request.shareable = scope.shareable && request.avoid.is_empty() && scope.heading.is_none();
     request.reverse = sets_reverse_routes(cx, links).then(|| own_offer(cx));
     request.located = core.locations.locate(cx, cx.address);
     if let Some(trail) = &mut request.trail {

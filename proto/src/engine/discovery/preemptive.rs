@@ -17,7 +17,6 @@ const SPACING: Duration = seconds(1);
 const ESTABLISHED: Duration = millis(1500);
 /// A path is poor if its cost exceeds its length by this many hops.
 const POOR: f64 = 4.5;
-const SLOW_POOR: f64 = 12.0;
 /// Where searches are cheap and air is not, one slow link is enough: it costs every flow in range.
 const POOR_IF_CHEAP: f64 = 2.0;
 /// A flow of fewer packets a second gains less air by a better path than the search would take.
@@ -88,14 +87,24 @@ impl Improvement {
             && self.has_waited(for_blame, &BLAME_WAITS, now);
 
         // Where links differ in rate, a search goes by unicast over the fast ones, and costs little.
-        let is_cheap = cx.is_dear() && !cx.interfaces().all(|it| links.is_ample(cx, it));
+        let is_cheap = links.differ(cx);
         let (poor_by, waits) = match is_cheap {
             true => (POOR_IF_CHEAP, &CHEAP_WAITS[..]),
-            false => (cx.pace().pick(POOR, SLOW_POOR), &POOR_WAITS[..]),
+            false => (POOR, &POOR_WAITS[..]),
         };
         let (cost, (searches, cost_then)) = (best.measures.cost.hops(), self.for_poor);
+        // While nodes move, a search that has just failed may well succeed.
+        let is_changing = is_cheap && links.are_changing(cx);
+        let searches = if is_changing {
+            searches.min(2)
+        } else {
+            searches
+        };
         let is_poor = cost > f64::from(best.measures.hops) + poor_by
             || (best.measures.last_resort && best.path.is_relayed());
+        if !is_poor && is_cheap {
+            self.for_poor = (0, 0.0);
+        }
         let is_poor =
             is_poor && (is_cheap && route.rate.get(now) > TRICKLE || cx.affords(Expense::Spares));
         let poor = blamed
@@ -113,12 +122,12 @@ impl Improvement {
         // A break can be seen coming, and no path that is kept will outlast it.
         let ends = |it: &Rated| it.measures.outlook.lifetime().is_some_and(|it| it < ENDING);
         let outlasts = |it: &Rated| it.path.is_kept() && !ends(it);
-        let expiring = cx.settings.foresight
-            && !cx.pace().is_slow()
-            && !route.rate(cx, links).iter().any(outlasts);
+        let expiring = cx.settings.foresight && !route.rate(cx, links).iter().any(outlasts);
 
         let spacing = SPACING.mul_f64(self.recent.get(now).min(5.0).exp2() * cx.slowdown());
-        let spacing = if expiring {
+        let spacing = if is_changing && poor {
+            SPACING
+        } else if expiring {
             spacing.min(ENDING)
         } else {
             spacing

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::flood::{self, sets_reverse_routes};
 use super::request::{ReversePath, has_live_path};
+use super::shared::Sharing;
 use super::{Discovery, geographic};
 use crate::engine::core::Core;
 
@@ -46,7 +47,7 @@ fn legacy_offer(rib: &Rib, reply: &Reply) -> Offer {
 
 impl Discovery {
     pub fn on_request(&mut self, core: &mut Core, from: Link, ttl: u8, request: Request) {
-        let Core { cx, links, rib, .. } = core;
+        let Core { cx, links, .. } = core;
         let (key, mine) = (request.key(), cx.is_own(request.destination));
         cx.note_activity();
         if request.origin == cx.address && !self.requests.was_made_here(request.id) {
@@ -54,9 +55,6 @@ impl Discovery {
         }
         let mut known = self.requests.get_mut(key);
         let first = known.is_none();
-        if first {
-            links.on_search(cx, from.interface);
-        }
         if let Some(pending) = &mut known {
             pending.flood.overheard(from, request.hops);
         }
@@ -76,9 +74,16 @@ impl Discovery {
         }
         // RFC 3561, 6.8: the reply couldn't get back. Ask whether that is still so.
         if links.get(from).map(|it| it.state) == Some(LinkState::OneWay) {
-            self.admission.hold(from, ttl, request);
+            self.admission.hold(from, links.boot_of(from), ttl, request);
             return links.confirm(cx, from);
         }
+        if request.shareable && first && self.shared.sharing(core, false) != Sharing::No {
+            if self.admission.admits(core, from, None) {
+                self.shared.merge(&mut core.cx, from, ttl, &request);
+            }
+            return;
+        }
+        let Core { cx, rib, .. } = core;
         let welcome = mine
             || (rib.relays_to(cx, request.destination)
                 && cx.takes_new_routes()
@@ -88,6 +93,10 @@ impl Discovery {
         };
         if first && self.admission.admits(core, from, Some((&request, ttl))) {
             self.requests.open(&mut core.cx, &request, false);
+            self.shared.note_search(&core.cx);
+            if mine {
+                self.shared.on_sought(core, &request);
+            }
         }
         let (wanted, is_listed) = (copy.trail.wanted, copy.is_listed());
         if !(self.requests.get_mut(key)).is_some_and(|pending| pending.add_copy(copy, &request)) {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::reply::way_back;
 use super::request::Pending;
 use super::{Discovery, keep_alive};
-use crate::engine::context::{Context, Timer};
+use crate::engine::context::Timer;
 use crate::engine::core::Core;
 use crate::engine::{Link, LinkState};
 use crate::time::{Instant, millis};
@@ -32,10 +32,6 @@ struct Queued {
 /// By destination.
 #[derive(Debug, Default)]
 pub(super) struct ReplyQueue(BTreeMap<IpAddr, Vec<Queued>>);
-
-fn confirmation_wait(cx: &Context) -> Duration {
-    cx.pace().pick(CONFIRMATION, CONFIRMATION * 2)
-}
 
 impl ReplyQueue {
     pub fn retire(&mut self, destination: IpAddr) {
@@ -81,7 +77,7 @@ impl Discovery {
         let (waited, through) = (core.cx.now - queued.since, queued.through);
         let next = through.and_then(|link| core.links.get(link));
         let confirming = next.is_some_and(|next| next.state == LinkState::Heard);
-        let may_wait = waited < confirmation_wait(&core.cx);
+        let may_wait = waited < CONFIRMATION;
         if !core.rib.has_route(destination) || (confirming && may_wait) {
             return may_wait;
         }
@@ -115,7 +111,7 @@ impl Discovery {
         for queued in &queue {
             let wait = match cx.now < queued.since + RENEWAL {
                 true => RENEWAL,
-                false => confirmation_wait(cx),
+                false => CONFIRMATION,
             };
             (cx.timers).arm(Timer::Route(destination), queued.since + wait);
         }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::geographic::first_heading;
 use super::origin::Scope;
+use super::shared::Sharing;
 use super::waiting::Waiting;
 use crate::engine::context::{Context, DIAMETER, Expense, Timer};
 use crate::engine::core::Core;
@@ -42,6 +43,9 @@ const FLOODS_RARE: [(u64, u8); 1] = [(3500, 1)];
 const FAILURES_UNTIL_RARE: u8 = 16;
 /// The wait after a request that goes by position, before the floods begin.
 const GEOGRAPHIC_WAIT: Duration = millis(200);
+/// The longest wait after a want, and the wait for each hop to a destination that was known.
+const WANT_WAIT: Duration = millis(600);
+const WANT_PER_HOP: Duration = millis(50);
 /// A failure is forgotten if no search follows within this time.
 const FAILURE_MEMORY: Duration = seconds(5);
 
@@ -82,6 +86,14 @@ struct Search {
     plan: Plan,
     delayed: Duration,
     failures: u8,
+    wants: u8,
+    has_tried: bool,
+}
+
+pub(super) enum Try {
+    Request(Scope),
+    /// With the number of earlier ones.
+    Want(u8),
 }
 
 #[derive(Debug, Default)]
@@ -148,6 +160,8 @@ impl Searches {
             plan,
             delayed: Duration::ZERO,
             failures,
+            wants: 0,
+            has_tried: false,
         };
         self.running.insert(destination, search);
         core.cx.counters.searches += 1;
@@ -159,7 +173,8 @@ impl Searches {
         &mut self,
         Core { cx, rib, .. }: &mut Core,
         destination: IpAddr,
-    ) -> Option<Scope> {
+        sharing: Sharing,
+    ) -> Option<Try> {
         let search = self.running.get_mut(&destination)?;
         if search.plan.is_empty() || search.delayed >= MAX_DELAY {
             self.fail(cx, destination);
@@ -175,14 +190,30 @@ impl Searches {
             cx.timers.arm(timer, cx.now + LIMIT_POLL);
             return None;
         }
-        let (scope, mut wait) = search.plan.pop_front()?;
+        let (mut scope, mut wait) = search.plan.pop_front()?;
+        // Not every node passes wants on, so requests follow them.
+        let hops = rib.last_hops(destination).map(u32::from);
+        let (wants, want_wait) = match (sharing, hops) {
+            _ if search.failures > 0 => (0, WANT_WAIT),
+            (Sharing::No, _) => (0, WANT_WAIT),
+            (Sharing::ForSpeed, Some(hops)) => (1, WANT_WAIT.min(WANT_PER_HOP * (hops + 3))),
+            (Sharing::ForSpeed, None) => (1, WANT_WAIT),
+            (Sharing::ForDemand, _) => (2, WANT_WAIT),
+        };
+        let is_first = !std::mem::replace(&mut search.has_tried, true);
+        if search.wants < wants {
+            search.wants += 1;
+            cx.timers.arm(timer, cx.now + cx.stretch_search(want_wait));
+            return Some(Try::Want(search.wants - 1));
+        }
+        scope.shareable = cx.settings.shared_search && is_first;
         // A flood takes longer on a slow radio, and one repeated too soon only crowds it more.
         if scope.heading.is_none() {
             wait = wait.max(cx.request_time() * 100).max(cx.jitter() * 10);
             wait *= 2 - u32::from(cx.affords(Expense::Redundancy));
         }
         cx.timers.arm(timer, cx.now + wait);
-        Some(scope)
+        Some(Try::Request(scope))
     }
 
     pub(super) fn succeed(&mut self, core: &mut Core, destination: IpAddr) {
@@ -226,7 +257,11 @@ mod tests {
         for floods in [FLOODS.len(), FLOODS_AGAIN.len()] {
             assert!(searches.begin(&mut core, node(9)));
             searches.hold(&mut core.cx, packet(1, 9, 7));
-            let steps = std::iter::from_fn(|| searches.step(&mut core, node(9)));
+            let steps =
+                std::iter::from_fn(|| match searches.step(&mut core, node(9), Sharing::No)? {
+                    Try::Request(scope) => Some(scope),
+                    Try::Want(_) => None,
+                });
             assert_eq!(steps.count(), floods);
             let not_found = Notice::NotFound {
                 destination: node(9),

@@ -155,11 +155,14 @@ impl Links {
         };
         let best = cx.radios.with(link.interface, |radio| {
             radio.speed.note_rate(kbps, highest, cx.now);
-            radio.speed.best_kbps()
+            (radio.speed.best_kbps(), radio.speed.broadcast_kbps())
         });
         let prior = self.rate_prior(cx, link.interface);
         for Neighbor { estimate, .. } in self.on_radio_mut(link.interface) {
-            (estimate.best_kbps, estimate.prior) = (best, prior);
+            (
+                (estimate.best_kbps, estimate.broadcast_kbps),
+                estimate.prior,
+            ) = (best, prior);
         }
     }
 

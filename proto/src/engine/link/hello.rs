@@ -57,7 +57,7 @@ impl Links {
         if unheard && !cx.settings.receipts {
             self.suspect(cx, from);
         }
-        self.survey(cx, from.interface);
+        self.survey(cx);
         true
     }
 }

@@ -149,6 +149,10 @@ impl Neighbor {
 }
 
 impl Links {
+    pub fn boot_of(&self, link: Link) -> Option<BootId> {
+        self.get(link)?.boot
+    }
+
     /// Whether a message contradicts the run of a confirmed neighbour. It may be a restart, an old
     /// message or a forgery. Only the answer to a probe settles that, so a probe is sent.
     pub fn disputes(

@@ -53,7 +53,11 @@ impl Neighbor {
     fn timeout_for(&self, round_trip: Option<Duration>) -> Duration {
         let contention = 1.0 + (10.0 * (self.air.busy - CONTENDED)).clamp(0.0, 2.0);
         let contended = SPACING.mul_f64(contention * self.air.slowdown);
-        let least = self.pace().stretch(SPACING).max(contended);
+        let least = self
+            .pace()
+            .stretch(SPACING)
+            .max(contended)
+            .max(self.air.lateness / 2);
         let usual = (round_trip.unwrap_or_default() * 2).max(least);
         (usual * (1 + u32::from(self.prober.false_alarms))).min(millis(500))
     }
@@ -102,11 +106,11 @@ impl Neighbor {
             // A queue that drains while TCP backs off is full again at its next burst.
             || age < (self.estimate.peak_round_trip() * 2).min(SURGE);
         let is_early = (self.ledger.receipt_due()).is_some_and(|at| now < at + self.data_timeout());
-        if is_drowned || (is_early && !has_stopped) || (is_stuck && !self.overtakes()) {
+        let is_usual = age < self.air.lateness * 2;
+        if is_usual || is_drowned || (is_early && !has_stopped) || (is_stuck && !self.overtakes()) {
             return None;
         }
-        let drowning = cx.radios.with(self.link.interface, |it| it.drowning(now));
-        let loss = self.estimate.exchange_loss(now).max(drowning);
+        let loss = self.estimate.exchange_loss(now);
         let needed = FALSE_ALARM.ln() / loss.clamp(1e-9, 0.99).ln();
         // The packets that failed to come count as one try.
         Some(needed.ceil().clamp(TRIES.0, TRIES.1) as u8 - u8::from(has_stopped))

@@ -141,10 +141,10 @@ impl Neighbor {
             cx.unicast(link, Message::Probe(Probe::small(round.nonce | number)));
         }
         // A first answer is usually prompt; after that, find out whether only the daemon is slow.
-        let is_late = pace.pick(
-            !self.air.is_dear || round.sent.len() % 2 == 1,
-            round.sent.len() >= 2 && round.failures == 0,
-        );
+        let is_late = match pace.is_slow() {
+            false => !self.air.is_dear || round.sent.len() % 2 == 1,
+            true => round.sent.len() >= 2 && round.failures == 0,
+        };
         if legacy
             || (round.purpose == Purpose::Suspect && is_late)
             || (round.purpose != Purpose::Recover && round.sent.len() >= 4)
@@ -205,11 +205,8 @@ impl Neighbor {
         let round = prober.round.take();
         let was_confirming = |it: &&Round| matches!(it.purpose, Purpose::Confirm { .. });
         if let Some(round) = round.as_ref().filter(|it| !was_confirming(it)) {
-            let unanswered = round.sent.len().clamp(1, 8) as u8 - 1;
-            let radios = &cx.radios;
-            radios.with(self.link.interface, |it| {
-                it.count_probes(unanswered, cx.now)
-            });
+            let delay = round.age(cx.now);
+            (cx.radios).with(self.link.interface, |it| it.note_answer(delay, cx.now));
         }
         let recovered = round.is_some_and(|it| it.purpose == Purpose::Recover);
         if std::mem::replace(&mut self.state, LinkState::Confirmed) == LinkState::Confirmed {

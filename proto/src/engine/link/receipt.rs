@@ -89,6 +89,7 @@ impl Links {
             return false;
         };
         neighbor.ledger.note_sent(packet, cx.now);
+        neighbor.timing.count_packet();
         let (bytes, kbps) = (packet.payload as usize, neighbor.estimate.known_kbps());
         cx.count_data(to.interface, bytes, kbps);
         if neighbor.is_confirmed() && cx.settings.receipts && !neighbor.is_legacy() {
@@ -214,7 +215,10 @@ impl Links {
             cx.note_queue(link.interface);
         }
         let is_full = cx.radios.with(link.interface, |it| it.budget.busy(now)) > COLLIDING;
-        if settled.counted > 0 && !congested && !is_full {
+        // Under load only good news counts, or an old loss would never be outweighed.
+        if settled.counted > 0
+            && (!congested && !is_full || settled.lost == 0 && settled.counted > 4)
+        {
             (neighbor.estimate).data_counted(settled.lost, settled.counted, now);
             neighbor.driver.compare(settled.lost, settled.counted);
         }

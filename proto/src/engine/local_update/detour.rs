@@ -83,8 +83,8 @@ impl Detours {
             (watched.life, watched.end_called) = (left, false);
         }
         let ending = !watched.end_called && left <= watched.life.mul_f64(REMAINDER);
-        // A call draws several hellos. On a slow radio the regular ones must do for a new link.
-        let needed = (ending && cx.affords(Expense::Spares)) || (is_new && !cx.pace().is_slow());
+        // A call draws several hellos.
+        let needed = (ending && cx.affords(Expense::Spares)) || is_new;
         if needed && !cx.within(watched.called, CALL_SPACING) {
             watched.called = Some(cx.now);
             watched.end_called |= ending;

@@ -22,8 +22,6 @@ use crate::wire::{Advert, Label, Rank};
 const SOURCE_STEP: u32 = 4 * Rank::STEP;
 /// How many adverts are taken from one hello.
 pub(super) const MAX_ADVERTS: usize = 4;
-/// Above this many entries, the route table grows only for this node's own needs.
-const MAX_OVERHEARD: usize = 1024;
 
 /// Whose turn it is to ride in a hello.
 #[derive(Debug, Default)]
@@ -52,7 +50,7 @@ pub(super) fn take_advert(core: &mut Core, from: Link, advert: Advert) -> bool {
     let Core { cx, links, rib, .. } = core;
     let (destination, forwarding) = (advert.destination, advert.forwarding);
     let known = rib.get(destination);
-    let has_room = known.is_some() || rib.iter().len() < MAX_OVERHEARD;
+    let has_room = rib.may_overhear(destination);
     let welcome = known.is_some_and(|route| route.is_in_use(cx)) || (forwarding && has_room);
     if welcome {
         let source = Source::Advert { forwarding };

@@ -20,6 +20,8 @@ const DWELL: Duration = millis(400);
 const VERY_FAR: f64 = 2.0;
 /// While the replies to a search come in, there is nothing yet to keep steady.
 const SETTLING: Duration = millis(300);
+/// Nor is there after a break where air is dear, since the spare that took over may be a poor one.
+const RESETTLING: Duration = millis(600);
 /// Where air is dear, a path that is so much worse than the best is not worth a probe.
 const WORTHLESS: f64 = 4.0;
 const BEST_WEIGHT: f64 = 4.0;
@@ -206,8 +208,10 @@ impl Route {
         };
         let mut usable = rated.clone();
         usable.retain(|it| it.obstacle.is_none());
-        let steady = (self.is_in_use(cx) || self.is_surrogate(cx))
-            && !cx.within(self.history.born, SETTLING);
+        let has_offered = self.is_surrogate(cx) && self.paths.advertised().is_some();
+        let steady = (self.is_in_use(cx) || has_offered)
+            && !cx.within(self.history.born, SETTLING)
+            && !(cx.is_dear() && cx.within(self.left.map(|(_, at)| at), RESETTLING));
         let flaps = self.history.flaps.get(now);
         let mut choice = Choice {
             settings: &cx.settings,
@@ -295,7 +299,7 @@ impl Rib {
         });
         let unconfirmed = route.assign_roles(cx, links);
         if route.is_in_use(cx) {
-            (route.paths.active()).for_each(|path| links.gauge(cx, path.link()));
+            links.survey(cx);
         }
         // Offers made from an idle route expire when it does, so that needs no route error.
         if route.install(cx, destination, cause) && (route.is_in_use(cx) || !expired) {

@@ -39,6 +39,8 @@ use crate::wire::SeqNo;
 /// How long a path lives after its destination confirmed it, unless data keeps it alive.
 pub(super) const LIFETIME: Duration = seconds(8);
 const MAX_ROUTES: usize = 4096;
+/// Above this many entries, the table grows only for this node's own needs.
+const MAX_OVERHEARD: usize = 1024;
 /// How often a route that is in use is looked at.
 const TICK: Duration = millis(100);
 
@@ -72,6 +74,11 @@ impl Rib {
     /// The destinations for which the kernel has been given a route.
     pub fn routed(&self) -> impl Iterator<Item = IpAddr> {
         self.routes.keys().copied().filter(|&it| self.has_route(it))
+    }
+
+    /// Whether there is room for a route that nobody here has asked for.
+    pub fn may_overhear(&self, destination: IpAddr) -> bool {
+        self.routes.len() < MAX_OVERHEARD || self.routes.contains_key(&destination)
     }
 
     pub fn has_route(&self, destination: IpAddr) -> bool {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::precursors::{LastOffer, Precursor};
 use super::{Cause, LIFETIME, Obstacle, Path, Rated, Rib, Route};
 use crate::engine::Link;
-use crate::engine::context::Context;
+use crate::engine::context::{Context, Expense};
 use crate::engine::link::Links;
 
 use crate::time::millis;
@@ -14,9 +14,13 @@ use crate::wire::{Label, Message, Offer, Rank, Reply, SeqNo};
 
 /// A neighbour that sends data here is told when the score moves by this factor...
 const NEWS: f64 = 1.15;
-const SLOW_NEWS: f64 = 2.0;
+/// ...or by this one, where small changes aren't worth a frame...
+const BIG_NEWS: f64 = 2.0;
 /// ...but no more often than this.
 const NEWS_SPACING: Duration = millis(250);
+
+/// A wave's label keeps the paths feasible whose scores are at most this much above the best.
+const NEAR: f64 = 1.5;
 
 /// What an offer must be good for.
 #[derive(Clone, Copy, Debug)]
@@ -37,6 +41,9 @@ pub enum Place {
     Above(u32),
     /// Just above the best path, and below this label: as a detour for its holder.
     Below(Label),
+    /// With the number that is wanted, above the best paths that have it. The step grows with the
+    /// first link's cost, so that a longer path of better links is feasible when it comes.
+    Wave,
 }
 
 impl Terms {
@@ -52,6 +59,17 @@ impl Terms {
     }
 }
 
+/// `usable` has the best path first.
+fn wave_label<'a>(usable: impl Iterator<Item = &'a Rated<'a>>, sequence: SeqNo) -> Option<Label> {
+    let mut new = usable.filter(|it| it.path.label().sequence == sequence);
+    let best = new.next()?;
+    let spares = new.filter(|it| it.score <= best.score + NEAR);
+    let highest = spares.chain([best]).map(|it| it.path.label().rank).max()?;
+    let step = f64::from(Rank::STEP) * best.first_link_cost().clamp(1.0, 16.0);
+    let rank = Rank(highest.0.checked_add(step as u32)?);
+    (rank < Rank::CEILING).then_some(Label { sequence, rank })
+}
+
 /// The label that meets `terms` and makes the fewest paths unfeasible.
 fn label_for(route: &Route, rated: &[Rated], terms: Terms) -> Option<Label> {
     let usable = || rated.iter().filter(|rated| rated.obstacle.is_none());
@@ -59,6 +77,7 @@ fn label_for(route: &Route, rated: &[Rated], terms: Terms) -> Option<Label> {
     let floor = best.path.label();
     let step = match terms.place {
         Place::Above(step) => step,
+        Place::Wave => return wave_label(usable(), terms.wanted),
         Place::Below(ceiling) => {
             let room = match floor.sequence == ceiling.sequence {
                 true => ceiling.rank.0.saturating_sub(floor.rank.0).min(Rank::STEP),
@@ -159,7 +178,8 @@ impl Rib {
                 let ratio = precursor.last_offer.map(|it| score / it.score);
                 let change = ratio.map(|ratio| ratio.max(ratio.recip()));
                 precursor.warned.is_some()
-                    || pace.pick(change.is_none_or(|it| it > NEWS), change > Some(SLOW_NEWS))
+                    || change > Some(BIG_NEWS)
+                    || change.is_none_or(|it| it > NEWS) && cx.affords(Expense::Refinement)
             })
         };
         let spacing = pace.stretch(NEWS_SPACING);

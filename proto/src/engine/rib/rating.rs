@@ -32,6 +32,13 @@ pub struct Rated<'a> {
     pub obstacle: Option<Obstacle>,
 }
 
+impl Rated<'_> {
+    /// In hops.
+    pub fn first_link_cost(&self) -> f64 {
+        self.measures.cost.hops() - self.path.claim.measures.cost.hops()
+    }
+}
+
 impl Route {
     /// Every path, best first.
     pub fn rate(&self, cx: &Context, links: &Links) -> Vec<Rated<'_>> {

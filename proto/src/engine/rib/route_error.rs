@@ -128,11 +128,10 @@ impl Rib {
 
     /// Tells every neighbour that may be sending through this node to stop.
     pub(super) fn withdraw(&mut self, cx: &Context, destination: IpAddr) {
-        let (lost, slow) = (self.unreachable(cx, destination), cx.pace().is_slow());
+        let lost = self.unreachable(cx, destination);
         let route = self.routes.get_mut(&destination).into_iter();
         for precursor in route.flat_map(|route| route.precursors.current(cx.now)) {
-            // On a slow radio, those that only keep the path in reserve find out when they try it.
-            if (cx.is_active(precursor.data) || !slow) && self.errors.withdrawals.take(cx.now) {
+            if self.errors.withdrawals.take(cx.now) {
                 precursor.warned = Some(cx.now);
                 let queue = self.errors.queued.entry(Some(precursor.link));
                 queue.or_default().push(lost.clone());

@@ -1,6 +1,7 @@
 //! Measures links' rates with no help from the driver, by timing padded probes against small ones.
 //! A padded broadcast shows the rate of broadcasts in the same way.
 
+mod floor;
 mod schedule;
 mod series;
 mod survey;
@@ -10,220 +11,258 @@ use std::time::Duration;
 pub(super) use schedule::Schedule;
 
 use super::{Links, Neighbor};
-use crate::engine::context::{Context, Expense, Timer};
+use crate::engine::context::{Context, Timer};
 use crate::engine::{Link, Recipient};
-use crate::metric::FAST_KBPS;
 use crate::time::{Instant, millis};
-use crate::util::RateLimit;
+use crate::util::{DecayingSum, RateLimit};
 use crate::wire::{Echo, Message, Probe};
-use series::{Series, Timed, WEAK};
+use floor::Floor;
+use series::{Channel, Finding, PADDING, Series};
 
 /// A broadcast probe's padding, and what else in it takes time at its rate.
 const BROADCAST: (u16, u16) = (128, 100);
-/// The longest pause between probes, and the wait for an answer. Each is so many of the quickest
-/// round trips, within these bounds.
-const SPACING: (u32, Duration, Duration) = (100, millis(20), millis(400));
-const TIMEOUT: (u32, Duration, Duration) = (100, millis(30), millis(500));
-/// Where air is short, the pause before a series is so many times longer.
-const UNHURRIED: f64 = 8.0;
-const MAX_UNANSWERED: u8 = 2;
+/// A try is followed by a pause of so many times its length, so that weak links and busy air get
+/// fewer probes.
+const PAUSE_PER_TRY: u32 = 20;
+/// The longest such pause, and the wait for an answer. Each is so many of the quickest round trips,
+/// within these bounds.
+const PAUSE: (u32, Duration, Duration) = (900, millis(150), millis(2000));
+const TIMEOUT: (u32, Duration, Duration) = (200, millis(50), millis(500));
+/// On crowded air, the pause is at least so many times the longest: while links are changing, and
+/// while they aren't.
+const CROWDED_PAUSE: (f64, f64) = (0.3, 13.0);
 
-/// What is being timed. It is one thing at a time, so that it takes little of the air.
-#[derive(Debug)]
-struct Job {
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Kind {
+    Small,
+    Padded,
+    Broadcast,
+}
+
+/// It is one at a time, so that timing takes little of the air.
+#[derive(Clone, Copy, Debug)]
+struct Try {
     link: Link,
-    /// None if it is the rate of broadcasts.
-    series: Option<Series>,
-    padding: u16,
-    /// The probe that awaits its answer, and when it was sent.
-    awaited: Option<(u32, Instant)>,
-    unanswered: u8,
+    began: Instant,
+    kind: Kind,
+    /// The probe's nonce and time, once it has been sent.
+    sent: Option<(u32, Instant)>,
 }
 
 #[derive(Debug, Default)]
 pub(super) struct Gauge {
-    job: Option<Job>,
-    begun: Option<Instant>,
-    /// Series that have asked whether the air is free.
+    current: Option<Try>,
+    /// When the last try began, and the earliest time for the next.
+    tried: Option<Instant>,
+    next: Instant,
+    /// Tries that have asked whether the air is free.
     looks: u8,
-    /// The least round trip of any probe.
-    quickest: Option<Duration>,
-    /// When a link was last found to have changed its rate.
-    changed: Option<Instant>,
-    /// When a search was last heard.
-    searched: Option<Instant>,
-    /// Anyone can invent a neighbour, so the unverified ones share this rate of probes.
+    /// The air is slow, and its rates are too little known to say how busy it is.
+    is_uncalibrated: bool,
+    /// Of all links.
+    floor: Floor,
+    /// Links that were found to have changed their rates.
+    changes: DecayingSum<60_000>,
+    /// Anyone can invent a neighbour, so the unverified ones share this rate of tries.
     unverified: RateLimit<10, 100>,
 }
 
 impl Gauge {
-    fn scaled(&self, (round_trips, least, most): (u32, Duration, Duration)) -> Duration {
-        (self.quickest).map_or(least * 2, |it| (it * round_trips).clamp(least, most))
+    /// Whether links change their rates, as they do when nodes move. One change may be a mistake.
+    fn is_changing(&self, cx: &Context) -> bool {
+        self.changes.get(cx.now) > 1.1
     }
 
-    /// At random, or the probes would fall into step with a call's packets.
-    fn pause(&self, cx: &mut Context, stretch: f64) {
-        let pause = self.scaled(SPACING).mul_f64(stretch);
-        let at = cx.now + pause / 8 + cx.random_up_to(pause);
+    fn scaled(&self, (round_trips, least, most): (u32, Duration, Duration)) -> Duration {
+        (self.floor.least()).map_or(least * 2, |it| (it * round_trips).clamp(least, most))
+    }
+
+    fn wake_at(cx: &mut Context, at: Instant) {
         cx.timers.cancel(Timer::Gauge);
         cx.timers.arm(Timer::Gauge, at);
     }
-}
 
-impl Neighbor {
-    fn can_be_timed(&self, now: Instant) -> bool {
-        !(self.estimate.cable || self.is_legacy() || self.is_being_probed())
-            && self.is_present(self.hello_lifetime, now)
+    /// Whether the air is too crowded for another try so soon.
+    fn must_yield(&self, cx: &Context) -> bool {
+        let (changing, still) = CROWDED_PAUSE;
+        let times = if self.is_changing(cx) {
+            changing
+        } else {
+            still
+        };
+        let is_soon = cx.within(self.tried, self.scaled(PAUSE).mul_f64(times));
+        is_soon && cx.is_crowded() && !self.is_uncalibrated
+    }
+
+    /// The pause is random, or the probes would fall into step with a call's packets.
+    fn pause_after(&mut self, cx: &mut Context, taken: Duration) {
+        let pause = (taken * PAUSE_PER_TRY).min(self.scaled(PAUSE));
+        self.next = cx.now + pause / 2 + cx.random_up_to(pause);
+        Self::wake_at(cx, self.next);
+    }
+
+    fn send(&mut self, cx: &mut Context, neighbor: &Neighbor, this: Try) {
+        let link = neighbor.link;
+        let (mut to, mut probe) = (Recipient::Neighbor(link), Probe::small(cx.rng.u32(..)));
+        match this.kind {
+            Kind::Small => {}
+            Kind::Padded => probe.padding = PADDING,
+            Kind::Broadcast => {
+                to = Recipient::Broadcast(link.interface);
+                (probe.padding, probe.addressee) = (BROADCAST.0, Some(neighbor.node));
+                (cx.radios).with(link.interface, |it| it.speed.count_broadcast(cx.now));
+            }
+        }
+        let sent = Some((probe.nonce, cx.now));
+        self.current = Some(Try { sent, ..this });
+        Self::wake_at(cx, cx.now + self.scaled(TIMEOUT));
+        cx.send(to, 1, Message::Probe(probe));
+    }
+
+    fn note_finding(&mut self, cx: &Context, neighbor: &mut Neighbor, finding: Finding) {
+        let has_changed = neighbor.timing.end(finding, &mut neighbor.estimate, cx.now);
+        // What is found on crowded air may be the load's doing.
+        if has_changed && (self.is_changing(cx) || !cx.is_crowded()) {
+            self.changes.add(1.0, cx.now);
+        }
     }
 }
 
 impl Links {
-    fn begin_job(&mut self, cx: &mut Context, link: Link, series: Option<Series>) {
-        if self.gauge.job.is_some() || !cx.settings.times_links() {
-            return;
+    /// Whether links have lately changed their rates, as they do when nodes move.
+    pub fn are_changing(&self, cx: &Context) -> bool {
+        self.gauge.is_changing(cx)
+    }
+
+    /// Has the links looked over soon, for one that should be timed.
+    pub fn survey(&mut self, cx: &mut Context) {
+        if self.gauge.current.is_none() && cx.settings.times_links() && !cx.is_introducing() {
+            if self.gauge.next < cx.now {
+                self.gauge.next = cx.now + millis(2) + cx.random_up_to(millis(20));
+            }
+            cx.timers.arm(Timer::Gauge, self.gauge.next);
         }
-        let is_link = series.is_some();
-        self.gauge.begun = Some(cx.now);
-        self.gauge.job = Some(Job {
-            link,
-            series,
-            padding: 0,
-            awaited: None,
-            unanswered: 0,
-        });
-        // The first link shows what the air costs, and no route is good without that.
-        let slowdown = (self.timed(link.interface).next()).map_or(1.0, |_| cx.slowdown());
-        let is_hurried =
-            (cx.affords(Expense::Survey) || !is_link || !cx.is_dear()) && slowdown < 2.0;
-        let stretch = if is_hurried {
-            1.0
-        } else {
-            UNHURRIED * slowdown
-        };
-        self.gauge.pause(cx, stretch);
     }
 
     /// Handles [`Timer::Gauge`].
     pub fn gauge_due(&mut self, cx: &mut Context) {
-        let Some(mut job) = self.gauge.job.take() else {
-            return cx.interfaces().for_each(|it| self.survey(cx, it));
+        let this = match self.gauge.current.take() {
+            Some(this @ Try { sent: Some(_), .. }) => return self.on_outcome(cx, this, false),
+            Some(this) => Some(this),
+            None => self.begin_try(cx),
         };
-        let link = job.link;
-        let may_send = self.is_verified(link) || self.gauge.unverified.take(cx.now);
-        let Some(neighbor) = self.get(link) else {
-            return;
-        };
-        let (mut to, mut probe) = (Recipient::Neighbor(link), Probe::small(cx.rng.u32(..)));
-        match (&job.series, job.awaited) {
-            (None, None) if may_send => {
-                to = Recipient::Broadcast(link.interface);
-                (job.padding, probe.addressee) = (BROADCAST.0, Some(neighbor.node));
-                (cx.radios).with(link.interface, |it| it.speed.count_broadcast(cx.now));
-            }
-            (None, _) => return,
-            (Some(_), None) => {}
-            (Some(_), Some(_)) => {
-                cx.pay_for_retries(link.interface, job.padding.into(), 3);
-                (job.unanswered, job.padding) = (job.unanswered + 1, 0);
-            }
+        if let Some((this, neighbor)) =
+            this.and_then(|it| Some((it, self.neighbors.get(&it.link)?)))
+        {
+            self.gauge.send(cx, neighbor, this);
         }
-        let goes_on = may_send && job.unanswered < MAX_UNANSWERED && neighbor.can_be_timed(cx.now);
-        if job.series.is_some() && !goes_on {
-            return self.end_series(cx, link, None);
-        }
-        (job.awaited, probe.padding) = (Some((probe.nonce, cx.now)), job.padding);
-        let wait = self.gauge.scaled(TIMEOUT) * (1 + 2 * u32::from(job.unanswered));
-        cx.timers.arm(Timer::Gauge, cx.now + wait);
-        self.gauge.job = Some(job);
-        cx.send(to, 1, Message::Probe(probe));
     }
 
-    /// Takes an echo, if it answers a probe of the job.
+    fn begin_try(&mut self, cx: &mut Context) -> Option<Try> {
+        let (link, kind) = self.next_to_time(cx)?;
+        if self.gauge.must_yield(cx) {
+            self.gauge.pause_after(cx, self.gauge.scaled(PAUSE));
+            return None;
+        }
+        self.gauge.tried = Some(cx.now);
+        (self.is_verified(link) || self.gauge.unverified.take(cx.now)).then_some(Try {
+            link,
+            began: cx.now,
+            kind,
+            sent: None,
+        })
+    }
+
+    /// Takes an echo, if it answers the probe that is awaited.
     pub(super) fn on_gauge_echo(&mut self, cx: &mut Context, link: Link, echo: Echo) {
-        let job = self.gauge.job.as_mut().filter(|it| it.link == link);
-        let Some((job, neighbor)) = job.zip(self.neighbors.get(&link)) else {
+        let is_answered =
+            |it: &mut Try| it.link == link && it.sent.is_some_and(|(nonce, _)| nonce == echo.nonce);
+        if let Some(this) = self.gauge.current.take_if(is_answered) {
+            self.on_outcome(cx, this, true);
+        }
+    }
+
+    /// A probe has been answered, or has been waited for long enough.
+    fn on_outcome(&mut self, cx: &mut Context, this: Try, is_answered: bool) {
+        let (Try { link, kind, .. }, gauge) = (this, &mut self.gauge);
+        let Some(((_, sent), neighbor)) = this.sent.zip(self.neighbors.get_mut(&link)) else {
             return;
         };
-        let Some((_, sent)) = job.awaited.take_if(|(nonce, _)| *nonce == echo.nonce) else {
-            return;
+        let (
+            sample,
+            Neighbor {
+                timing, estimate, ..
+            },
+        ) = (cx.now - sent, &mut *neighbor);
+        let (busy, speed) =
+            (cx.radios).with(link.interface, |it| (it.budget.busy(cx.now), it.speed));
+        gauge.is_uncalibrated = speed.answers_slowly() && !speed.is_known();
+        let busy = if gauge.is_uncalibrated { 0.0 } else { busy };
+        if is_answered {
+            gauge.floor.add(sample, busy);
+            timing
+                .floor
+                .add(sample, if kind == Kind::Small { busy } else { 1.0 });
+        }
+        let Some(quickest) = gauge.floor.least() else {
+            return gauge.pause_after(cx, sample);
         };
-        let (sample, old, padding) = (cx.now - sent, neighbor.estimate.timed_kbps, job.padding);
-        let quickest = self.gauge.quickest.map_or(sample, |it| it.min(sample));
-        self.gauge.quickest = Some(quickest);
         (cx.radios).with(link.interface, |it| it.speed.note_round_trip(quickest));
-        if sample > quickest * WEAK {
-            cx.pay_for_retries(link.interface, padding.into(), 1);
+        if is_answered && !gauge.floor.is_known() {
+            // Not in haste, or the probes would drown the hellos of nodes that have started too.
+            return gauge.pause_after(cx, sample.min(quickest * 4) * 3);
         }
-        let Some(series) = &mut job.series else {
-            let kbps = series::kbps(BROADCAST.0 + BROADCAST.1, sample - quickest);
-            (cx.radios).with(link.interface, |it| it.speed.note_broadcast(kbps));
-            return self.end_job(cx, link);
+        let (old, is_changing) = (estimate.timed_kbps, gauge.is_changing(cx));
+        let channel = Channel {
+            quickest,
+            busy,
+            is_changing,
         };
-        job.padding = series.add(padding, sample, quickest);
-        let busy = cx.radios.with(link.interface, |it| it.budget.busy(cx.now));
-        let is_needed = old.is_some() || cx.is_active(neighbor.ledger.last_sent());
-        if !is_needed && series.is_hopeless(busy, quickest) {
-            return self.end_series(cx, link, None);
-        }
-        match (padding > 0).then(|| series.outcome(old, busy, quickest)) {
-            Some(Some(timed)) => self.end_series(cx, link, Some(timed)),
-            _ => self.gauge.pause(cx, 1.0),
-        }
-    }
-
-    /// `timed` is none if the series showed nothing. The neighbour is told of a new rate.
-    fn end_series(&mut self, cx: &mut Context, link: Link, timed: Option<Timed>) {
-        if let Some(Neighbor {
-            timing, estimate, ..
-        }) = self.neighbors.get_mut(&link)
-        {
-            let (old, was_sure) = (estimate.timed_kbps, timing.was_sure());
-            let timed = timed.map(|timed| timing.second_opinion(timed, old));
-            timing.end(timed, &mut estimate.timed_kbps, cx.now);
-            if let Some(Timed { kbps, .. }) = timed.filter(|it| it.is_sure && Some(it.kbps) != old)
-            {
-                if was_sure && old.is_some_and(|old| old.min(kbps) < FAST_KBPS) {
-                    self.gauge.changed = Some(cx.now);
+        match (kind, &mut timing.series) {
+            (Kind::Small, series) => {
+                let series = series.get_or_insert(Series::new(old));
+                if series.add_small(sample, &timing.floor, channel) {
+                    // Not at once, or it would wait for the backoff that follows the small one.
+                    let (kind, sent) = (Kind::Padded, None);
+                    gauge.current = Some(Try { kind, sent, ..this });
+                    return Gauge::wake_at(cx, cx.now + quickest * 2);
                 }
-                let mut probe = Probe::small(0);
-                probe.kbps = Some(kbps);
-                cx.unicast(link, Message::Probe(probe));
             }
+            (Kind::Padded, Some(series)) => series.add_padded(sample, &timing.floor, channel),
+            (Kind::Broadcast, _) if is_answered => {
+                let kbps = series::kbps(BROADCAST.0 + BROADCAST.1, sample - quickest);
+                (cx.radios).with(link.interface, |it| it.speed.note_broadcast(kbps));
+            }
+            _ => {}
         }
-        self.end_job(cx, link);
-    }
-
-    fn end_job(&mut self, cx: &mut Context, link: Link) {
-        self.gauge.job.take_if(|job| job.link == link);
+        timing.guess(estimate);
+        let matters = timing.matters(estimate);
+        if let Some(finding) = timing.series.and_then(|it| it.finding(matters, channel)) {
+            gauge.note_finding(cx, neighbor, finding);
+        }
+        let is_news = |&new: &u32| old.is_none_or(|old| old.abs_diff(new) > old.min(new) / 2);
+        if let Some(kbps) = neighbor.estimate.timed_kbps.filter(is_news) {
+            let mut probe = Probe::small(0);
+            probe.kbps = Some(kbps);
+            cx.unicast(link, Message::Probe(probe));
+        }
+        gauge.pause_after(cx, cx.now - this.began);
         self.update_rates(cx, link);
-        self.survey(cx, link.interface);
     }
 
-    /// A neighbour is timing the link from its end, and will tell the result.
-    pub(super) fn on_padding(&mut self, cx: &mut Context, link: Link) {
-        let neighbor = self.neighbors.get_mut(&link);
-        let Some(neighbor) = neighbor.filter(|it| !cx.is_active(it.ledger.last_sent())) else {
-            return;
-        };
-        let job = self.gauge.job.as_ref();
-        let is_ours = job.is_some_and(|it| it.link == link && it.series.is_some());
-        if !is_ours || neighbor.node < cx.address {
+    /// A neighbour is timing the link from its end, and will tell if the rate has changed.
+    pub(super) fn on_padding(&mut self, cx: &Context, link: Link) {
+        if let Some(neighbor) = self.neighbors.get_mut(&link) {
             neighbor.timing.postponed = Some(cx.now);
-            if is_ours {
-                self.end_job(cx, link);
-            }
         }
     }
 
-    /// A neighbour has timed the link from its end, which will do until data is sent on it.
+    /// A neighbour has timed the link from its end, which will do until it is timed from here.
     pub(super) fn on_rate(&mut self, cx: &mut Context, link: Link, kbps: u32) {
-        if let Some(it) = self.neighbors.get_mut(&link)
-            && (it.estimate.timed_kbps.is_none() || !cx.is_active(it.ledger.last_sent()))
-        {
-            let (kbps, is_sure) = (kbps.clamp(1, series::MAX_KBPS), true);
-            let timed = Some(Timed { kbps, is_sure });
-            it.timing.end(timed, &mut it.estimate.timed_kbps, cx.now);
-            self.end_job(cx, link);
+        if let Some(neighbor) = self.neighbors.get_mut(&link) {
+            let finding = Finding::Rate(kbps.clamp(1, series::MAX_KBPS));
+            self.gauge.note_finding(cx, neighbor, finding);
+            self.update_rates(cx, link);
         }
     }
 }

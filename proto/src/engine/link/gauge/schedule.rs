@@ -1,93 +1,134 @@
-//! When one link is to be timed, and what is made of each series.
+//! When one link is to be timed, and what is made of each finding.
 
 use std::time::Duration;
 
-use super::series::Timed;
-use crate::time::{Instant, millis, seconds};
+use super::floor::Floor;
+use super::series::{Finding, Series};
+use crate::metric::{FAST_KBPS, LinkEstimate};
+use crate::time::{Instant, millis, seconds, within};
 
-/// The time until a link is timed again. It doubles for as long as nothing changes: from the first
-/// of these after a doubt, and otherwise from the second.
-const RETRY: Duration = millis(150);
-const STILL: Duration = seconds(8);
-const LONGEST: Duration = seconds(32);
-/// That time while the node's links are changing.
-const MOVING: Duration = seconds(1);
-/// After so many series in a row that leave a doubt, a link is timed no sooner than any other.
-const MAX_DOUBTS: u8 = 4;
-/// A link this fast is far from the edge of its range.
-pub const AMPLE_KBPS: u32 = 68_000;
+/// The time until a link is timed again, if it has carried so many packets and if not. It doubles
+/// so many times, for as long as no link changes.
+const PACKETS: u32 = 25;
+const IN_USE: (Duration, u8) = (seconds(1), 2);
+const UNUSED: (Duration, u8) = (seconds(3), 3);
+/// The same for a link whose rate has never been shown.
+const IN_DOUBT: (Duration, u8) = (millis(300), 2);
+/// How long a link is left to a neighbour that has just begun to time it.
+const POSTPONED: Duration = millis(200);
+/// The guess at an open link's slowness starts from the first of these, and is at least the second.
+const GUESS: (f64, f64) = (1.7, 1.45);
+/// The guess moves this far towards what the tries have shown, and half of that after so many.
+const GUESS_WEIGHT: (f64, f64) = (0.7, 4.0);
 
 #[derive(Debug, Default)]
 pub struct Schedule {
+    pub(super) series: Option<Series>,
+    pub(super) floor: Floor,
+    /// When the last series ended.
     ended: Option<Instant>,
-    interval: Duration,
-    /// Series in a row that have left a doubt.
-    doubts: u8,
-    /// The last series showed this lower rate, which the next must bear out.
-    lower: Option<u32>,
+    /// Series in a row that have changed nothing.
+    repeats: u8,
     /// When the neighbour last timed the link from its end.
-    pub postponed: Option<Instant>,
+    pub(super) postponed: Option<Instant>,
+    /// Data packets since the last series.
+    packets: u32,
 }
 
 impl Schedule {
-    pub fn is_new(&self) -> bool {
+    pub fn count_packet(&mut self) {
+        self.packets = self.packets.saturating_add(1);
+    }
+
+    pub(super) fn is_new(&self) -> bool {
         self.ended.is_none()
     }
 
-    pub fn has_failed(&self) -> bool {
-        self.doubts > 0
+    pub(super) fn tries(&self) -> u8 {
+        self.series.map_or(0, |it| it.tries)
     }
 
-    /// Whether there is a doubt that another series may settle.
-    pub fn is_in_doubt(&self) -> bool {
-        (1..=MAX_DOUBTS).contains(&self.doubts)
+    /// Whether a link that seems hopeless is worth a whole series.
+    pub(super) fn matters(&self, estimate: &LinkEstimate) -> bool {
+        let was_fast = estimate.timed_kbps.map(|kbps| kbps > FAST_KBPS / 2);
+        self.packets > 0 || was_fast.unwrap_or(estimate.is_heard_well)
     }
 
-    /// Whether the rate was sure, until a series that waits for a second opinion at most.
-    pub fn was_sure(&self) -> bool {
-        self.doubts == 0 || self.lower.is_some()
-    }
-
-    /// When the link is to be timed, unless it may be at once. A sure rate lasts `stretch` times
-    /// longer than usual, and everything takes `slowdown` times longer.
-    pub fn due(&self, is_moving: bool, stretch: u32, slowdown: f64) -> Option<Instant> {
-        let interval = match self.doubts {
-            1..=MAX_DOUBTS => self.interval,
-            0 if is_moving => MOVING * stretch,
-            _ => self.interval * stretch,
+    /// Whether a try is due. Everything takes `slowdown` times longer.
+    pub(super) fn is_due(
+        &self,
+        estimate: &LinkEstimate,
+        in_use: bool,
+        is_changing: bool,
+        slowdown: f64,
+        now: Instant,
+    ) -> bool {
+        let waits = |at, span: Duration| within(at, span.mul_f64(slowdown), now);
+        let postponed = self.postponed.filter(|_| !in_use);
+        if self.series.is_some() || self.is_new() {
+            return !waits(postponed, POSTPONED);
+        }
+        let doubled = |(first, most): (Duration, u8)| first * (1 << self.repeats.min(most));
+        let usual = if in_use && self.packets >= PACKETS {
+            IN_USE
+        } else {
+            UNUSED
         };
-        let after = |at: Option<Instant>, wait: Duration| Some(at? + wait.mul_f64(slowdown));
-        after(self.ended, interval).max(after(self.postponed, RETRY * 2))
+        let interval = match estimate.timed_kbps {
+            None if self.repeats <= IN_DOUBT.1 => doubled(IN_DOUBT),
+            _ if is_changing => usual.0,
+            _ => doubled(usual),
+        };
+        !waits(self.ended.max(postponed), interval)
     }
 
-    /// One series in which every probe has waited must not turn flows away from a good link.
-    pub fn second_opinion(&mut self, timed: Timed, old: Option<u32>) -> Timed {
-        let earlier = self.lower.take();
-        let Some(old) = old.filter(|&old| timed.kbps < old) else {
-            return timed;
+    /// Takes what a try has shown of a link whose rate is open.
+    pub(super) fn guess(&self, estimate: &mut LinkEstimate) {
+        let Some(series) = self.series.filter(|_| estimate.timed_kbps.is_none()) else {
+            return;
         };
-        self.lower = earlier.is_none().then_some(timed.kbps);
-        Timed {
-            kbps: earlier.map_or(old, |earlier| earlier.max(timed.kbps)),
-            is_sure: timed.is_sure && earlier.is_some(),
+        let most = f64::from(estimate.reference_kbps()) / f64::from(series.least_kbps());
+        let tries = f64::from(series.tries);
+        let weight = GUESS_WEIGHT.0 * tries / (tries + GUESS_WEIGHT.1);
+        let guess = (GUESS.0 * (most / GUESS.0).powf(weight)).min(most);
+        if self.is_new() || Some(most) < estimate.guessed_slowness {
+            estimate.guessed_slowness = Some(guess.max(GUESS.1));
         }
     }
 
-    /// Ends a series, and updates the link's rate. `timed` is none if it showed nothing.
-    pub fn end(&mut self, timed: Option<Timed>, kbps: &mut Option<u32>, now: Instant) {
-        let old = std::mem::replace(kbps, timed.map(|it| it.kbps).or(*kbps));
-        let holds = *kbps == old && self.doubts == 0;
-        self.doubts = match timed {
-            Some(Timed { is_sure: true, .. }) => 0,
-            _ => self.doubts.saturating_add(1),
+    /// Ends a series, and updates the link's rate. True if the link seems to have changed, rather
+    /// than to have been misjudged.
+    pub(super) fn end(
+        &mut self,
+        finding: Finding,
+        estimate: &mut LinkEstimate,
+        now: Instant,
+    ) -> bool {
+        let old = estimate.timed_kbps;
+        estimate.timed_kbps = match finding {
+            Finding::Rate(kbps) => Some(kbps),
+            Finding::Between(least, greatest) => old.map(|old| old.max(least).min(greatest)),
         };
-        let interval = match self.doubts {
-            0 if *kbps >= Some(AMPLE_KBPS) => LONGEST,
-            0 if !holds => STILL,
-            1 => RETRY,
-            _ => self.interval * 2,
+        let rates = old.zip(estimate.timed_kbps);
+        let differs = |(old, new): (u32, u32)| {
+            old.min(new) < FAST_KBPS && old.max(new) > old.min(new) * 3 / 2
         };
-        (self.interval, self.ended) = (interval.min(LONGEST), Some(now));
+        let is_news = rates.map_or(estimate.timed_kbps.is_some() || self.is_new(), differs);
+        // Waits make a first finding too low, never too high.
+        let has_changed = is_news
+            && rates.is_some_and(|(old, new)| new < old || self.repeats > 0)
+            && !within(self.ended, IN_USE.0 / 2, now);
+        *self = Self {
+            repeats: if is_news {
+                0
+            } else {
+                self.repeats.saturating_add(1)
+            },
+            ended: Some(now),
+            floor: self.floor,
+            ..Self::default()
+        };
+        has_changed
     }
 }
 
@@ -96,14 +137,21 @@ mod tests {
     use super::*;
 
     #[test]
-    fn it_takes_two_series_to_lower_a_rate_and_one_to_raise_it() {
-        let (mut schedule, mut rate) = (Schedule::default(), None);
-        let rates = [24_000, 2000, 24_000, 2000, 6000, 24_000].map(|kbps| {
-            let is_sure = true;
-            let timed = schedule.second_opinion(Timed { kbps, is_sure }, rate);
-            schedule.end(Some(timed), &mut rate, Instant::default());
-            rate.unwrap() / 1000
-        });
-        assert_eq!(rates, [24, 24, 24, 24, 6, 24]);
+    fn a_rate_moves_only_as_far_as_a_finding_demands() {
+        let (mut schedule, mut estimate) = (Schedule::default(), LinkEstimate::default());
+        let (mut now, mut rates) = (Instant::default(), Vec::new());
+        for finding in [
+            Finding::Between(2000, 100_000),
+            Finding::Rate(12_000),
+            Finding::Rate(24_000),
+            Finding::Between(2000, 100_000),
+            Finding::Between(2000, 6000),
+        ] {
+            now = now + seconds(3);
+            let has_changed = schedule.end(finding, &mut estimate, now);
+            rates.push((estimate.timed_kbps.unwrap_or(0) / 1000, has_changed));
+        }
+        let expected = [(0, false), (12, false), (24, false), (24, false), (6, true)];
+        assert_eq!(rates, expected);
     }
 }
