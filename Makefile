@@ -66,11 +66,12 @@ test: ## Run all tests
 	$(if $(ARGS),,scripts/test-all) \
 	    $(CARGO) --config "target.'cfg(unix)'.runner = ['$(AS_ROOT)']" test --workspace --no-fail-fast $(ARGS)
 
-bench: ## Measure manetd beside babeld and BIRD; the results go to target/bench
+bench: ## Measure manetd beside its peers, without airtime and on shared air; the results go to target/bench
 	@$(INSTALL_PACKAGES) $(BENCH_PACKAGES)
 	$(CARGO) build --release --workspace
 	@mkdir -p $(CARGO_TARGET_DIR)/bench
 	"$(AS_ROOT)" $(CARGO_TARGET_DIR)/release/lab bench --leipzig "$(LEIPZIG)" --out $(CARGO_TARGET_DIR)/bench $(ARGS)
+	$(if $(ARGS),,"$(AS_ROOT)" $(CARGO_TARGET_DIR)/release/lab bench --air --repeats 1 --out $(CARGO_TARGET_DIR)/bench/air)
 
 simulate: ## Run the shared-air scenarios in simulated time; ARGS names scenarios and profiles
 	$(CARGO) bench -p manetd-proto --bench air -- $(ARGS)

@@ -510,6 +510,7 @@ local EXTENSIONS = {
     [81] = { name = "Padding", payload("padding", "Padding") },
     [82] = { name = "Addressee", address("addressee", "The node that should answer") },
     [83] = { name = "Rate", number(4, "rate", "The link's rate (kbit/s)") },
+    [84] = { name = "Shareable", reserved },
     [85] = { name = "Name", text("card.name", "Name") },
     [86] = { name = "Other address", address("card.other_address", "Address in the other family", "other") },
     [87] = {
@@ -529,6 +530,14 @@ local EXTENSIONS = {
         scaled(4, "hop.round_trip", "Round trip (ms)", 1000),
         signal("hop.signal"),
     },
+    [89] = {
+        name = "Want",
+        address("want.destination", "Destination"),
+        number(8, "want.wanted", "Least sequence number wanted"),
+        number(1, "want.round", "Round"),
+        number(1, "want.ttl", "Hops left"),
+    },
+    [90] = { name = "Route", address("route.destination", "Destination"), offer },
     [96] = { name = "Seal", bytes(6, "seal.session", "Session"), stamp, repeated(bytes(10, "seal.tag", "Tag")) },
 }
 

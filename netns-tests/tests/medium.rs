@@ -3,6 +3,7 @@
 use std::net::UdpSocket;
 use std::time::Duration;
 
+use netns_tests::medium::SharedAir;
 use netns_tests::{Change, FlowSpec, Lab, Link, Router, Topology};
 
 fn burst(lab: &Lab, source: usize, sink: usize, bytes: usize) -> f64 {
@@ -110,4 +111,32 @@ fn the_peers_route_across_a_chain() {
         transfer.wait_for_delivery(1 << 20).unwrap();
         transfer.finish().unwrap();
     }
+}
+
+#[test]
+fn on_shared_air_frames_take_time_and_a_weak_link_takes_more() {
+    let airtime = |dbm| {
+        let topology = Topology::chain(2).with_every_link(Link::CLEAN.with_signal(dbm));
+        let medium = SharedAir::new(manetd_air::Settings::PLAIN, 1);
+        let lab = Lab::builder(topology)
+            .medium(medium)
+            .start(Router::None)
+            .unwrap();
+        lab.ping(0, 1).unwrap();
+        let before = lab.counters().unwrap();
+        let flow = lab.flow(FlowSpec::new(0, 1, 100.0).count(100)).unwrap();
+        flow.wait_for_delivery(100).unwrap();
+        lab.counters()
+            .unwrap()
+            .since(&before)
+            .airtime
+            .total()
+            .as_millis()
+    };
+    // 100 frames of 578 bytes and their acknowledgements, at 24 Mb/s and at 6.
+    let (good, weak) = (airtime(-79), airtime(-88));
+    assert!(
+        (25..32).contains(&good) && (85..100).contains(&weak),
+        "{good} and {weak} ms"
+    );
 }

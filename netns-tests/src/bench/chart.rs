@@ -15,7 +15,7 @@ const LINE: usize = 19;
 const AXIS: f64 = 88.0;
 const LONGEST_BAR: f64 = 135.0;
 
-const STYLE: &str = "text{font:12px 'DejaVu Sans',Verdana,sans-serif;fill:#24292f}\
+pub(super) const STYLE: &str = "text{font:12px 'DejaVu Sans',Verdana,sans-serif;fill:#24292f}\
     .title{font-weight:bold}.small{font-size:10.5px;fill:#57606a}\
     .met{fill:#1a7f37}.missed{fill:#cf222e;font-weight:bold}\
     .ours{fill:#0969da}.peer{fill:#afb8c1}line{stroke:#24292f;stroke-dasharray:3 2}";
@@ -52,7 +52,7 @@ pub fn chart(rows: &[&Row], routers: &[&str]) -> Result<String, fmt::Error> {
     Ok(svg + "</svg>\n")
 }
 
-fn panel(svg: &mut String, row: &Row, routers: &[&str]) -> fmt::Result {
+pub(super) fn panel(svg: &mut String, row: &Row, routers: &[&str]) -> fmt::Result {
     let value = |router: &str| match row.cells[router] {
         Cell::Measured(sample) => sample.value,
         _ => 0.0,

@@ -4,6 +4,7 @@
 
 mod chart;
 mod figure;
+mod headline;
 mod results;
 mod runner;
 mod scenarios;
@@ -11,9 +12,10 @@ mod trial;
 
 pub use chart::chart;
 pub use figure::{Figure, Sample, Summary, Target, Unit};
+pub use headline::headline;
 pub use results::{Results, Row, Run};
 pub use runner::{Plan, run};
-pub use scenarios::{AIR_SCENARIOS, HEADLINE, RADIO_SCENARIOS, SCENARIOS};
+pub use scenarios::{AIR_SCENARIOS, RADIO_SCENARIOS, SCENARIOS};
 pub use trial::Trial;
 
 /// Something that happens to a mesh, and what is measured.

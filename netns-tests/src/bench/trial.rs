@@ -88,6 +88,8 @@ impl Trial<'_> {
                 Router::Batman => 70,
                 // Peers find each other by beacons, one a second.
                 Router::Mesh => 5,
+                // It times its links, which matters only where they differ.
+                Router::Manetd { .. } if trial.air.is_some() => 5,
                 _ => 1,
             });
             work(trial, lab)

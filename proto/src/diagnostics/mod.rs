@@ -50,6 +50,8 @@ pub struct Local {
     /// From 0 to 1, unless it is on mains or full.
     pub charge: Option<f32>,
     pub position: Option<(f64, f64)>,
+    /// Its links' rates in kbit/s, where they are known.
+    pub rates: std::collections::BTreeMap<Link, u32>,
 }
 
 /// This node in one address family.

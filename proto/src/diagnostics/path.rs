@@ -49,6 +49,8 @@ pub struct HopReport {
     /// The share of round trips that fail in spite of the radio's retries.
     pub round_trip_loss: Option<f32>,
     pub signal_dbm: Option<i8>,
+    /// As the node before it knows it.
+    pub bitrate_mbps: Option<f32>,
     /// The median round trip over this link alone.
     pub rtt_ms: Option<f32>,
     /// False if the node's host is known to drop what it should forward.
@@ -99,6 +101,7 @@ impl Path {
                 loss: loss(hop.broadcasts),
                 round_trip_loss: loss(hop.round_trips),
                 signal_dbm: hop.signal,
+                bitrate_mbps: record.hop_kbps.map(|kbps| kbps as f32 / 1e3),
                 rtt_ms: micros.map(|micros| micros as f32 / 1e3),
                 forwarding: !record.drops,
             }));

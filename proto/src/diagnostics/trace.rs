@@ -204,6 +204,7 @@ impl Trace {
             hop.signal = pong.signal.or(out.last_hops.signal(link, out.now));
         }
         (record.hops, record.links, record.hop) = (self.hops + 1, None, Some(hop));
+        record.hop_kbps = out.local.rates.get(&link).copied();
         self.upstream.push(vec![record.pack()], out);
     }
 }

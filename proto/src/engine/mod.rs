@@ -106,6 +106,11 @@ impl Engine {
         self.core.cx.pay(to, bytes);
     }
 
+    /// The links' rates in kbit/s, where they are known.
+    pub(crate) fn rates(&self) -> impl Iterator<Item = (Link, u32)> {
+        (self.core.links.iter()).filter_map(|it| Some((it.link, it.estimate.kbps()?)))
+    }
+
     /// Takes a control message.
     pub fn receive(&mut self, now: Instant, datagram: Datagram<'_>) -> Result<(), Rejected> {
         self.advance_to(now);

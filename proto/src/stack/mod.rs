@@ -298,6 +298,7 @@ impl<Asker> Stack<Asker> {
             identities: self.instances.iter().map(|it| it.identity(now)).collect(),
             charge: status.as_ref().map(|it| it.charge).filter(|&it| it < 1.0),
             position: status.and_then(|it| it.position),
+            rates: self.engines().flat_map(Engine::rates).collect(),
         });
         self.described = Some(now);
     }

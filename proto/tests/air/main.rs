@@ -7,6 +7,7 @@ mod sim;
 use std::ops::RangeInclusive;
 
 use manetd_air::layout;
+use manetd_proto::diagnostics::{Answer, Question};
 use manetd_proto::engine::Profile;
 use sim::{Net, Router, secs};
 
@@ -109,6 +110,25 @@ fn two_fast_hops_beat_one_slow_one() {
 fn slow_air_carries_a_trickle_from_every_node() {
     let figures = [("delivered", 99.0..=100.0), ("in time", 90.0..=100.0)];
     expect(&manetd(Profile::Default), "slow-air", &figures);
+}
+
+#[test]
+fn a_trace_shows_each_links_rate() {
+    let mut signals = layout::links(&[(0, 1)], -79.0);
+    signals.extend(layout::links(&[(1, 2)], -88.0));
+    let air = manetd_air::Settings::PLAIN;
+    let mut net = Net::on_air(&signals, air, &manetd(Profile::Default), 0);
+    net.run(secs(3));
+    let Answer::Trace(trace) = net.ask(0, Question::Trace(sim::address(2))) else {
+        panic!("that is no trace");
+    };
+    let rates: Vec<_> = trace
+        .hops
+        .iter()
+        .map(|it| it.bitrate_mbps.unwrap())
+        .collect();
+    let is_right = (19.0..32.0).contains(&rates[0]) && (4.5..7.0).contains(&rates[1]);
+    assert!(is_right, "{rates:?}");
 }
 
 #[test]

@@ -4,10 +4,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use super::record_control;
+use super::{finish_all, record_control};
 use crate::bench::Trial;
 use crate::bench::trial::{clock, pause, show_path};
-use crate::{Flow, FlowSpec, Lab, NodeId, Router, Topology, wait_for};
+use crate::{Flow, FlowSpec, Lab, Link, NodeId, Router, Topology, wait_for};
 
 /// A flow has recovered once this many packets in a row, sent after the fault, have arrived.
 const RECOVERED: usize = 200;
@@ -26,6 +26,21 @@ pub fn dead_node(trial: &mut Trial) -> Result<()> {
     trial.in_lab(Topology::ladder(), |trial, lab| {
         let (flow, relay) = (steady_flow(lab)?, relay(trial));
         strike(trial, lab, flow, 40, |path| lab.power_off(path[relay]))
+    })
+}
+
+pub fn fades(trial: &mut Trial) -> Result<()> {
+    trial.in_lab(Topology::chain(4), |trial, lab| {
+        let flow = steady(lab.flow(FlowSpec::new(0, 3, 100.0))?)?;
+        for millis in [100, 200].into_iter().cycle().take(15) {
+            lab.cut(1, 2)?;
+            std::thread::sleep(Duration::from_millis(millis));
+            lab.set_link(1, 2, Link::CLEAN)?;
+            std::thread::sleep(Duration::from_secs(1) + trial.jitter(0.5));
+        }
+        let reports = finish_all(trial, lab, vec![flow])?;
+        trial.record("lost", reports[0].lost() as f64);
+        Ok(())
     })
 }
 

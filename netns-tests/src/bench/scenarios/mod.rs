@@ -20,9 +20,6 @@ use super::{Figure, Load, Scenario, Trial};
 use crate::medium::Sent;
 use crate::{Flow, FlowReport, Lab};
 
-/// The scenario and figure of each panel of the short chart.
-pub const HEADLINE: [(&str, &str); 3] = [("cut", "gap"), ("cut", "lost"), ("idle", "control")];
-
 const fn gap(limit: f64) -> Figure {
     Figure::median("gap", "longest gap", Seconds, AtMost(limit))
 }
@@ -118,6 +115,13 @@ pub static SCENARIOS: &[Scenario] = &[
         load: Load::Light,
         figures: &[gap(0.1), LOST],
         run: faults::dead_node,
+    },
+    Scenario {
+        name: "fades",
+        title: "Fades",
+        load: Load::Light,
+        figures: &[LOST],
+        run: faults::fades,
     },
     Scenario {
         name: "dropping-relay",

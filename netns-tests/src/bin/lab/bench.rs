@@ -6,9 +6,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
-use netns_tests::bench::{
-    self, AIR_SCENARIOS, HEADLINE, Plan, RADIO_SCENARIOS, Row, SCENARIOS, Scenario,
-};
+use netns_tests::bench::{self, AIR_SCENARIOS, Plan, RADIO_SCENARIOS, Row, SCENARIOS, Scenario};
 use netns_tests::{Router, program, radio};
 
 use crate::options::ManetdOptions;
@@ -118,12 +116,6 @@ pub fn run(options: &BenchOptions) -> Result<ExitCode> {
     let results = bench::run(&plan);
     println!("\n{}", results.markdown());
     let all: Vec<&Row> = results.rows.iter().collect();
-    let headline = HEADLINE.iter().filter_map(|&wanted| {
-        all.iter()
-            .copied()
-            .find(|row| (row.scenario, row.figure.name) == wanted)
-    });
-    let headline: Vec<_> = headline.collect();
     for (name, text) in [
         ("results.md", results.markdown()),
         (
@@ -131,7 +123,7 @@ pub fn run(options: &BenchOptions) -> Result<ExitCode> {
             serde_json::to_string_pretty(&results)? + "\n",
         ),
         ("chart.svg", bench::chart(&all, &results.routers)?),
-        ("headline.svg", bench::chart(&headline, &results.routers)?),
+        ("headline.svg", bench::headline(&all, &results.routers)?),
     ] {
         let path = out.join(name);
         fs::write(&path, text).with_context(|| format!("cannot write {}", path.display()))?;

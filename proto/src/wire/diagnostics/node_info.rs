@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use crate::wire::bytes::*;
-use crate::wire::extension::{CHARGE, POSITION};
+use crate::wire::extension::{CHARGE, POSITION, RATE};
 use crate::wire::fields::Degrees;
 use crate::wire::{Family, Name};
 
@@ -35,6 +35,8 @@ pub struct NodeInfo {
     pub links: Option<Vec<Hearing>>,
     /// In a trace, how the node before it found the link between them.
     pub hop: Option<Hop>,
+    /// That link's rate in kbit/s, if that node knows it.
+    pub hop_kbps: Option<u32>,
 }
 
 /// One direction of a link, as its receiver knows it.
@@ -119,6 +121,7 @@ impl Packed {
                 }
                 LINKS => (record.links.get_or_insert_default()).append(&mut value.get()?),
                 HOP => record.hop = Some(value.get()?),
+                RATE => record.hop_kbps = Some(value.get()?),
                 _ => {}
             }
         }
@@ -138,6 +141,7 @@ impl NodeInfo {
             drops: false,
             links: None,
             hop: None,
+            hop_kbps: None,
         }
     }
 
@@ -166,6 +170,7 @@ impl NodeInfo {
             out.extension(LINKS, [&links.to_vec()]);
         }
         out.extension(HOP, &self.hop);
+        out.extension(RATE, &self.hop_kbps);
         Packed(out.0)
     }
 }
@@ -219,6 +224,7 @@ mod tests {
                 round_trip: Duration::from_micros(5),
                 signal: Some(-1),
             }),
+            hop_kbps: Some(24_000),
         }
     }
 
@@ -228,7 +234,7 @@ mod tests {
         let expected = bytes(
             "03 02 0a4d0003  5503 706933  5610 fd770000000000000000000000000003  4c01 32 \
              4b0c ffffffff 00000100 00000000  5708 01 0a4d0003 10 20 80 \
-             580b 01 03 0102 0304 00000005 ff",
+             580b 01 03 0102 0304 00000005 ff  5304 00005dc0",
         );
         assert_eq!(record.pack().0, expected);
         assert_eq!(Packed(expected).unpack(Family::V4), Ok(record));

@@ -63,7 +63,7 @@ pub(super) fn nodes(nodes: &[NodeReport]) -> String {
 }
 
 pub(super) fn trace(trace: &TraceReport) -> String {
-    let mut table = Table::titled("HOP,NAME,ADDRESS,LOSS,ROUND-TRIP LOSS,SIGNAL,RTT,NOTE");
+    let mut table = Table::titled("HOP,NAME,ADDRESS,LOSS,ROUND-TRIP LOSS,SIGNAL,RATE,RTT,NOTE");
     for it in &trace.hops {
         let notes = [
             (!it.answered, "no answer"),
@@ -78,6 +78,7 @@ pub(super) fn trace(trace: &TraceReport) -> String {
             or_dash(it.loss.map(percent)),
             or_dash(it.round_trip_loss.map(percent)),
             signal(it.signal_dbm),
+            or_dash(it.bitrate_mbps.map(|rate| format!("{rate:.1}Mb/s"))),
             or_dash(it.rtt_ms.map(|rtt| format!("{rtt:.1}ms"))),
             or_dash(joined(&notes, "; ")),
         ]);
