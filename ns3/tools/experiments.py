@@ -21,7 +21,8 @@ MECHANISMS_OFF = {
     **{
         setting: f"--set {setting}=false"
         for setting in (
-            "spread keep_alive adaptive_flood fail_safe preemptive improve local_update"
+            "spread keep_alive adaptive_flood shared_search fail_safe preemptive improve"
+            " local_update"
             " adaptive_hellos receipts data_cache resend_missing audit geographic foresight"
         ).split()
     },

@@ -53,6 +53,14 @@ pub const ROUTING: &[(&str, &str)] = &[
          extension=65 node=@1",
     ),
     (
+        "02 00 00 00 @1 00000003 @1 000007d0 5a [ @9 0000000000000007 00000001 0002 0003 00 00 ]
+         59 [ @8 0000000000000005 01 40 ]",
+        "type=2 hops=0 destination=@1 destination_sequence=3 origin=@1 lifetime=2000 hello
+         extension=90 route.destination=@9 offer.sequence=7 offer.rank=1 offer.age=2
+         offer.lifetime=3 measures.hops=0
+         extension=89 want.destination=@8 want.wanted=5 want.round=1 want.ttl=64",
+    ),
+    (
         "03 80 00 02 @8 00000001 @9 00000002 48 [ @9 f1f2f3f4 0050 ]",
         "type=3 no_delete destination=@8 destination_sequence=1 destination=@9
          destination_sequence=2

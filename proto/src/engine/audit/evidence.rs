@@ -71,7 +71,9 @@ fn standing(
         || measures.cost.hops() > f64::from(measures.hops) + ADMITTED;
     // A stalled daemon holds up audits, but its kernel loses no data.
     let stalled = silent && next.is_being_probed();
-    if is_known || !path.is_active() || !path.is_relayed() || cx.is_inexact() {
+    // Full air can lose every packet of an audit, and the audit too.
+    let is_drowned = cx.is_dear() && (measures.congested || cx.is_crowded());
+    if is_known || is_drowned || !path.is_active() || !path.is_relayed() || cx.is_inexact() {
         Standing::Exempt
     } else if stalled || measures.congested || rib.is_queueing(cx) {
         Standing::Troubled

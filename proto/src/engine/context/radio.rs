@@ -9,11 +9,13 @@ use super::Context;
 use super::budget::{Budget, Expense};
 use super::speed::{Pace, Speed};
 use crate::engine::{InterfaceId, Link, Recipient};
-use crate::time::{Instant, seconds, within};
+use crate::time::{Instant, millis, seconds, within};
 use crate::util::DecayingSum;
 
 /// On full air, so many frames of hidden nodes begin during one broadcast at 1 Mb/s.
 const HIDDEN: f64 = 8.0;
+/// How long a radio may keep an answer waiting, while it tries frames for a neighbour that has gone.
+const BLOCKED: Duration = millis(70);
 /// How long a driver is ignored after receipts have contradicted it.
 const DISTRUST: Duration = seconds(30);
 
@@ -58,6 +60,11 @@ impl Radio {
     pub fn note_answer(&mut self, delay: Duration, now: Instant) {
         let more = delay.min(seconds(1)).saturating_sub(self.lateness(now));
         self.lateness.add(more.as_secs_f64(), now);
+    }
+
+    /// A link has failed here or nearby. The frames that were queued for it hold up all others.
+    pub fn note_break(&mut self, now: Instant) {
+        self.note_answer(BLOCKED, now);
     }
 
     /// The longest that a working link has lately taken to answer, where air is dear.

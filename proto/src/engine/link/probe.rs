@@ -157,6 +157,7 @@ impl Neighbor {
                 round.unanswered.min(2) + u8::from(cx.radios.is_polled(link.interface))
             }
             Purpose::Suspect => 0,
+            Purpose::Confirm { .. } if self.air.is_dear => round.unanswered.min(2) * 2,
             Purpose::Confirm { .. } => round.unanswered / 2,
             Purpose::Recover if self.air.is_dear => round.unanswered + 2,
             Purpose::Recover => round.unanswered / 2 + 1,
@@ -359,6 +360,7 @@ impl Links {
         neighbor.prober.reported_lost = true;
         cx.timers.arm(Timer::Link(link), next);
         cx.counters.links_lost += 1;
+        cx.radios.with(link.interface, |it| it.note_break(now));
         cx.notice(Notice::LinkLost(link));
         self.range.link_broke(cx, &neighbor.track);
         Some(neighbor.take_down(LinkState::Lost, Outage::Silent))

@@ -247,7 +247,17 @@ impl Links {
             cx.unicast(link, Message::Probe(probe));
         }
         gauge.pause_after(cx, cx.now - this.began);
+        self.after_timing(cx, link);
+    }
+
+    /// The links that searches will take are confirmed now. In a burst of searches, all would be
+    /// probed at once, and the answers would be late.
+    fn after_timing(&mut self, cx: &mut Context, link: Link) {
         self.update_rates(cx, link);
+        let is_fast = |it: &Neighbor| it.estimate.timed_kbps.is_some() && it.estimate.may_be_fast();
+        if self.differ(cx) && self.get(link).is_some_and(is_fast) {
+            self.confirm(cx, link);
+        }
     }
 
     /// A neighbour is timing the link from its end, and will tell if the rate has changed.
@@ -262,7 +272,7 @@ impl Links {
         if let Some(neighbor) = self.neighbors.get_mut(&link) {
             let finding = Finding::Rate(kbps.clamp(1, series::MAX_KBPS));
             self.gauge.note_finding(cx, neighbor, finding);
-            self.update_rates(cx, link);
+            self.after_timing(cx, link);
         }
     }
 }
