@@ -160,10 +160,16 @@ impl Discovery {
                 it.path.claim.confirmed,
             )
         });
-        // With no path of its own, a relay passes it back along the destination's packets.
+        let is_in_use = route.is_some_and(|it| it.is_in_use(cx));
+        // With no path in use, a relay passes it back along the destination's packets.
         let way = (rib.way_of(cx, destination))
             .filter(|&it| relays && it != from && links.is_manetd(it) && check.audit.is_none());
-        let onward = onward.or(way.map(|link| (link, SeqNo(0), Instant::default())));
+        let way = way.map(|link| (link, SeqNo(0), Instant::default()));
+        let onward = if is_in_use {
+            onward.or(way)
+        } else {
+            way.or(onward)
+        };
         if !cx.is_own(destination) && onward.is_none() {
             return rib.refuse(cx, Some(from), destination);
         }

@@ -44,6 +44,8 @@ enum Kind {
 struct Try {
     link: Link,
     began: Instant,
+    /// How full the air was before the try. Slow air is filled by the try's own probes.
+    busy: f64,
     kind: Kind,
     /// The probe's nonce and time, once it has been sent.
     sent: Option<(u32, Instant)>,
@@ -168,6 +170,7 @@ impl Links {
         (self.is_verified(link) || self.gauge.unverified.take(cx.now)).then_some(Try {
             link,
             began: cx.now,
+            busy: cx.radios.with(link.interface, |it| it.budget.busy(cx.now)),
             kind,
             sent: None,
         })
@@ -194,10 +197,15 @@ impl Links {
                 timing, estimate, ..
             },
         ) = (cx.now - sent, &mut *neighbor);
-        let (busy, speed) =
-            (cx.radios).with(link.interface, |it| (it.budget.busy(cx.now), it.speed));
+        let speed = cx.radios.with(link.interface, |it| it.speed);
         gauge.is_uncalibrated = speed.answers_slowly() && !speed.is_known();
-        let busy = if gauge.is_uncalibrated { 0.0 } else { busy };
+        let busy = if gauge.is_uncalibrated {
+            0.0
+        } else if cx.pace().is_slow() {
+            this.busy
+        } else {
+            (cx.radios).with(link.interface, |it| it.budget.busy(cx.now))
+        };
         if is_answered {
             gauge.floor.add(sample, busy);
             timing
@@ -254,9 +262,13 @@ impl Links {
     /// probed at once, and the answers would be late.
     fn after_timing(&mut self, cx: &mut Context, link: Link) {
         self.update_rates(cx, link);
-        let is_fast = |it: &Neighbor| it.estimate.timed_kbps.is_some() && it.estimate.may_be_fast();
-        if self.differ(cx) && self.get(link).is_some_and(is_fast) {
-            self.confirm(cx, link);
+        if self.differ(cx) && cx.radios.with(link.interface, |it| it.speed.is_known()) {
+            let fast = self
+                .timed(link.interface)
+                .filter(|it| it.estimate.may_be_fast());
+            for link in fast.map(|it| it.link).collect::<Vec<_>>() {
+                self.confirm(cx, link);
+            }
         }
     }
 

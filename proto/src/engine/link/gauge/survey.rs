@@ -59,7 +59,7 @@ impl Links {
         }
     }
 
-    fn timed(&self, interface: InterfaceId) -> impl Iterator<Item = &Neighbor> {
+    pub(super) fn timed(&self, interface: InterfaceId) -> impl Iterator<Item = &Neighbor> {
         (self.on_radio(interface)).filter(|it| it.estimate.timed_kbps.is_some())
     }
 
