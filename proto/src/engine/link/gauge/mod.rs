@@ -262,13 +262,10 @@ impl Links {
     /// probed at once, and the answers would be late.
     fn after_timing(&mut self, cx: &mut Context, link: Link) {
         self.update_rates(cx, link);
-        if self.differ(cx) && cx.radios.with(link.interface, |it| it.speed.is_known()) {
-            let fast = self
-                .timed(link.interface)
-                .filter(|it| it.estimate.may_be_fast());
-            for link in fast.map(|it| it.link).collect::<Vec<_>>() {
-                self.confirm(cx, link);
-            }
+        let is_fast = |it: &Neighbor| it.estimate.timed_kbps.is_some() && it.estimate.may_be_fast();
+        let is_known = cx.radios.with(link.interface, |it| it.speed.is_known());
+        if is_known && self.differ(cx) && self.get(link).is_some_and(is_fast) {
+            self.confirm(cx, link);
         }
     }
 

@@ -59,7 +59,7 @@ impl Links {
         }
     }
 
-    pub(super) fn timed(&self, interface: InterfaceId) -> impl Iterator<Item = &Neighbor> {
+    fn timed(&self, interface: InterfaceId) -> impl Iterator<Item = &Neighbor> {
         (self.on_radio(interface)).filter(|it| it.estimate.timed_kbps.is_some())
     }
 
