@@ -255,6 +255,17 @@ local function repeated(read)
     end
 end
 
+---A last field that may be left out.
+---@param read Reader
+---@return Reader
+local function optional(read)
+    return function(input, tree)
+        if input.at < input.stop then
+            read(input, tree)
+        end
+    end
+end
+
 local undecoded = field("undecoded", ProtoField.bytes, "Undecoded")
 
 ---Shows the rest of the input as bytes: a later version may have added them.
@@ -476,7 +487,12 @@ local EXTENSIONS = {
         millis(2, "resend.age", "Its age"),
     },
     [73] = { name = "Acknowledged", origin, request_id, reply_number },
-    [74] = { name = "Echo", nonce, scaled(1, "echo.loss", "Share of the prober's broadcasts lost", 255) },
+    [74] = {
+        name = "Echo",
+        nonce,
+        scaled(1, "echo.loss", "Share of the prober's broadcasts lost", 255),
+        optional(scaled(2, "echo.delay", "Time in the host (ms)", 100)),
+    },
     [75] = { name = "Position", fix("position") },
     [76] = { name = "Charge", number(1, "charge", "Charge (%)") },
     [77] = { name = "Located", millis(2, "located.age", "Age"), fix("located") },

@@ -89,7 +89,12 @@ impl Intake {
             let bytes = &self.message[..envelope.length];
             let arrival = host.interfaces.get_mut(interface);
             let station = arrival.and_then(|it| Some(it.sender(address, bytes, now)?.0));
-            stack.receive(now, Datagram { from, ttl, bytes }, station);
+            stack.receive(
+                now,
+                envelope.arrived,
+                Datagram { from, ttl, bytes },
+                station,
+            );
         }
         true
     }

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use nix::sys::timerfd::{self, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
 use nix::time::ClockId;
@@ -14,6 +14,13 @@ pub(crate) fn now() -> Instant {
         .now()
         .expect("Linux has had CLOCK_BOOTTIME since 2.6.39");
     Instant::from_origin(time.into())
+}
+
+/// The moment of a packet's time stamp. That is by the wall clock, so a step of that clock spoils
+/// the stamps of the packets that are waiting.
+pub(crate) fn of_stamp(since_epoch: Duration) -> Instant {
+    let wall_clock = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    now() - wall_clock.saturating_sub(since_epoch)
 }
 
 /// A descriptor that becomes readable at a chosen moment. Tokio's timers won't do: they stop

@@ -10,8 +10,9 @@ use nix::sys::socket::{
 };
 use socket2::{Domain, Socket, Type};
 
-use super::CONTROL_PRIORITY;
 use super::packet_socket::{reserve_receiving, reserve_sending};
+use super::{CONTROL_PRIORITY, clock};
+use crate::time::Instant;
 use crate::wire::{Family, PORT};
 
 /// DSCP class selector 6, network control.
@@ -27,6 +28,7 @@ pub(crate) struct Envelope {
     pub source: IpAddr,
     pub ttl: u8,
     pub length: usize,
+    pub arrived: Instant,
 }
 
 pub(crate) struct Port {
@@ -51,6 +53,7 @@ impl Port {
             socket.set_multicast_loop_v6(false)?;
             socket.set_recv_hoplimit_v6(true)?;
         }
+        setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
         socket.bind_device_by_index_v4(device.try_into().ok())?;
         reserve_receiving(&socket, BUFFER_BYTES)?;
         reserve_sending(&socket, BUFFER_BYTES)?;
@@ -109,22 +112,27 @@ impl Port {
     /// The next message, if one waits.
     pub fn receive(&self, buffer: &mut [u8]) -> Option<Envelope> {
         let mut parts = [IoSliceMut::new(buffer)];
-        let mut space = [0; 64];
+        let mut space = [0; 96];
         let (fd, flags) = (self.socket.as_raw_fd(), MsgFlags::empty());
         let message =
             socket::recvmsg::<SockaddrStorage>(fd, &mut parts, Some(&mut space), flags).ok()?;
-        let ttl = message.cmsgs().ok()?.find_map(|extra| match extra {
-            ControlMessageOwned::Ipv4Ttl(ttl) | ControlMessageOwned::Ipv6HopLimit(ttl) => {
-                u8::try_from(ttl).ok()
+        let (mut ttl, mut stamp) = (None, None);
+        for extra in message.cmsgs().ok()? {
+            match extra {
+                ControlMessageOwned::Ipv4Ttl(hops) | ControlMessageOwned::Ipv6HopLimit(hops) => {
+                    ttl = u8::try_from(hops).ok();
+                }
+                ControlMessageOwned::ScmTimestampns(time) => stamp = Some(time.into()),
+                _ => {}
             }
-            _ => None,
-        });
+        }
         let from = message.address?;
         let v4 = from.as_sockaddr_in().map(|it| it.ip().into());
         Some(Envelope {
             source: v4.or_else(|| from.as_sockaddr_in6().map(|it| it.ip().into()))?,
             ttl: ttl.unwrap_or(1),
             length: message.bytes,
+            arrived: stamp.map_or_else(clock::now, clock::of_stamp),
         })
     }
 }

@@ -113,7 +113,19 @@ impl Engine {
 
     /// Takes a control message.
     pub fn receive(&mut self, now: Instant, datagram: Datagram<'_>) -> Result<(), Rejected> {
+        self.receive_late(now, now, datagram)
+    }
+
+    /// Takes a control message that `arrived` before `now`. With the kernel's time for that, a host
+    /// that is short of processor time isn't taken for a slow link.
+    pub fn receive_late(
+        &mut self,
+        now: Instant,
+        arrived: Instant,
+        datagram: Datagram<'_>,
+    ) -> Result<(), Rejected> {
         self.advance_to(now);
+        self.core.cx.arrived = arrived;
         let outcome = self.dispatch(datagram);
         match outcome {
             Ok(()) => self.core.cx.counters.messages_received += 1,
@@ -318,5 +330,6 @@ impl Engine {
 
     fn advance_to(&mut self, now: Instant) {
         self.core.cx.now = self.core.cx.now.max(now);
+        self.core.cx.arrived = self.core.cx.now;
     }
 }

@@ -116,7 +116,18 @@ pub fn confirmed(cx: &mut Context, neighbors: &[u8]) -> Links {
         let [Message::Probe(crate::wire::Probe { nonce, .. })] = sent(cx)[..] else {
             panic!("no probe was sent")
         };
-        assert!(links.on_echo(cx, link, Echo { nonce, loss: 0 }).is_some());
+        assert!(
+            links
+                .on_echo(
+                    cx,
+                    link,
+                    Echo {
+                        nonce,
+                        ..Echo::default()
+                    }
+                )
+                .is_some()
+        );
     }
     links
 }

@@ -144,21 +144,27 @@ impl<Asker> Stack<Asker> {
         }
     }
 
-    /// Takes a datagram from UDP port 654.
-    pub fn receive(&mut self, now: Instant, datagram: Datagram<'_>, station: Station) {
+    /// Takes a datagram from UDP port 654, which the kernel got when it `arrived`.
+    pub fn receive(
+        &mut self,
+        now: Instant,
+        arrived: Instant,
+        datagram: Datagram<'_>,
+        station: Station,
+    ) {
         let family = Family::of(datagram.from.address);
         if let Some(instance) = &mut self.instances[family] {
             instance.guard.open(now, datagram, station);
-            self.dispatch_opened(now, family);
+            self.dispatch_opened(now, arrived, family);
         }
     }
 
-    fn dispatch_opened(&mut self, now: Instant, family: Family) {
+    fn dispatch_opened(&mut self, now: Instant, arrived: Instant, family: Family) {
         while let Some(instance) = &mut self.instances[family]
             && let Some(message) = instance.next_opened(now, &mut self.out)
         {
             let protocol = Protocol::of(&message.bytes);
-            let outcome = self.dispatch(now, protocol, &message);
+            let outcome = self.dispatch(now, arrived, protocol, &message);
             self.out.push(match outcome {
                 Ok(()) => Output::Accepted(protocol, message.from, message.via),
                 Err(why) => Output::Rejected(message.from, why),
@@ -170,6 +176,7 @@ impl<Asker> Stack<Asker> {
     fn dispatch(
         &mut self,
         now: Instant,
+        arrived: Instant,
         protocol: Protocol,
         message: &Opened<Station>,
     ) -> Result<(), Rejection> {
@@ -179,9 +186,11 @@ impl<Asker> Stack<Asker> {
             return Ok(());
         };
         match protocol {
-            Protocol::Routing => instance
-                .engine
-                .receive(now, Datagram { from, ttl, bytes })?,
+            Protocol::Routing => {
+                instance
+                    .engine
+                    .receive_late(now, arrived, Datagram { from, ttl, bytes })?
+            }
             Protocol::Announcements => {
                 if instance.hear_bulletin(now, Bulletin::decode(bytes, family)?) {
                     self.out.push(Output::NetworksChanged);
@@ -209,7 +218,7 @@ impl<Asker> Stack<Asker> {
     pub fn on_timer(&mut self, now: Instant) {
         let is_due = |deadline: Option<Instant>| deadline.is_some_and(|due| due <= now);
         for family in Family::ALL {
-            self.dispatch_opened(now, family);
+            self.dispatch_opened(now, now, family);
         }
         for instance in self.instances.iter_mut() {
             instance.handle(now, Event::Timer);

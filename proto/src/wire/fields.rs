@@ -1,5 +1,7 @@
 //! The formats of the engine's messages, without their extensions, and of the extensions' values.
 
+use std::time::Duration;
+
 use super::bytes::*;
 use super::*;
 use crate::metric::{Cost, Fix, Measures, Outlook};
@@ -30,7 +32,6 @@ layout!(Trail: wanted, repeats, measures, nodes);
 layout!(Answer: request, number, kind, step, nodes);
 layout!(Resend: fingerprint, age);
 layout!(ReplyId: origin, request, number);
-layout!(Echo: nonce, loss);
 layout!(Located: age, fix);
 layout!(Fix: latitude as Degrees, longitude as Degrees, north as Speed, east as Speed);
 layout!(Heading: target, next, perimeter);
@@ -110,6 +111,22 @@ impl Field for Sender {
             position: None,
             charge: None,
         })
+    }
+}
+
+/// The delay is in units of 10 µs, and left out if it is less.
+impl Field for Echo {
+    fn write(&self, out: &mut Writer) {
+        let units = u16::try_from(self.delay.as_micros() / 10).unwrap_or(u16::MAX);
+        out.put(&(self.nonce, self.loss));
+        out.put_each(&(units > 0).then_some(units));
+    }
+
+    fn read(input: &mut Reader) -> Result<Self> {
+        let (nonce, loss) = input.get()?;
+        let units: Option<u16> = input.get_if(input.rest.len() >= 2)?;
+        let delay = Duration::from_micros(10) * units.unwrap_or(0).into();
+        Ok(Self { nonce, loss, delay })
     }
 }
 

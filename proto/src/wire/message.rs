@@ -417,9 +417,11 @@ pub struct Receipt {
 }
 
 /// The part of a receipt that answers a probe.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Echo {
     pub nonce: u32,
     /// The 255ths of the prober's broadcasts that were lost.
     pub loss: u8,
+    /// How long the probe was in the host before it was answered. Zero if that is unknown.
+    pub delay: Duration,
 }

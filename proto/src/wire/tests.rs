@@ -263,6 +263,7 @@ fn a_probe_and_its_receipt() {
         passed: 3,
         marks: vec![0xaaaa, 0xbbbb],
         echo: Some(Echo {
+            delay: std::time::Duration::ZERO,
             nonce: 0x0102_0304,
             loss: 9,
         }),

@@ -145,3 +145,19 @@ fn both_directions_of_a_call_come_to_take_the_same_links() {
         assert_eq!((there.len(), there), (5, back), "seed {seed}");
     }
 }
+
+#[test]
+fn hosts_that_are_short_of_processor_time_still_find_their_links_rates() {
+    for seed in sim::seeds(4) {
+        let (signals, air) = (layout::links(&[(0, 1)], -79.0), manetd_air::Settings::PLAIN);
+        let mut net = Net::on_air(&signals, air, &manetd(Profile::Default), seed);
+        net.hosts.iter_mut().for_each(|it| it.lag = sim::ms(3));
+        net.flow(0, 1, 10, 50);
+        net.run(secs(5));
+        let rate = net.neighbor(0, 1).bitrate_mbps;
+        assert!(
+            rate.is_some_and(|it| (19.0..48.0).contains(&it)),
+            "{rate:?}, seed {seed}"
+        );
+    }
+}

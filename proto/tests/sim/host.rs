@@ -39,6 +39,8 @@ pub struct Host {
     pub stored: u64,
     /// The share of transit packets that its firewall drops.
     pub firewall: f64,
+    /// How long its daemon takes to get to a control message, on average.
+    pub lag: Duration,
     /// Nodes that have restarted since this one last believed a message of theirs.
     pub unaware_of: BTreeSet<usize>,
     /// When its last frame leaves.
@@ -67,6 +69,7 @@ impl Host {
             others: Vec::new(),
             stored: 0,
             firewall: 0.0,
+            lag: Duration::ZERO,
             unaware_of: BTreeSet::new(),
             busy_until: Instant::default(),
             run: 0,
@@ -220,14 +223,23 @@ impl Net {
             Happening::Control {
                 from: link(from),
                 run: 0,
+                arrived: None,
                 ttl,
                 bytes,
             },
         );
     }
 
-    pub(super) fn happen(&mut self, node: usize, what: Happening) {
+    pub(super) fn happen(&mut self, node: usize, mut what: Happening) {
         let (now, host) = (self.now, &mut self.hosts[node]);
+        if let Happening::Control { arrived, .. } = &mut what
+            && arrived.is_none()
+            && !host.lag.is_zero()
+        {
+            *arrived = Some(now);
+            let at = now + host.lag.mul_f64(0.5 + self.rng.f64());
+            return self.schedule(at, node, what);
+        }
         match (what, &mut host.stack, &mut host.backlog) {
             (Happening::NextPacket { flow }, ..) => self.next_packet(flow),
             (Happening::TransferTimer { transfer }, ..) => self.transfer_timer(transfer),
@@ -284,6 +296,7 @@ impl Net {
                 Happening::Control {
                     from,
                     run,
+                    arrived,
                     ttl,
                     bytes,
                 },
@@ -293,6 +306,7 @@ impl Net {
                 let began = self.receiving.map(|_| processor_time());
                 stack.receive(
                     now,
+                    arrived.unwrap_or(now),
                     Datagram {
                         from,
                         ttl,
@@ -443,6 +457,7 @@ impl Net {
             &Happening::Control {
                 from: link,
                 run,
+                arrived: None,
                 ttl,
                 bytes,
             },

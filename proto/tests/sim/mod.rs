@@ -120,6 +120,8 @@ enum Happening {
     Control {
         from: Link,
         run: u32,
+        /// Set once it has begun to wait for a slow host.
+        arrived: Option<Instant>,
         ttl: u8,
         bytes: Vec<u8>,
     },

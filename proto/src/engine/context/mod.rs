@@ -47,6 +47,8 @@ pub(super) enum Timer {
 pub(super) struct Context {
     /// The time of the input that is being handled.
     pub now: Instant,
+    /// When that input reached the host, which may have been slow to pass it on.
+    pub arrived: Instant,
     pub settings: Settings,
     pub rng: fastrand::Rng,
     pub timers: Timers<Timer>,
@@ -72,6 +74,7 @@ impl Context {
             outbox: outbox::Outbox::new(&setup, &mut rng),
             sequence: sequence::OwnSequence::resume(setup.sequence),
             now,
+            arrived: now,
             settings: setup.settings,
             rng,
             timers: Timers::default(),

@@ -328,7 +328,15 @@ mod tests {
         let [Message::Probe(crate::wire::Probe { nonce, .. })] = sent(&mut cx)[..] else {
             panic!("no probe was sent")
         };
-        assert!(!links.disputes(&mut cx, link(2), restarted, Some(Echo { nonce, loss: 0 })));
+        assert!(!links.disputes(
+            &mut cx,
+            link(2),
+            restarted,
+            Some(Echo {
+                nonce,
+                ..Echo::default()
+            })
+        ));
         let down = LinkEvent::Down(link(2), Outage::Restarted, None);
         assert_eq!(links.admit(&cx, link(2), restarted), Ok(Some(vec![down])));
         assert!(links.begin_run(&mut cx, link(2), restarted));

@@ -434,18 +434,12 @@ mod tests {
         let Message::Probe(crate::wire::Probe { nonce, .. }) = sent(&mut cx)[0] else {
             panic!("no probe was sent")
         };
-        assert_eq!(
-            links.on_echo(
-                &mut cx,
-                link(2),
-                Echo {
-                    nonce: !nonce,
-                    loss: 0
-                }
-            ),
-            None
-        );
-        let answer = links.on_echo(&mut cx, link(2), Echo { nonce, loss: 0 });
+        let echo = |nonce| Echo {
+            nonce,
+            ..Echo::default()
+        };
+        assert_eq!(links.on_echo(&mut cx, link(2), echo(!nonce)), None);
+        let answer = links.on_echo(&mut cx, link(2), echo(nonce));
         assert_eq!(answer.unwrap().1, LinkEvent::Confirmed(link(2)));
     }
 }

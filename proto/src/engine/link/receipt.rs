@@ -176,7 +176,11 @@ impl Links {
             inexact: cx.is_inexact(),
             held: arrivals.latest.map_or(Duration::MAX, |latest| now - latest),
             marks: arrivals.marks.iter().skip(unnamed).copied().collect(),
-            echo: nonce.map(|nonce| Echo { nonce, loss }),
+            echo: nonce.map(|nonce| Echo {
+                nonce,
+                loss,
+                delay: now - cx.arrived,
+            }),
             ..arrivals.counts
         };
         (arrivals.unreported, arrivals.last_receipt) = (0, Some(now));

@@ -130,6 +130,12 @@ impl Gauge {
     }
 }
 
+/// The time that a probe and its answer spent between the hosts, as QUIC reckons it (RFC 9002, 5.3).
+fn round_trip(cx: &Context, sent: Instant, echo: Option<Echo>) -> Duration {
+    let between_hosts = echo.and_then(|echo| (cx.arrived - sent).checked_sub(echo.delay));
+    (between_hosts.filter(|it| !it.is_zero())).unwrap_or(cx.now - sent)
+}
+
 impl Links {
     /// Whether links have lately changed their rates, as they do when nodes move.
     pub fn are_changing(&self, cx: &Context) -> bool {
@@ -149,7 +155,7 @@ impl Links {
     /// Handles [`Timer::Gauge`].
     pub fn gauge_due(&mut self, cx: &mut Context) {
         let this = match self.gauge.current.take() {
-            Some(this @ Try { sent: Some(_), .. }) => return self.on_outcome(cx, this, false),
+            Some(this @ Try { sent: Some(_), .. }) => return self.on_outcome(cx, this, None),
             Some(this) => Some(this),
             None => self.begin_try(cx),
         };
@@ -181,22 +187,18 @@ impl Links {
         let is_answered =
             |it: &mut Try| it.link == link && it.sent.is_some_and(|(nonce, _)| nonce == echo.nonce);
         if let Some(this) = self.gauge.current.take_if(is_answered) {
-            self.on_outcome(cx, this, true);
+            self.on_outcome(cx, this, Some(echo));
         }
     }
 
     /// A probe has been answered, or has been waited for long enough.
-    fn on_outcome(&mut self, cx: &mut Context, this: Try, is_answered: bool) {
+    fn on_outcome(&mut self, cx: &mut Context, this: Try, echo: Option<Echo>) {
         let (Try { link, kind, .. }, gauge) = (this, &mut self.gauge);
         let Some(((_, sent), neighbor)) = this.sent.zip(self.neighbors.get_mut(&link)) else {
             return;
         };
-        let (
-            sample,
-            Neighbor {
-                timing, estimate, ..
-            },
-        ) = (cx.now - sent, &mut *neighbor);
+        let (sample, is_answered) = (round_trip(cx, sent, echo), echo.is_some());
+        let (timing, estimate) = (&mut neighbor.timing, &mut neighbor.estimate);
         let speed = cx.radios.with(link.interface, |it| it.speed);
         gauge.is_uncalibrated = speed.answers_slowly() && !speed.is_known();
         let busy = if gauge.is_uncalibrated {
