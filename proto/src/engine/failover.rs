@@ -79,6 +79,7 @@ impl Engine {
     }
 
     fn link_down(&mut self, link: Link, outage: Outage, since: Option<Since>) {
+        self.core.cx.note_change();
         // A path may have been withdrawn while its last packets were still under way.
         let cached = self.core.cache.iter().filter(|sent| sent.link == link);
         let mut destinations: BTreeSet<_> = cached.map(|sent| sent.packet.destination).collect();
@@ -108,6 +109,7 @@ impl Engine {
     pub(super) fn on_route_error(&mut self, from: Link, error: RouteError) {
         let Core { cx, links, .. } = &mut self.core;
         cx.note_activity();
+        cx.note_change();
         let sent = cx.now - JOURNEY - links.timeout(from);
         let parallel = links.parallel_to(cx, from);
         for lost in error.unreachable.iter().filter(|_| !error.no_delete) {

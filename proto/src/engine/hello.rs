@@ -9,6 +9,7 @@ use crate::wire::{Advert, Hello};
 impl Engine {
     /// Says hello at once, so that neighbours learn of a start and drop paths through the last run.
     pub(super) fn announce(&mut self) {
+        self.core.cx.note_change();
         self.core.cx.restart_hellos();
         self.core.cx.repeat_hellos();
         self.send_hello();

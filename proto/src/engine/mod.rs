@@ -177,6 +177,7 @@ impl Engine {
             Message::Hello(hello) => self.on_hello(from, hello),
         }
         if is_newcomer {
+            self.core.cx.note_change();
             self.discovery.greet(&mut self.core.cx, from);
         }
         Ok(())
@@ -259,6 +260,7 @@ impl Engine {
             Timer::Gauge => links.gauge_due(cx),
             Timer::Route(destination) => self.route_due(destination),
             Timer::Search(destination) => discovery.search_due(core, destination),
+            Timer::RollCall => discovery.roll_call(core),
             Timer::Request(key) => discovery.request_due(core, key),
             Timer::Ack(link, id) => discovery.ack_due(core, link, id),
             Timer::Detour(destination) => self.detours.due(core, destination),

@@ -41,6 +41,10 @@ impl<K: Copy + Ord, V, const MAX: usize> BoundedMap<K, V, MAX> {
         self.0.values_mut()
     }
 
+    pub fn retain(&mut self, keeps: impl Fn(&V) -> bool) {
+        self.0.retain(|_, value| keeps(value));
+    }
+
     pub fn remove(&mut self, key: &K) -> Option<V> {
         self.0.remove(key)
     }

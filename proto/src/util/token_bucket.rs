@@ -37,6 +37,12 @@ impl TokenBucket {
         allowed
     }
 
+    /// Takes one token, if that leaves `reserve` of them for what is more urgent.
+    pub fn take_leaving(&mut self, reserve: u32, now: Instant) -> bool {
+        let mut trial = *self;
+        trial.take_many(1 + reserve, now) && self.take(now)
+    }
+
     /// The earliest moment at which there is a token.
     pub fn ready_at(&self) -> Instant {
         self.full_at + self.interval - self.interval * self.burst

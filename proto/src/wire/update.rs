@@ -24,10 +24,19 @@ pub struct Want {
     pub destination: IpAddr,
     /// The lowest number that is of use.
     pub wanted: SeqNo,
-    /// How often its source has asked before.
+    /// How often its source has asked before, or [`Self::ROLL_CALL`].
     pub round: u8,
     /// The hops that it may still go.
     pub ttl: u8,
+}
+
+impl Want {
+    /// The round of a want for a node that searches have failed to find.
+    pub const ROLL_CALL: u8 = u8::MAX;
+
+    pub(crate) fn is_roll_call(&self) -> bool {
+        self.round == Self::ROLL_CALL
+    }
 }
 
 impl Update {

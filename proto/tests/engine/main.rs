@@ -1,5 +1,6 @@
 //! The engine on an in-memory network.
 
+mod absent;
 mod aodv_uu;
 mod bad_input;
 mod discovery;

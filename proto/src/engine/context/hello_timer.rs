@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::{Context, Timer};
 use crate::engine::InterfaceId;
-use crate::time::{Instant, within};
+use crate::time::{Instant, seconds, within};
 
 /// The rate halves after this many idle intervals, and hellos stop after that many.
 const SLOW_AFTER: u32 = 2;
@@ -16,6 +16,8 @@ const QUICK: u8 = 3;
 /// times rarer.
 const SHARE_OF_BUDGET: f64 = 0.12;
 const MAX_STRETCH: f64 = 10.0;
+/// That share halves after this time in which no link has changed, and falls to so many times less.
+const STILL: (Duration, f64) = (seconds(2), 8.0);
 
 #[derive(Debug, Default)]
 pub(super) struct HelloTimer {
@@ -23,6 +25,8 @@ pub(super) struct HelloTimer {
     active: Option<Instant>,
     /// When this node last had a detour to offer, which it needs hellos for.
     surrogate: Option<Instant>,
+    /// When a link last came, went or changed, here or further along a route.
+    changed: Instant,
     next: Option<Instant>,
     slowed: bool,
     /// Quick ones that are still to follow.
@@ -42,9 +46,23 @@ impl Context {
         }
     }
 
+    pub fn note_change(&mut self) {
+        self.hellos.changed = self.now;
+    }
+
+    /// From 1 up: how many times less there is to learn from hellos, since links have held still.
+    fn stillness(&self) -> f64 {
+        let still = (self.now - self.hellos.changed).div_duration_f64(STILL.0);
+        (1.0 + still).min(if self.settings.adaptive_hellos {
+            STILL.1
+        } else {
+            1.0
+        })
+    }
+
     pub(super) fn note_hello_cost(&mut self, interface: InterfaceId, airtime: Duration) {
         let allowance = (self.radios).with(interface, |it| it.budget.allowance(self.now));
-        let affordable = airtime.div_f64(allowance * SHARE_OF_BUDGET);
+        let affordable = airtime.div_f64(allowance * SHARE_OF_BUDGET / self.stillness());
         self.hellos.affordable = self.hellos.affordable.max(affordable);
     }
 

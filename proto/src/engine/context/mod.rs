@@ -35,6 +35,7 @@ pub(super) enum Timer {
     Gauge,
     Route(IpAddr),
     Search(IpAddr),
+    RollCall,
     Request(RequestKey),
     Ack(Link, ReplyId),
     Detour(IpAddr),

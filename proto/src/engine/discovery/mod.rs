@@ -3,6 +3,7 @@
 //!
 //! This file and `receive` connect the mechanisms in the others.
 
+mod absence;
 mod admission;
 mod destination;
 mod duplicate_address;
@@ -30,7 +31,7 @@ use super::core::Core;
 use super::rib::{Cause, Route};
 use super::{Link, Notice, Packet, Recipient};
 use crate::time::Instant;
-use crate::wire::{AuditReply, Message, ReplyId, Request, RequestKey, SeqNo};
+use crate::wire::{AuditReply, Message, ReplyId, Request, RequestKey, SeqNo, Want};
 use search::Try;
 use shared::Sharing;
 
@@ -121,6 +122,13 @@ impl Discovery {
         }
     }
 
+    /// Asks for all the destinations that are away at once.
+    pub fn roll_call(&mut self, core: &mut Core) {
+        for destination in self.searches.roll_call(&mut core.cx) {
+            self.shared.want(core, destination, Want::ROLL_CALL);
+        }
+    }
+
     fn request(&mut self, core: &mut Core, destination: IpAddr, scope: origin::Scope) {
         self.shared.note_search(&core.cx);
         origin::send(core, &mut self.requests, destination, scope);
@@ -140,7 +148,7 @@ impl Discovery {
 
     /// At a source that has a path: searches for a better one or a spare, if it is time.
     pub fn improve(&mut self, core: &mut Core, destination: IpAddr) {
-        let allows = || self.searches.allows_repair(core.cx.now);
+        let allows = || self.searches.allows_improvement(core.cx.now);
         let state = (self.improvements.get_mut(&destination)).zip(core.rib.get(destination));
         if let Some(scope) = state.and_then(|(state, route)| state.due(core, route, allows)) {
             core.cx.counters.searches += 1;
@@ -250,6 +258,7 @@ impl Discovery {
     /// Shows the open searches to a neighbour that is new, has restarted or is back.
     pub fn greet(&mut self, cx: &mut Context, link: Link) {
         self.repeater.share_with(cx, &self.requests, link);
+        self.shared.greet(cx, link);
     }
 
     pub fn replay_held(&mut self, core: &mut Core, link: Link) {

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::IpAddr;
 use std::time::Duration;
 
+use super::absence::Absences;
 use super::geographic::first_heading;
 use super::origin::Scope;
 use super::shared::Sharing;
@@ -37,17 +38,23 @@ const FLOODS: [(u64, u8); 7] = [
     (700, 3),
     (700, 0),
 ];
-/// The same while the destination stays out of reach, and once it has been for long.
+/// The same while the destination stays out of reach. [`Absences`] leaves more and more of them out.
 const FLOODS_AGAIN: [(u64, u8); 5] = [(700, 0), (700, 0), (700, 2), (700, 0), (700, 0)];
-const FLOODS_RARE: [(u64, u8); 1] = [(3500, 1)];
-const FAILURES_UNTIL_RARE: u8 = 16;
 /// The wait after a request that goes by position, before the floods begin.
 const GEOGRAPHIC_WAIT: Duration = millis(200);
 /// The longest wait after a want, and the wait for each hop to a destination that was known.
 const WANT_WAIT: Duration = millis(600);
 const WANT_PER_HOP: Duration = millis(50);
-/// A failure is forgotten if no search follows within this time.
-const FAILURE_MEMORY: Duration = seconds(5);
+/// A search is a repair if it begins within this time of a break.
+const JUST_BROKEN: Duration = millis(500);
+
+/// A request's claim on the rate limit, as the tokens that it must leave to more urgent ones.
+#[derive(Clone, Copy)]
+enum Urgency {
+    Repair = 0,
+    First = 10,
+    Retry = 30,
+}
 
 /// The requests of a search, each with the wait after it.
 type Plan = VecDeque<(Scope, Duration)>;
@@ -61,12 +68,8 @@ fn ring(last_hops: Option<u8>) -> Plan {
     rings.chain(floods).map(step).collect()
 }
 
-fn floods(failures: u8) -> Plan {
-    let plan: &[_] = match failures {
-        0 => &FLOODS,
-        1..FAILURES_UNTIL_RARE => &FLOODS_AGAIN,
-        _ => &FLOODS_RARE,
-    };
+fn floods(is_absent: bool) -> Plan {
+    let plan: &[_] = if is_absent { &FLOODS_AGAIN } else { &FLOODS };
     let step = |&(ms, repeats)| (Scope::flood(DIAMETER, repeats), millis(ms));
     plan.iter().map(step).collect()
 }
@@ -85,9 +88,33 @@ struct Search {
     began: Instant,
     plan: Plan,
     delayed: Duration,
-    failures: u8,
+    is_repair: bool,
+    /// The last search for its destination failed.
+    is_absent: bool,
     wants: u8,
-    has_tried: bool,
+    requests: u8,
+}
+
+impl Search {
+    fn urgency(&self) -> Urgency {
+        match (self.is_absent, self.is_repair, self.requests) {
+            (false, true, 0) => Urgency::Repair,
+            (false, true, 1) | (false, false, 0) => Urgency::First,
+            _ => Urgency::Retry,
+        }
+    }
+
+    /// The wait after a want, if one is to be sent. Not every node passes wants on, so requests
+    /// follow them.
+    fn want_wait(&self, sharing: Sharing, hops: Option<u8>) -> Option<Duration> {
+        let (wants, wait) = match (sharing, hops.map(u32::from)) {
+            (Sharing::No, _) => return None,
+            (Sharing::ForSpeed, Some(hops)) => (1, WANT_WAIT.min(WANT_PER_HOP * (hops + 3))),
+            (Sharing::ForSpeed, None) => (1, WANT_WAIT),
+            (Sharing::ForDemand, _) => (2, WANT_WAIT),
+        };
+        (self.wants < wants && !self.is_absent).then_some(wait)
+    }
 }
 
 pub(super) enum Try {
@@ -100,11 +127,10 @@ pub(super) enum Try {
 pub struct Searches {
     running: BTreeMap<IpAddr, Search>,
     waiting: Waiting,
-    /// How many searches in a row have failed, and when the last one did.
-    failed: BTreeMap<IpAddr, (u8, Instant)>,
-    /// RFC 3561's RREQ_RATELIMIT, twice: a scan of unknown addresses mustn't starve repairs.
-    blind: RateLimit<10, 40>,
-    repairs: RateLimit<10, 40>,
+    absences: Absences,
+    /// RFC 3561's RREQ_RATELIMIT, twice: a scan of unknown addresses mustn't starve the known.
+    blind: RateLimit<10, 50>,
+    known: RateLimit<10, 50>,
 }
 
 impl Searches {
@@ -116,8 +142,12 @@ impl Searches {
         self.waiting.packets()
     }
 
-    pub(super) fn allows_repair(&mut self, now: Instant) -> bool {
-        self.repairs.take(now)
+    pub(super) fn allows_improvement(&mut self, now: Instant) -> bool {
+        self.known.take_leaving(Urgency::First as u32, now)
+    }
+
+    pub(super) fn roll_call(&mut self, cx: &mut Context) -> Vec<IpAddr> {
+        self.absences.roll_call(cx)
     }
 
     /// Holds a packet until its destination's search ends, or refuses it if there is none.
@@ -131,26 +161,25 @@ impl Searches {
 
     /// Plans a search. False if one is running, or there is no room for it.
     pub(super) fn begin(&mut self, core: &mut Core, destination: IpAddr) -> bool {
-        let (cx, last_hops) = (&core.cx, core.rib.last_hops(destination));
+        let last_hops = core.rib.last_hops(destination);
         let room = last_hops.map_or(MAX_BLIND_SEARCHES, |_| MAX_SEARCHES);
-        if self.running.contains_key(&destination) || self.running.len() >= room {
+        if self.running.contains_key(&destination) || !self.make_room(&mut core.cx, room) {
             return false;
         }
-        let failed =
-            (self.failed.remove(&destination)).filter(|&(_, at)| cx.now - at < FAILURE_MEMORY);
-        let failures = failed.map_or(0, |(count, _)| count);
+        let is_absent = self.absences.resume(&mut core.cx, destination);
+        let cx = &core.cx;
         let mut plan = match cx.settings.expanding_ring {
             true => ring(last_hops),
-            false => floods(failures),
+            false => floods(is_absent),
         };
         // On a crowded channel, a lost destination is first sought about where it was.
         if let Some(((first, _), hops)) = plan.front_mut().zip(last_hops)
-            && failures == 0
+            && !is_absent
             && !cx.affords(Expense::Redundancy)
         {
             first.ttl = first.ttl.min(hops.saturating_add(2));
         }
-        if let Some(heading) = first_heading(core, destination).filter(|_| failures == 0) {
+        if let Some(heading) = first_heading(core, destination).filter(|_| !is_absent) {
             let mut scope = Scope::flood(DIAMETER, 0);
             scope.heading = Some(heading);
             plan.push_front((scope, GEOGRAPHIC_WAIT));
@@ -159,13 +188,26 @@ impl Searches {
             began: cx.now,
             plan,
             delayed: Duration::ZERO,
-            failures,
+            is_repair: (core.rib.get(destination))
+                .is_some_and(|it| it.broke_within(cx, JUST_BROKEN)),
+            is_absent,
             wants: 0,
-            has_tried: false,
+            requests: 0,
         };
         self.running.insert(destination, search);
         core.cx.counters.searches += 1;
         true
+    }
+
+    /// Gives up the oldest search for an absent node, if there are `room` searches already.
+    fn make_room(&mut self, cx: &mut Context, room: usize) -> bool {
+        if self.running.len() >= room {
+            let absent = self.running.iter().filter(|(_, it)| it.is_absent);
+            if let Some((&destination, _)) = absent.min_by_key(|(_, it)| it.began) {
+                self.fail(cx, destination);
+            }
+        }
+        self.running.len() < room
     }
 
     /// The request to send now, unless the search must wait for the rate limit or has failed.
@@ -180,43 +222,44 @@ impl Searches {
             self.fail(cx, destination);
             return None;
         }
-        let limit = match rib.last_hops(destination) {
-            Some(_) => &mut self.repairs,
-            None => &mut self.blind,
+        let (timer, hops) = (Timer::Search(destination), rib.last_hops(destination));
+        if let Some(wait) = search.want_wait(sharing, hops) {
+            search.plan.pop_front();
+            search.wants += 1;
+            cx.timers.arm(timer, cx.now + cx.stretch_search(wait));
+            return Some(Try::Want(search.wants - 1));
+        }
+        let limit = match hops {
+            Some(_) => &mut *self.known,
+            None => &mut *self.blind,
         };
-        let timer = Timer::Search(destination);
-        if !limit.take(cx.now) {
+        let urgency = search.urgency();
+        let is_due = !search.is_absent
+            || cx.settings.expanding_ring
+            || self.absences.take_flood(cx, destination);
+        let is_allowed = is_due && limit.take_leaving(urgency as u32, cx.now);
+        // A roll call makes up for the retries that are left out.
+        let can_skip = !is_due || matches!(urgency, Urgency::Retry) && cx.settings.shared_search;
+        if !is_allowed && !can_skip {
             search.delayed += LIMIT_POLL;
             cx.timers.arm(timer, cx.now + LIMIT_POLL);
             return None;
         }
         let (mut scope, mut wait) = search.plan.pop_front()?;
-        // Not every node passes wants on, so requests follow them.
-        let hops = rib.last_hops(destination).map(u32::from);
-        let (wants, want_wait) = match (sharing, hops) {
-            _ if search.failures > 0 => (0, WANT_WAIT),
-            (Sharing::No, _) => (0, WANT_WAIT),
-            (Sharing::ForSpeed, Some(hops)) => (1, WANT_WAIT.min(WANT_PER_HOP * (hops + 3))),
-            (Sharing::ForSpeed, None) => (1, WANT_WAIT),
-            (Sharing::ForDemand, _) => (2, WANT_WAIT),
-        };
-        let is_first = !std::mem::replace(&mut search.has_tried, true);
-        if search.wants < wants {
-            search.wants += 1;
-            cx.timers.arm(timer, cx.now + cx.stretch_search(want_wait));
-            return Some(Try::Want(search.wants - 1));
-        }
-        scope.shareable = cx.settings.shared_search && is_first;
+        scope.shareable =
+            cx.settings.shared_search && !search.is_absent && search.wants + search.requests == 0;
+        search.requests += u8::from(is_allowed);
         // A flood takes longer on a slow radio, and one repeated too soon only crowds it more.
         if scope.heading.is_none() {
             wait = wait.max(cx.request_time() * 100).max(cx.jitter() * 10);
             wait *= 2 - u32::from(cx.affords(Expense::Redundancy));
         }
         cx.timers.arm(timer, cx.now + wait);
-        Some(Try::Request(scope))
+        is_allowed.then_some(Try::Request(scope))
     }
 
     pub(super) fn succeed(&mut self, core: &mut Core, destination: IpAddr) {
+        self.absences.end(destination);
         if let Some(search) = self.running.remove(&destination) {
             core.cx.timers.cancel(Timer::Search(destination));
             self.waiting.release(&mut core.cx, destination, true);
@@ -228,11 +271,8 @@ impl Searches {
         let Some(search) = self.running.remove(&destination) else {
             return;
         };
-        self.failed
-            .retain(|_, &mut (_, at)| cx.now - at < FAILURE_MEMORY);
-        if self.failed.len() < MAX_SEARCHES {
-            (self.failed).insert(destination, (search.failures.saturating_add(1), cx.now));
-        }
+        cx.timers.cancel(Timer::Search(destination));
+        self.absences.note_failure(cx, destination, search.began);
         cx.counters.searches_failed += 1;
         self.waiting.release(cx, destination, false);
         cx.notice(Notice::NotFound { destination });
@@ -254,15 +294,15 @@ mod tests {
     #[test]
     fn a_failed_search_refuses_its_packets_and_the_next_tries_less() {
         let (mut core, mut searches) = (Core::with_neighbors(&[]), Searches::default());
-        for floods in [FLOODS.len(), FLOODS_AGAIN.len()] {
+        for floods in [FLOODS.len(), 3, 2] {
             assert!(searches.begin(&mut core, node(9)));
             searches.hold(&mut core.cx, packet(1, 9, 7));
-            let steps =
-                std::iter::from_fn(|| match searches.step(&mut core, node(9), Sharing::No)? {
-                    Try::Request(scope) => Some(scope),
-                    Try::Want(_) => None,
-                });
-            assert_eq!(steps.count(), floods);
+            let mut sent = 0;
+            while searches.running_since(node(9)).is_some() {
+                sent += usize::from(searches.step(&mut core, node(9), Sharing::No).is_some());
+                core.cx.now = core.cx.now + millis(700);
+            }
+            assert_eq!(sent, floods);
             let not_found = Notice::NotFound {
                 destination: node(9),
             };

@@ -64,6 +64,10 @@ impl Route {
         cx.is_active(self.originated)
     }
 
+    pub fn broke_within(&self, cx: &Context, span: Duration) -> bool {
+        cx.within(self.left.map(|(_, at)| at), span)
+    }
+
     pub fn is_wanted(&self, cx: &Context) -> bool {
         self.wanted_until > cx.now
     }

@@ -93,8 +93,16 @@ impl SharedSearches {
             round,
             ttl: DIAMETER,
         };
-        core.cx.note_activity();
         self.take_want(&mut core.cx, None, want);
+    }
+
+    /// A neighbour that is new or back may be what a roll call is missing.
+    pub fn greet(&mut self, cx: &mut Context, link: Link) {
+        let mut update = Update::of(cx.address, cx.sequence());
+        update.wants = self.wants.take_for_newcomer(cx);
+        for part in update.split() {
+            cx.unicast(link, Message::Update(part));
+        }
     }
 
     /// Takes a request as a want.
@@ -113,7 +121,11 @@ impl SharedSearches {
         if !(is_own || cx.is_peer(want.destination)) || !self.wants.take(cx, from, want) {
             return;
         }
-        self.note_search(cx);
+        // Roll calls go on for as long as a node is away, and don't keep the mesh awake.
+        if !want.is_roll_call() {
+            self.note_search(cx);
+            cx.note_activity();
+        }
         if is_own {
             if !self.waves.answer(cx, want) {
                 self.wants.forget(want.destination);
@@ -130,7 +142,10 @@ impl SharedSearches {
         let node = core.links.get(link).map_or(link.address, |it| it.node);
         let has_asked = |destination| self.wants.has_asked(&core.cx, link, destination);
         let mut news = all.clone();
-        (news.wants).retain(|it| !has_asked(it.destination) && (is_fast || it.destination == node));
+        news.wants.retain(|it| {
+            let is_on_the_way = is_fast && !it.is_roll_call();
+            !has_asked(it.destination) && (is_on_the_way || it.destination == node)
+        });
         news.routes.retain(|(destination, offer)| {
             let theirs = core.rib.get(*destination).and_then(|it| it.paths.get(link));
             let is_nearer = theirs.is_some_and(|it| it.label().is_better_than(offer.label));
@@ -146,6 +161,12 @@ impl SharedSearches {
                 updates.push((Recipient::Broadcast(interface), all.clone()));
                 continue;
             };
+            // A node that is back may be nobody's neighbour yet.
+            let mut roll_call = Update::of(core.cx.address, core.cx.sequence());
+            roll_call
+                .wants
+                .extend(all.wants.iter().copied().filter(Want::is_roll_call));
+            updates.push((Recipient::Broadcast(interface), roll_call));
             let links = core.links.iter().map(|it| it.link);
             for link in links.filter(|it| it.interface == interface) {
                 let news = self.news_for(core, all, link, fast.contains(&link));
@@ -182,8 +203,8 @@ impl Discovery {
         if !core.cx.settings.shared_search || !self.admission.admits(core, from, None) {
             return;
         }
-        core.cx.note_activity();
         for (destination, offer) in update.routes {
+            core.cx.note_activity();
             let (Core { cx, links, rib, .. }, sequence) = (&mut *core, offer.label.sequence);
             // A forged number would reach every node, so only a request may bring a distant one.
             let jump = sequence.0.saturating_sub(rib.highest_known(destination).0);

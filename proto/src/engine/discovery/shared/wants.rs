@@ -12,8 +12,12 @@ use crate::util::{BoundedMap, RateLimit};
 use crate::wire::{SeqNo, Want};
 
 const MEMORY: Duration = seconds(2);
+/// For how long any want stands for a roll call, and the part of the rate that those leave to others.
+const ROLL_CALL: (Duration, u32) = (seconds(1), 140);
 /// How many neighbours are remembered to have sent a want.
 const MAX_ASKERS: usize = 16;
+/// How many wants a new neighbour is shown.
+const MAX_GREETED: usize = 64;
 
 #[derive(Debug)]
 struct Wanted {
@@ -27,6 +31,19 @@ impl Wanted {
     fn is_current(&self, cx: &Context) -> bool {
         cx.now - self.came < cx.stretch_search(MEMORY)
     }
+
+    fn stands_for(&self, cx: &Context, want: Want) -> bool {
+        let own = self.want;
+        match (own.is_roll_call(), want.is_roll_call()) {
+            (_, true) => {
+                own.wanted >= want.wanted && cx.now - self.came < cx.stretch_search(ROLL_CALL.0)
+            }
+            (true, false) => false,
+            (false, false) => {
+                self.is_current(cx) && (own.wanted, own.round) >= (want.wanted, want.round)
+            }
+        }
+    }
 }
 
 #[derive(Debug, Default)]
@@ -35,14 +52,13 @@ pub struct Wants {
     /// Those that are yet to be passed on. Its rate bounds it.
     due: BTreeSet<IpAddr>,
     rate: RateLimit<200, 400>,
+    greetings: RateLimit<10, 20>,
 }
 
 impl Wants {
     /// Takes a want of a neighbour's or of this node's. True if it asks for more than those before.
     pub fn take(&mut self, cx: &Context, from: Option<Link>, want: Want) -> bool {
-        let known = (self.known.get_mut(&want.destination)).filter(|it| {
-            it.is_current(cx) && (it.want.wanted, it.want.round) >= (want.wanted, want.round)
-        });
+        let known = (self.known.get_mut(&want.destination)).filter(|it| it.stands_for(cx, want));
         if let Some(Wanted { askers, .. }) = known {
             let is_new = |link: &Link| !askers.contains(link) && askers.len() < MAX_ASKERS;
             askers.extend(from.filter(is_new));
@@ -54,7 +70,8 @@ impl Wants {
             came: cx.now,
             askers: from.into_iter().collect(),
         };
-        let is_allowed = from.is_none() || self.rate.take(cx.now);
+        let reserve = ROLL_CALL.1 * u32::from(want.is_roll_call());
+        let is_allowed = from.is_none() || self.rate.take_leaving(reserve, cx.now);
         if is_allowed {
             self.known.insert(want.destination, wanted, |it| it.came);
         }
@@ -73,6 +90,17 @@ impl Wants {
     pub fn satisfy(&mut self, destination: IpAddr, sequence: SeqNo) {
         if (self.known.get(&destination)).is_some_and(|it| it.want.wanted <= sequence) {
             self.due.remove(&destination);
+        }
+    }
+
+    /// Those of the latest roll call, for a neighbour that has missed it.
+    pub fn take_for_newcomer(&mut self, cx: &Context) -> Vec<Want> {
+        let current = self.known.values().filter(|it| it.is_current(cx));
+        let missed = (current.map(|it| it.want)).filter(|it| it.is_roll_call() && it.ttl > 0);
+        let missed: Vec<_> = missed.take(MAX_GREETED).collect();
+        match missed.is_empty() || self.greetings.take(cx.now) {
+            true => missed,
+            false => Vec::new(),
         }
     }
 

@@ -121,11 +121,12 @@ impl Gauge {
         cx.send(to, 1, Message::Probe(probe));
     }
 
-    fn note_finding(&mut self, cx: &Context, neighbor: &mut Neighbor, finding: Finding) {
+    fn note_finding(&mut self, cx: &mut Context, neighbor: &mut Neighbor, finding: Finding) {
         let has_changed = neighbor.timing.end(finding, &mut neighbor.estimate, cx.now);
         // What is found on crowded air may be the load's doing.
         if has_changed && (self.is_changing(cx) || !cx.is_crowded()) {
             self.changes.add(1.0, cx.now);
+            cx.note_change();
         }
     }
 }

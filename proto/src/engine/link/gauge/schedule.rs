@@ -11,7 +11,7 @@ use crate::time::{Instant, millis, seconds, within};
 /// so many times, for as long as no link changes.
 const PACKETS: u32 = 25;
 const IN_USE: (Duration, u8) = (seconds(1), 2);
-const UNUSED: (Duration, u8) = (seconds(3), 3);
+const UNUSED: (Duration, u8) = (seconds(3), 5);
 /// The same for a link whose rate has never been shown.
 const IN_DOUBT: (Duration, u8) = (millis(300), 2);
 /// How long a link is left to a neighbour that has just begun to time it.
