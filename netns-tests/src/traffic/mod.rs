@@ -1,5 +1,6 @@
 //! Traffic sources and sinks, as threads of this process with sockets on the nodes.
 
+mod echo;
 mod report;
 mod tcp;
 mod udp;
@@ -8,6 +9,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
+pub(crate) use self::echo::echoes;
 use anyhow::{Context, Result};
 pub use report::{FlowReport, Packet};
 pub use tcp::{Transfer, TransferReport};

@@ -96,6 +96,21 @@ fn two_hundred_new_pairs_are_answered_within_a_second() {
 }
 
 #[test]
+fn past_the_limit_most_pairs_are_still_served() {
+    let found = median_in_time(Profile::Default, "1500-pairs", 1);
+    assert!(found >= 50.0, "{found}");
+}
+
+#[test]
+fn reports_from_every_node_take_little_air() {
+    expect(
+        &manetd(Profile::Default),
+        "reports",
+        &[IN_TIME, ("air", 0.0..=0.04)],
+    );
+}
+
+#[test]
 fn four_calls_recover_from_an_overload() {
     expect(&manetd(Profile::Default), "overload", &[IN_TIME]);
 }

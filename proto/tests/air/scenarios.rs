@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use manetd_air::Settings;
 use manetd_air::layout::{self, Signals};
+use manetd_proto::engine::Notice;
 use manetd_proto::time::Instant;
 
-use crate::sim::{Net, Router, ms, secs, shapes};
+use crate::sim::{Flow, Net, Router, ms, secs, shapes};
 
 const IN_TIME: Duration = ms(150);
 /// 20 ms of G.711 in RTP, UDP and IPv4.
@@ -42,7 +43,12 @@ pub const SCENARIOS: &[Scenario] = &[
     ("fading-walk", |it| walk(it, 5.0, Settings::FADING)),
     ("slow-air", |it| reports(it, 4, Settings::SLOW)),
     ("reports", |it| reports(it, 5, Settings::PLAIN)),
-    ("many-pairs", many_pairs),
+    ("reports-100", |it| reports(it, 10, Settings::PLAIN)),
+    ("reports-225", |it| reports(it, 15, Settings::PLAIN)),
+    ("reports-400", |it| reports(it, 20, Settings::PLAIN)),
+    ("many-pairs", |it| many_pairs(it, 200)),
+    ("600-pairs", |it| many_pairs(it, 600)),
+    ("1500-pairs", |it| many_pairs(it, 1500)),
 ];
 
 pub fn run(name: &str, router: &Router, seed: u64) -> Figures {
@@ -295,10 +301,23 @@ fn reports(trial: &mut Trial, side: usize, air: Settings) {
     );
     trial.record("delivered", percent_within(Duration::MAX, &all));
     trial.record("in time", percent_within(IN_TIME, &settled));
+    let notices = net.hosts.iter().flat_map(|it| &it.notices);
+    let blames = notices.filter(|it| matches!(it, Notice::Blamed { .. }));
+    trial.record("blamed", blames.count() as f64);
+    let first_delay =
+        |flow: &Flow| flow.arrived.first().map_or(net.now, |it| it.1) - flow.sent[0].0;
+    let mut firsts: Vec<_> = net.flows.iter().map(first_delay).collect();
+    firsts.sort_unstable();
+    for (name, at) in [
+        ("first packet", firsts.len() / 2),
+        ("slowest first packet", firsts.len() - 1),
+    ] {
+        trial.record(name, 1e3 * firsts[at].as_secs_f64());
+    }
 }
 
-/// 200 pings within 2 s, between far nodes of an idle grid.
-fn many_pairs(trial: &mut Trial) {
+/// `count` pings within 2 s, between far nodes of an idle grid.
+fn many_pairs(trial: &mut Trial, count: usize) {
     const SIDE: usize = 7;
     trial.warm_up = secs(30);
     let mut net = trial.net(&layout::links(&shapes::grid(SIDE), -55.0), Settings::PLAIN);
@@ -307,13 +326,13 @@ fn many_pairs(trial: &mut Trial) {
     };
     let mut pairs = layout::random_pairs(SIDE * SIDE, trial.seed)
         .filter(is_far)
-        .take(200);
+        .take(count);
     // Each with its answer, once that has been sent.
     let mut pings: Vec<(usize, Option<usize>)> = Vec::new();
     trial.measure(&mut net, |net| {
-        for step in 0..3000 {
-            let pair = (step % 10 == 0).then(|| pairs.next()).flatten();
-            pings.extend(pair.map(|(a, b)| (net.flow(a, b, 1, 1), None)));
+        for step in 0..6000 {
+            let due = pairs.by_ref().take(step * count / 2000 + 1 - pings.len());
+            pings.extend(due.map(|(a, b)| (net.flow(a, b, 1, 1), None)));
             net.run(ms(1));
             for (ping, answer) in pings.iter_mut().filter(|it| it.1.is_none()) {
                 let ping = &net.flows[*ping];
@@ -327,4 +346,5 @@ fn many_pairs(trial: &mut Trial) {
     };
     let round_trips: Vec<_> = pings.iter().map(round_trip).collect();
     trial.record("in time", percent_within(secs(1), &round_trips));
+    trial.record("delivered", percent_within(Duration::MAX, &round_trips));
 }

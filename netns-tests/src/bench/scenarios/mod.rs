@@ -1,5 +1,6 @@
 //! The scenarios that need no radio, with their targets.
 
+mod absent;
 mod calm;
 mod crowds;
 mod faults;
@@ -175,6 +176,20 @@ pub static SCENARIOS: &[Scenario] = &[
             Figure::median("control", CONTROL, Count, AtMost(1350.0)),
         ],
         run: crowds::one_room,
+    },
+    Scenario {
+        name: "absent-peers",
+        title: "Absent peers",
+        load: Load::Crowd,
+        figures: &[gap(0.3)],
+        run: absent::peers,
+    },
+    Scenario {
+        name: "absent-sink",
+        title: "Absent sink",
+        load: Load::Light,
+        figures: &[delivery("first packets to live nodes", 100.0)],
+        run: absent::sink,
     },
     Scenario {
         name: "cut-ipv6",

@@ -11,6 +11,7 @@ use crate::bench::Unit::{Air, Count, Megabits, Percent};
 use crate::bench::trial::pause;
 use crate::bench::{Figure, Load, Scenario, Trial};
 use crate::static_routes::StaticRoutes;
+use crate::traffic::echoes;
 use crate::{
     Flow, FlowReport, FlowSpec, Lab, Link, Movement, NodeId, Reach, Router, Topology, Transfer,
 };
@@ -53,6 +54,7 @@ const SIX_CALLS: &[Figure] = &[
     air(0.375).against(1.5, "static"),
     Figure::median("links_lost", "links lost", Count, AtMost(2.0)),
 ];
+const ANSWERED: Figure = Figure::median("answered", "answered within 1 s", Percent, AtLeast(95.0));
 const OVERLOAD: &[Figure] = &[
     Figure::median("delivery", "delivery", Percent, AtLeast(20.0)).against(0.85, "static"),
     Figure::median("in_time", "in time afterwards", Percent, AtLeast(99.0)),
@@ -77,6 +79,7 @@ pub static AIR_SCENARIOS: &[Scenario] = &[
     scenario("fading-walk", "Fading walk", &[in_time(85.0).against(0.9, "static")], |it| walk(it, 5.0, Settings::FADING)),
     scenario("slow-air", "Slow air", &[delivery("delivery", 99.0), in_time(95.0)], |it| reports(it, 4, Settings::SLOW)),
     scenario("reports", "Reports", &[air(0.04), in_time(99.0)], |it| reports(it, 5, Settings::PLAIN)),
+    scenario("many-pairs", "Many pairs", &[ANSWERED], many_pairs),
 ];
 
 fn start_calls(
@@ -360,6 +363,26 @@ fn reports(trial: &mut Trial, side: usize, settings: Settings) -> Result<()> {
         trial.record("delivery", percent_delivered(&all));
         let later: Vec<_> = all.iter().map(|report| report.since(settled)).collect();
         record_in_time(trial, &later);
+        Ok(())
+    })
+}
+
+/// 200 pings within 2 s, between far nodes of an idle grid.
+fn many_pairs(trial: &mut Trial) -> Result<()> {
+    const SIDE: usize = 7;
+    const PINGS: u32 = 200;
+    let grid = Topology::grid(SIDE, SIDE).with_every_link(Link::CLEAN.with_signal(-55));
+    trial.on_air(Settings::PLAIN, grid, |trial, lab| {
+        // Until manetd has fallen silent, and babeld has converged.
+        pause(15);
+        let is_far = |&(a, b): &(NodeId, NodeId)| {
+            (a % SIDE).abs_diff(b % SIDE) + (a / SIDE).abs_diff(b / SIDE) > 2
+        };
+        let pairs = layout::random_pairs(SIDE * SIDE, trial.seed).filter(is_far);
+        let pairs: Vec<_> = pairs.take(PINGS as usize).collect();
+        let (spacing, limit) = (Duration::from_secs(2) / PINGS, Duration::from_secs(1));
+        let answered = measure(trial, lab, &[], || echoes(lab, &pairs, spacing, limit))?;
+        trial.record("answered", 100.0 * answered as f64 / f64::from(PINGS));
         Ok(())
     })
 }

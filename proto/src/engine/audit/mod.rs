@@ -22,6 +22,7 @@ use super::core::Core;
 use super::data_cache::DataCache;
 use super::rib::{Path, PathId, Rib};
 use crate::time::{Instant, millis};
+use crate::util::RateLimit;
 use crate::wire::{Audit, Request};
 use evidence::Evidence;
 
@@ -29,6 +30,8 @@ const INTERVAL: Duration = millis(950);
 /// A flow's first audits often prove nothing, since spare paths are still being found and its search
 /// has crowded the air. So where air is cheap, so many of them come at this interval.
 const FIRST: (u8, Duration) = (9, millis(280));
+/// Where air is dear and links hold still, a flow of fewer packets a second gets fewer audits.
+const TRICKLE: f64 = 10.0;
 /// The time between audits while packets are unaccounted for.
 const URGENT: Duration = millis(150);
 /// Packets are asked about once the link's own repairs are over, and while relays remember them.
@@ -55,14 +58,22 @@ struct Record {
     /// Whether the next audit goes off the path.
     off_path: bool,
     evidence: BTreeMap<PathId, Evidence>,
+    /// Other sources' audits that this node passes on.
+    relayed: RateLimit<10, 15>,
 }
 
 impl Record {
-    fn is_due(&self, cx: &Context) -> bool {
+    fn is_due(&self, cx: &Context, rate: f64) -> bool {
         let is_new = self.count < FIRST.0 && !cx.is_dear();
-        let interval = (cx.pace()).stretch(if is_new { FIRST.1 } else { INTERVAL });
+        let rarer = (TRICKLE / rate).clamp(1.0, if cx.is_dear() { cx.stillness() } else { 1.0 });
+        let usual = cx.pace().stretch(INTERVAL);
+        let interval = if is_new {
+            cx.pace().stretch(FIRST.1)
+        } else {
+            usual.mul_f64(rarer)
+        };
         let is_urgent = (self.doubted).is_some_and(|at| cx.now - at >= cx.pace().stretch(URGENT));
-        let is_overdue = !cx.within(self.last, cx.pace().stretch(INTERVAL) * 4);
+        let is_overdue = !cx.within(self.last, interval.max(usual * 4));
         is_overdue || (is_urgent || !cx.within(self.last, interval)) && cx.affords(Expense::Audit)
     }
 }
@@ -124,8 +135,8 @@ impl Audits {
     pub fn begin(&mut self, core: &mut Core, destination: IpAddr) -> Option<(Audit, Link)> {
         let Core { cx, links, rib, .. } = core;
         let (now, route) = (cx.now, rib.get(destination).filter(|_| cx.settings.audit)?);
-        let record =
-            Some(self.records.entry(destination).or_default()).filter(|it| it.is_due(cx))?;
+        let record = Some(self.records.entry(destination).or_default())
+            .filter(|it| it.is_due(cx, route.rate.get(now)))?;
         let auditable = |path: &&Path| path.is_relayed() && links.is_manetd(path.link());
         let paths: Vec<_> = route.paths.active().filter(auditable).collect();
         let covered = &mut record.covered[usize::from(record.off_path)];
@@ -158,6 +169,12 @@ impl Audits {
         (record.last, record.doubted) = (Some(now), None);
         record.count = record.count.saturating_add(1);
         Some((audit, link))
+    }
+
+    /// Whether a relay passes one more audit on. Where many sources' paths have met, a few of their
+    /// audits test the rest of the way, and all of them would swamp it.
+    pub fn relays(&mut self, cx: &Context, destination: IpAddr) -> bool {
+        (self.records.entry(destination).or_default().relayed).take(cx.now)
     }
 
     /// Notes what this node knows of the packets that a check asks about, and chooses the link that
@@ -199,14 +216,15 @@ impl Audits {
         });
         audit.aside &= fork.is_none();
         let taken = fork.unwrap_or(path);
-        let onward = &taken.claim.measures;
+        // Nodes upstream expect an answer in the time of the data's path, whichever is taken.
+        let onward = &path.claim.measures;
         let beyond = WAIT_PER_HOP * onward.hops.into() + onward.latency() * 2;
         Some(OpenAudit {
             tested: path.link(),
             sent_to: taken.link(),
             off_path: fork.is_some(),
             marked,
-            deadline: cx.now + cx.pace().stretch(WAIT) + links.timeout(taken.link()) + beyond,
+            deadline: cx.now + cx.pace().stretch(WAIT) + links.timeout(path.link()) + beyond,
         })
     }
 }

@@ -50,8 +50,8 @@ impl Context {
         self.hellos.changed = self.now;
     }
 
-    /// From 1 up: how many times less there is to learn from hellos, since links have held still.
-    fn stillness(&self) -> f64 {
+    /// From 1 up: how many times less there is to learn about links, since they have held still.
+    pub fn stillness(&self) -> f64 {
         let still = (self.now - self.hellos.changed).div_duration_f64(STILL.0);
         (1.0 + still).min(if self.settings.adaptive_hellos {
             STILL.1

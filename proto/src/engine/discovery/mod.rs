@@ -148,9 +148,12 @@ impl Discovery {
 
     /// At a source that has a path: searches for a better one or a spare, if it is time.
     pub fn improve(&mut self, core: &mut Core, destination: IpAddr) {
+        let has_waved = self.shared.has_waved(destination);
         let allows = || self.searches.allows_improvement(core.cx.now);
         let state = (self.improvements.get_mut(&destination)).zip(core.rib.get(destination));
-        if let Some(scope) = state.and_then(|(state, route)| state.due(core, route, allows)) {
+        if let Some(scope) =
+            state.and_then(|(state, route)| state.due(core, route, has_waved, allows))
+        {
             core.cx.counters.searches += 1;
             let blames = |it: &Route| it.blame_list.blamed(core.cx.now).next().is_some();
             let avoids = !scope.avoid.is_empty() || core.rib.get(destination).is_some_and(blames);

@@ -64,11 +64,13 @@ impl Improvement {
         index.is_none_or(|index| !within(self.last, waits[index], now))
     }
 
-    /// The search to make now, if one is due and the rate limit `allows` it.
+    /// The search to make now, if one is due and the rate limit `allows` it. A destination
+    /// that `has_waved` may have any number of sources, so a trickle's can't each flood for a spare.
     pub fn due(
         &mut self,
         core: &Core,
         route: &Route,
+        has_waved: bool,
         allows: impl FnOnce() -> bool,
     ) -> Option<Scope> {
         let (Core { cx, links, .. }, now) = (core, core.cx.now);
@@ -132,7 +134,8 @@ impl Improvement {
         } else {
             spacing
         };
-        let wished = poor || ((needs_spare || preempt || expiring) && cx.affords(Expense::Spares));
+        let wants_spare = (needs_spare || preempt) && !(has_waved && route.rate.get(now) < TRICKLE);
+        let wished = poor || ((wants_spare || expiring) && cx.affords(Expense::Spares));
         if !(blamed || (wished && !cx.within(self.last, spacing))) || !allows() {
             return None;
         }

@@ -185,13 +185,17 @@ impl Discovery {
             let answer = Answer::unlabelled(check.id, 0);
             return self.replies.send(core, pending, 0, answer, None);
         };
+        let is_settled = match check.audit {
+            Some(_) => is_in_use && !self.audits.relays(cx, destination),
+            None => cx.now - confirmed < RECENT,
+        };
         if let Some(legacy) = links.get(link).filter(|next| next.is_legacy()) {
             // Nothing beyond a legacy node can be checked, so its hellos must stand for the path.
             rib.amend(destination, link, |claim| {
                 claim.confirmed = legacy.last_heard
             });
             self.answer_from_table(core, key);
-        } else if check.audit.is_none() && cx.now - confirmed < RECENT && sequence >= trail.wanted {
+        } else if is_settled && sequence >= trail.wanted {
             self.answer_from_table(core, key);
         } else if ttl > 1 {
             // The reply retraces the table of requests, so the trail need not grow.

@@ -66,6 +66,10 @@ impl SharedSearches {
         }
     }
 
+    pub fn has_waved(&self, destination: IpAddr) -> bool {
+        self.waves.is_known(destination)
+    }
+
     fn schedule(&mut self, cx: &mut Context) {
         if self.next <= cx.now {
             let jitter = cx.jitter();

@@ -153,6 +153,10 @@ impl Waves {
         }
     }
 
+    pub fn is_known(&self, destination: IpAddr) -> bool {
+        self.known.contains_key(&destination)
+    }
+
     pub fn is_waiting(&self) -> bool {
         !self.due.is_empty()
     }

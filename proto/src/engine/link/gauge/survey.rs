@@ -107,13 +107,17 @@ impl Links {
     /// The links of a radio that are due for a try, each with its turn.
     fn due_on(&self, cx: &Context, interface: InterfaceId) -> Vec<(u32, &Neighbor)> {
         let (is_ample, is_changing) = (self.is_ample(cx, interface), self.gauge.is_changing(cx));
+        let is_calm = cx.affords(Expense::Timing);
         let is_surveyed = |it: &&Neighbor| !it.timing.is_new() || it.timing.tries() > 0;
         let has_room = self.on_radio(interface).filter(is_surveyed).count() < MAX_SURVEYED;
         let due = self.on_radio(interface).filter_map(|it| {
             let in_use = cx.is_active(it.ledger.last_sent());
+            // A link in use is the first to show that nodes have begun to move.
+            let can_wait = !(it.timing.is_new() || in_use && is_calm) && it.air.is_dear;
+            let rarer = it.air.slowdown * if can_wait { cx.stillness().sqrt() } else { 1.0 };
             let is_due = !(it.estimate.cable || it.is_legacy())
                 && it.is_present(it.hello_lifetime, cx.now)
-                && (it.timing).is_due(&it.estimate, in_use, is_changing, it.air.slowdown, cx.now);
+                && (it.timing).is_due(&it.estimate, in_use, is_changing, rarer, cx.now);
             let turn = match in_use {
                 true if is_due => self.turn_in_use(cx, it),
                 false if is_due && !is_ample => self.turn_unused(cx, it, has_room),
