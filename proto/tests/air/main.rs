@@ -111,6 +111,12 @@ fn reports_from_every_node_take_little_air() {
 }
 
 #[test]
+fn no_honest_relay_is_blamed_where_a_hundred_nodes_report() {
+    let figures = scenarios::run("reports-100", &manetd(Profile::Default), 1);
+    assert_eq!((figures["blamed"], figures["delivered"]), (0.0, 100.0));
+}
+
+#[test]
 fn four_calls_recover_from_an_overload() {
     expect(&manetd(Profile::Default), "overload", &[IN_TIME]);
 }

@@ -5,17 +5,25 @@
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
+use std::time::Duration;
 
 use super::{Audits, OpenAudit};
+use crate::engine::context::Context;
 use crate::engine::core::Core;
 use crate::engine::rib::{Rated, Route};
 use crate::engine::{Link, Notice};
+use crate::time::{Instant, millis};
 use crate::wire::AuditReply;
 
 /// The weight of a missing packet, of one that arrived, and of an audit with no reply.
 const MISSING: f64 = 1.0;
 const ARRIVED: f64 = -0.15;
 const SILENCE: f64 = 1.0;
+/// A reply with no complaint takes at least so much off the silences. Data is resent at every hop
+/// and audits aren't, so a long path loses some, and a trickle has too few packets to outweigh that.
+const ANSWERED: f64 = -0.75;
+/// One burst of collisions can take many sources' audits, so silences this close count as one.
+const SAME_SILENCE: Duration = millis(250);
 /// On a troubled path, the weight of an audit in which nothing at all arrived, of at least so many
 /// packets. Trouble loses some packets; only a liar loses all.
 const TROUBLED_NOTHING: (f64, u32) = (1.5, 3);
@@ -35,13 +43,36 @@ const ADMITTED: f64 = 3.0;
 pub(super) struct Evidence {
     /// From replies that came back along it, and from those that came another way.
     scores: [f64; 2],
+    silences: f64,
+    last_silence: Option<Instant>,
     /// The last reply along it admitted a loss, so nobody on it forges replies.
     pub admitted_loss: bool,
 }
 
 impl Evidence {
     pub fn total(&self) -> f64 {
-        self.scores[0] + self.scores[1]
+        self.scores[0] + self.scores[1] + self.silences
+    }
+
+    fn add(&mut self, cx: &Context, weight: f64, silent: bool, off_path: bool) {
+        let add = |score: &mut f64, weight: f64| *score = (*score + weight).max(0.0);
+        if silent {
+            if !cx.within(self.last_silence, SAME_SILENCE) {
+                self.last_silence = Some(cx.now);
+                add(&mut self.silences, weight);
+            }
+        } else {
+            add(
+                &mut self.scores[usize::from(off_path)],
+                weight.min(MAX_AT_ONCE),
+            );
+            if weight < 0.0 && !off_path {
+                add(&mut self.silences, weight.min(ANSWERED));
+            }
+        }
+        if !off_path {
+            self.admitted_loss = !silent && weight > 0.0;
+        }
     }
 }
 
@@ -152,11 +183,7 @@ impl Audits {
                 continue;
             };
             let evidence = record.evidence.entry(path.id).or_default();
-            if !open.off_path {
-                evidence.admitted_loss = !silent && weight > 0.0;
-            }
-            let score = &mut evidence.scores[usize::from(open.off_path)];
-            *score = (*score + weight.min(MAX_AT_ONCE)).max(0.0);
+            evidence.add(cx, weight, silent, open.off_path);
             let needed = THRESHOLD + THRESHOLD_PER_HOP * f64::from(path.claim.measures.hops);
             if evidence.total() >= needed || reply.blamed.is_some() {
                 *evidence = Evidence::default();

@@ -43,17 +43,24 @@ pub(super) struct Absences {
 }
 
 impl Absences {
-    /// A search that `began` then has failed.
-    pub fn note_failure(&mut self, cx: &mut Context, destination: IpAddr, began: Instant) {
+    /// Names a destination in roll calls while its search, which `began` then, goes on.
+    pub fn enrol(&mut self, cx: &mut Context, destination: IpAddr, began: Instant) {
         let new = Absence {
             since: began,
             flooded: cx.now,
             sought: None,
         };
         let staleness = |it: &Absence| it.sought.unwrap_or(cx.now);
-        let absence = self.known.entry(destination, staleness).or_insert(new);
-        absence.sought = Some(cx.now);
+        self.known.entry(destination, staleness).or_insert(new);
         self.schedule(cx);
+    }
+
+    /// A search that `began` then has failed.
+    pub fn note_failure(&mut self, cx: &mut Context, destination: IpAddr, began: Instant) {
+        self.enrol(cx, destination, began);
+        if let Some(absence) = self.known.get_mut(&destination) {
+            absence.sought = Some(cx.now);
+        }
     }
 
     /// A search begins. True if the last one for that destination has lately failed.

@@ -238,7 +238,10 @@ impl Searches {
             || cx.settings.expanding_ring
             || self.absences.take_flood(cx, destination);
         let is_allowed = is_due && limit.take_leaving(urgency as u32, cx.now);
-        // A roll call makes up for the retries that are left out.
+        // A roll call makes up for the retries that are late or left out.
+        if !is_allowed && search.wants + search.requests > 0 {
+            self.absences.enrol(cx, destination, search.began);
+        }
         let can_skip = !is_due || matches!(urgency, Urgency::Retry) && cx.settings.shared_search;
         if !is_allowed && !can_skip {
             search.delayed += LIMIT_POLL;
