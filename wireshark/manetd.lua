@@ -339,7 +339,7 @@ end
 
 ---- Formats ---------------------------------------------------------------------------------------
 
-local ITEM_KINDS = { [0] = "Network", "Mesh", "DNS server" }
+local ITEM_KINDS = { [0] = "Network", "Mesh", "DNS server", "Gateway priority" }
 local OUTCOMES = { [0] = "Answered", "Silent", "No route", "Loop" }
 local PATH_KINDS = { [0] = "Primary", "Alternate", "Node-disjoint", "Fail-safe" }
 local HELLO = "Hello from {destination}"
@@ -554,6 +554,11 @@ local EXTENSIONS = {
         number(1, "want.ttl", "Hops left"),
     },
     [90] = { name = "Route", address("route.destination", "Destination"), offer },
+    [91] = {
+        name = "Losing",
+        address("losing.receiver", "Receiver"),
+        number(1, "losing.share", "Data lost (255ths)"),
+    },
     [96] = { name = "Seal", bytes(6, "seal.session", "Session"), stamp, repeated(bytes(10, "seal.tag", "Tag")) },
 }
 

@@ -130,8 +130,13 @@ impl Router {
                 }
                 let is_named = arguments.iter().any(|it| it.starts_with("--name"))
                     || config.as_ref().is_some_and(|it| it.contains("name ="));
-                if !is_named && node.name().parse::<manetd::wire::Name>().is_ok() {
-                    command.args(["--name", node.name()]);
+                if !is_named {
+                    // A topology may call a node anything, and all nodes share the host's name.
+                    let name = node.name().parse::<manetd::wire::Name>();
+                    let numbered = |_| format!("node-{}", node.id() + 1);
+                    command
+                        .arg("--name")
+                        .arg(name.map_or_else(numbered, |_| node.name().into()));
                 }
                 command.args(arguments).arg(INTERFACE);
             }

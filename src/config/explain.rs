@@ -106,6 +106,19 @@ pub(super) fn bad_syntax(text: &str, span: Range<usize>, message: &str) -> Strin
     )
 }
 
+/// Leaves out the middle of a message that quotes something very long. Its end has the cure.
+pub(super) fn shortened(text: &str) -> String {
+    const KEPT: usize = 200;
+    let characters: Vec<_> = text.chars().collect();
+    match characters.len().checked_sub(KEPT).filter(|&end| end > KEPT) {
+        Some(end) => [&characters[..KEPT], &['.'; 3], &characters[end..]]
+            .concat()
+            .iter()
+            .collect(),
+        None => text.to_owned(),
+    }
+}
+
 /// A key that was pasted into the file must not reach the log.
 pub(super) fn without_secrets(text: &str) -> String {
     let runs = text.split(|it: char| !it.is_ascii_hexdigit());

@@ -25,7 +25,7 @@ pub(super) fn read(path: &Path, arguments: &Arguments) -> Result<Config, Error> 
     let bytes = files::read_bounded(path, LIMIT_BYTES)
         .map_err(|cause| Error::new(&[], format!("can't read {name}: {cause}")))?;
     let invalid = |LineError { line, cause }| {
-        let cause = explain::without_secrets(&cause);
+        let cause = explain::shortened(&explain::without_secrets(&cause));
         Error::new(&[], format!("{name}:{line}: {cause}"))
     };
     let text = decode(&bytes).map_err(invalid)?;
@@ -106,6 +106,19 @@ mod tests {
     use crate::config::tests::load;
     use crate::metric::Metric;
     use crate::time::millis;
+
+    #[test]
+    fn an_error_about_a_huge_name_or_value_is_short() {
+        let huge = "x".repeat(1_000_000);
+        for file in [
+            format!("{huge} = 1"),
+            format!("metric = \"{huge}\""),
+            format!("[{huge}]"),
+        ] {
+            let length = load(&file, "").unwrap_err().len();
+            assert!(length < 600, "{length}");
+        }
+    }
 
     const SAMPLE: &str =
         "# caf\u{e9}\nprofile = \"aomdv\"\njitter = \"7ms\"\nmetric = \"least-rssi\"\n";

@@ -7,6 +7,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::{Error, list};
 use crate::networks::policy::{self, Accept};
+use crate::wire::Announcement;
 
 /// Subnets that one node announces, and addresses in each of the other lists.
 const MOST_SUBNETS: usize = 16;
@@ -22,12 +23,15 @@ pub(super) struct NetworkOptions {
     /// Take only announcements within this prefix, or `default` for gateways; may be repeated
     #[arg(long, value_name = "PREFIX", value_delimiter = ',')]
     accept: Vec<Accept>,
-    /// Share this host's uplink with the mesh, for as long as it has a default route
+    /// Share this host's uplink with the mesh, for as long as it works
     #[arg(long)]
     gateway: bool,
     /// Share it only while this host beyond it answers pings; may be repeated
     #[arg(long, value_name = "ADDRESS", value_delimiter = ',', value_parser = far_host)]
     gateway_check: Vec<IpAddr>,
+    /// Nodes use the gateway with the lowest number, and the nearest of equals [default: 100]
+    #[arg(long, value_name = "N")]
+    gateway_priority: Option<u16>,
     /// Leave the mesh's source addresses as they are on the uplink
     #[arg(long)]
     no_masquerade: bool,
@@ -46,6 +50,7 @@ pub(crate) struct Networks {
     pub gateway: bool,
     #[serde(deserialize_with = "far_hosts")]
     pub gateway_check: Vec<IpAddr>,
+    pub gateway_priority: u16,
     pub masquerade: bool,
     #[serde(deserialize_with = "far_hosts")]
     pub dns: Vec<IpAddr>,
@@ -59,6 +64,7 @@ impl Default for Networks {
             accept: all.map(Accept::Within).into(),
             gateway: false,
             gateway_check: Vec::new(),
+            gateway_priority: Announcement::USUAL_PRIORITY,
             masquerade: true,
             dns: Vec::new(),
         }
@@ -75,9 +81,12 @@ impl Networks {
         self.gateway |= options.gateway;
         self.masquerade &= !options.no_masquerade;
         let for_gateway = !options.gateway_check.is_empty() || !options.dns.is_empty();
-        if (for_gateway || options.no_masquerade) && !self.gateway {
-            let cause =
-                "--gateway-check, --dns and --no-masquerade describe a gateway: add --gateway";
+        self.gateway_priority = options.gateway_priority.unwrap_or(self.gateway_priority);
+        if (for_gateway || options.no_masquerade || options.gateway_priority.is_some())
+            && !self.gateway
+        {
+            let cause = "--gateway-check, --gateway-priority, --dns and --no-masquerade describe a \
+                         gateway: add --gateway";
             return Err(Error::new(&[], cause));
         }
         list::limit("announce", self.announce.len(), MOST_SUBNETS)?;
@@ -162,6 +171,8 @@ mod tests {
             ("", "--announce 224.0.0.0/24", "multicast"),
             ("", "--announce 10.78.0.0/16,10.78.1.0/24", "overlap"),
             ("", "--dns 192.0.2.1", "add --gateway"),
+            ("", "--gateway-priority 5", "add --gateway"),
+            ("gateway_priority = -1", "", "a number in its range"),
             ("", "--gateway --dns 127.0.0.53", "from another host"),
             (
                 "\nannounce = [\"10.78.0.1/24\"]",

@@ -25,7 +25,7 @@ pub(super) fn garbled(error: serde_json::Error) -> String {
     format!("can't read manetd's answer ({error}): are manetd and manetctl of one version?")
 }
 
-pub(super) fn call<T: DeserializeOwned>(request: &Request) -> Result<T, String> {
+pub(crate) fn call<T: DeserializeOwned>(request: &Request) -> Result<T, String> {
     let asks_the_mesh =
         request.target().is_some() || matches!(request, Request::Nodes | Request::Topology { .. });
     let timeout = TIMEOUT + LONGEST_ANSWER * u32::from(asks_the_mesh);

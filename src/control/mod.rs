@@ -22,7 +22,8 @@ use clap::{Parser, Subcommand};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::networks::{NetworkKind, NetworkReport, NetworkState};
+pub(crate) use self::client::call;
+pub(crate) use self::networks::{Border, NetworkKind, NetworkReport, NetworkState};
 pub(crate) use self::snapshot::Snapshot;
 pub(crate) use self::table::printable;
 pub use self::target::Target;
@@ -138,6 +139,8 @@ pub(crate) struct Status {
     pub authentication: auth::Report,
     #[serde(default)]
     pub multicast: crate::multicast::Report,
+    #[serde(default)]
+    pub border: Border,
     pub host_counters: HostCounters,
 }
 

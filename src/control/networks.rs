@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::render::{joined, or_dash, word};
 use super::table::Table;
-use crate::wire::Family;
+use crate::wire::{Announcement, Family};
 
 /// One prefix that one node announces.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -20,6 +20,27 @@ pub(crate) struct NetworkReport {
     pub reason: String,
     /// The servers that a gateway names.
     pub dns: Vec<IpAddr>,
+    /// A gateway's. The lowest is used first.
+    #[serde(default)]
+    pub priority: Option<u16>,
+}
+
+/// Where the mesh meets this host and its other networks. It is a part of `status`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Border {
+    /// The devices by which a gateway's users' packets leave.
+    pub uplinks: Vec<String>,
+    /// The devices that lead to the subnets that it announces.
+    pub subnets: Vec<String>,
+    /// Why a gateway's uplink isn't offered, for each family that has none.
+    pub withheld: Vec<String>,
+    /// It passes its users' DNS questions on to a server that they can't reach.
+    pub relays_dns: bool,
+    /// The firewall sees packets with no route yet leave by `manet0`.
+    pub routes_to_no_route_device: bool,
+    /// Why programs can't ask the daemon about names.
+    pub resolver_fault: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -60,17 +81,23 @@ pub(super) fn render(networks: &[NetworkReport]) -> String {
 }
 
 pub(super) fn table(networks: &[NetworkReport]) -> Table {
-    let mut table = Table::titled("PREFIX,KIND,NODE,HOPS,DNS,STATE,WHY");
+    let mut table = Table::titled("PREFIX,KIND,NODE,HOPS,PRIORITY,DNS,STATE,WHY");
+    let is_ranked = |it: &NetworkReport| {
+        it.priority
+            .is_some_and(|it| it != Announcement::USUAL_PRIORITY)
+    };
+    let are_ranked = networks.iter().any(is_ranked);
     for it in networks {
         table.row([
             it.prefix.to_string(),
             word(it.kind),
             it.node.to_string(),
             it.hops.to_string(),
+            or_dash(it.priority.filter(|_| are_ranked)),
             or_dash(joined(&it.dns, " ")),
             word(it.state),
             it.reason.clone(),
         ]);
     }
-    table.without_empty(&["DNS"])
+    table.without_empty(&["PRIORITY", "DNS"])
 }

@@ -128,6 +128,7 @@ pub(super) fn warnings(status: &Status) -> Vec<String> {
             "duplicate address {address} on {interface}: {macs}, {ago} ago"
         ));
     }
+    warnings.extend(status.border.withheld.iter().cloned());
     for it in &status.authentication.refused {
         let (address, reason, ago) = (it.address, it.reason, span(it.last_seen_ms));
         warnings.push(format!("{address} {reason} ({ago} ago)"));

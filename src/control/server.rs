@@ -15,7 +15,9 @@ use tokio::time::{sleep, timeout};
 use tracing::warn;
 
 use super::{Reply, Request, SOCKET_NAME};
+use crate::linux::clock;
 use crate::time::{millis, seconds};
+use crate::util::RateLimit;
 
 const REQUEST_BYTES: u64 = 1024;
 /// Clients served at once. Root has as many slots again, which no one else can fill.
@@ -24,8 +26,10 @@ const CLIENTS: usize = 16;
 const CLIENT_TIMEOUT: Duration = seconds(2);
 /// Longer than any search.
 pub(super) const LONGEST_ANSWER: Duration = seconds(60);
-/// The least time between two clients other than root, which bounds the work that they cause.
-const ACCEPT_INTERVAL: Duration = millis(5);
+/// Clients other than root a second, and at once, which bounds the work that they cause.
+const USERS_RATE: u32 = 200;
+/// Those beyond it are turned away in batches, so that root never waits long behind them.
+const TURNED_AWAY: (u32, Duration) = (64, millis(5));
 
 /// A request that waits for the daemon.
 pub(crate) struct Call {
@@ -71,20 +75,24 @@ pub(crate) fn listen() -> io::Result<mpsc::Receiver<Call>> {
 
 async fn accept(listener: UnixListener, calls: mpsc::Sender<Call>) {
     let slots = [(); 2].map(|()| Arc::new(Semaphore::new(CLIENTS)));
+    let (mut users, mut turned_away) = (RateLimit::<USERS_RATE, USERS_RATE>::default(), 0);
     loop {
-        let mut is_root = false;
         if let Ok((stream, _)) = listener.accept().await {
-            is_root = stream.peer_cred().is_ok_and(|peer| peer.uid() == 0);
-            if let Ok(slot) = slots[usize::from(is_root)].clone().try_acquire_owned() {
+            let is_root = stream.peer_cred().is_ok_and(|peer| peer.uid() == 0);
+            if let Ok(slot) = slots[usize::from(is_root)].clone().try_acquire_owned()
+                && (is_root || users.take(clock::now()))
+            {
                 let calls = calls.clone();
                 tokio::spawn(async move {
                     serve(stream, is_root, &calls).await;
                     drop(slot);
                 });
+                continue;
             }
         }
-        if !is_root {
-            sleep(ACCEPT_INTERVAL).await;
+        turned_away = (turned_away + 1) % TURNED_AWAY.0;
+        if turned_away == 0 {
+            sleep(TURNED_AWAY.1).await;
         }
     }
 }

@@ -39,7 +39,7 @@ impl Intake {
 
     /// Reports all traffic up to this moment.
     pub fn drain_captures(&mut self, host: &mut Host, stack: &mut Stack) {
-        let (scope, now) = (&host.scope, clock::now());
+        let (scope, tunnel, now) = (&host.scope, &mut host.tunnel, clock::now());
         for (id, interface) in (0..).map(InterfaceId).zip(host.interfaces.iter_mut()) {
             let Some((capture, neighbors)) = interface.capture() else {
                 continue;
@@ -54,6 +54,20 @@ impl Intake {
                 self.counters.packets_seen += u64::from(stack.engine(family).is_some());
                 let peer = neighbors.address(frame.peer, family);
                 let link = peer.map(|address| Link { address, interface });
+                match frame
+                    .connection
+                    .filter(|(it, _)| scope.is_outside(it.remote))
+                {
+                    Some((it, ends)) if frame.outgoing && scope.own().contains(&packet.source) => {
+                        tunnel
+                            .connections
+                            .note_sent(it, ends, packet.destination, now);
+                    }
+                    Some((it, ends)) if !frame.outgoing => {
+                        tunnel.connections.note_received(it, ends, now)
+                    }
+                    _ => {}
+                }
                 packet.source = scope.entry(packet.source);
                 if !frame.outgoing {
                     let (from, fate) = (link, scope.fate(packet.destination, packet.ttl));
@@ -105,11 +119,15 @@ impl Intake {
             return false;
         };
         // The kernel reports its multicast groups on every device.
-        let is_data = |view: &View<'_>| view.is_whole() && !view.destination().is_multicast();
-        let Some(view) = View::new(bytes).filter(is_data) else {
+        let is_data = |view: View<'_>| view.is_whole() && !view.destination().is_multicast();
+        let Some((origin, view)) = no_route::packet_in(bytes).filter(|it| is_data(it.1)) else {
             return true;
         };
-        let mut packet = view.describe(stored::pack(Origin::NoRoute, view));
+        if origin != Origin::NoRoute && host.scope.is_outside(view.destination()) {
+            host.send_through_tunnel(view);
+            return true;
+        }
+        let mut packet = view.describe(stored::pack(origin, view));
         packet.source = host.scope.entry(packet.source);
         let (destination, now) = (packet.destination, clock::now());
         if host.is_routed(destination) && !self.bounces.take(now) {

@@ -9,7 +9,7 @@ use super::{Asker, Stack};
 use crate::config::Config;
 use crate::diagnostics::Question;
 use crate::linux::clock;
-use crate::linux::resolver::{Need, Resolver};
+use crate::linux::resolver::{Need, Relay, Resolver};
 use crate::time::{Instant, seconds, within};
 use crate::wire::Name;
 
@@ -62,9 +62,18 @@ impl Names {
         self.resolver.set_entries(|| stack.diagnostics().entries());
     }
 
-    /// Sets the DNS servers for names outside the mesh.
-    pub fn set_upstream(&self, servers: &[IpAddr]) {
+    /// Sets the DNS servers for names outside the mesh, and what this node passes on for others.
+    pub fn set_upstream(&self, servers: &[IpAddr], relay: &Relay) {
         self.resolver.set_upstream(servers);
+        self.resolver.set_relay(relay);
+    }
+
+    pub fn own_servers(&self) -> Vec<IpAddr> {
+        self.resolver.own_servers()
+    }
+
+    pub fn fault(&self) -> Option<String> {
+        self.resolver.fault()
     }
 
     pub async fn next_need(&mut self) -> Option<Need> {
@@ -79,6 +88,7 @@ impl Names {
                 stack.ask(now, Question::Resolve(name), Asker::Resolver(reply))
             }
             Need::NameOf(address, reply) => _ = reply.send(stack.diagnostics().name_of(address)),
+            Need::NewServers => {}
             Need::AllNames => {
                 self.wants_all = true;
                 self.reconcile(config, stack);

@@ -35,8 +35,8 @@ impl Requests {
             match routes(stack, Some(*destination)).first() {
                 Some(route) if matches!(notice, Notice::Found { .. }) => caller.answer(route),
                 _ => caller.refuse(format!(
-                    "no route to {destination} was found: check that it is on, runs manetd, and \
-                     is in range of some node"
+                    "no route to {destination} was found: {}",
+                    likely_cause(stack)
                 )),
             }
         }
@@ -103,6 +103,15 @@ impl Requests {
             self.searches.push((address, call.caller));
             stack.handle(clock::now(), Family::of(address), Event::Discover(address));
         }
+    }
+}
+
+/// Why a search may have failed.
+fn likely_cause(stack: &Stack) -> String {
+    let refused = stack.authentication(clock::now()).flat_map(|it| it.refused);
+    match refused.min_by_key(|it| it.last_seen_ms) {
+        Some(it) => format!("the neighbour {} {}", it.address, it.reason),
+        None => "check that it is on, runs manetd, and is in range of some node".to_owned(),
     }
 }
 

@@ -1,9 +1,10 @@
 //! `manetctl doctor`: what keeps this host out of the mesh, each thing with its cure.
 //!
-//! It asks the kernel, not the daemon, so it works whether or not one runs.
+//! It asks the kernel, so it works whether or not a daemon runs. If one does, it also tries the mesh.
 
 mod card;
 mod firewall;
+mod trial;
 
 use std::fmt::Write;
 
@@ -127,7 +128,7 @@ pub(crate) fn examine(
     };
 
     let mut all = match &daemon {
-        Ok(status) => of_daemon(status),
+        Ok(status) => [of_daemon(status), trial::run(status)].concat(),
         Err(why) => vec![Finding::skipped("daemon", why)],
     };
     if names.is_empty() {
@@ -136,6 +137,10 @@ pub(crate) fn examine(
         all.push(Finding::problem(obstacle));
     }
     let rules = firewall::Ruleset::of_host();
+    let border = daemon
+        .as_ref()
+        .map(|it| it.border.clone())
+        .unwrap_or_default();
     let has_neighbors = daemon
         .as_ref()
         .is_ok_and(|status| status.engine.neighbors > 0);
@@ -159,7 +164,11 @@ pub(crate) fn examine(
         let own = own
             .map(|it| it.network)
             .filter(|it| !is_link_local(it.addr()));
-        findings.extend(rules.examine(name, &one_of_each_family(routed.chain(own).collect())));
+        findings.extend(rules.examine(
+            name,
+            &one_of_each_family(routed.chain(own).collect()),
+            &border,
+        ));
         for mut finding in findings {
             finding.interface = Some(name.to_owned());
             all.push(finding);

@@ -53,6 +53,14 @@ impl Injector {
         socket.send_to(packet.bytes(), &to.into()).map(drop)
     }
 
+    /// The same, by a route that leads to `device` and by no other.
+    pub fn route_into(&self, device: u32, packet: ip::View<'_>) -> io::Result<()> {
+        let socket = self.routed(packet.destination())?;
+        socket.bind_device_by_index_v4(device.try_into().ok())?;
+        let sent = self.route(packet);
+        socket.bind_device_by_index_v4(None).and(sent)
+    }
+
     /// Hands a packet straight to a neighbour. This is for one that has left the host before:
     /// connection tracking would take it for a new flow, and translate or drop it.
     pub fn hand_to(&self, device: u32, neighbor: Mac, packet: ip::View<'_>) -> io::Result<()> {

@@ -4,11 +4,13 @@
 //! change it, and `nft flush ruleset` passes it over.
 
 use std::io;
+use std::net::IpAddr;
 
 use netlink_packet_core::{NLM_F_ACK, NLM_F_APPEND, NLM_F_CREATE};
 use netlink_sys::protocols::NETLINK_NETFILTER;
 use nix::sys::socket::{setsockopt, sockopt};
 
+use super::ip::octets;
 use super::netlink::attributes::Attributes;
 use super::netlink::socket::{Socket, outcome, request};
 
@@ -36,7 +38,8 @@ pub(crate) enum Hook {
     /// Packets for this host, and those that it forwards, in [`Family::Inet`].
     Input,
     Forward,
-    /// The first packet of each connection that leaves, in [`Family::Inet`].
+    /// The first packet of each connection that leaves, in [`Family::Inet`]. It comes just before
+    /// the usual place for such chains, and the first to translate a connection is the only one.
     SourceNat,
 }
 
@@ -68,6 +71,8 @@ pub(crate) enum Step {
     /// Sends a copy out of the device with this index.
     CopyTo(u32),
     Masquerade,
+    /// Translates the source to this address.
+    SendAs(IpAddr),
     /// Lowers the segment size that a TCP handshake asks for.
     LimitSegments(u16),
 }
@@ -182,7 +187,7 @@ impl Hook {
             Self::Egress(device) => (1, 0, Some(device), "filter"),
             Self::Input => (libc::NF_INET_LOCAL_IN as u32, 0, None, "filter"),
             Self::Forward => (libc::NF_INET_FORWARD as u32, 0, None, "filter"),
-            Self::SourceNat => (libc::NF_INET_POST_ROUTING as u32, 100, None, "nat"),
+            Self::SourceNat => (libc::NF_INET_POST_ROUTING as u32, 99, None, "nat"),
         };
         let hook = Attributes::new().be32(1, number).be32(2, priority);
         let hook = device.into_iter().fold(hook, |it, name| it.text(3, name));
@@ -236,6 +241,15 @@ impl Attributes {
                 let place = Self::new().bytes(2, &[2]).be32(3, 2).be32(4, 2);
                 self.expression("immediate", register().value(2, &size.to_be_bytes()))
                     .expression("exthdr", place.be32(6, 1).be32(7, REGISTER))
+            }
+            &Step::SendAs(address) => {
+                let family = match address {
+                    IpAddr::V4(_) => libc::NFPROTO_IPV4,
+                    IpAddr::V6(_) => libc::NFPROTO_IPV6,
+                };
+                let how = Self::new().be32(1, libc::NFT_NAT_SNAT as u32);
+                self.expression("immediate", register().value(2, &octets(address)))
+                    .expression("nat", how.be32(2, family as u32).be32(3, REGISTER))
             }
             Step::Masquerade => self.expression("masq", Self::new()),
         }

@@ -42,8 +42,6 @@ pub(crate) struct ControlSniffer {
     socket: PacketSocket,
     device: u32,
     seen: VecDeque<SeenFrame>,
-    /// The addresses that this host's kernel has asked for, since this was last emptied.
-    pub sought: Vec<IpAddr>,
 }
 
 impl ControlSniffer {
@@ -73,10 +71,9 @@ impl ControlSniffer {
             Op::Mark("udp"),
             Op::HalfAfterX(2),
             Op::UnlessEqual(PORT.into(), "drop"),
-            Op::Word(bpf::PACKET_TYPE),
-            Op::IfEqual(libc::PACKET_OUTGOING.into(), "drop"),
             Op::Mark("for us?"),
             Op::Word(bpf::PACKET_TYPE),
+            Op::IfEqual(libc::PACKET_OUTGOING.into(), "drop"),
             Op::IfEqual(libc::PACKET_OTHERHOST.into(), "drop"),
             Op::Word(bpf::HAS_VLAN_TAG),
             Op::UnlessEqual(0, "drop"),
@@ -89,7 +86,6 @@ impl ControlSniffer {
             socket,
             device,
             seen: VecDeque::new(),
-            sought: Vec::new(),
         })
     }
 
@@ -105,10 +101,7 @@ impl ControlSniffer {
                 Err(_) => continue,
             };
             let bytes = buffer.get(..arrival.length).unwrap_or_default();
-            if arrival.outgoing {
-                let has_room = self.sought.len() < BACKLOG;
-                (self.sought).extend(sought(arrival.ethertype, bytes).filter(|_| has_room));
-            } else if arrival.sender.is_unicast() {
+            if arrival.sender.is_unicast() {
                 claims.extend(self.note(arrival.ethertype, arrival.sender, bytes));
             }
         }
@@ -177,16 +170,6 @@ impl ControlSniffer {
         let bytes = bytes.ok_or(io::ErrorKind::InvalidInput)?;
         self.socket.send(self.device, to, ethertype, &bytes)
     }
-}
-
-/// The address that an outgoing frame asks for, on behalf of a socket.
-fn sought(ethertype: u16, bytes: &[u8]) -> Option<IpAddr> {
-    if ethertype == arp::ETHERTYPE {
-        return Some(arp::parse(bytes).filter(|it| !it.reply)?.target.into());
-    }
-    // With a link-local source it is for a redirect, which IPv6 has no setting to turn off.
-    let packet = View::new(bytes).filter(|it| !ip::is_link_local(it.source()))?;
-    Some(ndp::parse(packet).filter(|it| !it.reply)?.target.into())
 }
 
 fn digest(message: &[u8]) -> u32 {

@@ -8,7 +8,7 @@ const HEADER_BYTES: usize = 8;
 /// Where the daemon got a packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Origin {
-    /// It came from the no-route device, finished and no longer than the MTU.
+    /// It was routed to the no-route device, and is finished and no longer than the MTU.
     NoRoute,
     /// It was seen on its way out, after the firewall and any address translation.
     Capture(Offload),

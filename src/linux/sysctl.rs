@@ -103,6 +103,15 @@ impl Sysctls {
         }
     }
 
+    /// Returns whether it is off. It stays on if it is for all devices, and is then made loose.
+    pub fn switch_reverse_path_off(&mut self, interface: &str) -> Result<bool, Refused> {
+        if self.read("ipv4/conf/all/rp_filter") > Some(0) {
+            return self.loosen_reverse_path(interface).map(|()| false);
+        }
+        let own = format!("ipv4/conf/{interface}/rp_filter");
+        self.ensure(vec![(own, 0)]).map(|()| true)
+    }
+
     /// Lets the packets that arrive on `interface` be forwarded.
     pub fn forward(&mut self, family: Family, interface: &str) -> Result<(), Refused> {
         match family {

@@ -129,7 +129,7 @@ fn route_around_a_dropping_relay(lab: &Lab) -> NodeId {
 }
 
 #[test]
-fn a_relay_whose_firewall_drops_says_so_and_withdraws() {
+fn a_relay_whose_firewall_drops_says_so_and_is_avoided() {
     let lab = mesh(Topology::ladder());
     let relay = lab.node(route_around_a_dropping_relay(&lab));
     let log = relay.log();

@@ -180,3 +180,20 @@ fn a_dual_stack_node_is_listed_once_and_its_name_has_both_addresses() {
         json!([far.address(), far.address6()])
     );
 }
+
+#[test]
+fn traces_and_maps_show_a_link_that_loses_only_large_frames() {
+    let lab = Lab::start(Topology::chain(3), Router::manetd()).unwrap();
+    lab.set_link(1, 2, netns_tests::Link::grey(400, 0.4))
+        .unwrap();
+    let flow = lab.flow(netns_tests::FlowSpec::new(0, 2, 100.0)).unwrap();
+    wait_until("some data", || Ok(flow.delivered() > 200)).unwrap();
+    let loss = |hop: &Value| hop["loss"].as_f64().unwrap_or_default();
+    ask_until(lab.node(0), "trace 10.77.0.3", |it| {
+        loss(&it["hops"][0]) < 0.1 && loss(&it["hops"][1]) > 0.25
+    });
+    ask_until(lab.node(0), "topology", |it| {
+        let delivery = |at: usize| it["links"][at]["properties"]["delivery"].as_f64();
+        delivery(0) > Some(0.9) && delivery(1).is_some_and(|it| it < 0.75)
+    });
+}

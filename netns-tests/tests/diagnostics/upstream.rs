@@ -62,7 +62,7 @@ fn a_fresh_node_three_hops_from_a_gateway_fetches_a_page_by_name() {
     let world = World::new();
     let node = world.lab.node(0);
     let file = || fs::read_to_string(node.folder().join("resolv.conf")).unwrap();
-    let has_server = || file().contains(&Internet::SERVER.to_string());
+    let has_server = || node.run("getent ahostsv4 page.example").is_ok();
     start(node, "");
     wait_until("the page", || {
         Ok(node.run(FETCH).is_ok_and(|it| it == PAGE))

@@ -95,3 +95,38 @@ fn a_node_between_two_with_one_address_reports_it() {
     });
     assert_reports_duplicate(lab.node(1));
 }
+
+#[test]
+fn of_addresses_in_two_networks_the_choice_is_named_with_the_option_that_changes_it() {
+    let lab = unstarted(2);
+    let node = lab.node(0);
+    let script = "address flush dev wlan0\naddress add 192.168.1.7/24 dev wlan0\n\
+                  address add 10.77.0.1/16 dev wlan0\n";
+    node.ip_batch(script).unwrap();
+    lab.start_routers().unwrap();
+    node.wait_for_log(
+        "192.168.1.7/24. If it should use 10.77.0.1/16, add `--address 10.77.0.1/16`",
+    )
+    .unwrap();
+    node.stop_daemon(Signal::SIGTERM).unwrap();
+    node.start(&Router::manetd_with(["--address", "10.77.0.1/16"]))
+        .unwrap();
+    lab.ping(0, 1).unwrap();
+}
+
+#[test]
+fn two_far_nodes_with_one_address_that_talk_to_the_node_between_them_are_reported() {
+    let lab = unstarted(5);
+    lab.node(4)
+        .ip_batch("address flush dev wlan0\naddress add 10.77.0.1/16 dev wlan0\n")
+        .unwrap();
+    lab.start_routers().unwrap();
+    lab.wait_for_routers().unwrap();
+    let _flows = [0, 4].map(|id| {
+        let mut ping = lab.node(id).command("ping");
+        ping.args(["-c", "200", "-i", "0.2", "10.77.0.3"]);
+        lab.node(id).spawn(ping).unwrap()
+    });
+    let is_reported = |node: &Node| node.log().contains("uses this node's address");
+    wait_until("a report", || Ok(lab.nodes().iter().any(is_reported))).unwrap();
+}

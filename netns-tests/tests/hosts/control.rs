@@ -99,3 +99,22 @@ fn a_user_who_holds_the_control_socket_s_name_is_not_believed_and_stops_nothing(
     node.start(&Router::manetd()).unwrap();
     assert_eq!(node.status()["address"], "10.77.0.1");
 }
+
+#[test]
+fn root_is_answered_behind_a_crowd_of_other_users() {
+    let lab = chain(1);
+    let node = lab.node(0);
+    node.signal_daemon(Signal::SIGSTOP).unwrap();
+    let crowd = || {
+        // SAFETY: as in the test above.
+        assert_eq!(
+            unsafe { nix::libc::syscall(nix::libc::SYS_setresuid, -1, 65534, -1) },
+            0
+        );
+        let address = SocketAddr::from_abstract_name("manetd")?;
+        Ok((0..3000).try_for_each(|_| UnixStream::connect_addr(&address).map(drop))?)
+    };
+    node.netns().enter(crowd).unwrap();
+    node.signal_daemon(Signal::SIGCONT).unwrap();
+    assert_eq!(node.status()["address"], "10.77.0.1");
+}

@@ -77,14 +77,24 @@ fn what_someone_else_removes_is_put_back() {
     for command in [
         "ip route flush proto 77",
         "ip neighbour flush dev wlan0",
+        "ip neighbour flush dev wlan0 nud all",
         "ip link set manet0 down",
         "ip link delete manet0",
         "sysctl -w net.ipv4.conf.wlan0.forwarding=0",
     ] {
         call.relay().run(command).unwrap();
         call.heals(command);
-        let are_back = || Ok(call.relay().run("ip route")?.matches("dev manet0").count() == 2);
-        wait_until("the no-route device's routes", are_back).unwrap();
+        let are_back = || {
+            let count =
+                |line, text| Ok::<_, anyhow::Error>(call.relay().run(line)?.matches(text).count());
+            let routes = [
+                count("ip route", "via 169.254.0.77")?,
+                count("ip route", "dev manet0")?,
+            ];
+            let rules = count("nft list ruleset", "fwd to \"manet0\"")?;
+            Ok(routes == [2, 1] && rules == 1 && count("ip neighbour", "PERMANENT")? == 1)
+        };
+        wait_until("the way to the no-route device", are_back).unwrap();
     }
 }
 

@@ -12,16 +12,16 @@ use crate::{
     exists, has_two_next_hops, loses_nothing, put_behind, route, start, wait_for_route, with_hosts,
 };
 
-const DEFAULT: &str = "0.0.0.0/0";
+pub const DEFAULT: &str = "0.0.0.0/0";
 
-fn wait_for_gateway(lab: &Lab, node: NodeId, gateway: NodeId) {
+pub fn wait_for_gateway(lab: &Lab, node: NodeId, gateway: NodeId) {
     let far_end = format!("dst {} ", lab.address(gateway));
     wait_for_route(lab.node(node), DEFAULT, |it| it.contains(&far_end));
 }
 
 /// The source address with which a packet from `node` reaches the internet, if one does within a
 /// second.
-fn seen_as(node: &Node, internet: &Node) -> Option<IpAddr> {
+pub fn seen_as(node: &Node, internet: &Node) -> Option<IpAddr> {
     let open = |node: &Node| {
         node.netns()
             .enter(|| Ok(UdpSocket::bind("0.0.0.0:0")?))
@@ -36,7 +36,7 @@ fn seen_as(node: &Node, internet: &Node) -> Option<IpAddr> {
     Some(server.recv_from(&mut [0; 16]).ok()?.1.ip())
 }
 
-fn wait_to_be_seen(node: &Node, internet: &Node) -> String {
+pub fn wait_to_be_seen(node: &Node, internet: &Node) -> String {
     let seen = wait_for("a packet to get out", TIMEOUT, || {
         Ok(seen_as(node, internet))
     });

@@ -1,9 +1,15 @@
-//! Whole networks: IPv6, several interfaces, subnets and gateways, with real daemons.
+//! Whole networks: IPv6, several interfaces, subnets, gateways and firewalls, with real daemons.
 
+#[path = "../radio/diagnosis.rs"]
+mod diagnosis;
+mod firewalls;
 mod gateways;
 mod interfaces;
 mod ipv6;
+mod names;
+mod sockets;
 mod subnets;
+mod uplinks;
 
 use std::fmt::Display;
 

@@ -57,7 +57,7 @@ pub struct GraphLink {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct LinkProperties {
-    /// The share of the source's broadcasts that reach the target.
+    /// The share of the source's broadcasts that reach the target, or of its data if that is less.
     pub delivery: f32,
     /// The other way, if the source has told.
     pub reverse_delivery: Option<f32>,
@@ -79,7 +79,9 @@ impl Map {
     pub fn add(&mut self, mut record: NodeInfo) {
         if let Some(old) = self.0.remove(&record.address) {
             record.hops = record.hops.min(old.hops);
-            record.links = record.links.or(old.links);
+            if record.links.is_none() {
+                (record.links, record.losing) = (old.links, old.losing);
+            }
         }
         let known: usize = self.lists().map(Vec::len).sum();
         record.links.take_if(|it| known + it.len() > MOST_LINKS);
@@ -108,9 +110,11 @@ impl Map {
             node.properties.measured = true;
             has_listed_all.extend((links.len() < record.most_links()).then_some(id));
             for link in links {
-                if let Some(sender) = self.0.get(&link.sender).map(roster::key)
-                    && let Some(delivery) = link.delivery.share().filter(|_| sender != id)
+                if let Some(sender) = self.0.get(&link.sender).filter(|it| roster::key(it) != id)
+                    && let Some(delivery) = link.delivery.share()
                 {
+                    let delivery = delivery.min(1.0 - sender.data_loss_to(record.address));
+                    let sender = roster::key(sender);
                     // Both families measure one link.
                     let (sum, count, signal) =
                         directions.entry((sender, id)).or_insert((0.0, 0.0, None));

@@ -52,6 +52,8 @@ pub struct Local {
     pub position: Option<(f64, f64)>,
     /// Its links' rates in kbit/s, where they are known.
     pub rates: std::collections::BTreeMap<Link, u32>,
+    /// The 255ths of data that its links lose, where that is much. Surveys' small frames may pass.
+    pub losses: std::collections::BTreeMap<Link, u8>,
 }
 
 /// This node in one address family.

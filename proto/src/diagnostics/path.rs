@@ -44,7 +44,7 @@ pub struct HopReport {
     pub answered: bool,
     /// A route takes this link now. If not, it is the last way that was known.
     pub routed: bool,
-    /// The share of single frames that don't reach the node.
+    /// The share of single frames that don't reach the node, or of data if that is more.
     pub loss: Option<f32>,
     /// The share of round trips that fail in spite of the radio's retries.
     pub round_trip_loss: Option<f32>,
@@ -89,7 +89,7 @@ impl Path {
             let answered = hop.outcome != Outcome::Silent;
             let loss = |count: Count| {
                 let share = count.share().or((!answered).then_some(0.0))?;
-                Some(((1.0 - share) * 1e3).round() / 1e3)
+                Some(((1.0 - share).max(record.data_loss_to(record.address)) * 1e3).round() / 1e3)
             };
             let micros = (hop.round_trips.arrived > 0).then_some(hop.round_trip.as_micros());
             hops.extend((end != TraceEnd::NoRoute).then(|| HopReport {

@@ -185,6 +185,11 @@ impl Survey {
             let record = |hops| out.local.record(self.address, hops);
             if let Some(mut record) = self.hops.and_then(record) {
                 record.links = Some(self.links(out));
+                let losses = out.local.losses.iter();
+                let named =
+                    losses.filter_map(|(link, &it)| Some((self.neighbors.get(link)?.node, it)));
+                record.losing = named.collect();
+                record.losing.sort_by_key(|it| Reverse(it.1));
                 self.upstream.push(vec![record.pack()], out);
             }
         }

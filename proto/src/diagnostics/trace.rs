@@ -205,6 +205,8 @@ impl Trace {
         }
         (record.hops, record.links, record.hop) = (self.hops + 1, None, Some(hop));
         record.hop_kbps = out.local.rates.get(&link).copied();
+        let lost = out.local.losses.get(&link);
+        record.losing = Vec::from_iter(lost.map(|&it| (record.address, it)));
         self.upstream.push(vec![record.pack()], out);
     }
 }

@@ -35,7 +35,7 @@ pub struct Entry {
     pub packet: Packet,
     pub link: Link,
     pub at: Instant,
-    serial: Serial,
+    pub serial: Serial,
     resends: u8,
     /// It has been taken to be sent again, which makes another entry.
     taken: bool,
@@ -64,6 +64,8 @@ pub struct DataCache {
     in_flight: BTreeMap<u32, (u8, Instant)>,
     /// The rate at which single packets are sent again on a working link.
     singles: RateLimit<200, 100>,
+    /// The rate of a relay's drops that are made up for. Beyond it they count in audits.
+    drops: RateLimit<20, 256>,
     /// Bytes sent, less those that have paid for one to be sent again on full air.
     earned: u32,
 }
@@ -178,6 +180,14 @@ impl DataCache {
         }
         (cx.settings.resend_missing && self.singles.take(cx.now))
             .then(|| self.take(index, cx.now))?
+    }
+
+    /// Notes that a relay has dropped a packet, and takes it out if it can be sent again.
+    /// None if it is unknown, was known to be lost, or is one too many.
+    pub fn take_dropped(&mut self, cx: &Context, serial: Serial) -> Option<Option<Packet>> {
+        let found = self.entries.binary_search_by_key(&serial, |it| it.serial);
+        let index = found.ok().filter(|&at| !self.entries[at].is_lost())?;
+        self.drops.take(cx.now).then(|| self.take(index, cx.now))
     }
 
     fn take(&mut self, index: usize, now: Instant) -> Option<Packet> {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::context::{Context, Expense};
 use super::core::Core;
-use super::data_cache::{SMALL, Since};
+use super::data_cache::{Entry, SMALL, Since};
 use super::link::{LinkEvent, Outage};
 use super::rib::{BreakPoint, Cause};
 use super::{Action, Engine, Link, Notice, Packet};
@@ -69,9 +69,11 @@ impl Engine {
                     if is_news {
                         self.core.cx.notice(Notice::NeighborDrops(link));
                     }
-                    let since = since.map(Since::Serial);
                     for destination in self.core.rib.destinations_through(link, true) {
-                        self.path_broke(destination, link, since, Cause::NextHopDrops);
+                        self.reconsider(destination, Cause::NextHopDrops);
+                        self.reroute(destination, &[link], |it| {
+                            since.is_some_and(|since| it.serial >= since)
+                        });
                     }
                 }
             }
@@ -105,14 +107,66 @@ impl Engine {
         self.react(events);
     }
 
-    /// A route error removes the paths through its sender, and nothing else.
+    /// Sends the packets that were dropped beyond `dropper`, which is a neighbour's links, by
+    /// another path. With none, it asks the nodes upstream to. The route stays as it is.
+    fn reroute(&mut self, destination: IpAddr, dropper: &[Link], is_it: impl Fn(&Entry) -> bool) {
+        let Core {
+            cx,
+            links,
+            rib,
+            cache,
+            ..
+        } = &mut self.core;
+        let rated = rib.get(destination).map(|route| route.rate(cx, links));
+        let mut usable =
+            (rated.iter().flatten()).filter(|it| it.path.is_kept() && it.obstacle.is_none());
+        let other = usable.find_map(|it| Some(it.path.link()).filter(|it| !dropper.contains(it)));
+        let went_there =
+            |it: &&Entry| it.packet.destination == destination && dropper.contains(&it.link);
+        let dropped = cache.iter().filter(went_there).filter(|it| is_it(it));
+        let describe = |it: &Entry| {
+            (
+                it.serial,
+                it.packet.source,
+                BreakPoint::of(&it.packet, it.at),
+            )
+        };
+        for (serial, source, point) in dropped.map(describe).collect::<Vec<_>>() {
+            match cache
+                .take_dropped(cx, serial)
+                .map(|packet| other.zip(packet))
+            {
+                Some(Some((link, packet))) => {
+                    cx.counters.packets_resent += 1;
+                    cx.push(Action::Reroute(link, packet));
+                }
+                Some(None) if cx.is_peer(source) => {
+                    rib.report_drop_upstream(cx, destination, point)
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// A route error removes the paths through its sender, and nothing else. One that may delete
+    /// nothing names packets that were dropped.
     pub(super) fn on_route_error(&mut self, from: Link, error: RouteError) {
         let Core { cx, links, .. } = &mut self.core;
         cx.note_activity();
+        let parallel = links.parallel_to(cx, from);
+        if error.no_delete {
+            let dropper = [&[from], &parallel[..]].concat();
+            for lost in error.unreachable {
+                let named = lost.resend.map(|it| it.fingerprint);
+                self.reroute(lost.destination, &dropper, |it| {
+                    Some(it.packet.fingerprint) == named
+                });
+            }
+            return;
+        }
         cx.note_change();
         let sent = cx.now - JOURNEY - links.timeout(from);
-        let parallel = links.parallel_to(cx, from);
-        for lost in error.unreachable.iter().filter(|_| !error.no_delete) {
+        for lost in &error.unreachable {
             let point = |Resend { fingerprint, age }| BreakPoint {
                 fingerprint,
                 at: sent - age,

@@ -129,7 +129,7 @@ impl Engine {
 
     fn why_avoided(&self, neighbor: &Neighbor, now: Instant) -> Option<String> {
         if neighbor.relaying.caught.is_avoided(now) {
-            return Some(DROPS.to_owned());
+            return Some("it takes packets and doesn't forward them".to_owned());
         }
         if self.core.cx.settings.audit && neighbor.is_legacy() {
             return Some("it speaks plain AODV, so its paths can't be audited".to_owned());
@@ -184,7 +184,6 @@ impl Engine {
         let overlaps = || route.paths.kept().any(|kept| kept.shares_a_link(one.path));
         match (one.obstacle, one.path.role()) {
             (Some(Obstacle::Unfeasible), _) => "it could make a loop",
-            (Some(Obstacle::Drops), _) => DROPS,
             (Some(Obstacle::Link(LinkState::Lost)), _) => "the link is lost",
             (Some(Obstacle::Link(LinkState::OneWay)), _) => "the link works one way only",
             (Some(Obstacle::Link(_)), _) => "the link isn't confirmed",
@@ -206,5 +205,3 @@ impl Engine {
         }
     }
 }
-
-const DROPS: &str = "it takes packets and doesn't forward them";

@@ -207,6 +207,8 @@ pub enum Action {
     },
     /// Send a packet that waited or was cached, by the routing table.
     Release(Packet),
+    /// Send a cached packet to this neighbour, since the next hop in the routing table dropped it.
+    Reroute(Link, Packet),
     /// Tell a packet's sender that its destination is unreachable.
     Refuse(Packet),
     /// Keep this number for the next start's [`Setup::sequence`]. Losing it is survivable.

@@ -111,6 +111,13 @@ impl Engine {
         (self.core.links.iter()).filter_map(|it| Some((it.link, it.estimate.kbps()?)))
     }
 
+    /// The links that lose over a twentieth of their data, each with the 255ths lost.
+    pub(crate) fn data_losses(&self, now: Instant) -> impl Iterator<Item = (Link, u8)> {
+        let all = self.core.links.iter();
+        let losses = all.map(move |it| (it.link, it.estimate.data_loss(now)));
+        losses.filter_map(|(link, loss)| (loss > 0.05).then_some((link, (loss * 255.0) as u8)))
+    }
+
     /// Takes a control message.
     pub fn receive(&mut self, now: Instant, datagram: Datagram<'_>) -> Result<(), Rejected> {
         self.receive_late(now, now, datagram)

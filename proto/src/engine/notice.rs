@@ -66,8 +66,8 @@ pub enum Notice {
     },
     /// This host takes packets and doesn't pass them on.
     #[display(
-        "this host's firewall drops the packets that it should forward, so it has \
-         withdrawn as a relay. Allow forwarding in and out of the mesh interface: \
+        "this host's firewall drops the packets that it should forward, so it is \
+         only a last resort as a relay. Allow forwarding in and out of the mesh interface: \
          `iptables -I FORWARD -i IFACE -o IFACE -j ACCEPT`, \
          `ufw route allow in on IFACE out on IFACE`, or an accept rule in each nftables \
          forward chain"

@@ -45,7 +45,7 @@ impl Engine {
                 (previous.and_then(|link| links.get(link))).map_or(packet.source, |it| it.node);
         }
         let own = !cx.is_peer(packet.source);
-        let (destination, fingerprint) = (packet.destination, packet.fingerprint);
+        let destination = packet.destination;
         cx.note_activity();
         rib.count_load(cx);
         let serial = core.cache.next_serial();
@@ -59,10 +59,9 @@ impl Engine {
                 .count_sent(destination, packet.payload);
         }
         let spilled = rib.note_sent(cx, destination, to, works);
-        core.cache.insert(cx, to, packet);
+        let waited = !own && self.own_forwarding.forwarded(core, &packet);
+        core.cache.insert(&mut core.cx, to, packet);
         self.note_use(destination, own);
-        let waited =
-            !own && (self.own_forwarding).forwarded(&mut self.core, destination, fingerprint);
         let Core { cx, rib, cache, .. } = &mut self.core;
         if !own {
             if waited && cache.last_was_first_try() {
@@ -100,7 +99,7 @@ impl Engine {
         if let Some(link) = from {
             rib.note_sender(cx, destination, link);
         }
-        if !rib.has_route(destination) || !rib.relays_to(cx, destination) {
+        if !rib.has_route(destination) {
             rib.cannot_forward(cx, from, packet);
         }
     }

@@ -1,7 +1,8 @@
 //! Which node this one uses for a prefix that several announce.
 //!
 //! It takes the nearest and keeps to it, since a change breaks every connection that a gateway
-//! translates. It moves only when that node withdraws or can't be reached.
+//! translates. It moves when that node withdraws or can't be reached, or when a gateway of a better
+//! priority has been steady.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -10,6 +11,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use super::policy::is_default;
+use super::steadiness::Steadiness;
 use crate::time::{Instant, millis, seconds};
 use crate::wire::Announcement;
 
@@ -55,6 +57,9 @@ pub struct Exits {
     chosen: BTreeMap<IpNet, Choice>,
     /// Each lasts until the node is routed, or announces again.
     doubts: BTreeMap<IpAddr, Doubt>,
+    steadiness: Steadiness,
+    /// When a better gateway than the one in use will have been steady.
+    return_at: Option<Instant>,
 }
 
 impl Exits {
@@ -65,6 +70,10 @@ impl Exits {
         now: Instant,
     ) -> BTreeMap<IpNet, Exit> {
         (self.doubts).retain(|&node, _| offers.iter().any(|(_, it)| it.origin == node));
+        let gateways = offers.iter().filter(|it| is_default(it.0)).map(|it| it.1);
+        let working: Vec<_> = gateways.filter(|it| !self.doubts(it.origin)).collect();
+        let nodes: Vec<_> = working.iter().map(|it| it.origin).collect();
+        self.steadiness.follow(&nodes, now);
         let mut best = BTreeMap::new();
         for &(prefix, offer) in offers {
             let (node, tunnel) = (offer.origin, offer.tunnel);
@@ -77,7 +86,10 @@ impl Exits {
             let open_until = current.map_or(now + SETTLING, |it| it.open_until);
             let is_current = current.is_some_and(|it| it.exit.node == node);
             let is_settled = is_current && open_until <= now;
-            let rank = (doubt, !is_settled, offer.hops, !is_current, node);
+            let is_steady = self.steadiness.steady_at(node).is_some_and(|at| at <= now);
+            let is_new = !(is_current || is_steady || now < open_until);
+            let standing = is_default(prefix).then(|| (is_new, offer.priority()));
+            let rank = (doubt, standing, !is_settled, offer.hops, !is_current, node);
             if best.get(&prefix).is_none_or(|(other, _)| rank < *other) {
                 let exit = Exit { node, tunnel };
                 best.insert(prefix, (rank, Choice { exit, open_until }));
@@ -85,6 +97,13 @@ impl Exits {
         }
         let choices = best.into_iter().map(|(prefix, (_, it))| (prefix, it));
         self.chosen = choices.collect();
+        let in_use = self.chosen.iter().find(|it| is_default(*it.0));
+        let in_use =
+            in_use.and_then(|(_, choice)| working.iter().find(|it| it.origin == choice.exit.node));
+        let better = working
+            .iter()
+            .filter(|it| Some(it.priority()) < in_use.map(|it| it.priority()));
+        self.return_at = (better.filter_map(|it| self.steadiness.steady_at(it.origin))).min();
         let exits = self.chosen.iter().map(|(&prefix, it)| (prefix, it.exit));
         exits.collect()
     }
@@ -99,6 +118,7 @@ impl Exits {
         self.doubts
             .retain(|&node, _| reachability_of(node) != Reachability::Routed);
         let mut changed = self.doubts.len() < before;
+        changed |= self.return_at.take_if(|at| *at <= now).is_some();
         for choice in self.chosen.values_mut() {
             let reachability = reachability_of(choice.exit.node);
             if reachability != Reachability::Unknown {
@@ -121,7 +141,7 @@ impl Exits {
             Reachability::SoughtSince(since) => Some(since + SEARCH_TIMEOUT),
             _ => None,
         });
-        due.min()
+        due.chain(self.return_at).min()
     }
 
     /// A search for `node` has failed. Returns whether to choose again.
@@ -144,6 +164,7 @@ impl Exits {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::wire::{Family, Item};
 
     fn gateway(number: u8, hops: u8) -> Announcement {
         Announcement {
@@ -191,6 +212,23 @@ mod tests {
         assert_eq!(choose(&mut exits, &[&near, &far], 5900), Some(2));
         assert!(exits.heard_from(near.origin) && !exits.heard_from(far.origin));
         assert_eq!(choose(&mut exits, &[&near, &far], 9000), Some(2));
+    }
+
+    #[test]
+    fn a_better_gateway_is_returned_to_once_it_has_been_steady_and_later_if_it_flaps() {
+        let (modem, mut satellite) = (gateway(1, 1), gateway(2, 4));
+        satellite.items.push(Item::priority(10, Family::V4));
+        let (mut exits, both) = (Exits::default(), [&modem, &satellite]);
+        assert_eq!(choose(&mut exits, &both, 0), Some(2));
+        for (fails, wait) in [(10_000, 15_000), (100_000, 30_000), (900_000, 15_000)] {
+            assert_eq!(choose(&mut exits, &[&modem], fails), Some(1));
+            assert_eq!(choose(&mut exits, &both, fails + 1000), Some(1));
+            let due = fails + 1000 + wait;
+            assert_eq!(exits.deadline(|_| Reachability::Routed), Some(at(due)));
+            assert!(exits.review(|_| Reachability::Routed, at(due)));
+            assert_eq!(choose(&mut exits, &both, due), Some(2));
+        }
+        assert_eq!(exits.deadline(|_| Reachability::Routed), None);
     }
 
     #[test]

@@ -1,8 +1,8 @@
 //! Spreading announcements.
 //!
 //! Every node broadcasts each new version of an announcement, a few times if it is news. A node
-//! that has just started, or has missed a refresh, inquires. Where nothing is announced, nothing is
-//! sent after the start.
+//! that has just started or has missed a refresh inquires, and so does one that is alone and needs
+//! the others. Where nothing is announced, nothing is sent after the start.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -30,6 +30,8 @@ const JITTER: Duration = millis(20);
 /// The least time between answers about one origin, and between inquiries after a late refresh.
 const ANSWER_SPACING: Duration = millis(150);
 const OVERDUE_SPACING: Duration = seconds(1);
+/// A node that hears nothing for this long after it has spoken is alone.
+const ALONE_AFTER: Duration = seconds(1);
 
 /// Leaves room for the headers and a seal in IPv6's least MTU.
 const DATAGRAM_BYTES: usize = 1100;
@@ -75,6 +77,10 @@ pub struct Gossip {
     /// When to inquire, the next last.
     inquiries: Vec<Instant>,
     inquired: Option<Instant>,
+    /// Since when it has heard nobody, though it should have.
+    unanswered: Option<Instant>,
+    /// The host has had a packet for which there was no route.
+    needs_route: bool,
     /// The limit on datagrams.
     sending: RateLimit<20, 40>,
     /// The limit on jumps above an announcement that was made in this node's name.
@@ -101,6 +107,8 @@ impl Gossip {
             entries: BTreeMap::new(),
             inquiries: Vec::new(),
             inquired: None,
+            unanswered: Some(now),
+            needs_route: false,
             sending: RateLimit::default(),
             overtaking: RateLimit::default(),
             rng,
@@ -114,6 +122,29 @@ impl Gossip {
     pub fn catch_up(&mut self, now: Instant) {
         self.inquiries = self.schedule(INQUIRIES, now);
         self.answer_all(now);
+    }
+
+    /// A message of any protocol has come from a neighbour. If it is the first after a time alone,
+    /// the two may have much to tell each other.
+    pub fn note_company(&mut self, now: Instant) {
+        if self
+            .unanswered
+            .take()
+            .is_some_and(|since| now - since >= ALONE_AFTER)
+        {
+            self.catch_up(now);
+        }
+        self.needs_route = false;
+    }
+
+    /// Whether it may be out of everyone's range.
+    pub fn may_be_alone(&self) -> bool {
+        self.unanswered.is_some()
+    }
+
+    /// The host has had a packet for which there was no route, and a neighbour may know of one.
+    pub fn note_need(&mut self) {
+        self.needs_route = true;
     }
 
     fn answer_all(&mut self, now: Instant) {
@@ -155,6 +186,7 @@ impl Gossip {
         self.own.version = self.own.version.wrapping_add(1);
         self.own.lifetime = period.mul_f64(LIFE);
         self.refresh = (!self.own.items.is_empty()).then_some(now + period);
+        self.unanswered.get_or_insert(now);
         self.keep(self.own.clone(), plan, now);
     }
 
@@ -249,6 +281,12 @@ impl Gossip {
 
     fn next_inquiry(&self) -> Option<Instant> {
         let overdue = self.entries.values().filter_map(Entry::overdue).min();
+        let has_reason = self.needs_route || !self.own.items.is_empty();
+        let alone = self
+            .unanswered
+            .filter(|_| has_reason)
+            .map(|since| since + ALONE_AFTER);
+        let overdue = overdue.into_iter().chain(alone).min();
         let allowed = self.inquired.map(|last| last + OVERDUE_SPACING);
         let spaced = overdue.map(|at| at.max(allowed.unwrap_or(at)));
         spaced.iter().chain(self.inquiries.last()).min().copied()
@@ -269,6 +307,10 @@ impl Gossip {
             self.publish(REFRESH, now);
         }
         let before = self.entries.len();
+        let has_lapsed = |it: &Entry| it.expires <= now && !it.announcement.items.is_empty();
+        if self.entries.values().any(has_lapsed) {
+            self.unanswered.get_or_insert(now);
+        }
         self.entries.retain(|_, entry| entry.expires > now);
         self.changed |= self.entries.len() < before;
         if self.sending.ready_at() > now {
@@ -279,7 +321,7 @@ impl Gossip {
             _ if self.next_inquiry()? > now => return None,
             _ => {
                 self.inquiries.retain(|&at| at > now);
-                self.inquired = Some(now);
+                (self.inquired, self.needs_route) = (Some(now), false);
                 Bulletin::Inquiry(self.digest())
             }
         };

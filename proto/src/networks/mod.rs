@@ -7,3 +7,4 @@
 pub mod exits;
 pub mod gossip;
 pub mod policy;
+mod steadiness;

@@ -153,7 +153,12 @@ impl Instance {
                 Action::ProbeKernel(link) => {
                     out.transmit(now, Transmission::KernelProbe(link), guard)
                 }
-                Action::Release(packet) => out.transmit(now, Transmission::Packet(packet), guard),
+                Action::Release(packet) => {
+                    out.transmit(now, Transmission::Packet(None, packet), guard)
+                }
+                Action::Reroute(link, packet) => {
+                    out.transmit(now, Transmission::Packet(Some(link), packet), guard)
+                }
                 Action::SetRoute {
                     destination,
                     next_hops,

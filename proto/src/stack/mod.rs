@@ -185,6 +185,10 @@ impl<Asker> Stack<Asker> {
         let Some(instance) = &mut self.instances[family] else {
             return Ok(());
         };
+        instance
+            .gossip
+            .iter_mut()
+            .for_each(|it| it.note_company(now));
         match protocol {
             Protocol::Routing => {
                 instance
@@ -308,6 +312,7 @@ impl<Asker> Stack<Asker> {
             charge: status.as_ref().map(|it| it.charge).filter(|&it| it < 1.0),
             position: status.and_then(|it| it.position),
             rates: self.engines().flat_map(Engine::rates).collect(),
+            losses: self.engines().flat_map(|it| it.data_losses(now)).collect(),
         });
         self.described = Some(now);
     }
@@ -347,6 +352,15 @@ impl<Asker> Stack<Asker> {
             gossip.announce(items, now);
             instance.review_exits(now, &mut self.out);
         }
+    }
+
+    /// The host has had a packet of one family for which it had no route.
+    pub fn note_need_of_gateway(&mut self, family: Family) {
+        let instance = self.instances[family].as_mut();
+        instance
+            .and_then(|it| it.gossip.as_mut())
+            .into_iter()
+            .for_each(Gossip::note_need);
     }
 
     /// What the other nodes announce in one family.

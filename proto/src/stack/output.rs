@@ -85,8 +85,8 @@ pub enum Transmission {
     Message(Message),
     /// Ask a neighbour's kernel for a sign of life.
     KernelProbe(Link),
-    /// A data packet that waited or was cached. It goes by the routing table.
-    Packet(Packet),
+    /// A data packet that waited or was cached. With no link, it goes by the routing table.
+    Packet(Option<Link>, Packet),
 }
 
 /// Why an authentic message had no effect.

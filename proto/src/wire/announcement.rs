@@ -25,6 +25,19 @@ impl Item {
     pub const MESH: u8 = 1;
     /// A DNS server for the gateway's users.
     pub const DNS: u8 = 2;
+    /// A gateway's priority, as the last two bytes of an address. The lowest is used first.
+    pub const PRIORITY: u8 = 3;
+
+    pub fn priority(priority: u16, family: Family) -> Self {
+        let address = match family {
+            Family::V4 => IpAddr::V4(u32::from(priority).into()),
+            Family::V6 => IpAddr::V6(u128::from(priority).into()),
+        };
+        Self {
+            kind: Self::PRIORITY,
+            prefix: address.into(),
+        }
+    }
 }
 
 /// All that one node announces. With no items, it withdraws the last.
@@ -53,6 +66,17 @@ pub enum Bulletin {
 impl Announcement {
     /// So that one fits in a datagram on any link.
     pub const MOST_ITEMS: usize = 48;
+
+    /// Of a gateway that announces none.
+    pub const USUAL_PRIORITY: u16 = 100;
+
+    pub fn priority(&self) -> u16 {
+        match self.prefixes(Item::PRIORITY).next().map(|it| it.addr()) {
+            Some(IpAddr::V4(it)) => it.to_bits() as u16,
+            Some(IpAddr::V6(it)) => it.to_bits() as u16,
+            None => Self::USUAL_PRIORITY,
+        }
+    }
 
     /// The prefixes of one kind.
     pub fn prefixes(&self, kind: u8) -> impl Iterator<Item = IpNet> {

@@ -170,7 +170,9 @@ fn extend(message: &mut Message, kind: u8, mut value: Reader) -> Result<()> {
         (RESEND, Error(error)) => {
             let (destination, resend): (IpAddr, _) = value.get()?;
             let mut listed = error.unreachable.iter_mut();
-            if let Some(lost) = listed.find(|lost| lost.destination == destination) {
+            if let Some(lost) =
+                listed.find(|it| it.destination == destination && it.resend.is_none())
+            {
                 lost.resend = Some(resend);
             }
         }

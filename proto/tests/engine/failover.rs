@@ -181,7 +181,7 @@ fn a_grey_link_is_left_and_stays_left() {
 }
 
 #[test]
-fn a_relay_whose_firewall_drops_withdraws_or_is_routed_around() {
+fn a_relay_whose_firewall_drops_is_routed_around() {
     for (seed, forwarding_check) in (0..20).zip([true, false].into_iter().cycle()) {
         let mut relay = 0;
         let settings = tweak(Profile::Default, |s| s.forwarding_check = forwarding_check);
@@ -221,6 +221,46 @@ fn the_only_relay_is_used_again_once_its_firewall_is_mended() {
             .is_some()
     );
     assert!(net.engine(1).status(net.now).forwarding);
+}
+
+#[test]
+fn a_relay_that_drops_one_flow_keeps_the_others() {
+    for seed in seeds(5) {
+        let mut net = Net::idle(&[(0, 1), (1, 2), (1, 3)], Settings::default(), seed);
+        net.hosts[1].firewall = 1.0;
+        net.flow(0, 2, 1, 6);
+        net.run(secs(6));
+        net.hosts[1].firewall = 0.0;
+        let flows = [2, 3].map(|sink| net.flow(0, sink, 10, 1));
+        net.run(ms(400));
+        assert!(
+            flows.iter().all(|&it| net.flows[it].arrived.len() == 1),
+            "seed {seed}"
+        );
+        let is_blame = |it: &Notice| matches!(it, Notice::Blamed { .. });
+        assert!(!net.hosts[0].notices.iter().any(is_blame), "seed {seed}");
+    }
+}
+
+#[test]
+fn the_few_packets_that_a_relay_drops_take_another_path_and_the_rest_stay() {
+    for seed in seeds(6) {
+        let mut changes = 0;
+        let net = call(
+            SHORT_AND_LONG,
+            4,
+            Settings::default(),
+            (100, seed),
+            |net, path| {
+                changes = net.engine(0).status(net.now).counters.route_changes;
+                net.hosts[path[1]].firewall = 0.03;
+            },
+        );
+        let counters = net.engine(0).status(net.now).counters;
+        assert_eq!(net.flows[0].lost(), 0, "seed {seed}");
+        assert!(counters.packets_resent > 0, "seed {seed}");
+        assert_eq!(counters.route_changes, changes, "seed {seed}");
+    }
 }
 
 fn assert_calm(disturb: impl Fn(&mut Net, &[usize])) {

@@ -341,7 +341,7 @@ impl Net {
                 };
                 [&[to as u8, on.0, *ttl], &bytes[..]].concat()
             }
-            Output::Transmit(Transmission::Packet(it)) => it.fingerprint.to_le_bytes().into(),
+            Output::Transmit(Transmission::Packet(_, it)) => it.fingerprint.to_le_bytes().into(),
             Output::Transmit(Transmission::KernelProbe(to)) => {
                 format!("ProbeKernel({to:?})").into()
             }
@@ -374,7 +374,9 @@ impl Net {
                         &Happening::KernelProbe { from },
                     );
                 }
-                Output::Transmit(Transmission::Packet(packet)) => self.route(node, packet),
+                Output::Transmit(Transmission::Packet(link, packet)) => {
+                    self.send_by(node, link, packet)
+                }
                 Output::SetRoute {
                     destination,
                     next_hops,

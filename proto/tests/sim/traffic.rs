@@ -156,7 +156,13 @@ impl Net {
     }
 
     pub(super) fn route(&mut self, node: usize, packet: Packet) {
-        let event = match self.next_hop(node, node_of(packet.destination), read(&packet).0) {
+        self.send_by(node, None, packet);
+    }
+
+    /// With no link, it goes by the routing table.
+    pub(super) fn send_by(&mut self, node: usize, link: Option<Link>, packet: Packet) {
+        let routed = || self.next_hop(node, node_of(packet.destination), read(&packet).0);
+        let event = match link.or_else(routed) {
             Some(next) => {
                 self.trace(node, || format!("data {:?} to {next}", read(&packet)));
                 *self

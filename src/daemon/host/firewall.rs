@@ -1,14 +1,17 @@
 //! The gateway firewall, between the mesh and other networks. Its rules only drop and translate:
 //! what they accept, the host's own firewall may still drop.
 
-use std::net::IpAddr;
+use std::collections::BTreeSet;
 
 use ipnet::IpNet;
 
+use super::interfaces::binding::Tables;
 use super::plan::Plan;
+use super::scope::{Scope, of_family};
 use crate::linux::ip::{self, v4, v6};
 use crate::linux::netlink::tunnel;
 use crate::linux::nftables::{Chain, Header, Hook, Step};
+use crate::networks::policy::is_routable;
 use crate::wire::Family;
 
 type Rule = Vec<Step>;
@@ -27,7 +30,8 @@ pub struct Firewall<'a> {
     pub mtu: u32,
     pub no_route: Option<u32>,
     pub interfaces: Vec<u32>,
-    pub meshes: &'a [IpNet],
+    pub tables: &'a Tables,
+    pub scope: &'a Scope,
 }
 
 impl Firewall<'_> {
@@ -35,7 +39,11 @@ impl Firewall<'_> {
         let all = [
             ("input", Hook::Input, self.input()),
             ("forward", Hook::Forward, self.forward()),
-            ("masquerading", Hook::SourceNat, self.masquerading()),
+            (
+                "masquerading",
+                Hook::SourceNat,
+                [self.strangers(), self.masquerading()].concat(),
+            ),
         ];
         let used = all.into_iter().filter(|(.., rules)| !rules.is_empty());
         let chain = |(name, hook, rules): (&str, _, _)| Chain {
@@ -64,13 +72,7 @@ impl Firewall<'_> {
         let (plan, tunnel) = (self.plan, self.tunnel);
         // While two nodes each think that the other has the way, this is what ends the loop.
         let mut rules = vec![rule([from(tunnel), to(tunnel)], Step::Drop)];
-        // Servers on the internet often never hear that a packet was too big.
-        for (family, header) in [(Family::V4, v4::SHORTEST_HEADER), (Family::V6, v6::HEADER)] {
-            let most = self.mtu.saturating_sub(header as u32 + TCP_HEADER);
-            let syn = [protocol(ip::TCP), any_bit(TCP_FLAGS, &[SYN])].concat();
-            let limit = Step::LimitSegments(most.try_into().unwrap_or(u16::MAX));
-            rules.push(rule([to(tunnel), of(family), syn], limit));
-        }
+        rules.extend(self.segment_limits());
         // Forwarding on the uplink is for answers. It must not open the mesh to that network.
         let mut outside: Vec<_> = plan.uplinks.iter().map(|&(_, device)| device).collect();
         outside.retain(|&it| plan.masquerade && !self.inside().any(|inner| inner == it));
@@ -97,6 +99,60 @@ impl Firewall<'_> {
         rules
     }
 
+    /// Servers on the internet often never hear that a packet was too big, and no node knows the
+    /// least MTU on a path. So TCP to and from other networks keeps to what IPv6 asks of every link.
+    fn segment_limits(&self) -> Vec<Rule> {
+        let outer = self
+            .plan
+            .uplinks
+            .iter()
+            .chain(&self.plan.lans)
+            .map(|it| it.1);
+        let outer = BTreeSet::from_iter(outer);
+        let mtus = outer
+            .iter()
+            .filter_map(|&it| Some(self.tables.numbered(it)?.mtu));
+        let mtu = mtus.fold(self.mtu.min(v6::LEAST_MTU - tunnel::OVERHEAD), u32::min);
+        let mut crossings = vec![from(self.tunnel), to(self.tunnel)];
+        for &device in &self.interfaces {
+            crossings.extend(outer.iter().map(|&it| [from(it), to(device)].concat()));
+        }
+        let mut rules = Vec::new();
+        for (family, header) in [(Family::V4, v4::SHORTEST_HEADER), (Family::V6, v6::HEADER)] {
+            let limit = Step::LimitSegments(mtu.saturating_sub(header as u32 + TCP_HEADER) as u16);
+            let syn = [protocol(ip::TCP), any_bit(TCP_FLAGS, &[SYN]), of(family)].concat();
+            let each = crossings.iter().cloned();
+            rules.extend(each.map(|crossing| rule([syn.clone(), crossing], limit.clone())));
+        }
+        rules
+    }
+
+    /// Gives the node's address to what enters the tunnel from a network that the mesh doesn't
+    /// know, such as a container's. The host's own masquerading couldn't, since the tunnel has no
+    /// address. A host with no such network is spared connection tracking.
+    fn strangers(&self) -> Vec<Rule> {
+        let known = [
+            self.scope.meshes(),
+            &self.plan.subnets,
+            &self.plan.known_subnets,
+        ]
+        .concat();
+        let is_strange =
+            |it: IpNet| is_routable(it.addr()) && !known.iter().any(|own| own.contains(&it));
+        let mut rules = Vec::new();
+        for family in Family::ALL {
+            if let Some(own) = self.scope.source(family)
+                && self.plan.exits.keys().any(|it| family.has(it.addr()))
+                && of_family(self.scope.networks(), family).any(is_strange)
+            {
+                let sources = of_family(&known, family).map(|it| within(it, End::Source));
+                rules.extend(sources.map(|it| rule([to(self.tunnel), it], Step::Accept)));
+                rules.push(rule([to(self.tunnel), of(family)], Step::SendAs(own)));
+            }
+        }
+        rules
+    }
+
     fn masquerading(&self) -> Vec<Rule> {
         if !self.plan.masquerade || self.plan.uplinks.is_empty() {
             return Vec::new();
@@ -118,8 +174,8 @@ impl Firewall<'_> {
 
     /// Lets packets for the mesh and for this node's subnets skip the rest of a chain.
     fn stay_inside(&self) -> impl Iterator<Item = Rule> {
-        let prefixes = self.meshes.iter().chain(&self.plan.subnets);
-        prefixes.map(|&prefix| rule([bound_for(prefix)], Step::Accept))
+        let prefixes = self.scope.meshes().iter().chain(&self.plan.subnets);
+        prefixes.map(|&prefix| rule([within(prefix, End::Destination)], Step::Accept))
     }
 }
 
@@ -162,15 +218,19 @@ fn any_bit(load: Step, bits: &[u8]) -> Rule {
     vec![load, Step::Mask(bits.into()), Step::IsNot(none)]
 }
 
-fn bound_for(prefix: IpNet) -> Rule {
-    let octets = |address| match address {
-        IpAddr::V4(it) => it.octets().to_vec(),
-        IpAddr::V6(it) => it.octets().to_vec(),
-    };
-    let (mask, network) = (octets(prefix.netmask()), octets(prefix.network()));
-    let (family, at) = match prefix {
-        IpNet::V4(_) => (Family::V4, v4::DESTINATION_AT),
-        IpNet::V6(_) => (Family::V6, v6::DESTINATION_AT),
+enum End {
+    Source,
+    Destination,
+}
+
+fn within(prefix: IpNet, end: End) -> Rule {
+    let (mask, network) = (ip::octets(prefix.netmask()), ip::octets(prefix.network()));
+    let family = Family::of(prefix.addr());
+    let at = match (family, end) {
+        (Family::V4, End::Source) => v4::SOURCE_AT,
+        (Family::V4, End::Destination) => v4::DESTINATION_AT,
+        (Family::V6, End::Source) => v6::SOURCE_AT,
+        (Family::V6, End::Destination) => v6::DESTINATION_AT,
     };
     let load = Step::Load(Header::Network, at, mask.len() as u32);
     [of(family), vec![load, Step::Mask(mask), Step::Is(network)]].concat()

@@ -3,36 +3,38 @@
 //! Reconciliation brings the kernel into line with what is wanted, whatever has been done to it.
 //! The start is the first reconciliation, and clean-up after a kill is part of it.
 
-mod bound;
+mod connections;
 mod firewall;
 pub mod interfaces;
 pub mod kernel;
 mod no_route;
 pub mod plan;
+mod reconciliation;
 mod release;
 mod routes;
 pub mod schedule;
 pub mod scope;
 mod tunnel;
 
-use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
 use tracing::{debug, warn};
 
-use self::bound::BoundSockets;
 use self::interfaces::Interfaces;
 use self::interfaces::binding::Tables;
 use self::kernel::Kernel;
 use self::no_route::NoRouteDevice;
+use self::reconciliation::Reconciliation;
 use self::release::Releaser;
 use self::routes::Routes;
 use self::scope::Scope;
 use self::tunnel::Tunnel;
 use super::error::{Attempt, Error};
-use crate::engine::{Link, NextHop, Packet};
-use crate::linux::netlink::routes::Route;
+use crate::engine::{NextHop, Packet};
+use crate::linux::ip::View;
+use crate::linux::netlink::neighbors::State;
+use crate::linux::no_route::is_next_hop;
 use crate::linux::poller::Poller;
 use crate::stack::Transmission;
 use crate::time::Instant;
@@ -41,24 +43,15 @@ use crate::wire::Family;
 /// Dropping it leaves the host as it was found.
 pub struct Host {
     pub interfaces: Interfaces,
+    /// As the last reconciliation found them.
+    pub tables: Tables,
     pub scope: Scope,
     pub tunnel: Tunnel,
     routes: Routes,
-    bound: BoundSockets,
     releaser: Releaser,
     pub kernel: Kernel,
     /// Last, because it is the lock that keeps the next daemon out until all else is undone.
     pub no_route: NoRouteDevice,
-}
-
-/// What the parts that own routes are handed in one reconciliation.
-struct Reconciliation<'a> {
-    /// The daemon's routes in the kernel. Each part takes its own out, and the rest are stale.
-    unclaimed: BTreeMap<IpNet, Route>,
-    tables: &'a Tables,
-    interfaces: &'a Interfaces,
-    scope: &'a Scope,
-    kernel: &'a mut Kernel,
 }
 
 impl Host {
@@ -81,7 +74,7 @@ impl Host {
             scope: Scope::default(),
             tunnel: Tunnel::default(),
             routes: Routes::default(),
-            bound: BoundSockets::default(),
+            tables,
             releaser,
             kernel: Kernel::open(netlink, poller)?,
             no_route,
@@ -95,7 +88,9 @@ impl Host {
             debug!("netlink events were lost; reading the kernel's tables again");
             self.interfaces.distrust_neighbor_table();
         }
-        if events.changed || events.overflowed {
+        let mut entries = events.neighbors.iter();
+        let is_undone = entries.any(|it| is_next_hop(it.address) && it.state != State::Permanent);
+        if events.changed || events.overflowed || is_undone {
             self.kernel.schedule.soon();
         }
         self.interfaces.note_neighbor_entries(events.neighbors);
@@ -116,26 +111,21 @@ impl Host {
         let tables = Tables::read(&mut kernel.netlink, &interfaces.names())?;
         let attached = interfaces.reconcile(&tables, preferred, keep_whole, kernel);
         (self.scope).update(&tables, &interfaces.networks(), &self.tunnel.plan().meshes);
-        attached.and(self.reconcile_routes(&tables))
+        self.tables = tables;
+        attached.and(self.reconcile_routes())
     }
 
-    fn reconcile_routes(&mut self, tables: &Tables) -> Result<(), Error> {
-        let present = self.kernel.netlink.routes();
-        let mut pass = Reconciliation {
-            unclaimed: BTreeMap::from_iter(present.trying_to("read the routing table")?),
-            tables,
-            interfaces: &self.interfaces,
-            scope: &self.scope,
-            kernel: &mut self.kernel,
-        };
+    fn reconcile_routes(&mut self) -> Result<(), Error> {
+        let mut pass = Reconciliation::begin(
+            &self.tables,
+            &self.interfaces,
+            &self.scope,
+            &mut self.kernel,
+        )?;
         self.routes.reconcile(&mut pass);
         let caught = self.no_route.reconcile(&mut pass);
-        self.tunnel.reconcile(&mut pass);
-        for prefix in pass.unclaimed.into_keys() {
-            let removed = pass.kernel.netlink.remove_route(prefix);
-            removed.trying_to("remove a stale route")?;
-        }
-        caught
+        self.tunnel.reconcile(&mut pass, &self.no_route);
+        pass.finish().and(caught)
     }
 
     pub fn transmit(&mut self, what: &Transmission, now: Instant) {
@@ -150,8 +140,8 @@ impl Host {
                 let interface = interfaces.get(to.interface);
                 interface.inspect(|it| it.probe(to.address));
             }
-            Transmission::Packet(packet) => {
-                (self.releaser).release(packet, &self.routes, interfaces, &self.scope);
+            Transmission::Packet(link, packet) => {
+                (self.releaser).release(*link, packet, &self.routes, interfaces, &self.scope);
             }
         }
     }
@@ -182,24 +172,17 @@ impl Host {
         self.routes.is_installed(destination)
     }
 
-    /// The kernel has asked who has an address. Returns whether that calls for a search.
-    pub fn note_solicited(&mut self, link: Link, now: Instant) -> bool {
-        self.is_remote(link) && self.bound.hold(link, now)
+    /// Takes a packet for another network that has fallen into the no-route device.
+    pub fn send_through_tunnel(&self, packet: View<'_>) {
+        if let Some(tunnel) = self.tunnel.device() {
+            self.releaser.send_into(tunnel, packet);
+        }
     }
 
-    fn is_remote(&self, link: Link) -> bool {
-        self.scope.is_other_node(link.address) && self.interfaces.mac(link).is_none()
-    }
-
-    /// Sends on the packets of bound sockets whose destinations have got a route.
-    pub fn release_bound(&mut self) {
-        while let Some(held) = self.bound.take(|it| self.routes.is_installed(it)) {
-            let mut hops = self.routes.next_hops(held.address).iter();
-            if self.is_remote(held)
-                && let Some(hop) = hops.find(|it| it.link.interface == held.interface)
-            {
-                (self.interfaces).lend_mac(hop.link, held.address, &mut self.kernel);
-            }
+    /// A search for `node` has failed, so no connection is kept with it.
+    pub fn note_unreachable(&mut self, node: IpAddr) {
+        if self.tunnel.connections.forget(node) {
+            self.kernel.schedule.soon();
         }
     }
 
@@ -216,12 +199,17 @@ impl Drop for Host {
         if !self.no_route.is_open() {
             return;
         }
-        let netlink = &mut self.kernel.netlink;
-        self.tunnel.remove(netlink);
-        for (prefix, _) in netlink.routes().unwrap_or_default() {
-            if let Err(error) = netlink.remove_route(prefix) {
-                warn!("can't remove the route to {prefix}: {error}");
-            }
+        self.tunnel.remove(&mut self.kernel.netlink);
+        let pass = Reconciliation::begin(
+            &self.tables,
+            &self.interfaces,
+            &self.scope,
+            &mut self.kernel,
+        );
+        let removed = pass.and_then(Reconciliation::finish);
+        let forgotten = no_route::forget_next_hop(&mut self.kernel.netlink);
+        if let Err(error) = removed.and(forgotten.trying_to("remove a neighbour")) {
+            warn!("{error}");
         }
     }
 }

@@ -12,11 +12,17 @@ pub struct Plan {
     /// Mesh prefixes that are on other nodes' interfaces only.
     pub meshes: Vec<IpNet>,
     pub exits: BTreeMap<IpNet, Exit>,
+    /// The gateways that work and aren't in use. Connections that began through one stay with it.
+    pub standby: Vec<Exit>,
+    /// Other nodes' subnets, whether they are taken or not.
+    pub known_subnets: Vec<IpNet>,
     /// The subnets that this node announces.
     pub subnets: Vec<IpNet>,
-    /// The devices that lead to those, and a gateway's devices that have a default route.
+    /// The devices that lead to those, and those that may be a gateway's way out.
     pub lans: BTreeSet<(Family, u32)>,
     pub uplinks: BTreeSet<(Family, u32)>,
+    /// The exits outrank a default route of this host's own that leads nowhere.
+    pub overrides_uplink: bool,
     pub masquerade: bool,
     pub members_only: bool,
     /// The identifier that the tunnel accepts, if this node offers anything.

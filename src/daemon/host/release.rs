@@ -6,7 +6,7 @@ use super::interfaces::Interfaces;
 use super::routes::Routes;
 use super::scope::Scope;
 use crate::daemon::log::debug_if_failed;
-use crate::engine::Packet;
+use crate::engine::{Link, NextHop, Packet};
 use crate::linux::injector::Injector;
 use crate::linux::ip::offload::Offload;
 use crate::linux::ip::{View, icmp};
@@ -32,8 +32,10 @@ impl Releaser {
         })
     }
 
+    /// With no `link`, it goes by its route.
     pub fn release(
         &self,
+        link: Option<Link>,
         packet: &Packet,
         routes: &Routes,
         interfaces: &Interfaces,
@@ -52,7 +54,11 @@ impl Releaser {
             }
             Origin::Capture(offload) => offload,
         };
-        let hops = routes.next_hops(view.destination()).iter();
+        let given = link.map(|link| [NextHop { link, weight: 1 }]);
+        let hops = given
+            .as_ref()
+            .map_or(routes.next_hops(view.destination()), |it| it)
+            .iter();
         let exits =
             hops.filter_map(|it| Some((it.weight, (it.link, interfaces.device_for(it.link)?))));
         // One flow keeps to one next hop, and so to its order.
@@ -68,6 +74,12 @@ impl Releaser {
             };
             debug_if_failed("send a packet again", result);
         }
+    }
+
+    /// For a packet that a socket bound to a mesh interface has sent to another network.
+    pub fn send_into(&self, tunnel: u32, packet: View<'_>) {
+        let sent = self.injector.route_into(tunnel, packet);
+        debug_if_failed("pass a packet to the tunnel", sent);
     }
 
     /// `to_exit` says that the tunnel leads to the packet's destination.

@@ -10,7 +10,7 @@ use super::interfaces::Interfaces;
 use super::kernel::Kernel;
 use super::scope::Scope;
 use crate::engine::{Link, NextHop};
-use crate::linux::netlink::routes::{Hop, Route};
+use crate::linux::netlink::routes::{Hop, Place, Route};
 use crate::wire::Family;
 
 #[derive(Default)]
@@ -74,7 +74,7 @@ impl Routes {
         let mut repaired = 0;
         for destination in self.destinations() {
             let wanted = self.kernel_route(destination, pass.interfaces, pass.scope);
-            let present = pass.unclaimed.remove(&destination.into());
+            let present = pass.unclaimed.remove(&Place::of(destination));
             let was_installed = self.is_installed(destination);
             if present != wanted || was_installed != wanted.is_some() {
                 self.install(destination, wanted, pass.kernel);
@@ -93,7 +93,7 @@ impl Routes {
         (!hops.is_empty()).then(|| Route {
             source: scope.source(Family::of(to)),
             hops,
-            encapsulation: None,
+            ..Route::default()
         })
     }
 
@@ -101,12 +101,12 @@ impl Routes {
     /// tell its neighbours things that the old one could turn into a loop.
     fn install(&mut self, destination: IpAddr, route: Option<Route>, kernel: &mut Kernel) {
         let (netlink, schedule) = (&mut kernel.netlink, &mut kernel.schedule);
-        let outcome = route.map(|route| netlink.set_route(destination.into(), &route));
+        let outcome = route.map(|route| netlink.set_route(Place::of(destination), &route));
         if let Some(Err(error)) = &outcome {
             schedule.failed(&format!("set a route to {destination}"), error);
         }
         let installed = matches!(outcome, Some(Ok(())));
-        if !installed && let Err(error) = netlink.remove_route(destination.into()) {
+        if !installed && let Err(error) = netlink.remove_route(Place::of(destination)) {
             schedule.failed(&format!("remove the route to {destination}"), &error);
         }
         if let Some(wanted) = self.0.get_mut(&destination) {

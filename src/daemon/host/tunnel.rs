@@ -2,30 +2,47 @@
 //! kernel holds it: a device, its routes, and the rules that guard it.
 
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use ipnet::IpNet;
 use tracing::warn;
 
 use super::Reconciliation;
+use super::connections::Connections;
 use super::firewall::Firewall;
 use super::interfaces::binding::Tables;
+use super::no_route::NoRouteDevice;
 use super::plan::Plan;
+use crate::daemon::error::{Attempt, Error};
+use crate::daemon::log::warn_throttled;
+use crate::linux::clock;
+use crate::linux::ip::v6;
 use crate::linux::netlink::Netlink;
-use crate::linux::netlink::routes::{Hop, Route};
+use crate::linux::netlink::routes::{Hop, Place, Route};
+use crate::linux::netlink::rules::Rule;
 use crate::linux::netlink::tunnel::{self, Encapsulation};
 use crate::linux::nftables::{self, Chain, Table};
 use crate::linux::sysctl::{Refused, Sysctls};
 use crate::linux::{no_route, tun};
+use crate::networks::exits::Exit;
+use crate::networks::policy::is_default;
 use crate::wire::Family;
 
 const TABLE: &str = "manetd";
 const QUEUE_PACKETS: u32 = 1000;
+/// Even a loose reverse path filter drops all that arrives on a device with no IPv4 address. With
+/// the node's own, programs that name an interface by its address would get this device.
+const PLACEHOLDER: IpAddr = IpAddr::V4(Ipv4Addr::new(127, 0, 6, 55));
+/// The routing table for sockets that are bound to a mesh interface, and the first of those that
+/// each lead to a gateway which isn't in use.
+const BOUND_TABLE: u32 = 654;
+const GATEWAY_TABLES: u32 = 77 << 24;
 
 /// Once made, it stays until the daemon stops.
 #[derive(Default)]
 pub struct Tunnel {
     plan: Plan,
+    pub connections: Connections,
     /// The device's index, if this run has made it.
     device: Option<u32>,
     table: Option<(Table, Vec<Chain>)>,
@@ -44,13 +61,17 @@ impl Tunnel {
         old.meshes != plan.meshes || (old != *plan && has_tunnel)
     }
 
+    pub fn device(&self) -> Option<u32> {
+        self.device
+    }
+
     /// Why it doesn't work.
     pub fn failure(&self) -> Option<&str> {
         self.failure.as_deref()
     }
 
     /// A failure stops no routing within the mesh.
-    pub(super) fn reconcile(&mut self, pass: &mut Reconciliation<'_>) {
+    pub(super) fn reconcile(&mut self, pass: &mut Reconciliation<'_>, no_route: &NoRouteDevice) {
         let found = pass.tables.named(tunnel::NAME).map(|device| device.index);
         if found != self.device {
             // It may be a killed daemon's.
@@ -60,7 +81,7 @@ impl Tunnel {
         }
         self.failure = None;
         if self.plan.needs_tunnel() || self.device.is_some() {
-            self.failure = self.build(pass).err();
+            self.failure = self.build(pass, no_route).err();
         }
     }
 
@@ -76,21 +97,30 @@ impl Tunnel {
         }
     }
 
-    fn build(&mut self, pass: &mut Reconciliation<'_>) -> Result<(), String> {
+    fn build(
+        &mut self,
+        pass: &mut Reconciliation<'_>,
+        no_route: &NoRouteDevice,
+    ) -> Result<(), String> {
         let (tables, scope, netlink) = (pass.tables, pass.scope, &mut pass.kernel.netlink);
         let failed = |what: &'static str| move |error: io::Error| format!("can't {what}: {error}");
         let index = self.device.map_or_else(|| self.make(netlink), Ok);
         let index = index.map_err(failed("make a VXLAN device; try `modprobe vxlan`"))?;
         let least_mtu = pass.interfaces.least_mtu().unwrap_or(1500);
-        let mtu = least_mtu.saturating_sub(tunnel::OVERHEAD);
+        let room = least_mtu.saturating_sub(tunnel::OVERHEAD);
+        // Below its least MTU, the kernel takes IPv6 off a device.
+        let mtu = scope
+            .identity(Family::V6)
+            .map_or(room, |_| room.max(v6::LEAST_MTU));
         // The rules come first: with none, the device would take packets from anywhere.
         let firewall = Firewall {
             plan: &self.plan,
             tunnel: index,
-            mtu,
+            mtu: room,
+            tables,
+            scope,
             no_route: tables.named(no_route::NAME).map(|it| it.index),
             interfaces: pass.interfaces.devices().map(|it| it.index).collect(),
-            meshes: scope.meshes(),
         };
         let guarded = self.set_rules(firewall.chains());
         guarded.map_err(failed("set nftables rules; try `modprobe nf_tables`"))?;
@@ -99,32 +129,66 @@ impl Tunnel {
             let result = netlink.set_up(index, mtu, QUEUE_PACKETS);
             result.map_err(failed("set the tunnel up; is its UDP port, 4790, in use?"))?;
         }
-        // Even a loose reverse path filter drops all that arrives on a device with no IPv4 address.
-        let address = scope.identity(Family::V4).map(IpNet::from);
+        let sysctls = &mut pass.kernel.sysctls;
+        let is_unfiltered = sysctls.switch_reverse_path_off(tunnel::NAME);
+        let address = (!is_unfiltered.map_err(|it| it.to_string())?).then_some(PLACEHOLDER.into());
         let placed = tables.set_address(index, IpNet::V4(Default::default()), address, netlink);
-        placed.map_err(failed("give the tunnel its address"))?;
-        let opened = self.open_forwarding(tables, &mut pass.kernel.sysctls);
+        placed.map_err(failed("give the tunnel an address"))?;
+        let opened = self.open_forwarding(tables, sysctls);
         opened.map_err(|it| it.to_string())?;
 
-        for (&prefix, exit) in &self.plan.exits {
-            let Some(from) = scope.source(Family::of(exit.node)) else {
+        // Before the default route moves away from them.
+        if let Err(error) = self.keep_connections(pass, index) {
+            warn_throttled(format_args!(
+                "can't keep connections with their gateway: {error}"
+            ));
+        }
+        for (&prefix, &exit) in &self.plan.exits {
+            let result = claim_exit(pass, Place::in_tunnel(prefix), index, exit);
+            result.map_err(failed("set a route into the tunnel"))?;
+        }
+        if let Err(error) = self.serve_bound_sockets(pass, no_route, mtu) {
+            warn_throttled(error);
+        }
+        Ok(())
+    }
+
+    fn keep_connections(&self, pass: &mut Reconciliation<'_>, index: u32) -> io::Result<()> {
+        for (connection, gateway) in self.connections.live(clock::now()) {
+            let (remote, exits) = (connection.remote, &self.plan.exits);
+            let mut leading_there = exits.keys().filter(|it| it.contains(&remote));
+            let Some(&default) = leading_there.next().filter(|&&it| is_default(it)) else {
                 continue;
             };
-            let route = Route {
-                source: Some(from),
-                hops: vec![Hop::to_device(index)],
-                encapsulation: Some(Encapsulation {
-                    id: exit.tunnel,
-                    from,
-                    to: exit.node,
-                }),
-            };
-            // A route of another kind has another metric, and is left unclaimed to be removed.
-            let present = pass.unclaimed.get(&prefix);
-            let is_tunnel = present.is_some_and(|it| it.encapsulation.is_some());
-            if !is_tunnel || pass.unclaimed.remove(&prefix).as_ref() != Some(&route) {
-                let result = netlink.set_route(prefix, &route);
-                result.map_err(failed("set a route into the tunnel"))?;
+            let standby = self.plan.standby.iter().find(|it| it.node == gateway);
+            if let Some(&exit) = standby.filter(|_| leading_there.all(|it| it.prefix_len() == 1)) {
+                let table = GATEWAY_TABLES | exit.tunnel;
+                claim_exit(pass, Place::in_tunnel(default).in_table(table), index, exit)?;
+                pass.claim_rule(Rule::Connection(connection, table))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// A socket that is bound to a mesh interface can't take the tunnel's routes. Its packets fall
+    /// into the no-route device, and the daemon passes them on. `ping -I` has one, and so has a
+    /// program that answers through the interface that it was asked on, as wireguard-go does.
+    fn serve_bound_sockets(
+        &self,
+        pass: &mut Reconciliation<'_>,
+        no_route: &NoRouteDevice,
+        mtu: u32,
+    ) -> Result<(), Error> {
+        for &prefix in self.plan.exits.keys() {
+            let place = Place::of(prefix).in_table(BOUND_TABLE);
+            for (place, route) in no_route.routes_to(pass, place, mtu)? {
+                pass.claim(place, &route)
+                    .trying_to("set a route for bound sockets")?;
+            }
+            for device in pass.interfaces.devices_for(prefix) {
+                let rule = Rule::Bound(Family::of(prefix.addr()), device.name.clone(), BOUND_TABLE);
+                pass.claim_rule(rule)
+                    .trying_to("set a rule for bound sockets")?;
             }
         }
         Ok(())
@@ -152,12 +216,15 @@ impl Tunnel {
     }
 
     fn open_forwarding(&self, tables: &Tables, sysctls: &mut Sysctls) -> Result<(), Refused> {
-        sysctls.loosen_reverse_path(tunnel::NAME)?;
         let plan = &self.plan;
         for &(family, index) in plan.lans.iter().chain(&plan.uplinks) {
             if let Some(device) = tables.numbered(index) {
                 sysctls.forward(family, &device.name)?;
                 sysctls.forward(family, tunnel::NAME)?;
+                // The way back to the hosts that a check pings now leads into the tunnel.
+                if plan.overrides_uplink && plan.uplinks.contains(&(family, index)) {
+                    sysctls.loosen_reverse_path(&device.name)?;
+                }
             }
         }
         Ok(())
@@ -167,6 +234,29 @@ impl Tunnel {
     pub fn is_exit(&self, node: IpAddr) -> bool {
         self.plan.exits.values().any(|exit| exit.node == node)
     }
+}
+
+/// Routes a prefix through the tunnel, which has the `index`.
+fn claim_exit(
+    pass: &mut Reconciliation<'_>,
+    place: Place,
+    index: u32,
+    exit: Exit,
+) -> io::Result<()> {
+    let Some(from) = pass.scope.source(Family::of(exit.node)) else {
+        return Ok(());
+    };
+    let route = Route {
+        source: Some(from),
+        hops: vec![Hop::to_device(index)],
+        encapsulation: Some(Encapsulation {
+            id: exit.tunnel,
+            from,
+            to: exit.node,
+        }),
+        mtu: None,
+    };
+    pass.claim(place, &route)
 }
 
 #[cfg(test)]

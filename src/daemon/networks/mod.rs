@@ -1,26 +1,32 @@
 //! Subnets and gateways: the plan that follows from the settings, the announcements and the host's
 //! own routes.
 
+mod check;
+mod need;
 mod offering;
 mod outcome;
 mod taking;
 mod uplink;
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use tracing::{info, warn};
 
+use self::check::Check;
+use self::need::Need;
 pub use self::offering::check_subnets;
 use self::outcome::{Outcome, Planner};
-use self::uplink::Check;
+use self::uplink::Uplink;
 use super::error::{Attempt, Error};
 use super::host::Host;
 use super::host::schedule::Schedule;
 use super::host::scope::of_family;
 use super::{Stack, random_seed};
 use crate::config::Config;
-use crate::control::{NetworkReport, NetworkState};
+use crate::control::{Border, NetworkReport, NetworkState};
 use crate::linux::clock;
+use crate::linux::resolver::Relay;
 use crate::networks::gossip::Gossip;
 use crate::time::Instant;
 use crate::wire::{Family, PerFamily};
@@ -29,6 +35,7 @@ pub struct Networks {
     /// The identifier that this run's tunnel accepts.
     tunnel_id: u32,
     checks: PerFamily<Check>,
+    need: Need,
     /// Of new plans. The kernel is reconciled only if one differs from the last.
     schedule: Schedule,
     current: Outcome,
@@ -39,6 +46,7 @@ impl Networks {
         Self {
             tunnel_id: random_seed() as u32 & 0xff_ffff,
             checks: PerFamily::default(),
+            need: Need::default(),
             schedule: Schedule::default(),
             current: Outcome::default(),
         }
@@ -53,9 +61,30 @@ impl Networks {
         &self.current.dns
     }
 
+    /// The questions that this gateway passes on for its users.
+    pub fn dns_relay(&self) -> &Relay {
+        &self.current.dns_relay
+    }
+
+    pub fn border(&self, host: &Host) -> Border {
+        let names = |devices: &BTreeSet<(Family, u32)>| {
+            let named = devices.iter().filter_map(|it| host.tables.numbered(it.1));
+            Vec::from_iter(BTreeSet::from_iter(named.map(|it| it.name.clone())))
+        };
+        Border {
+            uplinks: names(&self.current.ways_out),
+            subnets: names(&self.current.plan.lans),
+            withheld: self.current.withheld.clone(),
+            relays_dns: !self.current.dns_relay.addresses.is_empty(),
+            routes_to_no_route_device: !host.no_route.is_behind_firewall(),
+            resolver_fault: None,
+        }
+    }
+
     /// When [`Self::needs_plan`] is due.
-    pub fn deadline(&self) -> Instant {
+    pub fn deadline(&self, stack: &Stack) -> Instant {
         let checks = self.checks.iter().map(Check::deadline);
+        let checks = checks.chain(self.need.deadline(stack));
         checks.fold(self.schedule.due_at(), Instant::min)
     }
 
@@ -64,7 +93,8 @@ impl Networks {
     }
 
     /// Checks the uplinks. Returns whether the plan must be made anew.
-    pub fn needs_plan(&mut self, now: Instant) -> bool {
+    pub fn needs_plan(&mut self, stack: &mut Stack, now: Instant) -> bool {
+        self.need.run(stack, now);
         for check in self.checks.iter_mut() {
             if check.run(now) {
                 self.schedule.soon();
@@ -74,9 +104,11 @@ impl Networks {
     }
 
     /// Makes a plan. The host follows it, and then it goes to [`Self::adopt`].
+    /// `own_dns` are the host's DNS servers.
     pub fn plan(
         &mut self,
         config: &Config,
+        own_dns: &[IpAddr],
         host: &mut Host,
         stack: &mut Stack,
     ) -> Result<Outcome, Error> {
@@ -110,16 +142,19 @@ impl Networks {
             };
             let (gossip, exits) = stack.exits(family).unzip();
             let routes = foreign.iter().filter(|it| family.has(it.prefix.addr()));
+            let routes: Vec<_> = routes.collect();
+            let uplink = is_concerned.then(|| Uplink::find(host, &routes, node));
             let mut planner = Planner {
+                uplink: uplink.unwrap_or_default(),
                 family,
                 node,
                 settings,
                 scope: &host.scope,
-                routes: routes.collect(),
+                routes,
                 others: gossip.into_iter().flat_map(Gossip::others).collect(),
                 outcome: &mut outcome,
             };
-            planner.offer(&mut self.checks[family], &self.current.dns);
+            planner.offer(&mut self.checks[family], own_dns);
             planner.take(exits.unwrap_or(&mut unused), now);
         }
         let plan = &mut outcome.plan;

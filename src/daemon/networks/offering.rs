@@ -5,8 +5,8 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
+use super::check::Check;
 use super::outcome::{MOST_DNS_SERVERS, Planner, kind_of};
-use super::uplink::{self, Check};
 use crate::control::{NetworkReport, NetworkState};
 use crate::daemon::error::Error;
 use crate::daemon::host::interfaces::binding::is_mesh;
@@ -14,7 +14,7 @@ use crate::daemon::host::scope::{Scope, of_family};
 use crate::linux::clock;
 use crate::linux::netlink::routes::Foreign;
 use crate::networks::policy::{self, is_default};
-use crate::wire::Item;
+use crate::wire::{Announcement, Family, Item};
 
 /// Fails if one of `subnets` overlaps the mesh, whose addresses are nodes.
 pub fn check_subnets(subnets: &[IpNet], scope: &Scope) -> Result<(), Error> {
@@ -32,8 +32,8 @@ fn clash(subnet: IpNet, scope: &Scope) -> Option<String> {
 }
 
 impl Planner<'_> {
-    /// `check` is the uplink's. `borrowed_dns` are the servers that other gateways have named.
-    pub fn offer(&mut self, check: &mut Option<Check>, borrowed_dns: &[IpAddr]) {
+    /// `check` is the uplink's. `own_dns` are the host's DNS servers.
+    pub fn offer(&mut self, check: &mut Option<Check>, own_dns: &[IpAddr]) {
         for subnet in of_family(&self.settings.announce, self.family) {
             match clash(subnet, self.scope) {
                 Some(why) => self.outcome.warn(why),
@@ -41,7 +41,7 @@ impl Planner<'_> {
             }
         }
         match self.settings.gateway {
-            true => self.offer_uplink(check, borrowed_dns),
+            true => self.offer_uplink(check, own_dns),
             false => *check = None,
         }
         self.offer_meshes();
@@ -65,60 +65,98 @@ impl Planner<'_> {
         self.add(Item::NETWORK, subnet);
     }
 
-    fn offer_uplink(&mut self, check: &mut Option<Check>, borrowed_dns: &[IpAddr]) {
+    fn offer_uplink(&mut self, check: &mut Option<Check>, own_dns: &[IpAddr]) {
         let family = self.family;
-        let defaults = self.routes.iter().filter(|it| is_default(it.prefix));
-        let devices = defaults.clone().flat_map(|it| &it.devices);
+        let defaults = self
+            .routes
+            .iter()
+            .copied()
+            .filter(|it| is_default(it.prefix));
+        let devices = defaults
+            .chain(&self.uplink.detour)
+            .flat_map(|it| &it.devices);
         self.outcome
             .plan
             .uplinks
             .extend(devices.map(|&it| (family, it)));
-        // The kernel takes the one with the least metric, even if it has no carrier.
-        let best = defaults.min_by_key(|it| it.metric);
-        let last_check = check.take();
-        let not_while = format!("not an {family} gateway while");
-        let working = best.filter(|it| it.has_carrier);
-        let Some((route, &device)) = working.and_then(|it| Some((it, it.devices.first()?))) else {
-            return self.outcome.warn(format!(
-                "{not_while} this host has no working default route"
-            ));
-        };
         let mut targets = self.settings.gateway_check.clone();
         targets.retain(|&it| family.has(it));
+        let last_check = check.take();
+        let device = match self.uplink.device(!targets.is_empty()) {
+            Ok(device) => device,
+            Err(why) => return self.withhold(why),
+        };
+        self.outcome.ways_out.insert((family, device));
         if let Some(&first) = targets.first() {
             let kept = last_check.filter(|it| it.is_of(&targets, device));
             let current = kept.unwrap_or_else(|| Check::new(targets, device, clock::now()));
             match check.insert(current).passes() {
                 None => return,
                 Some(false) => {
-                    return self
-                        .outcome
-                        .warn(format!("{not_while} {first} answers no ping"));
+                    if let (Some((_, fault)), None) =
+                        (&mut self.uplink.default, &self.uplink.detour)
+                    {
+                        *fault = Some("its check fails");
+                    }
+                    return self.withhold(&format!("{first} answers no ping"));
                 }
                 Some(true) => {}
             }
         }
-        self.add(Item::NETWORK, route.prefix);
-        self.offer_dns(borrowed_dns);
+        self.add(Item::NETWORK, IpNet::new_assert(self.node, 0).trunc());
+        let priority = self.settings.gateway_priority;
+        let is_usual = priority == Announcement::USUAL_PRIORITY;
+        (self.outcome.items).extend((!is_usual).then(|| Item::priority(priority, family)));
+        let servers = self.offer_dns(own_dns);
+        if let Some(report) = self.outcome.reports.last_mut() {
+            (report.dns, report.priority) = (servers, Some(priority));
+        }
     }
 
-    fn offer_dns(&mut self, borrowed: &[IpAddr]) {
-        let mut servers = self.settings.dns.clone();
-        if servers.is_empty() {
-            servers = uplink::own_dns_servers();
-            // Those are another gateway's, from while this one had no uplink.
-            servers.retain(|it| !borrowed.contains(it));
+    fn withhold(&mut self, why: &str) {
+        let line = format!("not an {} gateway while {why}", self.family);
+        self.outcome.withheld.push(line.clone());
+        self.outcome.warn(line);
+    }
+
+    /// Returns the servers that it names. If other nodes can reach none, that is this node itself.
+    fn offer_dns(&mut self, own: &[IpAddr]) -> Vec<IpAddr> {
+        let known = match &self.settings.dns[..] {
+            [] => own,
+            given => given,
+        };
+        // To other nodes, an address in the mesh's prefix is a node's.
+        let is_hidden = |server: &IpAddr| {
+            let meshes = self.scope.meshes().iter().filter(|it| it.contains(server));
+            let mut leading_there = self.routes.iter().filter(|it| it.prefix.contains(server));
+            (meshes.map(IpNet::prefix_len).max())
+                .is_some_and(|mesh| leading_there.any(|it| it.prefix.prefix_len() > mesh))
+        };
+        let mut servers = known.to_vec();
+        servers.retain(|it| {
+            policy::is_routable(*it)
+                && !is_hidden(it)
+                && self.scope.identity(Family::of(*it)).is_some()
+        });
+        if servers.is_empty() && !known.is_empty() {
+            let relay = &mut self.outcome.dns_relay;
+            relay.addresses.push(self.node);
+            (relay.servers, relay.clients) = (known.to_vec(), self.scope.meshes().to_vec());
+            servers.push(self.node);
         }
         servers.retain(|&it| self.family.has(it));
+        servers.truncate(MOST_DNS_SERVERS);
         let line = format!("offering this host's {} uplink", self.family);
         self.outcome.info(match servers.first() {
             Some(server) => format!("{line}, with the DNS server {server}"),
             None => format!("{line}, with no DNS server: --dns names one"),
         });
-        for server in servers.into_iter().take(MOST_DNS_SERVERS) {
-            let (kind, prefix) = (Item::DNS, server.into());
-            self.outcome.items.push(Item { kind, prefix });
-        }
+        let item = |&server: &IpAddr| Item {
+            kind: Item::DNS,
+            prefix: server.into(),
+        };
+        self.outcome.items.extend(servers.iter().map(item));
+        servers
     }
 
     /// A node whose interfaces are in different prefixes joins meshes that don't know of each other.
@@ -144,6 +182,7 @@ impl Planner<'_> {
             state: NetworkState::Offered,
             reason: "this node announces it".to_owned(),
             dns: Vec::new(),
+            priority: None,
         });
     }
 }
@@ -154,7 +193,7 @@ mod tests {
     use crate::config::Networks;
     use crate::daemon::host::scope::tests::scope;
     use crate::daemon::networks::outcome::Outcome;
-    use crate::wire::Family;
+    use crate::daemon::networks::uplink::{Uplink, tests::route};
 
     #[test]
     fn an_uplink_is_offered_only_while_its_route_has_a_carrier_and_the_mesh_never() {
@@ -168,12 +207,10 @@ mod tests {
         };
         let offered = |has_carrier| -> Vec<_> {
             let (family, mut outcome) = (Family::V4, Outcome::default());
-            let default = Foreign {
-                prefix: IpNet::V4(Default::default()),
-                metric: 0,
-                devices: vec![1],
-                is_direct: false,
-                has_carrier,
+            let default = route("0.0.0.0/0", 1, has_carrier);
+            let uplink = Uplink {
+                default: Some((default.clone(), (!has_carrier).then_some("no carrier"))),
+                ..Uplink::default()
             };
             let mut planner = Planner {
                 node: [10, 77, 0, 1].into(),
@@ -182,6 +219,7 @@ mod tests {
                 settings: &settings,
                 scope: &scope(),
                 routes: vec![&default],
+                uplink,
                 others: Vec::new(),
             };
             planner.offer(&mut None, &[]);

@@ -5,11 +5,13 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
+use super::uplink::Uplink;
 use crate::config::Networks;
 use crate::control::{NetworkKind, NetworkReport, NetworkState};
 use crate::daemon::host::plan::Plan;
 use crate::daemon::host::scope::Scope;
 use crate::linux::netlink::routes::Foreign;
+use crate::linux::resolver::Relay;
 use crate::networks::policy::is_default;
 use crate::wire::{Announcement, Family, Item};
 
@@ -24,6 +26,7 @@ pub struct Planner<'a> {
     pub scope: &'a Scope,
     /// The host's routes that the daemon didn't make.
     pub routes: Vec<&'a Foreign>,
+    pub uplink: Uplink,
     pub others: Vec<&'a Announcement>,
     pub outcome: &'a mut Outcome,
 }
@@ -37,6 +40,11 @@ pub struct Outcome {
     pub entries: Vec<(IpNet, IpAddr)>,
     /// The DNS servers that the gateways in use name.
     pub dns: Vec<IpAddr>,
+    pub dns_relay: Relay,
+    /// The devices by which a gateway's users' packets leave.
+    pub ways_out: BTreeSet<(Family, u32)>,
+    /// Why an uplink isn't offered, for each family that has none.
+    pub withheld: Vec<String>,
     pub reports: Vec<NetworkReport>,
     /// For the log, and whether each is a warning.
     pub lines: BTreeSet<(String, bool)>,
@@ -56,6 +64,7 @@ impl Outcome {
         self.lines = [(format!("subnets and gateways don't work here: {why}"), true)].into();
         self.items.retain(|it| it.kind == Item::MESH);
         self.dns.clear();
+        self.dns_relay = Relay::default();
         for report in &mut self.reports {
             if report.kind != NetworkKind::Mesh {
                 (report.state, report.reason) = (NetworkState::Refused, why.to_owned());

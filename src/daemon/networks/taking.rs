@@ -8,7 +8,8 @@ use super::outcome::{MOST_DNS_SERVERS, Planner, kind_of};
 use crate::control::{NetworkReport, NetworkState};
 use crate::daemon::host::interfaces::binding::is_mesh;
 use crate::daemon::host::scope::of_family;
-use crate::networks::exits::Exits;
+use crate::linux::no_route::halves;
+use crate::networks::exits::{Exit, Exits};
 use crate::networks::policy::{self, Policy, is_default};
 use crate::time::Instant;
 use crate::wire::{Announcement, Item};
@@ -30,8 +31,12 @@ impl Planner<'_> {
         let entries = own.iter().map(|&it| (it, self.node));
         self.outcome.entries.extend(entries);
         own.extend(&self.settings.announce);
-        let routed = self.routes.iter().map(|it| it.prefix);
-        own.extend(routed.filter(|&it| is_default(it)));
+        let working = self
+            .uplink
+            .default
+            .iter()
+            .filter(|(_, fault)| fault.is_none());
+        own.extend(working.map(|(route, _)| route.prefix));
         let meshes = self.take_meshes(&own);
         own.extend(&meshes);
         self.take_networks(&own, &meshes, exits, now);
@@ -89,8 +94,21 @@ impl Planner<'_> {
             if is_chosen && is_default(prefix) {
                 self.outcome.dns.extend(dns_of(from));
             }
+            let (node, tunnel, plan) = (from.origin, from.tunnel, &mut self.outcome.plan);
+            match decision.0 {
+                _ if !is_default(prefix) => plan.known_subnets.push(prefix),
+                NetworkState::Standby => plan.standby.push(Exit { node, tunnel }),
+                _ => {}
+            }
             self.outcome.entries.push((prefix, from.origin));
             self.note(Item::NETWORK, prefix, from, decision);
+        }
+        // A dead default route may have any metric, and only longer prefixes outrank them all.
+        if let Some((dead, _)) = &self.uplink.default
+            && let Some(&exit) = chosen.get(&dead.prefix)
+        {
+            self.outcome.plan.overrides_uplink = true;
+            (self.outcome.plan.exits).extend(halves(dead.prefix).map(|it| (it, exit)));
         }
         self.outcome.plan.exits.extend(chosen);
     }
@@ -105,6 +123,7 @@ impl Planner<'_> {
             state,
             reason: why.to_owned(),
             dns: dns_of(from).filter(|_| is_default(prefix)).collect(),
+            priority: is_default(prefix).then(|| from.priority()),
         };
         let (name, node, outcome) = (report.name(), report.node, &mut *self.outcome);
         match state {
@@ -169,6 +188,7 @@ mod tests {
             settings: &Default::default(),
             scope: &scope(),
             routes: Vec::new(),
+            uplink: Default::default(),
             others: others.iter().collect(),
         };
         planner.take(&mut Exits::default(), Instant::default());

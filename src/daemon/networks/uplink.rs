@@ -1,104 +1,158 @@
-//! A gateway's uplink: whether it leads anywhere, and which DNS servers lie beyond it.
+//! This host's own way to the internet: which it is, and whether it can lead anywhere.
 
-use std::net::IpAddr;
-use std::path::Path;
-use std::time::Duration;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use crate::linux::files;
-use crate::linux::ping::Pinger;
-use crate::networks::policy;
-use crate::time::{Instant, millis, within};
+use crate::daemon::host::Host;
+use crate::daemon::host::interfaces::binding::Tables;
+use crate::daemon::host::scope::of_family;
+use crate::linux::netlink::routes::Foreign;
+use crate::networks::policy::is_default;
+use crate::wire::Family;
 
-const PING_EVERY: Duration = millis(300);
-/// Five pings go unanswered, and the gateway's users have still moved within two seconds.
-const SILENCE: Duration = millis(1400);
-/// The second counts where the first names only the stub of systemd-resolved.
-const RESOLVER_FILES: [&str; 2] = ["/etc/resolv.conf", "/run/systemd/resolve/resolv.conf"];
+/// Public addresses that no host is likely to have a route of their own for. Nothing is sent there.
+const FAR_V4: Ipv4Addr = Ipv4Addr::new(192, 0, 32, 77);
+const FAR_V6: Ipv6Addr = Ipv6Addr::new(0x2620, 0, 0x2d0, 0, 0, 0, 0, 0x77);
 
-/// Pings hosts beyond the uplink. One that answers is enough.
-pub struct Check {
-    targets: Vec<IpAddr>,
-    device: u32,
-    /// None where a socket couldn't be connected; it is tried again.
-    pingers: Vec<Option<Pinger>>,
-    next: Instant,
-    started: Instant,
-    answered: Option<Instant>,
-    /// None until the first answer, or the first silence.
-    passes: Option<bool>,
+#[derive(Clone, Debug, Default)]
+pub struct Uplink {
+    /// The best of the main table's default routes, and why it leads nowhere, if that shows.
+    pub default: Option<(Foreign, Option<&'static str>)>,
+    /// The route that packets take instead, such as a VPN's.
+    pub detour: Option<Foreign>,
+    /// The detour's device is no network card, so it needs another way out.
+    pub is_tunnelled: bool,
 }
 
-impl Check {
-    pub fn new(targets: Vec<IpAddr>, device: u32, now: Instant) -> Self {
+impl Uplink {
+    /// `routes` are the others' in the main table, and `node` is this node's address.
+    pub fn find(host: &mut Host, routes: &[&Foreign], node: IpAddr) -> Self {
+        let family = Family::of(node);
+        let far = match family {
+            Family::V4 => FAR_V4.into(),
+            Family::V6 => FAR_V6.into(),
+        };
+        let mut nodes = of_family(host.scope.own_meshes(), family).flat_map(|it| it.hosts());
+        let user = host.tunnel.device().zip(nodes.find(|&it| it != node));
+        let netlink = &mut host.kernel.netlink;
+        // Until the tunnel forwards, the kernel can only say where this host's own packet would go.
+        let asked = user.and_then(|(tunnel, user)| netlink.route_for(Some(tunnel), user, far).ok());
+        let asked = asked.or_else(|| netlink.route_for(None, node, far).ok());
+        Self::of(asked.flatten(), routes, &host.tables)
+    }
+
+    fn of(asked: Option<Foreign>, routes: &[&Foreign], tables: &Tables) -> Self {
+        let defaults = routes.iter().copied().filter(|it| is_default(it.prefix));
+        // The kernel takes the one with the least metric, even if it has no carrier.
+        let default = defaults.clone().min_by_key(|it| it.metric);
+        let is_default = |way: &Foreign| {
+            let same =
+                |it: &&Foreign| is_default(way.prefix) && it.devices.contains(&way.devices[0]);
+            defaults.clone().find(same)
+        };
+        let asked = asked.filter(|it| !it.devices.is_empty());
+        let taken = asked.as_ref().and_then(is_default);
+        let detour = asked.clone().filter(|_| taken.is_none());
+        let device = detour
+            .as_ref()
+            .and_then(|it| tables.numbered(it.devices[0]));
         Self {
-            pingers: targets.iter().map(|_| None).collect(),
-            targets,
-            device,
-            next: now,
-            started: now,
-            answered: None,
-            passes: None,
+            default: taken.or(default).map(|it| (it.clone(), fault(it, tables))),
+            is_tunnelled: device.is_some_and(|it| it.mac.is_none()),
+            detour,
         }
     }
 
-    pub fn is_of(&self, targets: &[IpAddr], device: u32) -> bool {
-        (&self.targets[..], self.device) == (targets, device)
-    }
-
-    pub fn passes(&self) -> Option<bool> {
-        self.passes
-    }
-
-    pub fn deadline(&self) -> Instant {
-        self.next
-    }
-
-    /// Returns whether the result has changed.
-    pub fn run(&mut self, now: Instant) -> bool {
-        if now < self.next {
-            return false;
-        }
-        self.next = now + PING_EVERY;
-        for (pinger, &target) in self.pingers.iter_mut().zip(&self.targets) {
-            if pinger.as_ref().is_some_and(Pinger::take_reply) {
-                // It came at some time since the last ping.
-                self.answered = Some(now - PING_EVERY);
-            }
-            let open = || Pinger::open(target, self.device, std::process::id() as u16).ok();
-            // A socket keeps its source address, which the uplink may have lost.
-            *pinger = (pinger.take().or_else(open)).and_then(|mut it| it.send().ok().map(|()| it));
-        }
-        let passes = within(self.answered, SILENCE, now);
-        let result = (passes || now - self.started >= SILENCE).then_some(passes);
-        std::mem::replace(&mut self.passes, result) != result
+    /// The device by which users' packets leave, or why none can. With a check, its result decides
+    /// about a VPN that has no default route beneath it.
+    pub fn device(&self, is_checked: bool) -> Result<u32, &'static str> {
+        let default = match &self.default {
+            Some((route, None)) => Ok(route),
+            Some((_, Some(fault))) => Err(*fault),
+            None => Err("this host has no working default route"),
+        };
+        let route = match &self.detour {
+            Some(detour) if !detour.has_carrier => Err("its way to the internet has no carrier"),
+            Some(detour) if is_checked || !self.is_tunnelled => Ok(detour),
+            Some(detour) => default.map(|_| detour),
+            None => default,
+        };
+        route?
+            .devices
+            .first()
+            .copied()
+            .ok_or("its default route names no device")
     }
 }
 
-/// The DNS servers of this host that others can reach too.
-pub(super) fn own_dns_servers() -> Vec<IpAddr> {
-    let read = |path| files::read_bounded(Path::new(path), 1 << 16).unwrap_or_default();
-    let mut lists = RESOLVER_FILES.iter().map(|path| servers_in(&read(path)));
-    lists.find(|it| !it.is_empty()).unwrap_or_default()
-}
-
-fn servers_in(resolv_conf: &[u8]) -> Vec<IpAddr> {
-    let text = String::from_utf8_lossy(resolv_conf);
-    let named = text.lines().filter_map(|line| {
-        let mut words = line.split_whitespace();
-        (words.next()? == "nameserver").then(|| words.next()?.parse().ok())?
+fn fault(route: &Foreign, tables: &Tables) -> Option<&'static str> {
+    let addresses = route.devices.iter().flat_map(|&it| tables.on(it));
+    let is_self_assigned = addresses.filter_map(|it| match it.network.addr() {
+        IpAddr::V4(address) if route.prefix.addr().is_ipv4() => Some(address.is_link_local()),
+        _ => None,
     });
-    named.filter(|&it| policy::is_routable(it)).collect()
+    let is_self_assigned: Vec<_> = is_self_assigned.collect();
+    if !route.has_carrier {
+        Some("this host has no working default route: its device has no carrier")
+    } else if is_self_assigned.contains(&true)
+        && (route.is_direct || !is_self_assigned.contains(&false))
+    {
+        Some("this host has no working default route, only a link-local one")
+    } else {
+        None
+    }
 }
 
 #[cfg(test)]
-mod tests {
+pub mod tests {
+    use super::*;
+    use crate::daemon::host::interfaces::binding::tests::tables;
+
+    pub fn route(prefix: &str, device: u32, has_carrier: bool) -> Foreign {
+        Foreign {
+            prefix: prefix.parse().unwrap(),
+            metric: 0,
+            devices: vec![device],
+            is_direct: false,
+            has_carrier,
+        }
+    }
+
     #[test]
-    fn servers_that_only_this_host_can_reach_are_left_out() {
-        let text = b"# nameserver 10.0.0.1\nnameserver 127.0.0.53\nnameserver fe80::1%eth0\n\
-                     nameserver\t192.168.1.1 # the router\r\nnameserver\nsearch lan\n";
+    fn a_vpn_is_the_way_out_for_as_long_as_there_is_one_beneath_it() {
+        let mut tables = tables(&[], &["192.168.1.2/24"]);
+        tables.devices[0].mac = None;
+        let device = |has_carrier, is_checked| {
+            let (vpn, default) = (
+                route("128.0.0.0/1", 0, true),
+                route("0.0.0.0/0", 1, has_carrier),
+            );
+            Uplink::of(Some(vpn), &[&default], &tables)
+                .device(is_checked)
+                .ok()
+        };
         assert_eq!(
-            super::servers_in(text),
-            [std::net::IpAddr::from([192, 168, 1, 1])]
+            [
+                device(true, false),
+                device(false, false),
+                device(false, true)
+            ],
+            [Some(0), None, Some(0)]
         );
+    }
+
+    #[test]
+    fn a_self_assigned_address_leads_nowhere() {
+        let works = |addresses, is_direct| {
+            let default = Foreign {
+                is_direct,
+                ..route("0.0.0.0/0", 1, true)
+            };
+            Uplink::of(None, &[&default], &tables(&[], addresses))
+                .device(false)
+                .is_ok()
+        };
+        let (alone, both) = (["169.254.3.4/16"], ["169.254.3.4/16", "192.168.1.2/24"]);
+        assert!(!works(&alone[..], false) && !works(&both, true));
+        assert!(works(&both, false) && works(&both[1..], true));
     }
 }

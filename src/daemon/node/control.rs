@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::Node;
 use crate::control::server::Call;
-use crate::control::{HostCounters, Request, Snapshot, Status, Target};
+use crate::control::{Border, HostCounters, Request, Snapshot, Status, Target};
 use crate::daemon::requests::routes;
 use crate::daemon::{Asker, log, names};
 use crate::diagnostics::Question;
@@ -101,6 +101,10 @@ impl Node {
             radios: self.radios.iter().flat_map(Watcher::statuses).collect(),
             authentication,
             multicast: self.multicast.report(&self.config, &self.stack),
+            border: Border {
+                resolver_fault: self.names.fault(),
+                ..self.networks.border(&self.host)
+            },
             host_counters: HostCounters {
                 reconciliations: self.reconciliations,
                 ..self.intake.counters().clone()

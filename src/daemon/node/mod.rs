@@ -25,6 +25,7 @@ use crate::engine::{Event, InterfaceId, Link, Notice};
 use crate::linux::clock::{self, Alarm};
 use crate::linux::poller::{Poller, Source};
 use crate::linux::radio::Watcher;
+use crate::linux::resolver::Need;
 use crate::linux::{self, Mac, files, sniffer};
 use crate::stack::{Output, Protocol};
 use crate::time::Instant;
@@ -123,7 +124,10 @@ impl Node {
             self.capture_deadline(),
             self.sensors.deadline(),
         ];
-        let routine = Instant::min(self.host.kernel.schedule.due_at(), self.networks.deadline());
+        let routine = Instant::min(
+            self.host.kernel.schedule.due_at(),
+            self.networks.deadline(&self.stack),
+        );
         let next = deadlines.into_iter().flatten().fold(routine, Instant::min);
         if let Err(error) = self.alarm.set(next) {
             warn!("can't set the timer: {error}");
@@ -138,7 +142,10 @@ impl Node {
     /// Waits until the resolver or a sensor has something, and takes it. It is safe to cancel.
     pub async fn serve_tasks(&mut self) {
         tokio::select! {
-            Some(need) = self.names.next_need() => self.names.serve(need, &self.config, &mut self.stack),
+            Some(need) = self.names.next_need() => match need {
+                Need::NewServers => self.networks.plan_soon(),
+                need => self.names.serve(need, &self.config, &mut self.stack),
+            },
             () = self.sensors.changed() => self.sense(),
         }
         self.act();
@@ -199,7 +206,7 @@ impl Node {
             self.stack.on_timer(clock::now());
         }
         self.act();
-        if self.networks.needs_plan(clock::now()) {
+        if self.networks.needs_plan(&mut self.stack, clock::now()) {
             let planned = self.plan_networks();
             self.retry_if_failed(planned);
             self.act();
@@ -256,10 +263,7 @@ impl Node {
                 let event = Event::KernelAnswered(link(address));
                 self.stack.handle(now, Family::of(address), event);
             }
-            Sighting::Solicited(address) if self.host.note_solicited(link(address), now) => {
-                (self.stack).handle(now, Family::of(address), Event::Discover(address));
-            }
-            Sighting::Duplicate(_) | Sighting::Solicited(_) => {}
+            Sighting::Duplicate(_) => {}
         }
         self.act();
     }
@@ -286,7 +290,6 @@ impl Node {
         while let Some(output) = self.stack.poll() {
             self.carry_out(output, clock::now());
         }
-        self.host.release_bound();
     }
 
     fn carry_out(&mut self, output: Output<Asker>, now: Instant) {
@@ -305,8 +308,10 @@ impl Node {
             }
             Output::Notice(notice) => {
                 log::notice(&notice);
-                if let Notice::DuplicateAddress(address) = notice {
-                    self.address.note_duplicate(address);
+                match notice {
+                    Notice::DuplicateAddress(address) => self.address.note_duplicate(address),
+                    Notice::NotFound { destination } => host.note_unreachable(destination),
+                    _ => {}
                 }
                 self.requests.conclude(&notice, &self.stack);
             }
@@ -385,13 +390,15 @@ impl Node {
     /// Makes the plan for subnets and gateways, has the host follow it, and announces what the
     /// host then offers.
     fn plan_networks(&mut self) -> Result<(), Error> {
-        let outcome = (self.networks).plan(&self.config, &mut self.host, &mut self.stack)?;
+        let (host, servers) = (&mut self.host, self.names.own_servers());
+        let outcome = (self.networks).plan(&self.config, &servers, host, &mut self.stack)?;
         let followed = match self.host.tunnel.set_plan(&outcome.plan) {
             true => self.reconcile_host(),
             false => Ok(()),
         };
         (self.networks).adopt(outcome, &mut self.host, &mut self.stack);
-        self.names.set_upstream(self.networks.dns());
+        self.names
+            .set_upstream(self.networks.dns(), self.networks.dns_relay());
         followed
     }
 }

@@ -65,7 +65,7 @@ fn holds(option: &str, value: &str, probe: &Probe) -> Option<bool> {
         "-s" => address_matches(probe.source, value)?,
         "-d" => address_matches(probe.destination, value)?,
         "-p" => ["udp", "17", "all"].contains(&value),
-        "--ctstate" | "--state" => lists("new"),
+        "--ctstate" | "--state" => lists(probe.state()),
         "--dst-type" => lists(probe.address_type()),
         "--sport" | "--dport" | "--sports" | "--dports" | "--ports" => {
             value.split(',').any(|range| {
@@ -93,7 +93,11 @@ mod tests {
                 format!("*filter\n{rules}\nCOMMIT\n"),
             )],
         };
-        let findings = ruleset.examine("wlan0", &["10.77.0.1/16".parse().unwrap()]);
+        let findings = ruleset.examine(
+            "wlan0",
+            &["10.77.0.1/16".parse().unwrap()],
+            &Default::default(),
+        );
         findings.try_into().unwrap()
     }
 
@@ -109,13 +113,9 @@ mod tests {
             -A FORWARD -i docker0 ! -o docker0 -j ACCEPT\n";
         let [port, forward] = examine(&format!("{docker}-A DOCKER-USER -j RETURN"));
         assert_eq!((port.level, forward.level), (Level::Fine, Level::Problem));
-        let [air, trap] =
-            ["wlan0", "manet0"].map(|to| format!("DOCKER-USER -i wlan0 -o {to} -j ACCEPT"));
-        let both = format!("run `sudo iptables -I {air}` and `sudo iptables -I {trap}`");
-        assert_eq!(cure(&forward), both);
-        let level = |rules| examine(&format!("{docker}{rules}"))[1].level;
-        assert_eq!(level(format!("-A {air}")), Level::Problem);
-        assert_eq!(level(format!("-A {air}\n-A {trap}")), Level::Fine);
+        let rule = "DOCKER-USER -i wlan0 -o wlan0 -j ACCEPT";
+        assert_eq!(cure(&forward), format!("run `sudo iptables -I {rule}`"));
+        assert_eq!(examine(&format!("{docker}-A {rule}"))[1].level, Level::Fine);
     }
 
     #[test]

@@ -15,6 +15,7 @@ use ipnet::IpNet;
 
 use self::probe::{Direction, Probe};
 use super::Finding;
+use crate::control::Border;
 use crate::linux::radio::Obstacle;
 use crate::wire::{Family, PORT};
 
@@ -124,21 +125,34 @@ impl Table {
         let Self { tool, name, chains } = self;
         let has = |start| chains.iter().any(|chain| chain.name.starts_with(start));
         let (on, out, direction) = (probe.interface, probe.output, probe.direction);
+        let number = probe.port;
         if has("ufw-") || has("ufw6-") {
             return match direction {
-                Direction::Input => format!("ufw allow in on {on} to any port {PORT} proto udp"),
-                Direction::Output => format!("ufw allow out on {on} to any port {PORT} proto udp"),
+                Direction::Input => format!("ufw allow in on {on} to any port {number} proto udp"),
+                Direction::Output => {
+                    format!("ufw allow out on {on} to any port {number} proto udp")
+                }
                 Direction::Forward => format!("ufw route allow in on {on} out on {out}"),
             };
         }
         if name == "inet firewalld" {
-            return format!("firewall-cmd --zone=trusted --change-interface={out}");
+            return format!("firewall-cmd --zone=trusted --change-interface={on}");
         }
         let hook = chain.hook.as_deref().unwrap_or_default();
         let is_nft = tool == "nft";
-        let [arrives, leaves, port] = match is_nft {
-            true => ["iifname", "oifname", "udp dport"],
-            false => ["-i", "-o", "-p udp --dport"],
+        let [arrives, leaves, port, answers] = match is_nft {
+            true => [
+                "iifname",
+                "oifname",
+                "udp dport",
+                "ct state established,related",
+            ],
+            false => [
+                "-i",
+                "-o",
+                "-p udp --dport",
+                "-m conntrack --ctstate ESTABLISHED,RELATED",
+            ],
         };
         let mut words = Vec::new();
         if direction != Direction::Output && hook != "postrouting" {
@@ -147,9 +161,8 @@ impl Table {
         if direction != Direction::Input && hook != "prerouting" {
             words.push(format!("{leaves} {out}"));
         }
-        if direction != Direction::Forward {
-            words.push(format!("{port} {PORT}"));
-        }
+        words.extend(probe.service().map(|number| format!("{port} {number}")));
+        words.extend(probe.is_answer.then(|| answers.to_owned()));
         let (chain, words) = (chain.name.as_str(), words.join(" "));
         match chain {
             _ if is_nft => format!("nft insert rule {name} {chain} {words} accept"),
@@ -211,25 +224,32 @@ impl Ruleset {
             seen.contains(&table.name) && bases.all(|base| base.name == base.name.to_uppercase())
         };
         let native = self.nft.iter().flat_map(|json| nft::tables(json, probe));
-        tables.extend(native.filter(|table| !is_theirs(table)));
+        // The daemon's own rules pass what it should, by facts that no probe has.
+        tables.extend(native.filter(|table| !is_theirs(table) && table.name != "inet manetd"));
         tables
     }
 
     /// What the rules do to the mesh on `interface`, where this host has these addresses.
-    pub fn examine(&self, interface: &str, networks: &[IpNet]) -> Vec<Finding> {
+    pub fn examine(&self, interface: &str, networks: &[IpNet], border: &Border) -> Vec<Finding> {
         if self.nft.is_none() && self.iptables.is_empty() {
             let why = "the firewall was not checked: that needs root, and nft or iptables";
             return vec![Finding::skipped("firewall", why)];
         }
-        let (mut routing, mut transit) = (Vec::new(), Vec::new());
+        let (mut routing, mut transit, mut crossing) = (Vec::new(), Vec::new(), Vec::new());
         for &network in networks {
             routing.extend(Probe::routing(interface, network));
-            transit.extend(Probe::transit(interface, network));
+            transit.extend(Probe::transit(interface, network, border));
+            crossing.extend(Probe::crossing(interface, network, border));
         }
-        vec![
+        let mut findings = vec![
             self.judge("firewall_port", &routing, &format!("UDP port {PORT}")),
             self.judge("firewall_forward", &transit, "forwarding"),
-        ]
+        ];
+        let what = "traffic between the mesh and this host's other networks";
+        findings.extend(
+            (!crossing.is_empty()).then(|| self.judge("firewall_gateway", &crossing, what)),
+        );
+        findings
     }
 
     fn judge(&self, id: &'static str, probes: &[Probe], what: &str) -> Finding {

@@ -145,7 +145,7 @@ impl Reader<'_> {
             (header @ ("ip" | "ip6"), _) if header != ip => Field::Absent,
             ("meta", "l4proto") | ("ip", "protocol") | ("ip6", "nexthdr") => Field::Protocol,
             ("fib", "type") => Field::Word(probe.address_type()),
-            ("ct", "state") => Field::Word("new"),
+            ("ct", "state") => Field::Word(probe.state()),
             ("ct", "status") => Field::Word(""),
             ("ip" | "ip6", "saddr") => Field::Address(probe.source),
             ("ip" | "ip6", "daddr") => Field::Address(probe.destination),

@@ -4,12 +4,15 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
 
+use crate::control::Border;
+use crate::linux::netlink::tunnel;
 use crate::linux::no_route;
 use crate::linux::port::ALL_NODES;
 use crate::wire::{Family, PORT};
 
 /// Any port that no rule is likely to name.
 const DATA_PORT: u16 = 45_671;
+const DNS_PORT: u16 = 53;
 
 /// Which of netfilter's paths a packet takes through the host.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,7 +22,7 @@ pub(super) enum Direction {
     Forward,
 }
 
-/// The first UDP packet of a flow.
+/// A UDP packet.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Probe<'a> {
     pub direction: Direction,
@@ -29,6 +32,8 @@ pub(super) struct Probe<'a> {
     pub source: IpAddr,
     pub destination: IpAddr,
     pub port: u16,
+    /// It belongs to a connection that began the other way.
+    pub is_answer: bool,
 }
 
 impl<'a> Probe<'a> {
@@ -56,20 +61,76 @@ impl<'a> Probe<'a> {
             source,
             destination,
             port: PORT,
+            is_answer: false,
         })
     }
 
-    /// Data that is relayed, and data that waits behind the no-route device for want of a route.
-    pub fn transit(interface: &'a str, network: IpNet) -> [Self; 2] {
+    /// Data that is relayed.
+    pub fn transit(interface: &'a str, network: IpNet, border: &Border) -> Vec<Self> {
         let [source, destination] = others(network);
-        [interface, no_route::NAME].map(|output| Self {
+        let waiting = border.routes_to_no_route_device.then_some(no_route::NAME);
+        let outputs = [interface].into_iter().chain(waiting);
+        outputs
+            .map(|to| Self::data((interface, source), (to, destination)))
+            .collect()
+    }
+
+    fn data(
+        (interface, source): (&'a str, IpAddr),
+        (output, destination): (&'a str, IpAddr),
+    ) -> Self {
+        Self {
             direction: Direction::Forward,
             interface,
             output,
             source,
             destination,
             port: DATA_PORT,
-        })
+            is_answer: false,
+        }
+    }
+
+    /// What passes between the mesh on `interface` and this node's uplinks and subnets.
+    pub fn crossing(interface: &'a str, network: IpNet, border: &'a Border) -> Vec<Self> {
+        let [node, _] = others(network);
+        let far = match node {
+            IpAddr::V4(_) => Ipv4Addr::new(198, 51, 100, 1).into(),
+            IpAddr::V6(_) => Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 1).into(),
+        };
+        let (bare, wrapped) = ((interface, node), (tunnel::NAME, node));
+        let service = |port| Self {
+            direction: Direction::Input,
+            port,
+            ..Self::data(bare, (interface, network.addr()))
+        };
+        let mut probes = Vec::from_iter(border.relays_dns.then(|| service(DNS_PORT)));
+        let uplinks = border.uplinks.iter().map(|it| (it, true));
+        for (device, is_answer) in uplinks.chain(border.subnets.iter().map(|it| (it, false))) {
+            let outside = (device.as_str(), far);
+            let inward = |to| Self {
+                is_answer,
+                ..Self::data(outside, to)
+            };
+            probes.extend([
+                service(tunnel::PORT),
+                Self::data(wrapped, outside),
+                inward(bare),
+                inward(wrapped),
+            ]);
+            // A gateway's answers to a subnet's hosts may come either way.
+            probes.extend((!is_answer).then(|| Self::data(bare, outside)));
+        }
+        probes
+    }
+
+    /// Its port, if that is a service's.
+    pub fn service(&self) -> Option<u16> {
+        Some(self.port).filter(|&it| it != DATA_PORT)
+    }
+
+    /// As connection tracking calls it.
+    pub fn state(&self) -> &'static str {
+        if self.is_answer { "established" } else { "new" }
     }
 
     pub fn family(&self) -> Family {

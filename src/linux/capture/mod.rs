@@ -17,7 +17,9 @@ use self::budget::Budget;
 use self::filter::{Class, ETHERNET_HEADER};
 use super::Mac;
 use super::ip::View;
+use super::ip::connection::Connection;
 use super::ip::offload::Offload;
+use super::netlink::tunnel;
 use super::packet_socket::PacketSocket;
 use super::poller::{Poller, Source};
 use super::stored::{self, Origin};
@@ -45,6 +47,8 @@ pub(crate) struct Frame {
     /// The station that it came from or went to.
     pub peer: Mac,
     pub packet: Packet,
+    /// Of the packet or, if it is the tunnel's, of the one inside; and whether that ends it.
+    pub connection: Option<(Connection, bool)>,
 }
 
 /// One socket, for one class of traffic.
@@ -112,7 +116,9 @@ impl Queue {
             let keep = self.whole && outgoing && offload.can_finish(view);
             let bytes = keep.then(|| stored::pack(Origin::Capture(offload), view));
             let peer = if outgoing { to } else { arrival.sender };
+            let inner = tunnel::unwrap(view).unwrap_or(view);
             let frame = Frame {
+                connection: (inner.connection(outgoing)).map(|it| (it, inner.ends_connection())),
                 outgoing,
                 peer,
                 packet: view.describe(bytes.unwrap_or_default()),

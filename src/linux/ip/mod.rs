@@ -1,6 +1,7 @@
 //! The bytes of IP packets of either family. No I/O.
 
 pub(crate) mod arp;
+pub(crate) mod connection;
 pub(crate) mod icmp;
 pub(crate) mod ndp;
 pub(crate) mod offload;

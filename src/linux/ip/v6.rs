@@ -12,6 +12,7 @@ pub(crate) const PROTOCOL_AT: u32 = 6;
 pub(crate) const SOURCE_AT: u32 = 8;
 pub(crate) const DESTINATION_AT: u32 = 24;
 
+pub(crate) const LEAST_MTU: u32 = 1280;
 pub(crate) const HEADER: usize = 40;
 /// Extension headers are followed no further, so that the head of a packet reads as the whole does.
 const LONGEST_HEADERS: usize = 112;

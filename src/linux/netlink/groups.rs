@@ -10,7 +10,7 @@ use netlink_packet_core::Parseable;
 use netlink_packet_route::AddressFamily;
 use netlink_packet_route::route::{RouteAttribute, RouteMessage, RouteProtocol, RouteType};
 
-use super::routes::{self, PROTOCOL, ours};
+use super::routes::{self, PROTOCOL, Place, ours};
 use super::{Netlink, emit};
 
 /// A group, and the index of its device.
@@ -52,7 +52,7 @@ fn encode((group, device): GroupRoute) -> Vec<u8> {
 
 fn decode(payload: &[u8]) -> Option<GroupRoute> {
     let message = RouteMessage::parse(payload).ok()?;
-    let (header, (prefix, _, route)) = (&message.header, routes::decode(&message)?);
+    let (header, (Place { prefix, .. }, route)) = (&message.header, routes::decode(&message)?);
     let is_ours = u8::from(header.protocol) == PROTOCOL && header.table == libc::RT_TABLE_LOCAL;
     (is_ours && prefix.addr().is_multicast()).then_some((prefix.addr(), route.hops.first()?.device))
 }

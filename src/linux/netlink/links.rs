@@ -83,6 +83,9 @@ fn address_message(device: u32, network: IpNet) -> Vec<u8> {
     message.header.family = super::family(network.addr());
     message.header.index = device;
     message.header.prefix_len = network.prefix_len();
+    if network.addr().is_loopback() {
+        message.header.scope = AddressScope::Host;
+    }
     message.attributes = vec![AddressAttribute::Local(network.addr())];
     emit(&message)
 }

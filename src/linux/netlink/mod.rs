@@ -7,6 +7,7 @@ pub(crate) mod links;
 pub(crate) mod monitor;
 pub(crate) mod neighbors;
 pub(crate) mod routes;
+pub(crate) mod rules;
 pub(crate) mod socket;
 pub(crate) mod tunnel;
 

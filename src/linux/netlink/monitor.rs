@@ -10,14 +10,16 @@ use super::neighbors::{self, Entry, State};
 use super::socket::Socket;
 use super::{Netlink, routes};
 
-const GROUPS: [u32; 8] = [
+const GROUPS: [u32; 10] = [
     libc::RTNLGRP_LINK,
     libc::RTNLGRP_NEIGH,
     libc::RTNLGRP_IPV4_IFADDR,
     libc::RTNLGRP_IPV4_ROUTE,
+    libc::RTNLGRP_IPV4_RULE,
     libc::RTNLGRP_IPV4_NETCONF,
     libc::RTNLGRP_IPV6_IFADDR,
     libc::RTNLGRP_IPV6_ROUTE,
+    libc::RTNLGRP_IPV6_RULE,
     libc::RTNLGRP_IPV6_NETCONF,
 ];
 /// Datagrams read in one turn.
@@ -26,7 +28,7 @@ const BATCH: usize = 256;
 /// What has happened since the last look.
 #[derive(Debug, Default)]
 pub(crate) struct Changes {
-    /// A device, an address, a sysctl or one of our routes has changed. Events are only a cue to
+    /// A device, an address, a sysctl, a rule or one of our routes has changed. Events are only a cue to
     /// look: the kernel sends none for the routes that go down with a device or an address.
     pub changed: bool,
     /// Some events were lost.
@@ -39,7 +41,7 @@ pub(crate) struct Changes {
 pub(crate) struct Monitor {
     socket: Socket,
     own_port: u32,
-    /// Whether others' routes in the main table are reported too.
+    /// Whether others' routes are reported too.
     pub watches_all_routes: bool,
 }
 
@@ -77,8 +79,7 @@ impl Monitor {
                 libc::RTM_NEWROUTE | libc::RTM_DELROUTE => {
                     let matters = |route: RouteHeader| {
                         routes::is_ours(&route)
-                            || (self.watches_all_routes
-                                && route.table == RouteHeader::RT_TABLE_MAIN)
+                            || (self.watches_all_routes && route.table != libc::RT_TABLE_LOCAL)
                     };
                     changes.changed |= message.port_number() != self.own_port
                         && RouteHeader::parse(payload).is_ok_and(matters);
@@ -88,6 +89,8 @@ impl Monitor {
                     let state = State::Unresolved;
                     let gone = neighbors::decode(payload).map(|entry| Entry { state, ..entry });
                     changes.neighbors.extend(gone);
+                }
+                libc::RTM_NEWRULE | libc::RTM_DELRULE if message.port_number() == self.own_port => {
                 }
                 _ => changes.changed = true,
             }

@@ -33,7 +33,15 @@ pub(crate) enum State {
 impl Netlink {
     /// Enters a neighbour as if it had just answered ARP. The entry ages like any other.
     pub fn set_neighbor(&mut self, device: u32, address: IpAddr, mac: Mac) -> io::Result<()> {
-        let entry = encode(device, address, NeighbourState::Reachable);
+        self.enter(encode(device, address, NeighbourState::Reachable), mac)
+    }
+
+    /// Enters one that never ages.
+    pub fn fix_neighbor(&mut self, device: u32, address: IpAddr, mac: Mac) -> io::Result<()> {
+        self.enter(encode(device, address, NeighbourState::Permanent), mac)
+    }
+
+    fn enter(&mut self, entry: Vec<u8>, mac: Mac) -> io::Result<()> {
         let mac = Attributes::new().bytes(libc::NDA_LLADDR, &mac.0);
         self.put(libc::RTM_NEWNEIGH, mac.after(&entry))
     }

@@ -1,16 +1,17 @@
-//! Routes in the main table: the daemon's, and what it must know of the others.
+//! Routes: the daemon's, and what it must know of the others.
 
 use std::io;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-use netlink_packet_core::{Emitable, Parseable};
+use netlink_packet_core::{Emitable, NLM_F_ACK, Parseable};
 use netlink_packet_route::AddressFamily;
 use netlink_packet_route::route::{
-    RouteAddress, RouteAttribute, RouteFlags, RouteHeader, RouteMessage, RouteNextHop,
+    RouteAddress, RouteAttribute, RouteFlags, RouteHeader, RouteMessage, RouteMetric, RouteNextHop,
     RouteNextHopFlags, RouteProtocol, RouteScope, RouteType,
 };
 
+use super::socket::request;
 use super::tunnel::Encapsulation;
 use super::{Netlink, emit, family};
 
@@ -21,6 +22,45 @@ pub(crate) const PROTOCOL: u8 = 77;
 const METRIC: u32 = 654;
 /// Routes into the tunnel yield to any that DHCP, NetworkManager or an administrator makes.
 const TUNNEL_METRIC: u32 = 65400;
+/// Routes for one prefix on several interfaces have metrics from the first one's up.
+const RANKS: u32 = 256;
+
+/// What tells one of the daemon's routes from all others.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Place {
+    pub table: u32,
+    pub prefix: IpNet,
+    metric: u32,
+}
+
+impl Place {
+    pub fn of(prefix: impl Into<IpNet>) -> Self {
+        Self {
+            table: RouteHeader::RT_TABLE_MAIN.into(),
+            prefix: prefix.into(),
+            metric: METRIC,
+        }
+    }
+
+    pub fn in_tunnel(prefix: IpNet) -> Self {
+        Self {
+            metric: TUNNEL_METRIC,
+            ..Self::of(prefix)
+        }
+    }
+
+    pub fn in_table(self, table: u32) -> Self {
+        Self { table, ..self }
+    }
+
+    /// Behind so many others.
+    pub fn behind(self, others: u8) -> Self {
+        Self {
+            metric: self.metric + u32::from(others),
+            ..self
+        }
+    }
+}
 
 /// Where one prefix leads.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -29,6 +69,8 @@ pub(crate) struct Route {
     pub source: Option<IpAddr>,
     pub hops: Vec<Hop>,
     pub encapsulation: Option<Encapsulation>,
+    /// If it is less than the device's.
+    pub mtu: Option<u32>,
 }
 
 /// A route that somebody else has made.
@@ -64,13 +106,13 @@ impl Hop {
 
 impl Netlink {
     /// Adds or replaces a route in one step.
-    pub fn set_route(&mut self, prefix: IpNet, route: &Route) -> io::Result<()> {
-        self.put(libc::RTM_NEWROUTE, encode(prefix, route))
+    pub fn set_route(&mut self, place: Place, route: &Route) -> io::Result<()> {
+        self.put(libc::RTM_NEWROUTE, encode(place, route))
     }
 
-    /// Removes the one of ours that has the least metric. A route that is gone already is no error.
-    pub fn remove_route(&mut self, prefix: IpNet) -> io::Result<()> {
-        let mut message = ours(prefix);
+    /// A route that is gone already is no error.
+    pub fn remove_route(&mut self, place: Place) -> io::Result<()> {
+        let mut message = placed(place);
         message.header.scope = RouteScope::NoWhere;
         match self.change(libc::RTM_DELROUTE, 0, emit(&message)) {
             Err(error) if error.raw_os_error() == Some(libc::ESRCH) => Ok(()),
@@ -79,20 +121,53 @@ impl Netlink {
     }
 
     /// The routes that bear our protocol number.
-    pub fn routes(&mut self) -> io::Result<Vec<(IpNet, Route)>> {
+    pub fn routes(&mut self) -> io::Result<Vec<(Place, Route)>> {
         let mut filter = RouteMessage::default();
         filter.header.protocol = RouteProtocol::from(PROTOCOL);
         self.dump(libc::RTM_GETROUTE, &filter, decode_own)
     }
 
-    /// The others that lead somewhere.
+    /// The others in the main table that the kernel would use.
     pub fn foreign_routes(&mut self) -> io::Result<Vec<Foreign>> {
-        self.dump(libc::RTM_GETROUTE, &RouteMessage::default(), decode_foreign)
+        let in_main = |payload: &[u8]| {
+            let table = RouteHeader::parse(payload).ok()?.table;
+            (table == RouteHeader::RT_TABLE_MAIN).then(|| decode_foreign(payload))?
+        };
+        self.dump(libc::RTM_GETROUTE, &RouteMessage::default(), in_main)
+    }
+
+    /// The route that a packet would take, by whichever rule and table, or None if that is ours.
+    /// It fails if there is no way. With no `device` to arrive on, the packet is this host's.
+    pub fn route_for(
+        &mut self,
+        device: Option<u32>,
+        from: IpAddr,
+        to: IpAddr,
+    ) -> io::Result<Option<Foreign>> {
+        let (mut message, length) = (RouteMessage::default(), IpNet::from(to).prefix_len());
+        let header = &mut message.header;
+        (header.address_family, header.flags) = (family(to), RouteFlags::FibMatch);
+        (
+            header.destination_prefix_length,
+            header.source_prefix_length,
+        ) = (length, length);
+        message.attributes = vec![
+            RouteAttribute::Destination(to.into()),
+            RouteAttribute::Source(from.into()),
+        ];
+        message.attributes.extend(device.map(RouteAttribute::Iif));
+        let (question, mut answer) = (
+            request(libc::RTM_GETROUTE, NLM_F_ACK, &emit(&message)),
+            None,
+        );
+        self.0
+            .exchange(question, &mut |it| answer = decode_foreign(it))?;
+        Ok(answer)
     }
 }
 
 pub(super) fn is_ours(header: &RouteHeader) -> bool {
-    u8::from(header.protocol) == PROTOCOL && header.table == RouteHeader::RT_TABLE_MAIN
+    u8::from(header.protocol) == PROTOCOL && header.kind == RouteType::Unicast
 }
 
 /// A unicast route of ours in the main table, as yet with no next hop.
@@ -111,11 +186,24 @@ pub(super) fn ours(prefix: IpNet) -> RouteMessage {
     message
 }
 
-fn encode(prefix: IpNet, route: &Route) -> Vec<u8> {
-    let mut message = ours(prefix);
-    let metric = route.encapsulation.map_or(METRIC, |_| TUNNEL_METRIC);
+fn placed(place: Place) -> RouteMessage {
+    let mut message = ours(place.prefix);
+    let more = [
+        RouteAttribute::Table(place.table),
+        RouteAttribute::Priority(place.metric),
+    ];
+    message.attributes.extend(more);
+    message
+}
+
+fn encode(place: Place, route: &Route) -> Vec<u8> {
+    let (mut message, prefix) = (placed(place), place.prefix);
     let attributes = &mut message.attributes;
-    attributes.push(RouteAttribute::Priority(metric));
+    attributes.extend(
+        route
+            .mtu
+            .map(|it| RouteAttribute::Metrics(vec![RouteMetric::Mtu(it)])),
+    );
     attributes.extend(route.source.map(|it| RouteAttribute::PrefSource(it.into())));
     if let [hop] = route.hops[..]
         && hop.gateway.is_none()
@@ -143,23 +231,23 @@ fn encode(prefix: IpNet, route: &Route) -> Vec<u8> {
     emit(&message)
 }
 
-fn decode_own(payload: &[u8]) -> Option<(IpNet, Route)> {
+fn decode_own(payload: &[u8]) -> Option<(Place, Route)> {
     RouteHeader::parse(payload).ok().filter(is_ours)?;
     let message = RouteMessage::parse(payload).ok()?;
-    let (prefix, metric, mut route) = decode(&message)?;
+    let (place, mut route) = decode(&message)?;
     route.encapsulation = Encapsulation::decode(payload.get(message.header.buffer_len()..)?);
-    [METRIC, TUNNEL_METRIC]
-        .contains(&metric)
-        .then_some((prefix, route))
+    let is_from = |first| (first..first + RANKS).contains(&place.metric);
+    (is_from(METRIC) || is_from(TUNNEL_METRIC)).then_some((place, route))
 }
 
 fn decode_foreign(payload: &[u8]) -> Option<Foreign> {
     let is_foreign = |it: &RouteHeader| {
-        it.table == RouteHeader::RT_TABLE_MAIN && it.kind == RouteType::Unicast && !is_ours(it)
+        // A route is dead where `ignore_routes_with_linkdown` applies to it.
+        it.kind == RouteType::Unicast && !is_ours(it) && !it.flags.contains(RouteFlags::Dead)
     };
     RouteHeader::parse(payload).ok().filter(is_foreign)?;
     let message = RouteMessage::parse(payload).ok()?;
-    let (prefix, metric, route) = decode(&message)?;
+    let (Place { prefix, metric, .. }, route) = decode(&message)?;
     let has_gateway = |it: &RouteAttribute| matches!(it, RouteAttribute::Via(_));
     let is_dead = |it: &RouteAttribute| match it {
         RouteAttribute::MultiPath(hops) => {
@@ -178,8 +266,7 @@ fn decode_foreign(payload: &[u8]) -> Option<Foreign> {
     })
 }
 
-/// A route's prefix, its metric and its next hops.
-pub(super) fn decode(message: &RouteMessage) -> Option<(IpNet, u32, Route)> {
+pub(super) fn decode(message: &RouteMessage) -> Option<(Place, Route)> {
     let gateway = |attributes: &[RouteAttribute]| {
         attributes.iter().find_map(|attribute| match attribute {
             RouteAttribute::Gateway(gateway) => ip(gateway),
@@ -191,12 +278,19 @@ pub(super) fn decode(message: &RouteMessage) -> Option<(IpNet, u32, Route)> {
         AddressFamily::Inet6 => IpAddr::from([0u8; 16]),
         _ => return None,
     };
-    let (mut route, mut metric) = (Route::default(), 0);
+    let (mut route, mut metric, mut table) = (Route::default(), 0, message.header.table.into());
     for attribute in &message.attributes {
         match attribute {
             RouteAttribute::Destination(address) => destination = ip(address)?,
             RouteAttribute::PrefSource(address) => route.source = ip(address),
             RouteAttribute::Priority(priority) => metric = *priority,
+            RouteAttribute::Table(number) => table = *number,
+            RouteAttribute::Metrics(all) => {
+                route.mtu = all.iter().find_map(|it| match it {
+                    RouteMetric::Mtu(mtu) => Some(*mtu),
+                    _ => None,
+                })
+            }
             &RouteAttribute::Oif(device) => route.hops.push(Hop {
                 gateway: gateway(&message.attributes),
                 ..Hop::to_device(device)
@@ -210,7 +304,14 @@ pub(super) fn decode(message: &RouteMessage) -> Option<(IpNet, u32, Route)> {
         }
     }
     let prefix = IpNet::new(destination, message.header.destination_prefix_length).ok()?;
-    Some((prefix, metric, route))
+    Some((
+        Place {
+            table,
+            prefix,
+            metric,
+        },
+        route,
+    ))
 }
 
 fn ip(address: &RouteAddress) -> Option<IpAddr> {
@@ -232,14 +333,17 @@ mod tests {
             gateway: Some([10, 77, 0, last].into()),
             weight,
         };
-        let prefix = "10.77.0.9/32".parse().unwrap();
+        let place = Place::of(IpAddr::from([10, 77, 0, 9]))
+            .in_table(654)
+            .behind(1);
         let source = Some([10, 77, 0, 1].into());
         let route = Route {
             source,
             hops: vec![hop(2, 255), hop(5, 1)],
             encapsulation: None,
+            mtu: Some(1280),
         };
-        let bytes = encode(prefix, &route);
-        assert_eq!(decode_own(&bytes), Some((prefix, route)));
+        let bytes = encode(place, &route);
+        assert_eq!(decode_own(&bytes), Some((place, route)));
     }
 }

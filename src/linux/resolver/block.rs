@@ -41,6 +41,10 @@ pub(super) fn set(path: &Path, lines: &str) -> io::Result<()> {
     let old = match files::read_bounded(path, LIMIT_BYTES) {
         Err(error) if error.kind() == ErrorKind::NotFound && lines.is_empty() => return Ok(()),
         Err(error) if error.kind() == ErrorKind::NotFound => {
+            if let Ok(target) = fs::read_link(path) {
+                let why = format!("it is a link to {}, which doesn't exist", target.display());
+                return Err(io::Error::other(why + ". Replace the link by a file"));
+            }
             // Whatever the umask, everyone must be able to read it.
             File::create_new(path)?.set_permissions(Permissions::from_mode(0o644))?;
             return overwrite(path, 0, [BEGIN_FILE, lines, END].concat().as_bytes());
@@ -101,6 +105,18 @@ mod tests {
             assert_eq!(fs::read(&file).unwrap(), original);
             assert_eq!(inode(), first);
         }
+    }
+
+    #[test]
+    fn a_dangling_link_is_named_as_the_cause() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("resolv.conf");
+        std::os::unix::fs::symlink("gone/stub.conf", &path).unwrap();
+        let error = set(&path, "one\n").unwrap_err().to_string();
+        assert!(
+            error.contains("a link to gone/stub.conf, which doesn't exist"),
+            "{error}"
+        );
     }
 
     #[test]

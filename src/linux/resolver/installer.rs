@@ -17,8 +17,9 @@ use tokio::sync::mpsc;
 use tracing::{info, warn};
 
 use super::ownership::is_ours;
+use super::servers::names_in;
 use super::stub::Stub;
-use super::{Need, STUB, SharedState, block, resolved};
+use super::{Need, STUB, SharedState, block, resolved, servers};
 use crate::time::seconds;
 use crate::wire::DOMAIN;
 
@@ -44,6 +45,8 @@ pub(super) struct Installer {
     needs: mpsc::Sender<Need>,
     stub: Stub,
     attempt: Option<Attempt>,
+    /// The daemon has yet to be told that the host has other servers.
+    has_news: bool,
     /// The last line of the log, which is not repeated.
     last_logged: String,
 }
@@ -61,6 +64,7 @@ impl Installer {
             state,
             needs,
             attempt: None,
+            has_news: false,
             last_logged: String::new(),
         }
     }
@@ -68,12 +72,26 @@ impl Installer {
     pub fn run(mut self, enabled: bool) {
         // Nothing else would remove the names that a killed daemon listed.
         let _ = edit(HOSTS, "");
-        while enabled && !self.state.lock().is_stopping {
-            if self.state.lock().is_served {
+        if !enabled {
+            self.undo();
+        }
+        while !self.state.lock().is_stopping {
+            let own = servers::own();
+            self.has_news |=
+                std::mem::replace(&mut self.state.lock().own_servers, own.clone()) != own;
+            self.has_news = self.has_news && self.needs.try_send(Need::NewServers).is_err();
+            self.stub.follow_relay();
+            if enabled && self.state.lock().is_served {
                 self.check();
             }
             thread::park_timeout(CHECK_EVERY);
         }
+        if enabled {
+            self.undo();
+        }
+    }
+
+    fn undo(&self) {
         let files = [RESOLV_CONF, HOSTS].into_iter();
         let files = files.filter(|path| is_ours(Path::new(path)));
         let mut outcomes: Vec<_> = files.map(|path| edit(path, "")).collect();
@@ -86,6 +104,7 @@ impl Installer {
     fn check(&mut self) {
         let upstream = self.state.lock().upstream.clone();
         let outcome = self.lead_to_stub(&upstream);
+        self.state.lock().fault = outcome.clone().err();
         let was_listing = self.state.lock().is_listing;
         let is_listing = outcome.is_err() && is_ours(Path::new(HOSTS));
         self.state.lock().is_listing = is_listing;
@@ -118,7 +137,7 @@ impl Installer {
     /// Returns the way by which programs reach the stub, or why they don't.
     fn lead_to_stub(&mut self, upstream: &[IpAddr]) -> Result<&'static str, String> {
         let theirs = block::theirs(Path::new(RESOLV_CONF));
-        let mut servers = name_servers(&theirs);
+        let mut servers = names_in(&theirs);
         // For a daemon that may not write the file, its administrator can add the line.
         let names_stub = servers.first() == Some(&&*STUB.to_string());
         servers.drain(..usize::from(names_stub));
@@ -218,13 +237,6 @@ fn edit(path: &str, lines: &str) -> Result<(), String> {
     block::set(Path::new(path), lines).map_err(|error| format!("can't write {path}: {error}"))
 }
 
-fn name_servers(resolv_conf: &str) -> Vec<&str> {
-    let settings = resolv_conf.lines();
-    settings
-        .filter_map(|line| line.strip_prefix("nameserver")?.split_whitespace().next())
-        .collect()
-}
-
 /// Whether the C library asks systemd-resolved directly, whatever resolv.conf says.
 fn asks_resolved(nsswitch_conf: &str) -> bool {
     let hosts = nsswitch_conf
@@ -235,16 +247,15 @@ fn asks_resolved(nsswitch_conf: &str) -> bool {
         .any(|it| it == "resolve")
 }
 
-/// The C library reads three servers, and the host's first must stay among them.
+/// The C library reads three servers, and the host's first must stay among them. Beside the stub no
+/// gateway's server is listed, or a program that asks the quickest would send it the mesh's names.
 fn server_lines(with_stub: bool, upstream: &[IpAddr], has_own: bool) -> String {
-    let mut servers: Vec<IpAddr> = with_stub.then_some(STUB.into()).into_iter().collect();
-    servers.extend(upstream);
-    if has_own {
-        servers.truncate(2);
-    } else if servers == [STUB] {
-        // This is what a file with no server means.
-        servers.push([127, 0, 0, 1].into());
-    }
+    let servers = match (with_stub, has_own) {
+        (true, true) => vec![STUB.into()],
+        // The second is what a file with no server means.
+        (true, false) => vec![STUB.into(), [127, 0, 0, 1].into()],
+        (false, _) => upstream.to_vec(),
+    };
     let lines = servers.iter();
     lines.map(|it| format!("nameserver {it}\n")).collect()
 }
@@ -259,19 +270,19 @@ mod tests {
         for (with_stub, upstream, has_own, expected) in [
             (true, &[][..], true, "127.0.6.54"),
             (true, &[], false, "127.0.6.54 127.0.0.1"),
-            (true, &upstream, true, "127.0.6.54 192.0.2.1"),
-            (true, &upstream, false, "127.0.6.54 192.0.2.1 192.0.2.2"),
+            (true, &upstream, true, "127.0.6.54"),
+            (true, &upstream, false, "127.0.6.54 127.0.0.1"),
             (false, &upstream, true, "192.0.2.1 192.0.2.2"),
             (false, &[], false, ""),
         ] {
             let lines = server_lines(with_stub, upstream, has_own);
-            assert_eq!(name_servers(&lines).join(" "), expected);
+            assert_eq!(names_in(&lines).join(" "), expected);
         }
     }
 
     #[test]
     fn comments_are_not_settings() {
-        assert!(name_servers("#nameserver 192.0.2.1\nsearch lan\n").is_empty());
+        assert!(names_in("#nameserver 192.0.2.1\nsearch lan\n").is_empty());
         assert!(asks_resolved("hosts: files resolve [!UNAVAIL=return] dns"));
         assert!(!asks_resolved("# hosts: resolve\nhosts: files dns"));
     }

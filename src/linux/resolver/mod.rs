@@ -7,6 +7,8 @@ mod block;
 mod installer;
 mod ownership;
 mod resolved;
+mod server;
+mod servers;
 mod stub;
 
 use std::io;
@@ -14,6 +16,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 
+use ipnet::IpNet;
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot};
 
@@ -22,7 +25,7 @@ use crate::wire::Name;
 
 /// Where the DNS server listens. Each network namespace has a loopback network of its own.
 const STUB: Ipv4Addr = Ipv4Addr::new(127, 0, 6, 54);
-/// The C library reads three servers, and one is the stub.
+/// Each gets two seconds, and the C library gives the stub five.
 const MOST_UPSTREAM: usize = 2;
 
 /// Names, each with one of its addresses.
@@ -37,11 +40,26 @@ pub(crate) enum Need {
     NameOf(IpAddr, oneshot::Sender<Option<Name>>),
     /// Programs can't reach the stub, and see only what [`Resolver::set_entries`] gives.
     AllNames,
+    /// [`Resolver::own_servers`] has changed.
+    NewServers,
+}
+
+/// A gateway's DNS service, for users that can't reach its servers themselves.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Relay {
+    /// Where it listens, whom it serves, and whom it asks.
+    pub addresses: Vec<IpAddr>,
+    pub clients: Vec<IpNet>,
+    pub servers: Vec<IpAddr>,
 }
 
 #[derive(Default)]
 struct Shared {
     upstream: Vec<IpAddr>,
+    relay: Relay,
+    own_servers: Vec<IpAddr>,
+    /// Why programs don't reach the stub.
+    fault: Option<String>,
     entries: Entries,
     /// The entries are being written to /etc/hosts.
     is_listing: bool,
@@ -70,7 +88,7 @@ pub(crate) struct Resolver {
 
 impl Resolver {
     /// Starts within a Tokio runtime, and undoes whatever a killed daemon left. `interfaces` are
-    /// the mesh's. If not `enabled`, it does nothing else.
+    /// the mesh's. If not `enabled`, it leaves the host's resolver alone.
     pub fn start(interfaces: &[String], enabled: bool) -> io::Result<Self> {
         let (state, (sender, needs)) = (SharedState::default(), mpsc::channel(8));
         let installer = Installer::new(interfaces, state.clone(), sender, Handle::current());
@@ -93,6 +111,22 @@ impl Resolver {
         if std::mem::replace(&mut self.state.lock().upstream, servers.clone()) != servers {
             self.wake();
         }
+    }
+
+    pub fn set_relay(&self, relay: &Relay) {
+        if std::mem::replace(&mut self.state.lock().relay, relay.clone()) != *relay {
+            self.wake();
+        }
+    }
+
+    /// The host's DNS servers, as they were a few seconds ago at most.
+    pub fn own_servers(&self) -> Vec<IpAddr> {
+        self.state.lock().own_servers.clone()
+    }
+
+    /// Why programs can't ask about names.
+    pub fn fault(&self) -> Option<String> {
+        self.state.lock().fault.clone()
     }
 
     /// Takes all the names that are known, for a host that can only look them up in a file.

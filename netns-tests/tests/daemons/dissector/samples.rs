@@ -124,7 +124,7 @@ pub const OTHERS: &[(&str, &str)] = &[
     (
         "49 00 00000007 @1 04 02
          { 03 02 @3 55 [ 706933 ] 56 [ ~3 ] 4c [ 32 ] 57 [ 02 @4 10 20 80 @5 01 02 c4 ]
-           58 [ 01 03 0102 0304 000001f4 ff ] }
+           58 [ 01 03 0102 0304 000001f4 ff ] 5b [ @4 66 ] }
          { 00 01 @2 } 4c [ 40 ]",
         "type=73 survey=0x00000007 origin=@1 report.number=4
          card.measured card.drops card.hops=2 card.address=@3 extension=85 card.name=pi3
@@ -133,6 +133,7 @@ pub const OTHERS: &[(&str, &str)] = &[
          link.sender=@5 link.broadcasts_arrived=1 link.broadcasts_sent=2 link.signal=-60
          extension=88 hop.routed hop.outcome=3 hop.broadcasts_arrived=1 hop.broadcasts_sent=2
          hop.round_trips_arrived=3 hop.round_trips_sent=4 hop.round_trip=0.5 hop.signal=-1
+         extension=91 losing.receiver=@4 losing.share=102
          card.hops=1 card.address=@2 extension=76 charge=64",
     ),
     (

@@ -13,6 +13,12 @@ use crate::time::{Instant, millis, seconds};
 
 /// So many packets in a row, over so long, show that this host drops them.
 const EVIDENCE: (u32, Duration) = (3, millis(200));
+/// A packet that hasn't left after this time, and has no queue to wait in, was dropped.
+const OVERDUE: Duration = millis(60);
+/// The payload of the 576 bytes that every link carries.
+const ALWAYS_FITS: u32 = 548;
+/// A larger payload is several packets, which offload has joined.
+const ONE_FRAME: u32 = 1480;
 /// A packet that takes this long to pass shows a queue. None is thought to take longer than that.
 const QUEUED: Duration = millis(12);
 const MAX_QUEUED: Duration = seconds(1);
@@ -24,7 +30,11 @@ struct Transit {
     /// With the neighbour that each came from, whose receipts count it when it leaves.
     arrivals: VecDeque<(Link, BreakPoint)>,
     /// The first of the arrivals since a packet last left, and their number.
-    streak: Option<(BreakPoint, u32)>,
+    streak: Option<(Instant, u32)>,
+    /// The largest payload that has left. A larger one may be too big for the next link.
+    largest: u32,
+    /// Packets that arrived up to this time may be in a queue, or have left unseen.
+    excused: Instant,
 }
 
 #[derive(Debug, Default)]
@@ -42,15 +52,19 @@ impl OwnForwarding {
     pub fn arrived(&mut self, core: &mut Core, from: Option<Link>, packet: &Packet) {
         let Core { cx, links, .. } = core;
         let transit = self.transit.entry(packet.destination).or_default();
-        let arrival = BreakPoint::of(packet, cx.now);
-        let (_, count) = transit.streak.get_or_insert((arrival, 0));
-        *count = count.saturating_add(1);
+        let fits = packet.payload <= transit.largest.max(ALWAYS_FITS);
+        if fits {
+            let (_, count) = transit.streak.get_or_insert((cx.now, 0));
+            *count = count.saturating_add(1);
+        }
         if let Some(link) = from.filter(|&link| links.get(link).is_some()) {
-            links.count_transit(link, 1, 0);
+            links.count_transit(link, fits.into(), 0);
             if transit.arrivals.len() == MAX_ARRIVALS {
                 transit.arrivals.pop_front();
             }
-            transit.arrivals.push_back((link, arrival));
+            transit
+                .arrivals
+                .push_back((link, BreakPoint::of(packet, cx.now)));
         }
     }
 
@@ -63,13 +77,17 @@ impl OwnForwarding {
     }
 
     /// Another node's packet has left. True if it had to wait here.
-    pub fn forwarded(&mut self, core: &mut Core, destination: IpAddr, fingerprint: u32) -> bool {
-        let Core { cx, links, .. } = core;
+    pub fn forwarded(&mut self, core: &mut Core, packet: &Packet) -> bool {
+        let (Core { cx, links, .. }, fingerprint) = (core, packet.fingerprint);
         self.last_forwarded = Some(cx.now);
-        let Some(Transit { arrivals, streak }) = self.transit.get_mut(&destination) else {
+        let Some(transit) = self.transit.get_mut(&packet.destination) else {
             return false;
         };
-        *streak = None;
+        transit.streak = None;
+        if packet.payload <= ONE_FRAME {
+            transit.largest = transit.largest.max(packet.payload);
+        }
+        let arrivals = &mut transit.arrivals;
         // Offload may have cut the packet anew; then the newest arrival gets the credit.
         let mut all = arrivals.iter();
         let same = all.rposition(|(_, it)| it.fingerprint == fingerprint);
@@ -80,7 +98,8 @@ impl OwnForwarding {
         })
     }
 
-    /// Withdraws this node as a relay if packets for `destination` arrive and none leaves.
+    /// Tells the neighbours which of their packets for `destination` this host has dropped, and
+    /// makes it a last resort if none gets through.
     pub fn check(&mut self, Core { cx, links, rib, .. }: &mut Core, destination: IpAddr) {
         let Some((route, transit)) = rib.get(destination).zip(self.transit.get_mut(&destination))
         else {
@@ -91,15 +110,29 @@ impl OwnForwarding {
         let excused = congested || cx.is_inexact() || !route.paths.is_routed();
         if excused || !cx.settings.forwarding_check || !route.is_in_use(cx) {
             transit.streak = None;
+            transit.excused = cx.now;
         }
+        if rib.is_queueing(cx) {
+            transit.excused = cx.now;
+        }
+        let is_overdue = |(_, it): &(Link, BreakPoint)| {
+            transit.excused < it.at && cx.now - it.at >= cx.pace().stretch(OVERDUE)
+        };
+        let dropped: Vec<_> = transit
+            .arrivals
+            .iter()
+            .copied()
+            .filter(is_overdue)
+            .collect();
+        transit.arrivals.retain(|it| !is_overdue(it));
         let proof = (transit.streak)
-            .take_if(|(first, count)| *count >= EVIDENCE.0 && cx.now - first.at >= EVIDENCE.1);
+            .take_if(|(first, count)| *count >= EVIDENCE.0 && cx.now - *first >= EVIDENCE.1);
         if let Some((first, _)) = proof {
-            rib.stop_relaying(cx, destination, first);
             // A firewall that lets other destinations' packets through costs only this one.
-            if self.last_forwarded <= Some(first.at) {
-                rib.stop_relaying_all(cx);
-            }
+            rib.note_dropping(cx, destination, self.last_forwarded <= Some(first));
+        }
+        for (link, point) in dropped {
+            rib.report_drop(cx, link, destination, point);
         }
     }
 }

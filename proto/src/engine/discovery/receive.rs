@@ -83,11 +83,8 @@ impl Discovery {
             }
             return;
         }
-        let Core { cx, rib, .. } = core;
-        let welcome = mine
-            || (rib.relays_to(cx, request.destination)
-                && cx.takes_new_routes()
-                && !request.avoid.contains(&cx.address));
+        let cx = &core.cx;
+        let welcome = mine || (cx.takes_new_routes() && !request.avoid.contains(&cx.address));
         let Some(copy) = ReversePath::of(core, from, ttl, &request).filter(|_| welcome) else {
             return;
         };
@@ -150,8 +147,7 @@ impl Discovery {
             return;
         };
         let Core { cx, links, rib, .. } = &mut *core;
-        let relays = rib.relays_to(cx, destination);
-        let route = rib.get(destination).filter(|_| relays);
+        let route = rib.get(destination);
         let onward = route.and_then(|route| route.path_for(cx, links, Some(from), None));
         let onward = onward.map(|it| {
             (
@@ -163,7 +159,7 @@ impl Discovery {
         let is_in_use = route.is_some_and(|it| it.is_in_use(cx));
         // With no path in use, a relay passes it back along the destination's packets.
         let way = (rib.way_of(cx, destination))
-            .filter(|&it| relays && it != from && links.is_manetd(it) && check.audit.is_none());
+            .filter(|&it| it != from && links.is_manetd(it) && check.audit.is_none());
         let way = way.map(|link| (link, SeqNo(0), Instant::default()));
         let onward = if is_in_use {
             onward.or(way)

@@ -9,11 +9,9 @@ use crate::engine::Link;
 use crate::time::{Instant, millis, seconds, within};
 
 /// So many packets in a row, over so long, show that the neighbour drops them. The neighbour's own
-/// check is quicker, which gives it time to withdraw first.
+/// check is quicker, which gives it time to say so first.
 const EVIDENCE: (u32, Duration) = (4, millis(400));
-/// A relay that drops packets is not used at all for this long.
-const BARRED: Duration = seconds(5);
-/// After that it is only a last resort for this long, or until it is seen to forward.
+/// A relay that drops packets is a last resort for this long, or until it is seen to forward.
 const AVOIDED: Duration = seconds(120);
 
 /// When a relay, be it a neighbour or this host, was last caught dropping packets.
@@ -21,10 +19,6 @@ const AVOIDED: Duration = seconds(120);
 pub struct Caught(pub Option<Instant>);
 
 impl Caught {
-    pub fn is_barred(self, now: Instant) -> bool {
-        within(self.0, BARRED, now)
-    }
-
     pub fn is_avoided(self, now: Instant) -> bool {
         within(self.0, AVOIDED, now)
     }
@@ -66,7 +60,9 @@ impl RelayWatch {
         let fresh = (now, self.partly.or(settled.oldest), 0);
         let (began, since, count) = self.streak.get_or_insert(fresh);
         *count = count.saturating_add(settled.transit.into());
-        if *count < EVIDENCE.0 || now - *began < EVIDENCE.1 {
+        // The packets that were still on their way when it was caught need no more proof.
+        let is_known = within(self.caught.0, EVIDENCE.1, now);
+        if !is_known && (*count < EVIDENCE.0 || now - *began < EVIDENCE.1) {
             return None;
         }
         let (since, is_news) = (*since, !self.caught.is_avoided(now));

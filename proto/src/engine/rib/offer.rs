@@ -128,8 +128,7 @@ impl Rib {
         if cx.is_own(destination) {
             return Some(own_offer(cx));
         }
-        let relays = self.relays_to(cx, destination);
-        let route = self.routes.get_mut(&destination).filter(|_| relays)?;
+        let route = self.routes.get_mut(&destination)?;
         // A label above a spare path that leads through the asker would be of no use to it.
         let asker = terms.to.and_then(|link| links.get(link)).map(|it| it.node);
         let leads_back = |path: &Path| asker.is_some_and(|it| path.claim.nodes.contains(&it));

@@ -18,7 +18,6 @@ const REPRESENTATIVE: f64 = 1.5;
 pub enum Obstacle {
     Unfeasible,
     Link(LinkState),
-    Drops,
 }
 
 /// A path as it looks now.
@@ -64,10 +63,8 @@ impl Route {
             Some(Obstacle::Unfeasible)
         } else if links.has_gone(cx, next) {
             Some(Obstacle::Link(LinkState::Lost))
-        } else if !next.is_confirmed() {
-            Some(Obstacle::Link(next.state))
         } else {
-            (path.is_relayed() && next.relaying.caught.is_barred(now)).then_some(Obstacle::Drops)
+            (!next.is_confirmed()).then_some(Obstacle::Link(next.state))
         };
         let doubt = if path.is_in_doubt(now) { DOUBT } else { 1.0 };
         let score = cx.settings.metric.score(&measures) * doubt;

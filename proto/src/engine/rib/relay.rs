@@ -1,9 +1,9 @@
-//! This node as a relay: what passing through it costs, and when it withdraws.
+//! This node as a relay: what passing through it costs, and when it is a last resort.
 
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::{BreakPoint, Rib};
+use super::Rib;
 use crate::engine::Notice;
 use crate::engine::context::Context;
 use crate::engine::link::Caught;
@@ -46,11 +46,6 @@ impl Rib {
         self.relay.caught.max(route.unwrap_or_default())
     }
 
-    /// Whether this node offers itself as a relay towards `destination`.
-    pub fn relays_to(&self, cx: &Context, destination: IpAddr) -> bool {
-        !self.caught(destination).is_barred(cx.now)
-    }
-
     /// What passing through this node adds to a path to `destination`.
     pub fn relay_measures(&self, cx: &Context, destination: IpAddr) -> Measures {
         // Without the destination's own traffic, or a flow would flee from the load that it makes.
@@ -65,22 +60,20 @@ impl Rib {
         }
     }
 
-    /// This host has forwarded nobody's packets.
-    pub fn stop_relaying_all(&mut self, cx: &Context) {
-        self.relay.caught = Caught(Some(cx.now));
-    }
-
-    /// This host has dropped the destination's packets since `first`.
-    pub fn stop_relaying(&mut self, cx: &mut Context, destination: IpAddr, first: BreakPoint) {
+    /// This host drops all of the destination's packets, and perhaps `everybodys`.
+    pub fn note_dropping(&mut self, cx: &mut Context, destination: IpAddr, everybodys: bool) {
+        let caught = Caught(Some(cx.now));
         if !self.caught(destination).is_avoided(cx.now) {
             cx.notice(Notice::NotForwarding);
+            // Only a route error makes a source search that doesn't improve on a last resort.
+            if !cx.settings.improve {
+                self.withdraw(cx, destination);
+            }
         }
-        self.update(destination, |route| {
-            route.caught = Caught(Some(cx.now));
-            route.note_break(cx, Some(first));
-        });
-
-        self.withdraw(cx, destination);
+        self.update(destination, |route| route.caught = caught);
+        if everybodys {
+            self.relay.caught = caught;
+        }
     }
 
     /// This host has forwarded a packet to `destination`.

@@ -34,6 +34,13 @@ impl BreakPoint {
         let fingerprint = packet.fingerprint;
         Self { fingerprint, at }
     }
+
+    fn as_resend(self, cx: &Context) -> Resend {
+        Resend {
+            fingerprint: self.fingerprint,
+            age: cx.now - self.at,
+        }
+    }
 }
 
 impl Route {
@@ -49,6 +56,9 @@ impl Route {
 pub(super) struct Errors {
     /// None stands for a broadcast.
     queued: BTreeMap<Option<Link>, Vec<Unreachable>>,
+    /// Single packets that went no further, though the path stands.
+    dropped: BTreeMap<Link, Vec<Unreachable>>,
+    drops: RateLimit<100, 256>,
     /// Rates for routes that were in use, and for anything else that a neighbour may provoke.
     withdrawals: RateLimit<100, 200>,
     refusals: RateLimit<10, 20>,
@@ -114,10 +124,7 @@ impl Rib {
             destination,
             // Legacy nodes want the number raised; manetd takes no number from a route error.
             sequence: self.highest_known(destination).next().short(),
-            resend: point.map(|point| Resend {
-                fingerprint: point.fingerprint,
-                age: cx.now - point.at,
-            }),
+            resend: point.map(|point| point.as_resend(cx)),
         }
     }
 
@@ -139,7 +146,7 @@ impl Rib {
         }
     }
 
-    /// A packet has come for a destination that this node can't or won't forward to.
+    /// A packet has come for a destination that this node has no route to.
     pub fn cannot_forward(&mut self, cx: &mut Context, from: Option<Link>, packet: &Packet) {
         let (now, destination) = (cx.now, packet.destination);
         // After a restart there is no entry, and the break point needs one.
@@ -169,15 +176,39 @@ impl Rib {
         }
     }
 
+    /// Tells a neighbour that one packet was dropped here or further on.
+    pub fn report_drop(&mut self, cx: &Context, to: Link, destination: IpAddr, packet: BreakPoint) {
+        if self.errors.drops.take(cx.now) {
+            let lost = Unreachable {
+                resend: Some(packet.as_resend(cx)),
+                ..self.unreachable(cx, destination)
+            };
+            self.errors.dropped.entry(to).or_default().push(lost);
+        }
+    }
+
+    /// The same, to each neighbour that the packet may have come from.
+    pub fn report_drop_upstream(&mut self, cx: &Context, destination: IpAddr, packet: BreakPoint) {
+        let route = self.get(destination).into_iter();
+        let senders = route.flat_map(|it| it.precursors.senders(cx));
+        for link in senders.map(|it| it.link).collect::<Vec<_>>() {
+            self.report_drop(cx, link, destination, packet);
+        }
+    }
+
     pub fn flush_errors(&mut self, cx: &mut Context, links: &Links) {
-        for (to, lost) in std::mem::take(&mut self.errors.queued) {
+        let broken = std::mem::take(&mut self.errors.queued).into_iter();
+        let mut dropped = std::mem::take(&mut self.errors.dropped);
+        dropped.retain(|&link, _| links.is_manetd(link));
+        let dropped = dropped.into_iter().map(|(to, it)| (Some(to), it, true));
+        for (to, lost, no_delete) in broken.map(|(to, it)| (to, it, false)).chain(dropped) {
             let neighbor = to.and_then(|link| links.get(link));
             if neighbor.is_some_and(|neighbor| links.has_gone(cx, neighbor)) {
                 continue;
             }
             for some in lost.chunks(MAX_LISTED) {
                 let error = Message::Error(RouteError {
-                    no_delete: false,
+                    no_delete,
                     unreachable: some.to_vec(),
                 });
                 match to {

@@ -12,11 +12,13 @@ const NAME: u8 = 85;
 const OTHER_ADDRESS: u8 = 86;
 const LINKS: u8 = 87;
 const HOP: u8 = 88;
+const LOSING: u8 = 91;
 
 const NO_SIGNAL: i8 = i8::MIN;
 
 /// The links on one record, which leaves room for its other fields.
 const LINKS_BYTES: usize = 900;
+const MOST_LOSING: usize = 4;
 
 /// What a node says of itself.
 #[derive(Clone, Debug, PartialEq)]
@@ -37,6 +39,9 @@ pub struct NodeInfo {
     pub hop: Option<Hop>,
     /// That link's rate in kbit/s, if that node knows it.
     pub hop_kbps: Option<u32>,
+    /// The neighbours to which it loses most data, each with the 255ths lost. In a trace, what the
+    /// node before it loses to this one.
+    pub losing: Vec<(IpAddr, u8)>,
 }
 
 /// One direction of a link, as its receiver knows it.
@@ -122,6 +127,7 @@ impl Packed {
                 LINKS => (record.links.get_or_insert_default()).append(&mut value.get()?),
                 HOP => record.hop = Some(value.get()?),
                 RATE => record.hop_kbps = Some(value.get()?),
+                LOSING if record.losing.len() < MOST_LOSING => record.losing.push(value.get()?),
                 _ => {}
             }
         }
@@ -142,7 +148,14 @@ impl NodeInfo {
             links: None,
             hop: None,
             hop_kbps: None,
+            losing: Vec::new(),
         }
+    }
+
+    /// The share of data that is known to be lost on the link to `receiver`.
+    pub fn data_loss_to(&self, receiver: IpAddr) -> f32 {
+        let listed = self.losing.iter().find(|it| it.0 == receiver);
+        listed.map_or(0.0, |it| f32::from(it.1) / 255.0)
     }
 
     fn link_bytes(&self) -> usize {
@@ -171,6 +184,7 @@ impl NodeInfo {
         }
         out.extension(HOP, &self.hop);
         out.extension(RATE, &self.hop_kbps);
+        out.extension(LOSING, self.losing.iter().take(MOST_LOSING));
         Packed(out.0)
     }
 }
@@ -225,6 +239,7 @@ mod tests {
                 signal: Some(-1),
             }),
             hop_kbps: Some(24_000),
+            losing: vec![(address, 102); MOST_LOSING],
         }
     }
 
@@ -234,7 +249,8 @@ mod tests {
         let expected = bytes(
             "03 02 0a4d0003  5503 706933  5610 fd770000000000000000000000000003  4c01 32 \
              4b0c ffffffff 00000100 00000000  5708 01 0a4d0003 10 20 80 \
-             580b 01 03 0102 0304 00000005 ff  5304 00005dc0",
+             580b 01 03 0102 0304 00000005 ff  5304 00005dc0 \
+             5b05 0a4d0003 66  5b05 0a4d0003 66  5b05 0a4d0003 66  5b05 0a4d0003 66",
         );
         assert_eq!(record.pack().0, expected);
         assert_eq!(Packed(expected).unpack(Family::V4), Ok(record));

@@ -6,7 +6,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use ipnet::IpNet;
 use tracing::warn;
 
-use super::binding::{Binding, Tables};
+use super::binding::{Binding, Tables, is_mesh};
 use super::duplicates::Duplicates;
 use crate::control::{DuplicateAddress, InterfaceReport, InterfaceState};
 use crate::daemon::error::{Attempt, Error};
@@ -32,8 +32,6 @@ pub enum Sighting {
     Duplicate(IpAddr),
     /// It is a neighbour's, whose kernel has answered a probe.
     Answered(IpAddr),
-    /// This host's kernel has asked who has it.
-    Solicited(IpAddr),
 }
 
 /// An interface that has had an address. It keeps its place when the device or the address goes.
@@ -162,6 +160,9 @@ impl Interface {
                 false => InterfaceState::Down,
             };
             let binding = tables.binding(device, family, preferred, last);
+            if let (None, None, Some(first)) = (last, preferred, binding) {
+                self.mention_choice(tables, device, first.network);
+            }
             self.bindings[family] = binding.or(last.map(|last| Binding { state, ..last }));
         }
         let has_changed = is_new || self.bindings != before;
@@ -169,6 +170,21 @@ impl Interface {
             self.look_for_duplicate();
         }
         Ok(has_changed)
+    }
+
+    /// Only one IPv4 prefix of an interface is routed, and nothing says which is the mesh's.
+    fn mention_choice(&self, tables: &Tables, device: &Device, chosen: IpNet) {
+        let all = tables.on(device.index).filter(|it| it.global);
+        let mut others = all
+            .map(|it| it.network)
+            .filter(|it| is_mesh(*it) && !chosen.contains(it));
+        if let Some(other) = others.find(|it| it.addr().is_ipv4() && chosen.addr().is_ipv4()) {
+            warn!(
+                "{} has addresses in several networks, and the mesh uses the first, {chosen}. If it \
+                 should use {other}, add `--address {other}`",
+                self.name
+            );
+        }
     }
 
     /// Makes the host a relay for each family that has an address here. This is apart from
@@ -249,11 +265,7 @@ impl Interface {
             attachment.sniffer.forget_unclaimed();
         }
         let unfinished = self.read_sniffer(now);
-        let mut sightings = std::mem::take(&mut self.sightings);
-        if let Some(attachment) = &mut self.attachment {
-            sightings.extend(attachment.sniffer.sought.drain(..).map(Sighting::Solicited));
-        }
-        (sightings, unfinished)
+        (std::mem::take(&mut self.sightings), unfinished)
     }
 
     /// Reads the ARP and control frames that have arrived. Returns whether more may wait.

@@ -5,7 +5,6 @@ mod duplicates;
 mod interface;
 
 use std::io;
-use std::net::IpAddr;
 
 use ipnet::IpNet;
 
@@ -14,7 +13,6 @@ pub use self::interface::{Interface, Sighting};
 use super::kernel::Kernel;
 use crate::control::InterfaceReport;
 use crate::daemon::error::{Attempt, Error};
-use crate::daemon::log::debug_if_failed;
 use crate::engine::{InterfaceId, Link};
 use crate::linux::Mac;
 use crate::linux::netlink::links::Device;
@@ -79,6 +77,19 @@ impl Interfaces {
 
     pub fn devices(&self) -> impl Iterator<Item = &Device> {
         self.iter().filter_map(Interface::device)
+    }
+
+    /// The devices that can send packets for `prefix`, first those that have an address in it.
+    pub fn devices_for(&self, prefix: IpNet) -> Vec<&Device> {
+        let is_in = |it: &Interface| {
+            let binding = it.binding(Family::of(prefix.addr()));
+            binding.is_some_and(|it| it.network.contains(&prefix))
+        };
+        let mut all: Vec<_> = self.iter().collect();
+        all.sort_by_key(|it| !is_in(it));
+        all.iter()
+            .filter_map(|it| it.device_for(prefix.addr()))
+            .collect()
     }
 
     pub fn least_mtu(&self) -> Option<u32> {
@@ -151,17 +162,6 @@ impl Interfaces {
     pub fn refresh_arp(&mut self, link: Link, kernel: &mut Kernel, now: Instant) {
         if let Some(interface) = self.get_mut(link.interface) {
             interface.refresh_arp(link.address, &mut kernel.netlink, now);
-        }
-    }
-
-    /// Gives `destination` a neighbour's hardware address for a moment, so that the kernel sends
-    /// the packets that it holds for it there.
-    pub fn lend_mac(&self, neighbor: Link, destination: IpAddr, kernel: &mut Kernel) {
-        if let Some((device, mac)) = self.device_for(neighbor).zip(self.mac(neighbor)) {
-            let device = device.index;
-            let lent = kernel.netlink.set_neighbor(device, destination, mac);
-            let result = lent.and_then(|()| kernel.netlink.remove_neighbor(device, destination));
-            debug_if_failed("release the packets of a bound socket", result);
         }
     }
 

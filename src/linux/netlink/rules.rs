@@ -1,0 +1,99 @@
+//! The daemon's policy routing rules, which `ip rule` shows.
+
+use std::io;
+
+use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
+use netlink_packet_route::rule::RuleHeader;
+
+use super::attributes::{Attributes, View};
+use super::routes::PROTOCOL;
+use super::{Netlink, family};
+use crate::linux::ip::connection::Connection;
+use crate::linux::ip::octets;
+use crate::wire::Family;
+
+// From the kernel's fib_rules.h.
+const HEADER_BYTES: usize = 12;
+const TO_TABLE: u8 = 1;
+const DESTINATION: u16 = 1;
+const PRIORITY: u16 = 6;
+const TABLE: u16 = 15;
+const OUTPUT_DEVICE: u16 = 17;
+const MAKER: u16 = 21;
+const IP_PROTOCOL: u16 = 22;
+const SOURCE_PORTS: u16 = 23;
+const DESTINATION_PORTS: u16 = 24;
+/// The priority of the rule for the main table.
+const MAIN: u32 = 32766;
+
+/// Some packets, and the table in which their route is.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Rule {
+    /// Those of one connection, whatever the main table says.
+    Connection(Connection, u32),
+    /// Those of sockets that are bound to the named device, if the main table has no route for them.
+    Bound(Family, String, u32),
+}
+
+impl Netlink {
+    pub fn add_rule(&mut self, rule: &Rule) -> io::Result<()> {
+        self.change(libc::RTM_NEWRULE, NLM_F_CREATE | NLM_F_EXCL, encode(rule))
+    }
+
+    pub fn remove_rule(&mut self, rule: &Rule) -> io::Result<()> {
+        self.change(libc::RTM_DELRULE, 0, encode(rule))
+    }
+
+    /// Those that bear our protocol number.
+    pub fn rules(&mut self) -> io::Result<Vec<Rule>> {
+        self.dump(libc::RTM_GETRULE, &RuleHeader::default(), decode)
+    }
+}
+
+fn encode(rule: &Rule) -> Vec<u8> {
+    let mut header = [0; HEADER_BYTES];
+    header[7] = TO_TABLE;
+    let ours = Attributes::new().bytes(MAKER, &[PROTOCOL]);
+    let attributes = match rule {
+        Rule::Connection(it, table) => {
+            let (remote, range) = (octets(it.remote), |port: u16| {
+                [port.to_ne_bytes(); 2].concat()
+            });
+            (header[0], header[1]) = (family(it.remote).into(), 8 * remote.len() as u8);
+            ours.u32(PRIORITY, MAIN - 1)
+                .u32(TABLE, *table)
+                .bytes(DESTINATION, &remote)
+                .bytes(IP_PROTOCOL, &[it.protocol])
+                .bytes(SOURCE_PORTS, &range(it.local_port))
+                .bytes(DESTINATION_PORTS, &range(it.remote_port))
+        }
+        Rule::Bound(family, device, table) => {
+            header[0] = match family {
+                Family::V4 => libc::AF_INET,
+                Family::V6 => libc::AF_INET6,
+            } as u8;
+            (ours.u32(PRIORITY, MAIN + 2).u32(TABLE, *table)).text(OUTPUT_DEVICE, device)
+        }
+    };
+    attributes.after(&header)
+}
+
+fn decode(payload: &[u8]) -> Option<Rule> {
+    let view = View(payload.get(HEADER_BYTES..)?);
+    let table = view
+        .u32(TABLE)
+        .filter(|_| view.array(MAKER) == Some([PROTOCOL]))?;
+    if let Some(device) = view.text(OUTPUT_DEVICE) {
+        let is_ipv4 = payload[0] == libc::AF_INET as u8;
+        let family = if is_ipv4 { Family::V4 } else { Family::V6 };
+        return Some(Rule::Bound(family, device.to_owned(), table));
+    }
+    let port = |kind| Some(u16::from_ne_bytes(*view.bytes(kind)?.first_chunk()?));
+    let connection = Connection {
+        protocol: u8::from_ne_bytes(view.array(IP_PROTOCOL)?),
+        local_port: port(SOURCE_PORTS)?,
+        remote: view.ip(DESTINATION)?,
+        remote_port: port(DESTINATION_PORTS)?,
+    };
+    Some(Rule::Connection(connection, table))
+}
