@@ -14,7 +14,8 @@ use crate::time::{Instant, millis, seconds};
 /// So many packets in a row, over so long, show that this host drops them.
 const EVIDENCE: (u32, Duration) = (3, millis(200));
 /// A packet that hasn't left after this time, and has no queue to wait in, was dropped.
-const OVERDUE: Duration = millis(60);
+/// After the second, its sender will soon have forgotten it.
+const OVERDUE: (Duration, Duration) = (millis(60), millis(700));
 /// The payload of the 576 bytes that every link carries.
 const ALWAYS_FITS: u32 = 548;
 /// A larger payload is several packets, which offload has joined.
@@ -33,7 +34,7 @@ struct Transit {
     streak: Option<(Instant, u32)>,
     /// The largest payload that has left. A larger one may be too big for the next link.
     largest: u32,
-    /// Packets that arrived up to this time may be in a queue, or have left unseen.
+    /// Packets that arrived up to this time may have left unseen.
     excused: Instant,
 }
 
@@ -107,16 +108,15 @@ impl OwnForwarding {
         };
         let next_hops = || route.paths.active().filter_map(|it| links.get(it.link()));
         let congested = next_hops().any(|next| next.estimate.is_congested());
-        let excused = congested || cx.is_inexact() || !route.paths.is_routed();
-        if excused || !cx.settings.forwarding_check || !route.is_in_use(cx) {
-            transit.streak = None;
-            transit.excused = cx.now;
+        let is_blind = cx.is_inexact() || !route.paths.is_routed() || !route.is_in_use(cx);
+        if is_blind || !cx.settings.forwarding_check {
+            (transit.streak, transit.excused) = (None, cx.now);
         }
-        if rib.is_queueing(cx) {
-            transit.excused = cx.now;
-        }
+        transit.streak.take_if(|_| congested);
+        let may_wait = congested || rib.is_queueing(cx);
+        let overdue = cx.pace().stretch(OVERDUE.0)..OVERDUE.1;
         let is_overdue = |(_, it): &(Link, BreakPoint)| {
-            transit.excused < it.at && cx.now - it.at >= cx.pace().stretch(OVERDUE)
+            !may_wait && transit.excused < it.at && overdue.contains(&(cx.now - it.at))
         };
         let dropped: Vec<_> = transit
             .arrivals
