@@ -92,7 +92,7 @@ settings! {
     /// How long the data cache holds a packet.
     #[serde(with = "humantime_serde")]
     cache_age: Duration = seconds(1), from millis(100), to seconds(5);
-    /// Withdraw as a relay when this host drops the packets that it should forward.
+    /// Tell the neighbours when this host drops packets that it should forward.
     forwarding_check: bool = true;
     /// Ask the destination which packets arrived, and avoid relays that lose them unexplained.
     audit: bool = false;

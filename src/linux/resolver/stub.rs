@@ -58,10 +58,12 @@ impl Stub {
     pub fn follow_relay(&mut self) {
         let _context = self.runtime.enter();
         let wanted = self.server.state.lock().relay.addresses.clone();
-        let ended = self
-            .relays
-            .extract_if(.., |address, _| !wanted.contains(address));
-        ended.filter_map(|(_, task)| task).for_each(|it| it.abort());
+        for (address, task) in std::mem::take(&mut self.relays) {
+            match wanted.contains(&address) {
+                true => drop(self.relays.insert(address, task)),
+                false => task.iter().for_each(AbortHandle::abort),
+            }
+        }
         for address in wanted {
             let known = self.relays.get(&address);
             if known.is_some_and(Option::is_some) {

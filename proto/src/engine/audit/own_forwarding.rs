@@ -113,7 +113,7 @@ impl OwnForwarding {
             (transit.streak, transit.excused) = (None, cx.now);
         }
         transit.streak.take_if(|_| congested);
-        let may_wait = congested || rib.is_queueing(cx);
+        let may_wait = congested || rib.has_queue(cx);
         let overdue = cx.pace().stretch(OVERDUE.0)..OVERDUE.1;
         let is_overdue = |(_, it): &(Link, BreakPoint)| {
             !may_wait && transit.excused < it.at && overdue.contains(&(cx.now - it.at))

@@ -34,7 +34,11 @@ impl Rib {
 
     /// Whether a queue stands in this host, or its air is crowded. What it drops then is no fault.
     pub fn is_queueing(&self, cx: &Context) -> bool {
-        cx.within(self.relay.queued, QUEUE_MEMORY) || cx.is_crowded()
+        self.has_queue(cx) || cx.is_crowded()
+    }
+
+    pub fn has_queue(&self, cx: &Context) -> bool {
+        cx.within(self.relay.queued, QUEUE_MEMORY)
     }
 
     pub fn drops_everything(&self, now: Instant) -> bool {
