@@ -187,7 +187,7 @@ fn traces_and_maps_show_a_link_that_loses_only_large_frames() {
     lab.set_link(1, 2, netns_tests::Link::grey(400, 0.4))
         .unwrap();
     let flow = lab.flow(netns_tests::FlowSpec::new(0, 2, 100.0)).unwrap();
-    wait_until("some data", || Ok(flow.delivered() > 200)).unwrap();
+    flow.wait_for_delivery(200).unwrap();
     let loss = |hop: &Value| hop["loss"].as_f64().unwrap_or_default();
     ask_until(lab.node(0), "trace 10.77.0.3", |it| {
         loss(&it["hops"][0]) < 0.1 && loss(&it["hops"][1]) > 0.25
