@@ -70,7 +70,9 @@ impl Held {
                 (Kind::SetRoute, number(destination), 0, Vec::new())
             }
             // The simulated hosts have no firewalls, so the routing table will do for both.
-            Action::Release(packet) | Action::Reroute(_, packet) => (Kind::Release, 0, 0, packet.bytes),
+            Action::Release(packet) | Action::Reroute(_, packet) => {
+                (Kind::Release, 0, 0, packet.bytes)
+            }
             Action::Refuse(packet) => (Kind::Refuse, 0, 0, packet.bytes),
             Action::Notice(notice) => (Kind::Notice, 0, 0, notice.to_string().into_bytes()),
             _ => return None,
