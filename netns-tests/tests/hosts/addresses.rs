@@ -127,6 +127,6 @@ fn two_far_nodes_with_one_address_that_talk_to_the_node_between_them_are_reporte
         ping.args(["-c", "200", "-i", "0.2", "10.77.0.3"]);
         lab.node(id).spawn(ping).unwrap()
     });
-    let is_reported = |node: &Node| node.log().contains("uses this node's address");
+    let is_reported = |node: &Node| node.log().contains("two nodes in the mesh use 10.77.0.1");
     wait_until("a report", || Ok(lab.nodes().iter().any(is_reported))).unwrap();
 }

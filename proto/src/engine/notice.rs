@@ -79,6 +79,9 @@ pub enum Notice {
     /// Another node makes requests with this node's address.
     #[display("another node in the mesh uses this node's address, {_0}; give one of them another")]
     DuplicateAddress(IpAddr),
+    /// Two other nodes make requests with one address.
+    #[display("duplicate address: two nodes in the mesh use {_0}; give one of them another")]
+    SharedAddress(IpAddr),
     /// The driver's counters disagree with what a neighbour says it received.
     #[display(
         "the radio's counters for {_0} disagree with its receipts; \
@@ -109,6 +112,7 @@ impl Notice {
             Self::NeighborDrops(_)
             | Self::Blamed { .. }
             | Self::DuplicateAddress(_)
+            | Self::SharedAddress(_)
             | Self::NotForwarding
             | Self::DriverDistrusted(_) => Severity::Warning,
             _ => Severity::Info,

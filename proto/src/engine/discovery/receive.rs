@@ -52,6 +52,8 @@ impl Discovery {
         cx.note_activity();
         if request.origin == cx.address && !self.requests.was_made_here(request.id) {
             self.duplicate_address.on_foreign_request(cx);
+        } else if mine {
+            self.duplicate_address.on_request_for_us(cx, &request);
         }
         let mut known = self.requests.get_mut(key);
         let first = known.is_none();
@@ -175,6 +177,7 @@ impl Discovery {
         let mut trail = copy.trail.clone();
         pending.copies.push(copy);
         let Some((link, sequence, confirmed)) = onward else {
+            self.duplicate_address.on_request_for_us(cx, &check);
             cx.reach_sequence(trail.wanted);
             let arrivals = &mut self.audits.arrivals;
             pending.audit_reply = check.audit.map(|it| arrivals.answer(cx, check.origin, &it));

@@ -18,7 +18,7 @@ const NO_SIGNAL: i8 = i8::MIN;
 
 /// The links on one record, which leaves room for its other fields.
 const LINKS_BYTES: usize = 900;
-const MOST_LOSING: usize = 4;
+const MOST_LOSING: usize = 3;
 
 /// What a node says of itself.
 #[derive(Clone, Debug, PartialEq)]
@@ -250,7 +250,7 @@ mod tests {
             "03 02 0a4d0003  5503 706933  5610 fd770000000000000000000000000003  4c01 32 \
              4b0c ffffffff 00000100 00000000  5708 01 0a4d0003 10 20 80 \
              580b 01 03 0102 0304 00000005 ff  5304 00005dc0 \
-             5b05 0a4d0003 66  5b05 0a4d0003 66  5b05 0a4d0003 66  5b05 0a4d0003 66",
+             5b05 0a4d0003 66  5b05 0a4d0003 66  5b05 0a4d0003 66",
         );
         assert_eq!(record.pack().0, expected);
         assert_eq!(Packed(expected).unpack(Family::V4), Ok(record));
