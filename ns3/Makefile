@@ -14,7 +14,7 @@ FLAGS := -std=c++17 -Wall -Wextra -Iengine -Imodel
 SOURCES := $(wildcard model/*.cc scenario/*.cc)
 HEADERS := $(wildcard engine/*.h model/*.h scenario/*.h)
 OBJECTS := $(SOURCES:%.cc=build/%.o)
-PYTHON := run evaluate tools tests
+PYTHON := run evaluate losses tools tests
 ENGINE := build/cargo/release/libmanetd_c.a
 CRATE := --manifest-path engine/Cargo.toml
 
@@ -54,6 +54,6 @@ lint: engine/Cargo.lock
 	clang-format --dry-run --Werror $(SOURCES) $(HEADERS)
 	black --quiet --check --diff --line-length 100 $(PYTHON)
 	flake8 --max-line-length 100 --extend-ignore E203 $(PYTHON)
-	mypy --strict --scripts-are-modules --cache-dir build/mypy run evaluate tools
+	mypy --strict --scripts-are-modules --cache-dir build/mypy run evaluate losses tools
 
 -include $(OBJECTS:.o=.d)

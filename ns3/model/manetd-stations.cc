@@ -13,7 +13,7 @@ namespace ns3::manetd
 // The daemon's times, from src/linux/radio/watcher.rs.
 constexpr int BUSY_READ_MS = 20;
 constexpr int IDLE_READ_MS = 1000;
-constexpr int LINGER_MS = 200;
+constexpr int LINGER_MS = 600;
 
 Stations::Stations(Ptr<WifiNetDevice> device, Reader reader)
     : m_own(Mac48Address::ConvertFrom(device->GetAddress())),

@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 SEEDS = range(1, 6)
+PAIRED_SEEDS = range(1, 11)
 # `default` is chosen on seeds that no published comparison uses.
 TUNING_SEEDS = range(101, 106)
 PROFILES = "default aodv aomdv enhanced-aomdv aomdv-ber fail-safe rfta re-aodv".split()
@@ -15,6 +16,8 @@ TIMELY, DELIVERY, DROPS = "delivered_of_possible", "delivery", "no_route_drops"
 DELAY, CONTROL, ENERGY = "median_delay_ms", "control_packets_per_delivered", "energy_j"
 CONTROL_BYTES = "control_bytes_per_delivered"
 LATENCY, FREQUENCY = "discovery_latency_ms", "discoveries_per_s"
+# Delivery less that of the contender's baseline, seed by seed.
+GAIN = "gain"
 
 MECHANISMS_OFF = {
     "multipath": "--set max_paths=1 --set max_replies=1",
@@ -41,6 +44,7 @@ class Experiment:
     contenders: dict[str, str]
     columns: Sequence[str]
     plotted: bool = True
+    baselines: dict[str, str] = field(default_factory=dict)
 
     def runs(self, point: str, contender: str) -> list[str]:
         return [f"{self.contenders[contender]} {scenario}" for scenario in self.points[point]]
@@ -82,11 +86,14 @@ def experiments(full: bool) -> list[Experiment]:
         stems = (f"{MOBILITY}/n30_v{speed}_s{seed}" for seed in (1, 2, 3))
         return [f"--movement {stem}.mov --flows {stem}.csv" for stem in stems]
 
-    long = length(100, 1000)
-    speeds = {
-        f"{speed}": seeded(small(speed=speed), long)
-        for speed in sweep([5, 15, 40], [1, 5, 10, 15, 20, 25, 30, 35, 40])
-    }
+    long = length(60, 1000)
+
+    def by_speed(short: Sequence[float], seeds: Sequence[int] = SEEDS) -> dict[str, list[str]]:
+        speeds = sweep(short, [1, 5, 10, 15, 20, 25, 30, 35, 40])
+        return {f"{speed}": seeded(small(speed=speed), long, seeds) for speed in speeds}
+
+    speeds = by_speed([5, 15, 40])
+    baselines = {"aomdv": "aodv", "enhanced-aomdv": "aomdv", "re-aodv": "aodv", "fail-safe": "aodv"}
     enhanced = protocols("aomdv", "enhanced-aomdv")
     its_columns = [DELIVERY, DROPS, "hellos", CONTROL, LATENCY, FREQUENCY]
     loaded = small(flows=30, rate=4)
@@ -96,14 +103,35 @@ def experiments(full: bool) -> list[Experiment]:
         Experiment(
             "mobility",
             "Speed, m/s",
+            speeds,
+            {
+                "default, no positions": "--protocol default --no-positions",
+                "default, silent driver too": "--protocol default --no-positions --silent-driver",
+                **protocols("default", "ns3-aodv", "ns3-olsr"),
+            },
+            [TIMELY, DELAY, CONTROL, CONTROL_BYTES],
+        ),
+        Experiment(
+            "recorded",
+            "Speed, m/s",
             {f"{speed}": files(speed) for speed in (5, 15, 40)},
             protocols("default", "ns3-aodv", "ns3-olsr"),
-            [TIMELY, DELAY, CONTROL, CONTROL_BYTES],
+            [TIMELY],
+            plotted=False,
+        ),
+        Experiment(
+            "paired",
+            "Speed",
+            {f"{speed} m/s": runs for speed, runs in by_speed([15, 40], PAIRED_SEEDS).items()},
+            protocols("aodv", *baselines),
+            [DELIVERY, GAIN, "hellos"],
+            plotted=False,
+            baselines=baselines,
         ),
         Experiment(
             "load",
             "Load",
-            {"30 x 4": seeded(loaded, length(100, 300))},
+            {"30 x 4": seeded(loaded, length(40, 300))},
             protocols(*PROFILES, "ns3-aodv"),
             [DELIVERY, TIMELY, DELAY, CONTROL, CONTROL_BYTES],
             plotted=False,
@@ -134,7 +162,7 @@ def experiments(full: bool) -> list[Experiment]:
             "Flows",
             {
                 f"{flows}": seeded(
-                    f"--nodes 36 --speed 0 --fading 1 --flows {flows}", length(100, 180)
+                    f"--nodes 36 --speed 0 --fading 1 --flows {flows}", length(60, 180)
                 )
                 for flows in sweep([5, 20], [5, 10, 15, 20])
             },
@@ -145,7 +173,7 @@ def experiments(full: bool) -> list[Experiment]:
             "rfta",
             "Speed, m/s",
             {
-                f"{speed}": seeded(f"{crowd} --rate 3 --pause 1 --speed {speed}", length(100, 300))
+                f"{speed}": seeded(f"{crowd} --rate 3 --pause 1 --speed {speed}", length(40, 300))
                 for speed in sweep([10, 50], [10, 20, 30, 40, 50])
             },
             protocols("aomdv", "rfta"),
@@ -162,10 +190,8 @@ def experiments(full: bool) -> list[Experiment]:
             "fail-safe",
             "Nodes",
             {
-                f"{nodes}": seeded(
-                    growing(int(nodes)), length(30, 400), SEEDS if nodes == 100 else SEEDS[:1]
-                )
-                for nodes in sweep([100, 200, 300], [100, 200, 400, 600, 800, 1000])
+                f"{nodes}": seeded(growing(int(nodes)), length(30, 400), SEEDS[:3])
+                for nodes in sweep([50, 100], [100, 200, 400, 600, 800, 1000])
             },
             {
                 **protocols("aodv", "fail-safe"),

@@ -4,13 +4,14 @@ import importlib
 import re
 from pathlib import Path
 
-from .experiments import Experiment
+from .experiments import DELIVERY, GAIN, Experiment
 from .results import Estimate, Results
 
 # A column's title, the factor to its unit, and its decimals.
 COLUMNS = {
     "delivered_of_possible": ("In time, %", 100, 1),
     "delivery": ("Delivery, %", 100, 1),
+    GAIN: ("Points over its baseline", 100, 1),
     "no_route_drops": ("No-route drops", 1, 0),
     "median_delay_ms": ("Delay, ms", 1, 1),
     "discovery_latency_ms": ("Discovery, ms", 1, 0),
@@ -31,9 +32,17 @@ def cell(value: Estimate | None, column: str) -> str:
 
 
 def table(experiment: Experiment, results: Results) -> str:
-    def cells(point: str, name: str) -> list[str]:
+    def figure(point: str, name: str, column: str) -> str:
         runs = experiment.runs(point, name)
-        return [cell(results.estimate(runs, column), column) for column in experiment.columns]
+        if column != GAIN:
+            return cell(results.estimate(runs, column), column)
+        if name not in experiment.baselines:
+            return ""
+        pairs = zip(runs, experiment.runs(point, experiment.baselines[name]))
+        return cell(results.difference(pairs, DELIVERY), column)
+
+    def cells(point: str, name: str) -> list[str]:
+        return [figure(point, name, column) for column in experiment.columns]
 
     points, names = experiment.points, experiment.contenders
     titles = [COLUMNS[column][0] for column in experiment.columns]
@@ -66,7 +75,7 @@ def plot(experiment: Experiment, results: Results, path: Path) -> None:
     figure, panels = pyplot.subplots(rows, across, figsize=(10, 2.6 * rows), layout="constrained")
     for panel, column in zip(panels.flat, experiment.columns):
         title, factor, _ = COLUMNS[column]
-        for name, marker in zip(experiment.contenders, "os^"):
+        for name, marker in zip(experiment.contenders, "os^vD"):
             found = [
                 (float(point), value.mean * factor, (value.margin or 0) * factor)
                 for point in experiment.points

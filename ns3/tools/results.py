@@ -11,7 +11,7 @@ from .simulator import Figures
 
 KEY = "arguments"
 # Student's t for a two-sided 95% interval, by the number of runs.
-T_95 = {2: 12.706, 3: 4.303, 4: 3.182, 5: 2.776}
+T_95 = {2: 12.706, 3: 4.303, 4: 3.182, 5: 2.776, 6: 2.571, 7: 2.447, 8: 2.365, 9: 2.306, 10: 2.262}
 
 
 @dataclass(frozen=True)
@@ -53,3 +53,9 @@ class Results:
         if None in rows:
             return None
         return estimate([float(row[column]) for row in rows if row and row[column]])
+
+    def difference(self, pairs: Iterable[tuple[str, str]], column: str) -> Estimate | None:
+        """Of each run's value less that of the one that it is paired with."""
+        rows = [(self.rows.get(one), self.rows.get(other)) for one, other in pairs]
+        found = [float(one[column]) - float(other[column]) for one, other in rows if one and other]
+        return estimate(found) if len(found) == len(rows) else None

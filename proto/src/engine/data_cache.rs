@@ -87,7 +87,7 @@ impl DataCache {
     }
 
     pub fn insert(&mut self, cx: &mut Context, link: Link, mut packet: Packet) {
-        if !cx.settings.data_cache {
+        if !cx.settings.keeps_packets() {
             packet.bytes = Vec::new();
         }
         let resends = self.in_flight.remove(&packet.fingerprint);

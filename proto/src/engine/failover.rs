@@ -16,6 +16,10 @@ use crate::wire::{Receipt, Resend, RouteError};
 /// What a route error's own way may have taken, besides its link's timeout.
 const JOURNEY: Duration = millis(10);
 
+/// With no receipts to say which packets a link has lost, it is those of this time: a radio takes
+/// so long to give up on a frame, and on the probe that follows.
+const SALVAGED: Duration = millis(250);
+
 /// The most air that one break's packets take when they are sent again on busy air.
 const RESENT_AIRTIME: Duration = millis(20);
 
@@ -81,7 +85,14 @@ impl Engine {
     }
 
     fn link_down(&mut self, link: Link, outage: Outage, since: Option<Since>) {
-        self.core.cx.note_change();
+        let Core { cx, links, .. } = &mut self.core;
+        cx.note_change();
+        let lately = BreakPoint {
+            fingerprint: 0,
+            at: cx.now - SALVAGED - links.timeout(link),
+        };
+        let is_salvaged = cx.settings.salvage && !cx.settings.receipts && outage == Outage::Silent;
+        let since = since.or(is_salvaged.then_some(Since::Packet(lately)));
         // A path may have been withdrawn while its last packets were still under way.
         let cached = self.core.cache.iter().filter(|sent| sent.link == link);
         let mut destinations: BTreeSet<_> = cached.map(|sent| sent.packet.destination).collect();
@@ -196,7 +207,8 @@ impl Engine {
         }
         let lost = since.map(|since| core.cache.take_since(cx, destination, link, since));
         let (point, packets) = lost.unwrap_or_default();
-        let packets = affordable(cx, link, packets);
+        let mut packets = affordable(cx, link, packets);
+        packets.retain(|_| cx.settings.data_cache || matches!(cause, Cause::Link(_)));
         let was_kept = rib.break_path(cx, links, destination, link, point, cause);
         self.resend(packets);
         if was_kept {

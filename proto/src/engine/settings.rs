@@ -85,6 +85,8 @@ settings! {
     receipt_interval: Duration = millis(40), from millis(10), to millis(250);
     /// Keep what was sent, and send it again if its path turns out to be dead.
     data_cache: bool = false;
+    /// Without the data cache, still send again what this node's own link has just failed to carry.
+    salvage: bool = true;
     /// Also send again the single packets that a receipt shows to be missing.
     resend_missing: bool = false;
     /// The most memory that the data cache holds, in bytes.
@@ -119,6 +121,11 @@ settings! {
 }
 
 impl Settings {
+    /// Whether the host should report sent packets with the bytes to send them again.
+    pub fn keeps_packets(&self) -> bool {
+        self.data_cache || self.salvage
+    }
+
     /// Rates give the cost of a link, and what receipts and the like cost on it.
     pub(super) fn times_links(&self) -> bool {
         self.metric == Metric::Airtime || self.keep_alive || self.receipts
@@ -250,6 +257,7 @@ impl Profile {
                 local_update: true,
                 receipts: true,
                 data_cache: true,
+                salvage: false,
                 ..Settings::AODV
             },
             Self::ReAodv => Settings {
@@ -282,6 +290,7 @@ impl Profile {
                 routes_per_hello: 3,
                 receipts: true,
                 data_cache: true,
+                salvage: false,
                 resend_missing: true,
                 ..Self::EnhancedAomdv.settings()
             },

@@ -263,6 +263,22 @@ fn the_few_packets_that_a_relay_drops_take_another_path_and_the_rest_stay() {
     }
 }
 
+#[test]
+fn without_the_cache_a_node_salvages_the_last_packets_that_its_own_link_lost() {
+    let lost = |salvage| {
+        let settings = tweak(Profile::Aomdv, |it| it.salvage = salvage);
+        let net = call(LADDER, 5, settings, (20, 1), |net, path| {
+            net.cut(0, path[1])
+        });
+        (net.flows[0].lost(), net.flows[0].duplicates)
+    };
+    let ((without, _), (with, duplicates)) = (lost(false), lost(true));
+    assert!(
+        with + 4 <= without && duplicates == 0,
+        "{with} of {without}"
+    );
+}
+
 fn assert_calm(disturb: impl Fn(&mut Net, &[usize])) {
     for seed in 0..10 {
         let mut before = (0, 0);

@@ -60,7 +60,7 @@ impl Node {
         let started = clock::now();
         let (radios, address) = radios::prepare(&config)?;
         let mut host = Host::open(&config.interfaces, config.wait)?;
-        host.reconcile(address.network(), config.settings.data_cache, started)?;
+        host.reconcile(address.network(), config.settings.keeps_packets(), started)?;
         let poller = &host.kernel.poller;
         if let Some(radios) = &radios {
             watch(poller, radios, Source::Radio)?;
@@ -368,7 +368,8 @@ impl Node {
 
     fn reconcile_host(&mut self) -> Result<(), Error> {
         self.reconciliations += 1;
-        let (preferred, keep_whole) = (self.address.network(), self.config.settings.data_cache);
+        let (preferred, keep_whole) =
+            (self.address.network(), self.config.settings.keeps_packets());
         let outcome = self.host.reconcile(preferred, keep_whole, clock::now());
         self.follow_interfaces();
         outcome

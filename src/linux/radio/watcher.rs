@@ -25,8 +25,9 @@ use crate::time::millis;
 const CHECK_EVERY: Duration = millis(1000);
 /// How often stations are read while data flows.
 const READ_EVERY: Duration = millis(20);
-/// How long that goes on after a packet: time enough for the radio to give up on it.
-const LINGER: Duration = millis(200);
+/// How long that goes on after a packet: time enough for a slow radio to give up on it, and on
+/// the probes that follow.
+const LINGER: Duration = millis(600);
 /// A slow driver, or one with many stations, is left alone this many times as long as it took.
 const IDLE_FACTOR: u32 = 10;
 

@@ -185,7 +185,7 @@ impl Speed {
     /// and destroy less of what hidden nodes send, so they may take twice a broadcast's time.
     pub fn prefers_unicasts(&self, count: usize) -> bool {
         let each = self.unicast_time(REQUEST_BYTES, None) * count as u32;
-        let is_faster = self.best_kbps > Some(self.broadcast_kbps() * 4);
+        let is_faster = self.best_kbps > Some(self.broadcast_kbps() * 8);
         self.is_dear() && is_faster && each <= self.broadcast_time(2 * REQUEST_BYTES) * 2
     }
 }

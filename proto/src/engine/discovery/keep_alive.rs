@@ -37,13 +37,17 @@ impl Requests {
         let interval = match route.is_source(cx) {
             true => usual,
             false if cx.affords(Expense::Refinement) => usual + RELAY_DELAY,
-            false => return Vec::new(),
+            false => Duration::MAX,
         };
+        // Paths that were found together tend to break together. With no cache to make up for it,
+        // each stale one would cost a packet in turn.
+        let broke = route.broke_at().filter(|_| !cx.settings.data_cache);
         let due = route.paths.kept().filter(|path| {
             let is_retry = path.is_being_rechecked();
             let spacing = if is_retry { RETRY } else { interval / 2 };
-            cx.now - path.claim.confirmed >= interval
-                && !cx.within(path.last_check.map(|(at, _)| at), spacing)
+            let checked = path.last_check.map(|(at, _)| at);
+            broke > checked.max(Some(path.claim.confirmed))
+                || cx.now - path.claim.confirmed >= interval && !cx.within(checked, spacing)
         });
         let (dead, alive): (Vec<_>, Vec<_>) = due.partition(|path| path.is_dead(cx.now));
         let links = |paths: Vec<&Path>| paths.into_iter().map(Path::link).collect::<Vec<_>>();
@@ -80,6 +84,7 @@ impl Requests {
             .is_some_and(|it| !it.is_legacy() && it.state != LinkState::Lost)
         {
             rib.note_check(cx, destination, link, wanted);
+            links.note_check(cx, link);
             let check = Message::Check(self.make(cx, destination, wanted));
             cx.send(Recipient::Neighbor(link), DIAMETER, check);
         }

@@ -198,6 +198,7 @@ impl Discovery {
             pending.audit = open;
             pending.schedule(&mut core.cx);
         }
+        core.links.note_check(&core.cx, link);
         let (to, check) = (Recipient::Neighbor(link), Message::Check(check));
         core.cx.send(to, ttl.min(DIAMETER), check);
     }

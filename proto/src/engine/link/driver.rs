@@ -28,7 +28,7 @@ const FAILURE_MEMORY: Duration = seconds(15);
 pub(super) struct DriverCounts {
     previous: Option<RadioReading>,
     /// When the radio last gave up on a frame.
-    failed: Option<Instant>,
+    pub failed: Option<Instant>,
     window: Window,
 }
 
@@ -137,7 +137,7 @@ impl Links {
             && cx.is_crowded()
             && now - neighbor.last_heard < STILL_THERE
             && !self.range.is_beyond(cx, &neighbor.track, EDGE);
-        (!collided).then(|| self.frames_failed(cx, link, failures))?
+        self.frames_failed(cx, link, failures, collided)
     }
 
     /// Whether probes have borne out a rate that the radio's driver reports.

@@ -130,18 +130,18 @@ impl Ledger {
         self.entries.drain(..).next().map(|entry| entry.serial)
     }
 
-    /// Takes a receipt; none if a later one has overtaken it. `probed` is when the probe that it
-    /// answers was sent, and `exact` says that both ends have seen all traffic.
+    /// Takes a receipt; none if a later one has overtaken it. If it answers a probe, what was sent
+    /// before `overtaken` has arrived or is lost. `exact` says that both ends have seen all traffic.
     pub fn settle(
         &mut self,
         receipt: &Receipt,
         exact: bool,
-        probed: Option<Instant>,
+        overtaken: Option<Instant>,
         (timeout, queueing): (Duration, Duration),
         now: Instant,
     ) -> Option<Settled> {
         let new = receipt.packets.wrapping_sub(self.previous.packets);
-        if new > u16::MAX - 64 && probed.is_none() {
+        if new > u16::MAX - 64 && overtaken.is_none() {
             return None;
         }
         let bytes = receipt.bytes.wrapping_sub(self.previous.bytes);
@@ -171,8 +171,6 @@ impl Ledger {
         if let Some(index) = last_found.filter(|_| receipt.held < HELD_LONG) {
             settled.round_trip = Some((now - self.entries[index].at).saturating_sub(receipt.held));
         }
-        // Whatever was sent well before a probe has arrived by the time of its answer, or is lost.
-        let overtaken = probed.map(|sent| sent - timeout);
         if exact && matched == new && matched_bytes == bytes {
             let passed_by =
                 newest.map(|index| self.entries[index].at - REORDERING.max(queueing * 2));

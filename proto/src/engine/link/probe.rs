@@ -73,6 +73,8 @@ pub(super) struct Prober {
     reported_lost: bool,
     pub false_alarms: u8,
     challenged: Option<Instant>,
+    /// When a check of some path was last sent on the link.
+    checked: Option<Instant>,
 }
 
 impl Prober {
@@ -270,28 +272,36 @@ impl Links {
         }
     }
 
+    /// A check is being sent. If the radio gives up on it, that counts as it does for data.
+    pub fn note_check(&mut self, cx: &Context, link: Link) {
+        (self.neighbors.entry(link)).and_modify(|it| it.prober.checked = Some(cx.now));
+    }
+
     /// The radio has given up on frames for a neighbour.
     pub(super) fn frames_failed(
         &mut self,
         cx: &mut Context,
         link: Link,
         frames: u32,
+        may_have_collided: bool,
     ) -> Option<LinkEvent> {
         let gone = self.has_gone(cx, self.get(link)?);
         let neighbor = self.neighbors.get_mut(&link)?;
-        let carries_data = neighbor.is_confirmed() && cx.is_active(neighbor.ledger.last_sent());
+        let is_checked = cx.within(neighbor.prober.checked, GIVING_UP + neighbor.timeout());
+        let is_needed =
+            neighbor.is_confirmed() && (cx.is_active(neighbor.ledger.last_sent()) || is_checked);
         if !neighbor.pace().is_slow() {
-            if carries_data {
+            if is_needed && !may_have_collided {
                 self.suspect(cx, link);
             }
             return None;
         }
-        if carries_data && !neighbor.is_being_probed() {
+        if is_needed && !neighbor.is_being_probed() {
             neighbor.prober.open(cx, Purpose::Suspect);
         }
         let round = neighbor.prober.undecided()?;
         round.failures += frames;
-        if gone || round.failures >= ENOUGH_FAILURES {
+        if gone || round.failures >= ENOUGH_FAILURES + u32::from(may_have_collided) {
             return self.round_failed(cx, link);
         }
         self.send_probe(cx, link);

@@ -10,6 +10,8 @@ use crate::time::{Instant, millis, within};
 use crate::util::{DecayingSum, RateLimit};
 use crate::wire::{Echo, Message, Probe, Receipt};
 
+/// A radio takes at least this long to give up on a frame and report it.
+const GIVEN_UP: Duration = millis(15);
 /// The most packets that one receipt names.
 const MAX_MARKS: usize = 32;
 /// Receipts come as often as the settings ask until the air is so busy, and then more rarely, down
@@ -201,10 +203,15 @@ impl Links {
             return Vec::new();
         };
         let timeout = neighbor.data_timeout();
+        // What was sent before the radio gave up on a frame is no longer waiting behind that.
+        let failed = neighbor.driver.failed.filter(|&at| Some(at) <= probed);
+        let overtaken = probed
+            .map(|sent| sent - timeout)
+            .max(failed.map(|at| at - GIVEN_UP));
         let Some(settled) = neighbor.ledger.settle(
             receipt,
             exact,
-            probed,
+            overtaken,
             (timeout, neighbor.estimate.longest_round_trip()),
             now,
         ) else {

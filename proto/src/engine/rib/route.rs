@@ -64,6 +64,10 @@ impl Route {
         cx.is_active(self.originated)
     }
 
+    pub fn broke_at(&self) -> Option<Instant> {
+        self.left.map(|(_, at)| at)
+    }
+
     pub fn broke_within(&self, cx: &Context, span: Duration) -> bool {
         cx.within(self.left.map(|(_, at)| at), span)
     }

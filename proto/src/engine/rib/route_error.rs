@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::{Cause, Rib, Route};
+use super::{Cause, Path, Rib, Route};
 use crate::engine::context::Context;
 use crate::engine::link::Links;
 use crate::engine::{Action, Link, Packet};
@@ -19,6 +19,9 @@ const MAX_LISTED: usize = 24;
 const SPACING: Duration = millis(15);
 /// A break further back than this is beyond any neighbour's cache.
 const BREAK_MEMORY: Duration = seconds(1);
+/// After two breaks within the first time, a path is most likely broken too unless it was confirmed
+/// within the second. A slow radio takes longer to find that out than to search.
+const CHURN: (Duration, Duration) = (seconds(15), millis(1500));
 /// How many neighbours are told by unicast that this node is stopping.
 const MAX_FAREWELLS: usize = 32;
 
@@ -89,6 +92,10 @@ impl Rib {
             return false;
         };
         if route.paths.is_installed(link) {
+            if cx.pace().is_slow() && route.broke_within(cx, CHURN.0) {
+                let is_fresh = |it: &Path| cx.now - it.claim.confirmed < CHURN.1;
+                route.paths.retain(|it| it.link() == link || is_fresh(it));
+            }
             (route.left, route.counterflow) = (Some((link, cx.now)), None);
         }
         // If no path is left, the route error that follows passes this on.

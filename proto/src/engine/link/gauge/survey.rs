@@ -31,6 +31,8 @@ impl Links {
         let enough = if speed.answers_slowly() { 1 } else { 3 };
         let is_known = self.timed(interface).count() >= enough || self.bears_out_driver(interface);
         let is_slow = best.is_some_and(|best| best.min(FAST_KBPS) <= broadcast * 4);
+        // Broadcasts that have waited seem slower than they are, and the driver isn't misled by that.
+        let is_slow = is_slow || cx.radios.is_polled(interface);
         speed.is_free() || broadcast >= FAST_KBPS || (is_known && is_slow)
     }
 
