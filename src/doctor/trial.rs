@@ -6,7 +6,8 @@ use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::thread::sleep;
 use std::time::Duration;
 
-use simple_dns::{CLASS, Name, Packet, PacketFlag, Question, RCODE, TYPE};
+use simple_dns::rdata::RData;
+use simple_dns::{CLASS, Name, Packet, PacketFlag, Question, RCODE, ResourceRecord, TYPE};
 use socket2::{Domain, Socket, Type};
 
 use super::{Finding, Level};
@@ -96,7 +97,7 @@ fn mesh(status: &Status, findings: &mut Vec<Finding>) -> Step {
     findings.push(match pings(&nearest) {
         None => Finding::skipped("data", "no node was pinged: that needs root"),
         Some(Ok(true)) => Finding::fine("data", "a neighbor answers pings"),
-        Some(Ok(false)) => warning("data", "no neighbor answers pings", cure),
+        Some(Ok(false)) => return Err(problem("data", "no neighbor answers pings", cure)),
         Some(Err(error)) => {
             return Err(problem(
                 "data",
@@ -141,23 +142,20 @@ fn internet(status: &Status, findings: &mut Vec<Finding>) -> Step {
         ));
         return Ok(());
     };
-    let same_state = in_state(gateway.state);
-    names(
-        gateway.node,
-        &Vec::from_iter(same_state.flat_map(|it| it.dns.clone())),
-        findings,
-    )?;
-    if let Some(why) = status
-        .border
-        .resolver_fault
-        .as_ref()
-        .filter(|_| used.is_some())
+    let servers = Vec::from_iter(in_state(gateway.state).flat_map(|it| it.dns.clone()));
+    names(gateway.node, &servers, findings)?;
+    // A daemon that can't listen names the gateway's servers there instead.
+    let listed = std::fs::read_to_string("/etc/resolv.conf").unwrap_or_default();
+    let is_listed = |server: &IpAddr| listed.split_whitespace().any(|it| it == server.to_string());
+    if let (Some(why), Some(server)) = (&status.border.resolver_fault, servers.first())
+        && used.is_some()
+        && !servers.iter().any(is_listed)
     {
         let what = format!("programs on this host don't ask the gateway's DNS server: {why}");
         return Err(problem(
             "dns",
             what,
-            "put `nameserver 127.0.6.54` first in /etc/resolv.conf",
+            format!("mend that, or put `nameserver {server}` in /etc/resolv.conf"),
         ));
     }
     Ok(())
@@ -179,7 +177,6 @@ fn names(gateway: IpAddr, servers: &[IpAddr], findings: &mut Vec<Finding>) -> St
             .unwrap_or(first),
         first => first,
     };
-    let passes = format!("the gateway {gateway} passes traffic");
     match outcome {
         Err(error) => {
             let what = format!("can't send to {server} through the gateway {gateway}: {error}");
@@ -196,8 +193,9 @@ fn names(gateway: IpAddr, servers: &[IpAddr], findings: &mut Vec<Finding>) -> St
             );
             Err(problem("gateway", what, cure))
         }
-        Ok(code) => {
-            findings.push(Finding::fine("gateway", passes));
+        Ok(answer) => {
+            let (code, found) = answer.unzip();
+            findings.push(passage(gateway, server, found.flatten()));
             let server = format!("the DNS server {server}");
             findings.push(match code {
                 Some(RCODE::NoError | RCODE::NameError) => {
@@ -211,6 +209,26 @@ fn names(gateway: IpAddr, servers: &[IpAddr], findings: &mut Vec<Finding>) -> St
             });
             Ok(())
         }
+    }
+}
+
+/// A gateway that is its own DNS `server` has yet to pass a packet, such as one to the host `found`.
+fn passage(gateway: IpAddr, server: IpAddr, found: Option<IpAddr>) -> Finding {
+    let outcome = match server == gateway {
+        true => found.and_then(|host| pings(&[host])),
+        false => Some(Ok(true)),
+    };
+    match outcome {
+        Some(Ok(true)) => Finding::fine("gateway", format!("the gateway {gateway} passes traffic")),
+        Some(_) => problem(
+            "gateway",
+            format!("example.org answers no ping through the gateway {gateway}"),
+            format!("run `sudo manetctl doctor` on {gateway}, and check its uplink"),
+        ),
+        None => Finding::skipped(
+            "gateway",
+            format!("no host beyond the gateway {gateway} could be pinged"),
+        ),
     }
 }
 
@@ -234,8 +252,8 @@ fn pings(targets: &[IpAddr]) -> Option<io::Result<bool>> {
     Some(Ok(false))
 }
 
-/// How a server answers a question about a name that is kept for examples, if it does.
-fn look_up(server: IpAddr) -> io::Result<Option<RCODE>> {
+/// How a server answers a question about a name that is kept for examples, and with which address.
+fn look_up(server: IpAddr) -> io::Result<Option<(RCODE, Option<IpAddr>)>> {
     let server = SocketAddr::new(server, 53);
     let socket = UdpSocket::from(Socket::new(Domain::for_address(server), Type::DGRAM, None)?);
     socket.connect(server)?;
@@ -253,7 +271,12 @@ fn look_up(server: IpAddr) -> io::Result<Option<RCODE>> {
     for _ in 0..TRIES.0 {
         socket.send(&query)?;
         if let Ok(length) = socket.recv(&mut buffer) {
-            return Ok(Packet::parse(&buffer[..length]).ok().map(|it| it.rcode()));
+            let address = |record: &ResourceRecord| match &record.rdata {
+                RData::A(it) => Some(IpAddr::V4(it.address.into())),
+                _ => None,
+            };
+            let reply = Packet::parse(&buffer[..length]).ok();
+            return Ok(reply.map(|it| (it.rcode(), it.answers.iter().find_map(address))));
         }
     }
     Ok(None)

@@ -10,9 +10,10 @@ use netlink_packet_core::{NLM_F_ACK, NLM_F_APPEND, NLM_F_CREATE};
 use netlink_sys::protocols::NETLINK_NETFILTER;
 use nix::sys::socket::{setsockopt, sockopt};
 
-use super::ip::octets;
+use super::ip::{octets, v4, v6};
 use super::netlink::attributes::Attributes;
 use super::netlink::socket::{Socket, outcome, request};
+use crate::wire;
 
 const TABLE_OWNER: u32 = 2;
 const TABLE_PERSIST: u32 = 4;
@@ -73,6 +74,8 @@ pub(crate) enum Step {
     Masquerade,
     /// Translates the source to this address.
     SendAs(IpAddr),
+    /// Translates it to itself, so that no later chain can.
+    KeepSource(wire::Family),
     /// Lowers the segment size that a TCP handshake asks for.
     LimitSegments(u16),
 }
@@ -205,6 +208,16 @@ impl Attributes {
         self.nested(1, Self::new().text(1, name).nested(2, data))
     }
 
+    /// To the address in the register.
+    fn source_nat(self, family: wire::Family) -> Self {
+        let family = match family {
+            wire::Family::V4 => libc::NFPROTO_IPV4,
+            wire::Family::V6 => libc::NFPROTO_IPV6,
+        };
+        let how = Self::new().be32(1, libc::NFT_NAT_SNAT as u32);
+        self.expression("nat", how.be32(2, family as u32).be32(3, REGISTER))
+    }
+
     fn step(self, step: &Step) -> Self {
         let register = || Self::new().be32(1, REGISTER);
         let compare = |how: libc::c_int, value| register().be32(2, how as u32).value(3, value);
@@ -242,14 +255,16 @@ impl Attributes {
                 self.expression("immediate", register().value(2, &size.to_be_bytes()))
                     .expression("exthdr", place.be32(6, 1).be32(7, REGISTER))
             }
-            &Step::SendAs(address) => {
-                let family = match address {
-                    IpAddr::V4(_) => libc::NFPROTO_IPV4,
-                    IpAddr::V6(_) => libc::NFPROTO_IPV6,
+            &Step::SendAs(address) => self
+                .expression("immediate", register().value(2, &octets(address)))
+                .source_nat(wire::Family::of(address)),
+            &Step::KeepSource(family) => {
+                let (at, length) = match family {
+                    wire::Family::V4 => (v4::SOURCE_AT, 4),
+                    wire::Family::V6 => (v6::SOURCE_AT, 16),
                 };
-                let how = Self::new().be32(1, libc::NFT_NAT_SNAT as u32);
-                self.expression("immediate", register().value(2, &octets(address)))
-                    .expression("nat", how.be32(2, family as u32).be32(3, REGISTER))
+                self.step(&Step::Load(Header::Network, at, length))
+                    .source_nat(family)
             }
             Step::Masquerade => self.expression("masq", Self::new()),
         }

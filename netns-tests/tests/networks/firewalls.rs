@@ -221,22 +221,26 @@ fn a_gateway_with_docker_s_policies_passes_traffic_once_the_doctor_is_obeyed() {
 }
 
 #[test]
-fn a_container_reaches_the_internet_through_the_mesh() {
-    let lab = with_hosts(Topology::chain(3), 2);
-    let (_internet, node) = (Internet::new(&lab, 3, &[2]).unwrap(), lab.node(0));
-    let _bridge = put_behind(&lab, 0, 4, 78);
-    forward(node);
-    chain(
-        node,
-        "postrouting",
-        "ip saddr 10.78.0.0/24 oifname != lan0 masquerade",
-    );
-    start(&lab, &[(0, ""), (1, ""), (2, "--gateway")]);
-    wait_to_be_seen(node, lab.node(3));
-    exchange(
-        &connect(lab.node(4), &listen(lab.node(3)), Internet::SERVER),
-        10_000,
-    );
+fn a_masqueraded_container_reaches_the_internet_whether_or_not_it_is_announced() {
+    for arguments in ["", "--announce 10.78.0.0/24"] {
+        let lab = with_hosts(Topology::chain(3), 2);
+        let (_internet, node) = (Internet::new(&lab, 3, &[2]).unwrap(), lab.node(0));
+        let _bridge = put_behind(&lab, 0, 4, 78);
+        forward(node);
+        // The address that the kernel would borrow for a device that has none.
+        node.run("ip address add 192.168.9.9/32 dev lo").unwrap();
+        chain(
+            node,
+            "postrouting",
+            "ip saddr 10.78.0.0/24 oifname != lan0 masquerade",
+        );
+        start(&lab, &[(0, arguments), (1, ""), (2, "--gateway")]);
+        wait_to_be_seen(node, lab.node(3));
+        exchange(
+            &connect(lab.node(4), &listen(lab.node(3)), Internet::SERVER),
+            10_000,
+        );
+    }
 }
 
 #[test]

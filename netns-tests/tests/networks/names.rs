@@ -99,20 +99,18 @@ fn a_gateway_answers_for_a_server_on_its_loopback_and_follows_its_resolv_conf() 
 }
 
 #[test]
-fn a_gateway_answers_for_a_server_whose_address_is_in_the_mesh_s_prefix() {
-    let lab = with_hosts(Topology::chain(2), 1);
-    let gateway = lab.node(1);
-    let _uplink = Cable::new(
-        "wan0",
-        [(gateway, "10.77.200.2/24"), (lab.node(2), "10.77.200.1/24")],
-    )
-    .unwrap();
-    lab.node(2).run("ip link set wlan0 down").unwrap();
-    gateway.run("ip route add default via 10.77.200.1").unwrap();
-    let _server = name_server(lab.node(2), "");
-    set_server(gateway, "10.77.200.1");
-    start(&lab, &[(0, ""), (1, "--gateway")]);
-    resolves(lab.node(0), "page.example", RECORD);
+fn a_gateway_answers_for_a_server_in_the_mesh_s_prefix_or_off_its_uplink() {
+    for network in ["10.77.200", "172.17.0"] {
+        let lab = with_hosts(Topology::chain(2), 2);
+        let (_internet, gateway) = (Internet::new(&lab, 3, &[1]).unwrap(), lab.node(1));
+        let [own, server] = [2, 1].map(|last| format!("{network}.{last}/24"));
+        let _cable = Cable::new("eth0", [(gateway, &own), (lab.node(2), &server)]).unwrap();
+        lab.node(2).run("ip link set wlan0 down").unwrap();
+        let _server = name_server(lab.node(2), "");
+        set_server(gateway, format!("{network}.1"));
+        start(&lab, &[(0, ""), (1, "--gateway")]);
+        resolves(lab.node(0), "page.example", RECORD);
+    }
 }
 
 #[test]

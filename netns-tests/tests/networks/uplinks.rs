@@ -7,6 +7,10 @@ use crate::gateways::{DEFAULT, wait_for_gateway, wait_to_be_seen};
 use crate::sockets::{connect, exchange, listen, seen};
 use crate::{exists, put_behind, start, wait_for_route, with_hosts};
 
+const WG_QUICK: &str = "route add default via 198.19.0.1 table 51820\n\
+                        rule add not fwmark 51820 table 51820\n\
+                        rule add table main suppress_prefixlength 0\n";
+
 fn wait_to_be_seen_as(lab: &Lab, node: usize, internet: usize, address: &str) {
     let is_so = || Ok(wait_to_be_seen(lab.node(node), lab.node(internet)) == address);
     wait_until(&format!("node {node} to leave as {address}"), is_so).unwrap();
@@ -14,11 +18,8 @@ fn wait_to_be_seen_as(lab: &Lab, node: usize, internet: usize, address: &str) {
 
 #[test]
 fn users_go_through_a_gateway_s_vpn_of_either_kind() {
-    let by_rules = "route add default via 198.19.0.1 table 51820\n\
-                    rule add not fwmark 51820 table 51820\n\
-                    rule add table main suppress_prefixlength 0\n";
     let by_halves = "route add 0.0.0.0/1 via 198.19.0.1\nroute add 128.0.0.0/1 via 198.19.0.1\n";
-    for script in [by_rules, by_halves] {
+    for script in [WG_QUICK, by_halves] {
         let lab = with_hosts(Topology::chain(3), 1);
         let _internet = Internet::new(&lab, 3, &[0]).unwrap();
         start(&lab, &[(0, "--gateway"), (1, ""), (2, "")]);
@@ -34,6 +35,12 @@ fn users_go_through_a_gateway_s_vpn_of_either_kind() {
             &connect(lab.node(2), &listen(lab.node(3)), Internet::SERVER),
             10_000,
         );
+        lab.node(0)
+            .run("ip rule add priority 9 to 192.0.0.0/8 prohibit")
+            .unwrap();
+        lab.node(0).wait_for_log("bars this host's way").unwrap();
+        lab.node(0).run("ip rule del priority 9").unwrap();
+        wait_for_gateway(&lab, 2, 0);
         vpn.unplug().unwrap();
         wait_for_route(lab.node(2), DEFAULT, str::is_empty);
         lab.node(0)
@@ -91,6 +98,25 @@ fn a_default_route_that_leads_nowhere_is_neither_offered_nor_kept_to() {
     }
     internet.uplink(1).mend().unwrap();
     wait_to_be_seen_as(&lab, 1, 3, "198.18.2.2");
+}
+
+#[test]
+fn a_vpn_keeps_its_traffic_when_the_mesh_replaces_the_route_beneath_it() {
+    let lab = with_hosts(Topology::chain(2), 1);
+    let (internet, node) = (Internet::new(&lab, 2, &[0, 1]).unwrap(), lab.node(1));
+    let _vpn = Cable::new(
+        "vpn0",
+        [(node, "198.19.0.2/24"), (lab.node(2), "198.19.0.1/24")],
+    );
+    node.ip_batch(WG_QUICK).unwrap();
+    internet.uplink(1).unplug().unwrap();
+    start(&lab, &[(0, "--gateway"), (1, "")]);
+    let outer = format!("ip route get {} mark 51820", Internet::SERVER);
+    wait_until("the VPN to run over the mesh", || {
+        Ok(node.run(&outer)?.contains("manet-tunnel"))
+    })
+    .unwrap();
+    assert_eq!(wait_to_be_seen(node, lab.node(2)), "198.19.0.2");
 }
 
 #[test]

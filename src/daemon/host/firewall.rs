@@ -42,7 +42,7 @@ impl Firewall<'_> {
             (
                 "masquerading",
                 Hook::SourceNat,
-                [self.strangers(), self.masquerading()].concat(),
+                [self.sources_in_tunnel(), self.masquerading()].concat(),
             ),
         ];
         let used = all.into_iter().filter(|(.., rules)| !rules.is_empty());
@@ -65,6 +65,23 @@ impl Firewall<'_> {
             rules.push(rule([for_tunnel(), from(device), id], Step::Accept));
         }
         rules.push(rule([for_tunnel()], Step::Drop));
+        // The daemon knows its DNS clients only by their addresses.
+        let relayed_at = Family::ALL
+            .into_iter()
+            .filter_map(|it| self.scope.identity(it));
+        for own in relayed_at.filter(|_| self.plan.relays_dns) {
+            for (uplink, kind) in self
+                .outside()
+                .iter()
+                .flat_map(|&it| [(it, ip::UDP), (it, ip::TCP)])
+            {
+                let (own, port) = (
+                    within(own.into(), End::Destination),
+                    field(2, &53_u16.to_be_bytes()),
+                );
+                rules.push(rule([from(uplink), own, protocol(kind), port], Step::Drop));
+            }
+        }
         rules
     }
 
@@ -74,10 +91,7 @@ impl Firewall<'_> {
         let mut rules = vec![rule([from(tunnel), to(tunnel)], Step::Drop)];
         rules.extend(self.segment_limits());
         // Forwarding on the uplink is for answers. It must not open the mesh to that network.
-        let mut outside: Vec<_> = plan.uplinks.iter().map(|&(_, device)| device).collect();
-        outside.retain(|&it| plan.masquerade && !self.inside().any(|inner| inner == it));
-        outside.dedup();
-        for &uplink in &outside {
+        for uplink in self.outside().into_iter().filter(|_| plan.masquerade) {
             let has = |key, bit: u32| any_bit(Step::Connection(key), &bit.to_ne_bytes());
             let forwarded = has(libc::NFT_CT_STATUS, PORT_FORWARDED);
             rules.push(rule([from(uplink), forwarded], Step::Accept));
@@ -127,30 +141,46 @@ impl Firewall<'_> {
         rules
     }
 
-    /// Gives the node's address to what enters the tunnel from a network that the mesh doesn't
-    /// know, such as a container's. The host's own masquerading couldn't, since the tunnel has no
-    /// address. A host with no such network is spared connection tracking.
-    fn strangers(&self) -> Vec<Rule> {
-        let known = [
-            self.scope.meshes(),
-            &self.plan.subnets,
-            &self.plan.known_subnets,
-        ]
-        .concat();
+    /// The host's own masquerading can't serve the tunnel, which has no address. So what enters it
+    /// from a network that the mesh doesn't know, such as a container's, gets the node's address
+    /// here, and this node's subnets keep theirs. A host with neither is spared connection tracking.
+    fn sources_in_tunnel(&self) -> Vec<Rule> {
+        let (plan, scope) = (self.plan, self.scope);
+        let unchanged = self.interfaces.iter().copied().chain(self.outside());
+        let mut rules: Vec<_> = unchanged
+            .map(|it| rule([to(self.tunnel), from(it)], Step::Accept))
+            .collect();
+        let passed = rules.len();
+        for &subnet in plan.subnets.iter().filter(|_| !plan.exits.is_empty()) {
+            let keep = Step::KeepSource(Family::of(subnet.addr()));
+            rules.push(rule([to(self.tunnel), within(subnet, End::Source)], keep));
+        }
+        let known = [scope.meshes(), &plan.subnets, &plan.known_subnets].concat();
         let is_strange =
             |it: IpNet| is_routable(it.addr()) && !known.iter().any(|own| own.contains(&it));
-        let mut rules = Vec::new();
         for family in Family::ALL {
-            if let Some(own) = self.scope.source(family)
-                && self.plan.exits.keys().any(|it| family.has(it.addr()))
-                && of_family(self.scope.networks(), family).any(is_strange)
+            if let Some(own) = scope.source(family)
+                && plan.exits.keys().any(|it| family.has(it.addr()))
+                && of_family(scope.networks(), family).any(is_strange)
             {
                 let sources = of_family(&known, family).map(|it| within(it, End::Source));
                 rules.extend(sources.map(|it| rule([to(self.tunnel), it], Step::Accept)));
                 rules.push(rule([to(self.tunnel), of(family)], Step::SendAs(own)));
             }
         }
-        rules
+        if rules.len() == passed {
+            Vec::new()
+        } else {
+            rules
+        }
+    }
+
+    /// The uplinks that lead to no subnet of this node's.
+    fn outside(&self) -> BTreeSet<u32> {
+        let uplinks = self.plan.uplinks.iter().map(|&(_, device)| device);
+        uplinks
+            .filter(|&it| !self.inside().any(|inner| inner == it))
+            .collect()
     }
 
     fn masquerading(&self) -> Vec<Rule> {

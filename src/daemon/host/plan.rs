@@ -21,8 +21,10 @@ pub struct Plan {
     /// The devices that lead to those, and those that may be a gateway's way out.
     pub lans: BTreeSet<(Family, u32)>,
     pub uplinks: BTreeSet<(Family, u32)>,
-    /// The exits outrank a default route of this host's own that leads nowhere.
-    pub overrides_uplink: bool,
+    /// The default prefixes whose exits outrank a route of this host's own that leads nowhere.
+    pub overridden: Vec<IpNet>,
+    /// A gateway answers its users' DNS questions.
+    pub relays_dns: bool,
     pub masquerade: bool,
     pub members_only: bool,
     /// The identifier that the tunnel accepts, if this node offers anything.

@@ -65,7 +65,8 @@ impl<'a> Reconciliation<'a> {
     /// Removes what nobody has claimed.
     pub fn finish(self) -> Result<(), Error> {
         let netlink = &mut self.kernel.netlink;
-        for (rule, _) in self.rules.iter().filter(|it| !it.1) {
+        // Backwards, so that no rule is left without one that limits it.
+        for (rule, _) in self.rules.iter().rev().filter(|it| !it.1) {
             netlink.remove_rule(rule).trying_to("remove a stale rule")?;
         }
         let removed = self

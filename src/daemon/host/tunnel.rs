@@ -33,9 +33,10 @@ const QUEUE_PACKETS: u32 = 1000;
 /// Even a loose reverse path filter drops all that arrives on a device with no IPv4 address. With
 /// the node's own, programs that name an interface by its address would get this device.
 const PLACEHOLDER: IpAddr = IpAddr::V4(Ipv4Addr::new(127, 0, 6, 55));
-/// The routing table for sockets that are bound to a mesh interface, and the first of those that
-/// each lead to a gateway which isn't in use.
+/// The routing tables for sockets that are bound to a mesh interface, and for a host whose own
+/// default route is dead; and the first of those that each lead to a gateway which isn't in use.
 const BOUND_TABLE: u32 = 654;
+const OVERRIDING_TABLE: u32 = 655;
 const GATEWAY_TABLES: u32 = 77 << 24;
 
 /// Once made, it stays until the daemon stops.
@@ -146,6 +147,10 @@ impl Tunnel {
         for (&prefix, &exit) in &self.plan.exits {
             let result = claim_exit(pass, Place::in_tunnel(prefix), index, exit);
             result.map_err(failed("set a route into the tunnel"))?;
+            if self.plan.overridden.contains(&prefix) {
+                let result = override_default(pass, prefix, index, exit);
+                result.map_err(failed("replace this host's dead default route"))?;
+            }
         }
         if let Err(error) = self.serve_bound_sockets(pass, no_route, mtu) {
             warn_throttled(error);
@@ -161,7 +166,7 @@ impl Tunnel {
                 continue;
             };
             let standby = self.plan.standby.iter().find(|it| it.node == gateway);
-            if let Some(&exit) = standby.filter(|_| leading_there.all(|it| it.prefix_len() == 1)) {
+            if let Some(&exit) = standby.filter(|_| leading_there.next().is_none()) {
                 let table = GATEWAY_TABLES | exit.tunnel;
                 claim_exit(pass, Place::in_tunnel(default).in_table(table), index, exit)?;
                 pass.claim_rule(Rule::Connection(connection, table))?;
@@ -222,7 +227,7 @@ impl Tunnel {
                 sysctls.forward(family, &device.name)?;
                 sysctls.forward(family, tunnel::NAME)?;
                 // The way back to the hosts that a check pings now leads into the tunnel.
-                if plan.overrides_uplink && plan.uplinks.contains(&(family, index)) {
+                if !plan.overridden.is_empty() && plan.uplinks.contains(&(family, index)) {
                     sysctls.loosen_reverse_path(&device.name)?;
                 }
             }
@@ -234,6 +239,24 @@ impl Tunnel {
     pub fn is_exit(&self, node: IpAddr) -> bool {
         self.plan.exits.values().any(|exit| exit.node == node)
     }
+}
+
+/// It takes rules, since the host's own default route may have the least metric that there is.
+fn override_default(
+    pass: &mut Reconciliation<'_>,
+    default: IpNet,
+    index: u32,
+    exit: Exit,
+) -> io::Result<()> {
+    let family = Family::of(default.addr());
+    claim_exit(
+        pass,
+        Place::in_tunnel(default).in_table(OVERRIDING_TABLE),
+        index,
+        exit,
+    )?;
+    pass.claim_rule(Rule::MainWithoutDefault(family))?;
+    pass.claim_rule(Rule::InsteadOfDefault(family, OVERRIDING_TABLE))
 }
 
 /// Routes a prefix through the tunnel, which has the `index`.

@@ -16,7 +16,7 @@ use tracing::{info, warn};
 use self::check::Check;
 use self::need::Need;
 pub use self::offering::check_subnets;
-use self::outcome::{Outcome, Planner};
+use self::outcome::{Outcome, Planner, Servers};
 use self::uplink::Uplink;
 use super::error::{Attempt, Error};
 use super::host::Host;
@@ -129,6 +129,30 @@ impl Networks {
         };
         let foreign = foreign.trying_to("read the routing table")?;
 
+        let routes = |family: Family| {
+            Vec::from_iter(foreign.iter().filter(|it| family.has(it.prefix.addr())))
+        };
+        let (mut uplinks, mut dns) = (PerFamily::default(), Servers::default());
+        if settings.gateway {
+            dns.all = if settings.dns.is_empty() {
+                own_dns
+            } else {
+                &settings.dns
+            }
+            .to_vec();
+        }
+        for family in Family::ALL.into_iter().filter(|_| is_concerned) {
+            if let Some(node) = host.scope.identity(family) {
+                let uplink: &Uplink =
+                    uplinks[family].insert(Uplink::find(host, &routes(family), node));
+                let is_announced = |server| settings.announce.iter().any(|it| it.contains(&server));
+                let servers = dns.all.iter().copied().filter(|&it| family.has(it));
+                dns.direct.extend(
+                    servers.filter(|&it| is_announced(it) || uplink.leads_to(it, node, host)),
+                );
+            }
+        }
+
         let (mut outcome, mut unused) = (Outcome::default(), Default::default());
         for family in Family::ALL {
             let Some(node) = host.scope.identity(family) else {
@@ -141,20 +165,17 @@ impl Networks {
                 continue;
             };
             let (gossip, exits) = stack.exits(family).unzip();
-            let routes = foreign.iter().filter(|it| family.has(it.prefix.addr()));
-            let routes: Vec<_> = routes.collect();
-            let uplink = is_concerned.then(|| Uplink::find(host, &routes, node));
             let mut planner = Planner {
-                uplink: uplink.unwrap_or_default(),
+                uplink: uplinks[family].take().unwrap_or_default(),
                 family,
                 node,
                 settings,
                 scope: &host.scope,
-                routes,
+                routes: routes(family),
                 others: gossip.into_iter().flat_map(Gossip::others).collect(),
                 outcome: &mut outcome,
             };
-            planner.offer(&mut self.checks[family], own_dns);
+            planner.offer(&mut self.checks[family], &dns);
             planner.take(exits.unwrap_or(&mut unused), now);
         }
         let plan = &mut outcome.plan;

@@ -6,15 +6,14 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 
 use super::check::Check;
-use super::outcome::{MOST_DNS_SERVERS, Planner, kind_of};
+use super::outcome::{MOST_DNS_SERVERS, Planner, Servers, kind_of};
 use crate::control::{NetworkReport, NetworkState};
 use crate::daemon::error::Error;
 use crate::daemon::host::interfaces::binding::is_mesh;
 use crate::daemon::host::scope::{Scope, of_family};
 use crate::linux::clock;
-use crate::linux::netlink::routes::Foreign;
-use crate::networks::policy::{self, is_default};
-use crate::wire::{Announcement, Family, Item};
+use crate::networks::policy;
+use crate::wire::{Announcement, Item};
 
 /// Fails if one of `subnets` overlaps the mesh, whose addresses are nodes.
 pub fn check_subnets(subnets: &[IpNet], scope: &Scope) -> Result<(), Error> {
@@ -32,8 +31,8 @@ fn clash(subnet: IpNet, scope: &Scope) -> Option<String> {
 }
 
 impl Planner<'_> {
-    /// `check` is the uplink's. `own_dns` are the host's DNS servers.
-    pub fn offer(&mut self, check: &mut Option<Check>, own_dns: &[IpAddr]) {
+    /// `check` is the uplink's.
+    pub fn offer(&mut self, check: &mut Option<Check>, dns: &Servers) {
         for subnet in of_family(&self.settings.announce, self.family) {
             match clash(subnet, self.scope) {
                 Some(why) => self.outcome.warn(why),
@@ -41,16 +40,25 @@ impl Planner<'_> {
             }
         }
         match self.settings.gateway {
-            true => self.offer_uplink(check, own_dns),
+            true => self.offer_uplink(check, dns),
             false => *check = None,
         }
         self.offer_meshes();
     }
 
     fn offer_subnet(&mut self, subnet: IpNet) {
-        let leads_there =
-            |it: &&&Foreign| !is_default(it.prefix) && policy::overlap(it.prefix, subnet);
-        let routes = self.routes.iter().filter(leads_there);
+        let all = self.routes.iter();
+        let mut routes: Vec<_> = all
+            .clone()
+            .filter(|it| subnet.contains(&it.prefix))
+            .collect();
+        if routes.is_empty() {
+            // Not a VPN's half of the internet.
+            let wider =
+                all.filter(|it| it.prefix.contains(&subnet) && policy::unfit(it.prefix).is_none());
+            routes.extend(wider.max_by_key(|it| it.prefix.prefix_len()));
+        }
+        let routes = routes.into_iter();
         let devices = routes.flat_map(|it| &it.devices);
         let lans: Vec<_> = devices.map(|&it| (self.family, it)).collect();
         let line = format!("announcing {subnet}");
@@ -65,16 +73,9 @@ impl Planner<'_> {
         self.add(Item::NETWORK, subnet);
     }
 
-    fn offer_uplink(&mut self, check: &mut Option<Check>, own_dns: &[IpAddr]) {
+    fn offer_uplink(&mut self, check: &mut Option<Check>, dns: &Servers) {
         let family = self.family;
-        let defaults = self
-            .routes
-            .iter()
-            .copied()
-            .filter(|it| is_default(it.prefix));
-        let devices = defaults
-            .chain(&self.uplink.detour)
-            .flat_map(|it| &it.devices);
+        let devices = self.uplink.devices.iter();
         self.outcome
             .plan
             .uplinks
@@ -107,7 +108,7 @@ impl Planner<'_> {
         let priority = self.settings.gateway_priority;
         let is_usual = priority == Announcement::USUAL_PRIORITY;
         (self.outcome.items).extend((!is_usual).then(|| Item::priority(priority, family)));
-        let servers = self.offer_dns(own_dns);
+        let servers = self.offer_dns(dns);
         if let Some(report) = self.outcome.reports.last_mut() {
             (report.dns, report.priority) = (servers, Some(priority));
         }
@@ -120,25 +121,10 @@ impl Planner<'_> {
     }
 
     /// Returns the servers that it names. If other nodes can reach none, that is this node itself.
-    fn offer_dns(&mut self, own: &[IpAddr]) -> Vec<IpAddr> {
-        let known = match &self.settings.dns[..] {
-            [] => own,
-            given => given,
-        };
-        // To other nodes, an address in the mesh's prefix is a node's.
-        let is_hidden = |server: &IpAddr| {
-            let meshes = self.scope.meshes().iter().filter(|it| it.contains(server));
-            let mut leading_there = self.routes.iter().filter(|it| it.prefix.contains(server));
-            (meshes.map(IpNet::prefix_len).max())
-                .is_some_and(|mesh| leading_there.any(|it| it.prefix.prefix_len() > mesh))
-        };
-        let mut servers = known.to_vec();
-        servers.retain(|it| {
-            policy::is_routable(*it)
-                && !is_hidden(it)
-                && self.scope.identity(Family::of(*it)).is_some()
-        });
+    fn offer_dns(&mut self, dns: &Servers) -> Vec<IpAddr> {
+        let (known, mut servers) = (&dns.all, dns.direct.clone());
         if servers.is_empty() && !known.is_empty() {
+            self.outcome.plan.relays_dns = true;
             let relay = &mut self.outcome.dns_relay;
             relay.addresses.push(self.node);
             (relay.servers, relay.clients) = (known.to_vec(), self.scope.meshes().to_vec());
@@ -194,6 +180,7 @@ mod tests {
     use crate::daemon::host::scope::tests::scope;
     use crate::daemon::networks::outcome::Outcome;
     use crate::daemon::networks::uplink::{Uplink, tests::route};
+    use crate::wire::Family;
 
     #[test]
     fn an_uplink_is_offered_only_while_its_route_has_a_carrier_and_the_mesh_never() {
@@ -222,7 +209,14 @@ mod tests {
                 uplink,
                 others: Vec::new(),
             };
-            planner.offer(&mut None, &[]);
+            let all = settings.dns.clone();
+            planner.offer(
+                &mut None,
+                &Servers {
+                    direct: all.clone(),
+                    all,
+                },
+            );
             outcome
                 .items
                 .iter()

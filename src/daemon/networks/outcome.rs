@@ -31,6 +31,13 @@ pub struct Planner<'a> {
     pub outcome: &'a mut Outcome,
 }
 
+/// The DNS servers for a gateway's users, and those of them that they can ask themselves.
+#[derive(Default)]
+pub struct Servers {
+    pub all: Vec<IpAddr>,
+    pub direct: Vec<IpAddr>,
+}
+
 #[derive(Default)]
 pub struct Outcome {
     pub plan: Plan,

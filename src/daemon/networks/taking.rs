@@ -8,7 +8,6 @@ use super::outcome::{MOST_DNS_SERVERS, Planner, kind_of};
 use crate::control::{NetworkReport, NetworkState};
 use crate::daemon::host::interfaces::binding::is_mesh;
 use crate::daemon::host::scope::of_family;
-use crate::linux::no_route::halves;
 use crate::networks::exits::{Exit, Exits};
 use crate::networks::policy::{self, Policy, is_default};
 use crate::time::Instant;
@@ -103,13 +102,8 @@ impl Planner<'_> {
             self.outcome.entries.push((prefix, from.origin));
             self.note(Item::NETWORK, prefix, from, decision);
         }
-        // A dead default route may have any metric, and only longer prefixes outrank them all.
-        if let Some((dead, _)) = &self.uplink.default
-            && let Some(&exit) = chosen.get(&dead.prefix)
-        {
-            self.outcome.plan.overrides_uplink = true;
-            (self.outcome.plan.exits).extend(halves(dead.prefix).map(|it| (it, exit)));
-        }
+        let dead = self.uplink.default.iter().map(|(route, _)| route.prefix);
+        (self.outcome.plan.overridden).extend(dead.filter(|it| chosen.contains_key(it)));
         self.outcome.plan.exits.extend(chosen);
     }
 

@@ -6,7 +6,7 @@ use crate::daemon::host::Host;
 use crate::daemon::host::interfaces::binding::Tables;
 use crate::daemon::host::scope::of_family;
 use crate::linux::netlink::routes::Foreign;
-use crate::networks::policy::is_default;
+use crate::networks::policy::{is_default, is_routable};
 use crate::wire::Family;
 
 /// Public addresses that no host is likely to have a route of their own for. Nothing is sent there.
@@ -21,6 +21,10 @@ pub struct Uplink {
     pub detour: Option<Foreign>,
     /// The detour's device is no network card, so it needs another way out.
     pub is_tunnelled: bool,
+    /// The kernel knows no way, whatever default routes there are. A VPN's kill switch does that.
+    pub is_barred: bool,
+    /// The devices of all default routes, and of the detour.
+    pub devices: Vec<u32>,
 }
 
 impl Uplink {
@@ -37,7 +41,24 @@ impl Uplink {
         // Until the tunnel forwards, the kernel can only say where this host's own packet would go.
         let asked = user.and_then(|(tunnel, user)| netlink.route_for(Some(tunnel), user, far).ok());
         let asked = asked.or_else(|| netlink.route_for(None, node, far).ok());
-        Self::of(asked.flatten(), routes, &host.tables)
+        Self {
+            is_barred: asked.is_none() && host.scope.source(family).is_some(),
+            ..Self::of(asked.flatten(), routes, &host.tables)
+        }
+    }
+
+    /// Whether a gateway lets its users reach `server`, which is outside its subnets.
+    pub fn leads_to(&self, server: IpAddr, node: IpAddr, host: &mut Host) -> bool {
+        is_routable(server)
+            && match host.kernel.netlink.route_for(None, node, server) {
+                // To other nodes, an address in the mesh's prefix is a node's.
+                Ok(Some(route)) => {
+                    !host.scope.is_in_mesh(server)
+                        && route.devices.iter().all(|it| self.devices.contains(it))
+                }
+                Ok(None) => true,
+                Err(_) => false,
+            }
     }
 
     fn of(asked: Option<Foreign>, routes: &[&Foreign], tables: &Tables) -> Self {
@@ -57,6 +78,10 @@ impl Uplink {
             .and_then(|it| tables.numbered(it.devices[0]));
         Self {
             default: taken.or(default).map(|it| (it.clone(), fault(it, tables))),
+            is_barred: false,
+            devices: (defaults.clone().chain(&detour))
+                .flat_map(|it| it.devices.clone())
+                .collect(),
             is_tunnelled: device.is_some_and(|it| it.mac.is_none()),
             detour,
         }
@@ -66,6 +91,9 @@ impl Uplink {
     /// about a VPN that has no default route beneath it.
     pub fn device(&self, is_checked: bool) -> Result<u32, &'static str> {
         let default = match &self.default {
+            Some((_, None)) if self.is_barred => {
+                Err("a rule or route bars this host's way to the internet")
+            }
             Some((route, None)) => Ok(route),
             Some((_, Some(fault))) => Err(*fault),
             None => Err("this host has no working default route"),

@@ -136,7 +136,8 @@ impl Netlink {
         self.dump(libc::RTM_GETROUTE, &RouteMessage::default(), in_main)
     }
 
-    /// The route that a packet would take, by whichever rule and table, or None if that is ours.
+    /// The route that a packet would take, by whichever rule and table, or None if that is ours
+    /// or ends here.
     /// It fails if there is no way. With no `device` to arrive on, the packet is this host's.
     pub fn route_for(
         &mut self,
@@ -158,11 +159,13 @@ impl Netlink {
         message.attributes.extend(device.map(RouteAttribute::Iif));
         let (question, mut answer) = (
             request(libc::RTM_GETROUTE, NLM_F_ACK, &emit(&message)),
-            None,
+            Vec::new(),
         );
-        self.0
-            .exchange(question, &mut |it| answer = decode_foreign(it))?;
-        Ok(answer)
+        self.0.exchange(question, &mut |it| answer = it.to_vec())?;
+        match RouteHeader::parse(&answer).map(|it| it.kind) {
+            Ok(RouteType::Unicast | RouteType::Local) => Ok(decode_foreign(&answer)),
+            _ => Err(io::ErrorKind::NetworkUnreachable.into()),
+        }
     }
 }
 

@@ -5,9 +5,9 @@ use std::io;
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
 use netlink_packet_route::rule::RuleHeader;
 
+use super::Netlink;
 use super::attributes::{Attributes, View};
 use super::routes::PROTOCOL;
-use super::{Netlink, family};
 use crate::linux::ip::connection::Connection;
 use crate::linux::ip::octets;
 use crate::wire::Family;
@@ -17,6 +17,7 @@ const HEADER_BYTES: usize = 12;
 const TO_TABLE: u8 = 1;
 const DESTINATION: u16 = 1;
 const PRIORITY: u16 = 6;
+const SUPPRESSED_LENGTH: u16 = 14;
 const TABLE: u16 = 15;
 const OUTPUT_DEVICE: u16 = 17;
 const MAKER: u16 = 21;
@@ -31,6 +32,10 @@ const MAIN: u32 = 32766;
 pub(crate) enum Rule {
     /// Those of one connection, whatever the main table says.
     Connection(Connection, u32),
+    /// All, by the main table but for its default routes; and then the rest, by the given table.
+    /// The two come after the same two of wg-quick's, so a VPN keeps its traffic.
+    MainWithoutDefault(Family),
+    InsteadOfDefault(Family, u32),
     /// Those of sockets that are bound to the named device, if the main table has no route for them.
     Bound(Family, String, u32),
 }
@@ -52,30 +57,41 @@ impl Netlink {
 
 fn encode(rule: &Rule) -> Vec<u8> {
     let mut header = [0; HEADER_BYTES];
-    header[7] = TO_TABLE;
     let ours = Attributes::new().bytes(MAKER, &[PROTOCOL]);
-    let attributes = match rule {
+    let (family, priority, table, attributes) = match rule {
         Rule::Connection(it, table) => {
             let (remote, range) = (octets(it.remote), |port: u16| {
                 [port.to_ne_bytes(); 2].concat()
             });
-            (header[0], header[1]) = (family(it.remote).into(), 8 * remote.len() as u8);
-            ours.u32(PRIORITY, MAIN - 1)
-                .u32(TABLE, *table)
+            header[1] = 8 * remote.len() as u8;
+            let attributes = ours
                 .bytes(DESTINATION, &remote)
                 .bytes(IP_PROTOCOL, &[it.protocol])
                 .bytes(SOURCE_PORTS, &range(it.local_port))
-                .bytes(DESTINATION_PORTS, &range(it.remote_port))
+                .bytes(DESTINATION_PORTS, &range(it.remote_port));
+            (Family::of(it.remote), MAIN - 3, *table, attributes)
         }
+        &Rule::MainWithoutDefault(family) => (
+            family,
+            MAIN - 2,
+            libc::RT_TABLE_MAIN.into(),
+            ours.u32(SUPPRESSED_LENGTH, 0),
+        ),
+        &Rule::InsteadOfDefault(family, table) => (family, MAIN - 1, table, ours),
         Rule::Bound(family, device, table) => {
-            header[0] = match family {
-                Family::V4 => libc::AF_INET,
-                Family::V6 => libc::AF_INET6,
-            } as u8;
-            (ours.u32(PRIORITY, MAIN + 2).u32(TABLE, *table)).text(OUTPUT_DEVICE, device)
+            (*family, MAIN + 2, *table, ours.text(OUTPUT_DEVICE, device))
         }
     };
-    attributes.after(&header)
+    let family = if family == Family::V4 {
+        libc::AF_INET
+    } else {
+        libc::AF_INET6
+    };
+    (header[0], header[7]) = (family as u8, TO_TABLE);
+    attributes
+        .u32(PRIORITY, priority)
+        .u32(TABLE, table)
+        .after(&header)
 }
 
 fn decode(payload: &[u8]) -> Option<Rule> {
@@ -83,17 +99,21 @@ fn decode(payload: &[u8]) -> Option<Rule> {
     let table = view
         .u32(TABLE)
         .filter(|_| view.array(MAKER) == Some([PROTOCOL]))?;
-    if let Some(device) = view.text(OUTPUT_DEVICE) {
-        let is_ipv4 = payload[0] == libc::AF_INET as u8;
-        let family = if is_ipv4 { Family::V4 } else { Family::V6 };
-        return Some(Rule::Bound(family, device.to_owned(), table));
-    }
+    let is_ipv4 = payload[0] == libc::AF_INET as u8;
+    let family = if is_ipv4 { Family::V4 } else { Family::V6 };
     let port = |kind| Some(u16::from_ne_bytes(*view.bytes(kind)?.first_chunk()?));
-    let connection = Connection {
-        protocol: u8::from_ne_bytes(view.array(IP_PROTOCOL)?),
-        local_port: port(SOURCE_PORTS)?,
-        remote: view.ip(DESTINATION)?,
-        remote_port: port(DESTINATION_PORTS)?,
-    };
-    Some(Rule::Connection(connection, table))
+    Some(match (view.text(OUTPUT_DEVICE), view.ip(DESTINATION)) {
+        (Some(device), _) => Rule::Bound(family, device.to_owned(), table),
+        (None, Some(remote)) => {
+            let connection = Connection {
+                protocol: u8::from_ne_bytes(view.array(IP_PROTOCOL)?),
+                local_port: port(SOURCE_PORTS)?,
+                remote,
+                remote_port: port(DESTINATION_PORTS)?,
+            };
+            Rule::Connection(connection, table)
+        }
+        _ if view.u32(SUPPRESSED_LENGTH) == Some(0) => Rule::MainWithoutDefault(family),
+        _ => Rule::InsteadOfDefault(family, table),
+    })
 }
