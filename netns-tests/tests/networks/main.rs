@@ -37,7 +37,10 @@ fn route(node: &Node, prefix: impl Display) -> String {
 /// Waits until the route for `prefix` is as `is_wanted` would have it.
 fn wait_for_route(node: &Node, prefix: impl Display, is_wanted: impl Fn(&str) -> bool) {
     let what = format!("{node}'s route to {prefix} to be as wanted");
-    wait_until(&what, || Ok(is_wanted(&route(node, &prefix)))).unwrap();
+    if let Err(error) = wait_until(&what, || Ok(is_wanted(&route(node, &prefix)))) {
+        let shown = ["status", "neighbors", "routes", "networks"].map(|it| node.manetctl(it));
+        panic!("{error}\n{}", shown.map(Result::unwrap_or_default).concat());
+    }
 }
 
 fn has_two_next_hops(route: &str) -> bool {

@@ -248,7 +248,7 @@ impl LinkEstimate {
     }
 
     /// What sending a frame once costs, in clean hops.
-    fn one_try(&self) -> f64 {
+    pub(crate) fn one_try(&self) -> f64 {
         let reference = self.reference_kbps();
         let slowness = match (self.prior, self.known_kbps()) {
             (RatePrior::Uniform, _) | (RatePrior::Fast, None) => 1.0,

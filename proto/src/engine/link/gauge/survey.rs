@@ -120,9 +120,11 @@ impl Links {
             let is_due = !(it.estimate.cable || it.is_legacy())
                 && it.is_present(it.hello_lifetime, cx.now)
                 && (it.timing).is_due(&it.estimate, in_use, is_changing, rarer, cx.now);
+            // A busy host can make one link seem slow, and then no traffic would correct that.
+            let is_odd = !it.air.is_dear && it.estimate.one_try() > 1.1;
             let turn = match in_use {
                 true if is_due => self.turn_in_use(cx, it),
-                false if is_due && !is_ample => self.turn_unused(cx, it, has_room),
+                false if is_due && (is_odd || !is_ample) => self.turn_unused(cx, it, has_room),
                 _ => None,
             };
             Some((turn?, it))
