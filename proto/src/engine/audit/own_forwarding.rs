@@ -112,8 +112,8 @@ impl OwnForwarding {
         if is_blind || !cx.settings.forwarding_check {
             (transit.streak, transit.excused) = (None, cx.now);
         }
-        transit.streak.take_if(|_| congested);
         let may_wait = congested || rib.has_queue(cx);
+        transit.streak.take_if(|_| may_wait);
         let overdue = cx.pace().stretch(OVERDUE.0)..OVERDUE.1;
         let is_overdue = |(_, it): &(Link, BreakPoint)| {
             !may_wait && transit.excused < it.at && overdue.contains(&(cx.now - it.at))
@@ -134,5 +134,36 @@ impl OwnForwarding {
         for (link, point) in dropped {
             rib.report_drop(cx, link, destination, point);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    use crate::engine::testing::{link, node, packet};
+
+    /// Whether the host takes itself for dropping, when packets arrive and none leaves.
+    fn is_caught(has_queue: bool) -> bool {
+        let (core, mut own) = (
+            &mut Core::with_paths(9, &[(2, 1)]),
+            OwnForwarding::default(),
+        );
+        core.rib.note_use(&core.cx, node(9), false);
+        for number in 0..EVIDENCE.0 {
+            own.arrived(core, Some(link(3)), &packet(3, 9, number));
+        }
+        core.cx.now = core.cx.now + EVIDENCE.1;
+        if has_queue {
+            core.rib.note_queue(&core.cx);
+        }
+        own.check(core, node(9));
+        core.rib.drops_everything(core.cx.now)
+    }
+
+    #[test]
+    fn packets_behind_a_queue_of_other_traffic_are_not_taken_for_dropped() {
+        assert!(is_caught(false));
+        assert!(!is_caught(true));
     }
 }
