@@ -492,6 +492,7 @@ local EXTENSIONS = {
         nonce,
         scaled(1, "echo.loss", "Share of the prober's broadcasts lost", 255),
         optional(scaled(2, "echo.delay", "Time in the host (ms)", 100)),
+        optional(scaled(2, "echo.gap", "Gap between the pair (ms)", 100)),
     },
     [75] = { name = "Position", fix("position") },
     [76] = { name = "Charge", number(1, "charge", "Charge (%)") },
@@ -559,6 +560,7 @@ local EXTENSIONS = {
         address("losing.receiver", "Receiver"),
         number(1, "losing.share", "Data lost (255ths)"),
     },
+    [92] = { name = "Lead", flags { { 0x01, "lead.changing", "Links are changing" } } },
     [96] = { name = "Seal", bytes(6, "seal.session", "Session"), stamp, repeated(bytes(10, "seal.tag", "Tag")) },
 }
 

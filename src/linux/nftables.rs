@@ -63,7 +63,13 @@ pub(crate) enum Step {
     Connection(libc::c_int),
     /// Keeps these bits of what is loaded.
     Mask(Vec<u8>),
+    /// Inverts these bits of it.
+    Flip(Vec<u8>),
+    /// Writes it to the IP header: an offset, a length, and the offset of a checksum to correct.
+    StoreInHeader(u32, u32, Option<u32>),
     Is(Vec<u8>),
+    /// For numbers in network byte order.
+    IsAtMost(Vec<u8>),
     IsNot(Vec<u8>),
     Accept,
     Drop,
@@ -226,6 +232,10 @@ impl Attributes {
             let register = Self::new().be32(1, libc::NFT_REG_VERDICT as u32);
             register.nested(2, verdict)
         };
+        let and_xor = |mask: &[u8], flipped: &[u8]| {
+            let operands = register().be32(2, REGISTER).be32(3, mask.len() as u32);
+            operands.value(4, mask).value(5, flipped)
+        };
         let device = |index: u32| register().value(2, &index.to_ne_bytes());
         match step {
             &Step::Load(header, offset, length) => {
@@ -234,11 +244,17 @@ impl Attributes {
             }
             &Step::Meta(key) => self.expression("meta", register().be32(2, key as u32)),
             &Step::Connection(key) => self.expression("ct", register().be32(2, key as u32)),
-            Step::Mask(bits) => {
-                let operands = register().be32(2, REGISTER).be32(3, bits.len() as u32);
-                let operands = operands.value(4, bits).value(5, &vec![0; bits.len()]);
-                self.expression("bitwise", operands)
+            Step::Mask(bits) => self.expression("bitwise", and_xor(bits, &vec![0; bits.len()])),
+            Step::Flip(bits) => self.expression("bitwise", and_xor(&vec![0xff; bits.len()], bits)),
+            &Step::StoreInHeader(offset, length, checksum) => {
+                let place = Self::new().be32(2, Header::Network as u32).be32(3, offset);
+                let how = place.be32(4, length).be32(5, REGISTER);
+                let how = checksum.into_iter().fold(how, |how, at| {
+                    how.be32(6, libc::NFT_PAYLOAD_CSUM_INET as u32).be32(7, at)
+                });
+                self.expression("payload", how)
             }
+            Step::IsAtMost(value) => self.expression("cmp", compare(libc::NFT_CMP_LTE, value)),
             Step::Is(value) => self.expression("cmp", compare(libc::NFT_CMP_EQ, value)),
             Step::IsNot(value) => self.expression("cmp", compare(libc::NFT_CMP_NEQ, value)),
             Step::Accept => self.expression("immediate", verdict(libc::NF_ACCEPT)),

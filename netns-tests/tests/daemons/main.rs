@@ -2,6 +2,7 @@
 
 mod capture;
 mod dissector;
+mod expedite;
 mod failover;
 mod false_alarms;
 mod host;

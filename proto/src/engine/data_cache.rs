@@ -17,8 +17,6 @@ const MAX_RESENDS: u8 = 5;
 const MAX_IN_FLIGHT: usize = 4096;
 /// On full air, so many bytes of payload pay for one packet to be sent again.
 const BYTES_PER_RESEND: u32 = 35_000;
-/// A payload up to this size is most likely a call's, whose sender won't send it again.
-pub const SMALL: u32 = 300;
 const SWEEP: Duration = millis(250);
 
 /// The first packet that may have been lost.
@@ -37,6 +35,7 @@ pub struct Entry {
     pub at: Instant,
     pub serial: Serial,
     resends: u8,
+    is_expedited: bool,
     /// It has been taken to be sent again, which makes another entry.
     taken: bool,
     /// A receipt has shown it to be lost.
@@ -92,6 +91,7 @@ impl DataCache {
         }
         let resends = self.in_flight.remove(&packet.fingerprint);
         let entry = Entry {
+            is_expedited: cx.is_expedited(link.interface, &packet),
             packet,
             link,
             at: cx.now,
@@ -174,9 +174,10 @@ impl DataCache {
         let index = found.ok()?;
         let entry = &mut self.entries[index];
         entry.missing |= !congested;
-        if congested || !cx.affords(Expense::Resend) {
+        // An expedited packet passes the queue, and so doesn't feed it.
+        if (congested || !cx.affords(Expense::Resend)) && !entry.is_expedited {
             let left = self.earned.checked_sub(BYTES_PER_RESEND);
-            self.earned = left.filter(|_| entry.packet.payload <= SMALL)?;
+            self.earned = left.filter(|_| entry.packet.is_small())?;
         }
         (cx.settings.resend_missing && self.singles.take(cx.now))
             .then(|| self.take(index, cx.now))?

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::context::{Context, Expense};
 use super::core::Core;
-use super::data_cache::{Entry, SMALL, Since};
+use super::data_cache::{Entry, Since};
 use super::link::{LinkEvent, Outage};
 use super::rib::{BreakPoint, Cause};
 use super::{Action, Engine, Link, Notice, Packet};
@@ -21,10 +21,9 @@ const JOURNEY: Duration = millis(10);
 const SALVAGED: Duration = millis(250);
 
 /// The most air that one break's packets take when they are sent again on busy air.
-const RESENT_AIRTIME: Duration = millis(20);
+const RESENT_AIRTIME: Duration = millis(5);
 
-/// Those of some lost packets that won't feed a queue. The small ones are kept: they are mostly a
-/// call's, whose sender won't send them again.
+/// Those of some lost packets that won't feed a queue. The small ones are kept, and go first.
 fn affordable(cx: &Context, link: Link, mut packets: Vec<Packet>) -> Vec<Packet> {
     if cx.affords(Expense::Resend) || !cx.is_dear() {
         return packets;
@@ -38,7 +37,8 @@ fn affordable(cx: &Context, link: Link, mut packets: Vec<Packet>) -> Vec<Packet>
         });
         airtime > RESENT_AIRTIME
     });
-    packets.retain(|it| too_large.is_none_or(|size| it.payload < size || it.payload <= SMALL));
+    packets.retain(|it| it.is_small() || too_large.is_none_or(|size| it.payload < size));
+    packets.sort_by_key(|it| !it.is_small());
     packets
 }
 
@@ -219,15 +219,29 @@ impl Engine {
 
     pub(super) fn resend(&mut self, packets: impl IntoIterator<Item = Packet>) {
         for packet in packets {
-            if self.core.rib.has_route(packet.destination) {
-                self.core.cx.push(Action::Release(packet));
-            } else if self.core.cx.is_peer(packet.source) {
-                // The route error asks the node upstream to send it.
-                continue;
-            } else {
-                self.discovery.wait_for_route(&mut self.core, packet);
-            }
-            self.core.cx.counters.packets_resent += 1;
+            self.core.cx.counters.packets_resent += u64::from(self.send_on(packet));
+        }
+    }
+
+    /// False if it is left to the node upstream, which a route error asks to send it again.
+    fn send_on(&mut self, packet: Packet) -> bool {
+        if self.core.rib.has_route(packet.destination) {
+            self.core.cx.release(packet);
+        } else if self.core.cx.is_peer(packet.source) {
+            return false;
+        } else {
+            self.discovery.wait_for_route(&mut self.core, packet);
+        }
+        true
+    }
+
+    /// Ends the pauses of links that are no longer in doubt, and sends on what has waited for that.
+    pub(super) fn resume_data(&mut self) {
+        self.core.links.end_pauses(&mut self.core.cx);
+        let mut packets = self.core.cx.take_unpaused();
+        packets.sort_by_key(|it| !it.is_small());
+        for packet in packets {
+            self.send_on(packet);
         }
     }
 }

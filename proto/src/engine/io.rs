@@ -198,6 +198,9 @@ pub enum Action {
     },
     /// Ask a neighbour's kernel for a sign of life, which a stalled daemon can't give.
     ProbeKernel(Link),
+    /// For this long, let small data packets overtake what waits in an interface's queue, since
+    /// that may be held up by frames for a neighbour that has gone. A host may ignore this.
+    Expedite(InterfaceId, std::time::Duration),
     /// Replace the route to a destination.
     SetRoute {
         /// The host that it leads to.
@@ -215,4 +218,19 @@ pub enum Action {
     Store(u64),
     /// Something that an operator may want to know.
     Notice(Notice),
+}
+
+impl Packet {
+    /// A payload up to this size is most likely a call's, whose sender won't send it again.
+    pub const SMALL: u32 = 300;
+
+    /// TCP's acknowledgements, which have no payload, don't count.
+    pub(super) fn is_small(&self) -> bool {
+        (1..=Self::SMALL).contains(&self.payload)
+    }
+
+    /// The memory that it takes.
+    pub(super) fn footprint(&self) -> usize {
+        size_of::<Self>() + self.bytes.capacity()
+    }
 }

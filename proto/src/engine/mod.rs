@@ -215,6 +215,7 @@ impl Engine {
             Event::Timer => {
                 while let Some(timer) = self.core.cx.timers.pop_due(self.core.cx.now) {
                     self.on_timer(timer);
+                    self.resume_data();
                     self.drop_retired();
                 }
             }
@@ -313,6 +314,7 @@ impl Engine {
 
     /// Ends the handling of one input.
     fn finish(&mut self) {
+        self.resume_data();
         self.drop_retired();
         let Core { cx, links, rib, .. } = &mut self.core;
         rib.flush_errors(cx, links);

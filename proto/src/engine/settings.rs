@@ -89,6 +89,8 @@ settings! {
     salvage: bool = true;
     /// Also send again the single packets that a receipt shows to be missing.
     resend_missing: bool = false;
+    /// While a link is failing, mark small packets so that they overtake the frames queued for it.
+    expedite: bool = false;
     /// The most memory that the data cache holds, in bytes.
     cache_bytes: usize = 1 << 20, from 1 << 16, to 1 << 26;
     /// How long the data cache holds a packet.
@@ -282,6 +284,7 @@ impl Profile {
                 expanding_ring: false,
                 adaptive_flood: true,
                 shared_search: true,
+                expedite: true,
                 reverse_routes: false,
                 relay_replies: false,
                 fail_safe: true,

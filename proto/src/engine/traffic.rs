@@ -25,8 +25,12 @@ impl Engine {
             return self.core.cx.push(Action::Refuse(packet));
         }
         self.note_use(packet.destination, !transit);
+        if transit {
+            // It has passed the firewall.
+            self.own_forwarding.forwarded(&mut self.core, &packet);
+        }
         if self.has_route(packet.destination) {
-            self.core.cx.push(Action::Release(packet));
+            self.core.cx.release(packet);
         } else if transit {
             // Its arrival has caused a route error, and the node that has a path sends it again.
             self.core.cx.counters.packets_dropped += 1;

@@ -21,6 +21,8 @@ pub(crate) const FAST_KBPS: u32 = 19_000;
 /// The hops that a link costs more for each multiple of that rate's time which its frames take.
 /// A slow link has little margin, so it also needs more tries and suffers more from other senders.
 const SLOWNESS_WEIGHT: f64 = 4.0;
+/// The cost under which a link counts as fast: while links hold still, and while they change.
+const FAST: (f64, f64) = (2.3, 4.5);
 /// Timing seldom tells slower links apart.
 const MAX_SLOWNESS: f64 = 20.0;
 /// The best link of a radio could be so many times faster than its broadcasts.
@@ -75,6 +77,8 @@ pub(crate) struct LinkEstimate {
     /// The rate of the radio's broadcasts.
     pub broadcast_kbps: u32,
     pub prior: RatePrior,
+    /// Whether links were changing their rates when this one was last timed.
+    pub is_changing: bool,
 }
 
 impl LinkEstimate {
@@ -96,6 +100,10 @@ impl LinkEstimate {
     /// How many of the neighbour's last eight broadcasts were heard.
     pub fn lately_heard(&self) -> u32 {
         self.heard.count_ones()
+    }
+
+    pub fn heard_in_a_row(&self) -> u32 {
+        self.heard.trailing_ones()
     }
 
     pub fn loss_reported(&mut self, loss: f64, now: Instant) {
@@ -271,12 +279,18 @@ impl LinkEstimate {
         }
     }
 
-    /// Whether its rate makes it better than two hops, or may well.
+    /// Whether its rate makes it better than two hops, or may well. Moving nodes have fewer such
+    /// links, and must make do with slower ones.
     pub fn may_be_fast(&self) -> bool {
         match self.timed_kbps.is_some() || self.guessed_slowness.is_some() {
-            true => self.one_try() < 2.3,
+            true => self.one_try() < if self.is_changing { FAST.1 } else { FAST.0 },
             false => self.is_heard_well,
         }
+    }
+
+    /// Whether it has such a margin that it won't fade away, but can only fail at a stroke.
+    pub fn is_strong(&self) -> bool {
+        self.one_try() < FAST.0
     }
 
     fn measures_with(&self, try_loss: f64, data_loss: f64, now: Instant) -> Measures {

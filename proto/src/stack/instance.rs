@@ -169,6 +169,7 @@ impl Instance {
                         next_hops,
                     });
                 }
+                Action::Expedite(interface, span) => out.push(Output::Expedite(interface, span)),
                 Action::Refuse(packet) => out.push(Output::Refuse(packet)),
                 Action::Store(sequence) => out.push(Output::Store(self.identity.address, sequence)),
                 Action::Notice(notice) => {

@@ -107,6 +107,8 @@ pub enum Rejection {
 #[derive(Debug)]
 pub enum Output<Asker> {
     Transmit(Transmission),
+    /// See [`engine::Action::Expedite`].
+    Expedite(InterfaceId, std::time::Duration),
     /// With no next hops, the route is removed.
     SetRoute {
         destination: IpAddr,

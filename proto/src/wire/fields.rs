@@ -117,16 +117,24 @@ impl Field for Sender {
 /// The delay is in units of 10 µs, and left out if it is less.
 impl Field for Echo {
     fn write(&self, out: &mut Writer) {
-        let units = u16::try_from(self.delay.as_micros() / 10).unwrap_or(u16::MAX);
+        let units = |time: Duration| u16::try_from(time.as_micros() / 10).unwrap_or(u16::MAX);
+        let delay = Some(units(self.delay)).filter(|&it| it > 0 || self.gap.is_some());
         out.put(&(self.nonce, self.loss));
-        out.put_each(&(units > 0).then_some(units));
+        out.put_each(delay.iter().chain(&self.gap.map(units)));
     }
 
     fn read(input: &mut Reader) -> Result<Self> {
         let (nonce, loss) = input.get()?;
-        let units: Option<u16> = input.get_if(input.rest.len() >= 2)?;
-        let delay = Duration::from_micros(10) * units.unwrap_or(0).into();
-        Ok(Self { nonce, loss, delay })
+        let mut time = || {
+            let units: Option<u16> = input.get_if(input.rest.len() >= 2)?;
+            Ok(units.map(|it| Duration::from_micros(10) * it.into()))
+        };
+        Ok(Self {
+            nonce,
+            loss,
+            delay: time()?.unwrap_or_default(),
+            gap: time()?,
+        })
     }
 }
 

@@ -52,7 +52,7 @@ impl Frame {
             Message::Probe(probe) => {
                 out.put(&(kind::PROBE, RESERVED, probe.nonce));
                 out.extension(ADDRESSEE, &probe.addressee);
-                out.extension(RATE, &probe.kbps);
+                out.extension(LEAD, &probe.lead.map(|it| u8::from(it.is_changing)));
                 for zeros in vec![0; probe.padding.into()].chunks(u8::MAX.into()) {
                     out.put(&[PADDING, zeros.len() as u8]);
                     out.0.extend(zeros);
@@ -179,7 +179,10 @@ fn extend(message: &mut Message, kind: u8, mut value: Reader) -> Result<()> {
         (ACKNOWLEDGED, ReplyAck(id)) => *id = Some(value.get()?),
         (PADDING, Probe(it)) => it.padding = it.padding.saturating_add(value.rest.len() as u16),
         (ADDRESSEE, Probe(probe)) => probe.addressee = Some(value.get()?),
-        (RATE, Probe(probe)) => probe.kbps = Some(value.get()?),
+        (LEAD, Probe(probe)) => {
+            let is_changing = value.get::<u8>()? & 1 != 0;
+            probe.lead = Some(super::Lead { is_changing });
+        }
         (ECHO, Receipt(receipt)) => receipt.echo = Some(value.get()?),
         _ => {}
     }

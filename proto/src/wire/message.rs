@@ -68,8 +68,15 @@ pub struct Probe {
     pub padding: u16,
     /// In a broadcast, the one node that should answer.
     pub addressee: Option<IpAddr>,
-    /// The link's rate as the sender has timed it. Such a probe needs no answer.
-    pub kbps: Option<u32>,
+    /// It is the first of a pair, and needs no answer. The second's nonce differs in its lowest bit.
+    pub lead: Option<Lead>,
+}
+
+/// What the first probe of a pair says.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Lead {
+    /// The sender's links are changing their rates.
+    pub is_changing: bool,
 }
 
 impl Probe {
@@ -78,7 +85,7 @@ impl Probe {
             nonce,
             padding: 0,
             addressee: None,
-            kbps: None,
+            lead: None,
         }
     }
 }
@@ -424,4 +431,6 @@ pub struct Echo {
     pub loss: u8,
     /// How long the probe was in the host before it was answered. Zero if that is unknown.
     pub delay: Duration,
+    /// For the second probe of a pair: how long after the first it arrived.
+    pub gap: Option<Duration>,
 }

@@ -75,5 +75,6 @@ mod extension {
     pub const SHAREABLE: u8 = 84;
     pub const WANT: u8 = 89;
     pub const ROUTE: u8 = 90;
+    pub const LEAD: u8 = 92;
     pub const FIRST_MANDATORY: u8 = 128;
 }

@@ -266,9 +266,30 @@ fn a_probe_and_its_receipt() {
             delay: std::time::Duration::ZERO,
             nonce: 0x0102_0304,
             loss: 9,
+            gap: None,
         }),
     };
     let hex = "41 01 03 28 0005 00000600 0004 0003 02 aaaa bbbb 4a 05 01020304 09";
+    assert_is(None, Message::Receipt(receipt), hex);
+}
+
+#[test]
+fn a_pair_and_its_gap() {
+    let lead = Probe {
+        lead: Some(Lead { is_changing: true }),
+        ..Probe::small(0x0102_0304)
+    };
+    assert_is(None, Message::Probe(lead), "40 00 01020304 5c 01 01");
+    let echo = Echo {
+        nonce: 0x0102_0305,
+        gap: Some(millis(1)),
+        ..Echo::default()
+    };
+    let receipt = Receipt {
+        echo: Some(echo),
+        ..Receipt::default()
+    };
+    let hex = "41 00 00 00 0000 00000000 0000 0000 00 4a 09 01020305 00 0000 0064";
     assert_is(None, Message::Receipt(receipt), hex);
 }
 

@@ -70,11 +70,25 @@ fn six_calls_lose_no_link_and_take_little_air() {
 }
 
 /// The benchmarks' targets are for the median.
-fn median_in_time(profile: Profile, scenario: &str, seeds: u64) -> f64 {
-    let run = |seed| scenarios::run(scenario, &manetd(profile), seed)["in time"];
+fn medians<const N: usize>(scenario: &str, seeds: u64, figures: [&str; N]) -> [f64; N] {
+    let run = |seed| scenarios::run(scenario, &manetd(Profile::Default), seed);
     let mut runs: Vec<_> = sim::seeds(seeds).map(run).collect();
-    runs.sort_by(f64::total_cmp);
-    runs[runs.len() / 2]
+    figures.map(|figure| {
+        runs.sort_by(|one, other| one[figure].total_cmp(&other[figure]));
+        runs[runs.len() / 2][figure]
+    })
+}
+
+fn median_in_time(scenario: &str, seeds: u64) -> f64 {
+    medians(scenario, seeds, ["in time"])[0]
+}
+
+#[test]
+fn a_dead_relay_and_a_cut_beside_a_transfer_are_brief() {
+    let [gap, in_time] = medians("dead-relay", 15, ["gap", "in time"]);
+    assert!(gap <= 350.0 && in_time >= 98.0, "{gap} ms, {in_time}%");
+    let [gap, lost] = medians("busy-cut", 15, ["gap", "lost"]);
+    assert!(gap <= 230.0 && lost == 0.0, "{gap} ms, {lost} lost");
 }
 
 #[test]
@@ -83,21 +97,22 @@ fn ten_calls_fading_calls_and_walks_are_in_time() {
         ("10-calls", 7, 95.0),
         ("fading", 3, 97.0),
         ("walk", 3, 99.0),
+        ("fading-walk", 7, 80.0),
     ] {
-        let found = median_in_time(Profile::Default, scenario, seeds);
+        let found = median_in_time(scenario, seeds);
         assert!(found >= least, "{scenario}: {found}");
     }
 }
 
 #[test]
 fn two_hundred_new_pairs_are_answered_within_a_second() {
-    let found = median_in_time(Profile::Default, "many-pairs", 1);
+    let found = median_in_time("many-pairs", 1);
     assert!(found >= 95.0, "{found}");
 }
 
 #[test]
 fn past_the_limit_most_pairs_are_still_served() {
-    let found = median_in_time(Profile::Default, "1500-pairs", 1);
+    let found = median_in_time("1500-pairs", 1);
     assert!(found >= 50.0, "{found}");
 }
 

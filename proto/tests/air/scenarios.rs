@@ -237,6 +237,8 @@ fn dead_relay(trial: &mut Trial) {
     let relays = (0..16).filter(|&node| net.flows.iter().all(|flow| flow.source != node));
     let busiest = relays.max_by_key(load).unwrap();
     net.power_off(busiest);
+    // As in the lab, frames for it are then tried at the lowest rate.
+    (0..16).for_each(|other| net.cut(busiest, other));
     let time = trial.measure(&mut net, |net| net.run(secs(10)));
     let delays = delays(&net, &flows, &time);
     trial.record("in time", percent_within(IN_TIME, &delays));

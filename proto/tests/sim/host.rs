@@ -41,10 +41,16 @@ pub struct Host {
     pub firewall: f64,
     /// How long its daemon takes to get to a control message, on average.
     pub lag: Duration,
+    /// When the last of those will have been read.
+    read_at: Instant,
     /// Nodes that have restarted since this one last believed a message of theirs.
     pub unaware_of: BTreeSet<usize>,
     /// When its last frame leaves.
     pub(super) busy_until: Instant,
+    /// When its radio, which has a rate, is free again.
+    pub(super) sending_until: Instant,
+    /// Until when its small packets overtake the others.
+    pub(super) expedited_until: Instant,
     run: u32,
     alarm: Option<Instant>,
     /// Until when its traffic goes unreported.
@@ -70,8 +76,11 @@ impl Host {
             stored: 0,
             firewall: 0.0,
             lag: Duration::ZERO,
+            read_at: Instant::default(),
             unaware_of: BTreeSet::new(),
             busy_until: Instant::default(),
+            sending_until: Instant::default(),
+            expedited_until: Instant::default(),
             run: 0,
             alarm: None,
             overrun_until: Instant::default(),
@@ -237,7 +246,9 @@ impl Net {
             && !host.lag.is_zero()
         {
             *arrived = Some(now);
-            let at = now + host.lag.mul_f64(0.5 + self.rng.f64());
+            // A socket keeps the order.
+            let at = (now + host.lag.mul_f64(0.5 + self.rng.f64())).max(host.read_at);
+            host.read_at = at;
             return self.schedule(at, node, what);
         }
         match (what, &mut host.stack, &mut host.backlog) {
@@ -386,6 +397,7 @@ impl Net {
                     self.hosts[node].kernel.retain(|_, hops| !hops.is_empty());
                     self.assert_no_loop(node, node_of(destination));
                 }
+                Output::Expedite(_, span) => host.expedited_until = self.now + span,
                 Output::Refuse(packet) => self.refused(&packet),
                 Output::Store(_, number) => host.stored = number,
                 Output::Notice(notice) => {

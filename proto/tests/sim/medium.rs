@@ -6,6 +6,11 @@ use manetd_proto::engine::{Event, InterfaceId, Link, RadioReading, Recipient};
 
 use super::{FIRST, Happening, Net, ms, node_of};
 
+/// What 802.11 adds to an IP packet.
+const HEADERS: usize = 38;
+/// An acknowledgement, a backoff and a preamble.
+const BETWEEN_FRAMES: Duration = Duration::from_micros(150);
+
 /// One direction of a link.
 #[derive(Clone, Copy, Debug)]
 pub struct Air {
@@ -28,7 +33,7 @@ impl Air {
     }
 }
 
-/// A radio and its driver. Frames are delayed by their length, but never queue or collide.
+/// A radio and its driver. Its frames take their time one after another, but never collide.
 #[derive(Clone, Copy, Debug)]
 pub struct Driver {
     pub kbps: u32,
@@ -153,9 +158,13 @@ impl Net {
             let to = to.map(|to| node_of(to.address));
             return shared.send(self.now, from, to, size, what.clone());
         }
-        let micros = |driver: Driver| size as u64 * 8000 / u64::from(driver.kbps);
+        let micros = |driver: Driver| (size + HEADERS) as u64 * 8000 / u64::from(driver.kbps);
         let airtime = Duration::from_micros(self.driver.map_or(0, micros));
-        let mut leaves = self.now;
+        // A radio sends one frame at a time.
+        let mut leaves = self.now.max(self.hosts[from].sending_until);
+        if self.driver.is_some() {
+            self.hosts[from].sending_until = leaves + airtime + BETWEEN_FRAMES;
+        }
         if !self.jitter.is_zero() {
             let busy_until = &mut self.hosts[from].busy_until;
             let turn = if self.in_order {

@@ -51,7 +51,7 @@ impl SharedAir {
         let (class, flow, account) = match &payload {
             Happening::Data { packet, .. } => {
                 let flow = traffic::read(packet).0 as u64;
-                (Class::BestEffort, flow, "data")
+                (traffic::class(packet), flow, "data")
             }
             Happening::Control { from, bytes, .. } => {
                 let (class, account) = control_kind(bytes, Family::of(from.address));

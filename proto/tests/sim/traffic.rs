@@ -3,6 +3,7 @@
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::time::Duration;
 
+use manetd_air::Class;
 use manetd_proto::engine::{Event, Fate, Link, Packet, Recipient};
 use manetd_proto::time::Instant;
 
@@ -69,6 +70,13 @@ pub(super) fn read(packet: &Packet) -> (usize, usize) {
     let word =
         |at: usize| u32::from_be_bytes(packet.bytes[at..at + 4].try_into().unwrap()) as usize;
     (word(0), word(4))
+}
+
+/// The byte after those says whether it has been expedited.
+const MARK_AT: usize = 8;
+
+pub(super) fn class(packet: &Packet) -> Class {
+    Class::of(packet.bytes.get(MARK_AT).copied().unwrap_or_default())
 }
 
 impl Net {
@@ -160,7 +168,12 @@ impl Net {
     }
 
     /// With no link, it goes by the routing table.
-    pub(super) fn send_by(&mut self, node: usize, link: Option<Link>, packet: Packet) {
+    pub(super) fn send_by(&mut self, node: usize, link: Option<Link>, mut packet: Packet) {
+        // TCP's small packets have no payload here.
+        let is_small = (1..=Packet::SMALL).contains(&packet.payload);
+        if is_small && self.now < self.hosts[node].expedited_until {
+            packet.bytes[MARK_AT] = 34 << 2;
+        }
         let routed = || self.next_hop(node, node_of(packet.destination), read(&packet).0);
         let event = match link.or_else(routed) {
             Some(next) => {

@@ -41,6 +41,7 @@ impl Net {
         let [flow, back] = [(source, sink), (sink, source)].map(|(a, b)| self.flow(a, b, 1, 0));
         self.resize(flow, SEGMENT);
         self.resize(back, ACK);
+        self.flows[back].payload = 0;
         self.transfers.push(Transfer {
             flow,
             at_sink: Ack::default(),

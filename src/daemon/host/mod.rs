@@ -4,6 +4,7 @@
 //! The start is the first reconciliation, and clean-up after a kill is part of it.
 
 mod connections;
+mod expedite;
 mod firewall;
 pub mod interfaces;
 pub mod kernel;
@@ -21,6 +22,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use tracing::{debug, warn};
 
+use self::expedite::Expediting;
 use self::interfaces::Interfaces;
 use self::interfaces::binding::Tables;
 use self::kernel::Kernel;
@@ -47,6 +49,7 @@ pub struct Host {
     pub tables: Tables,
     pub scope: Scope,
     pub tunnel: Tunnel,
+    pub expediting: Expediting,
     routes: Routes,
     releaser: Releaser,
     pub kernel: Kernel,
@@ -73,6 +76,7 @@ impl Host {
             interfaces: Interfaces::new(names),
             scope: Scope::default(),
             tunnel: Tunnel::default(),
+            expediting: Expediting::default(),
             routes: Routes::default(),
             tables,
             releaser,

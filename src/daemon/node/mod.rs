@@ -123,6 +123,7 @@ impl Node {
             self.stack.deadline(),
             self.capture_deadline(),
             self.sensors.deadline(),
+            self.host.expediting.deadline(),
         ];
         let routine = Instant::min(
             self.host.kernel.schedule.due_at(),
@@ -197,6 +198,7 @@ impl Node {
             self.files.store_address(picked);
             self.reconcile();
         }
+        self.host.expediting.expire(now);
         if is_due(self.sensors.deadline()) {
             self.sense();
         }
@@ -300,6 +302,11 @@ impl Node {
                 destination,
                 next_hops,
             } => host.set_route(destination, next_hops, now),
+            Output::Expedite(interface, span) => {
+                if let Some(interface) = host.interfaces.get(interface) {
+                    host.expediting.extend(interface.name(), now + span);
+                }
+            }
             Output::Refuse(packet) => host.refuse(&packet, now),
             Output::Store(address, sequence) => self.files.store(address, sequence),
             Output::Stopped(family) => {

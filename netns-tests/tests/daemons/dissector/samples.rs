@@ -72,10 +72,14 @@ pub const ROUTING: &[(&str, &str)] = &[
     ),
     ("40 00 01020304", "type=64 nonce=0x01020304"),
     (
-        "41 01 03 28 0005 00000600 0004 0003 02 aaaa bbbb 4a [ 01020304 ff ]",
+        "40 00 01020304 5c [ 01 ]",
+        "type=64 nonce=0x01020304 extension=92 lead.changing",
+    ),
+    (
+        "41 01 03 28 0005 00000600 0004 0003 02 aaaa bbbb 4a [ 01020304 ff 0064 0032 ]",
         "type=65 receipt.inexact receipt.held=3 receipt.interval=40 receipt.packets=5
          receipt.bytes=1536 receipt.transit=4 receipt.passed=3 mark=0xaaaa mark=0xbbbb
-         extension=74 nonce=0x01020304 echo.loss=1",
+         extension=74 nonce=0x01020304 echo.loss=1 echo.delay=1 echo.gap=0.5",
     ),
     (
         "42 00 00 01 00000005 @9 00000006 @1 00000003 4f [ 01 00000200 01 aaaa ]",
@@ -83,9 +87,8 @@ pub const ROUTING: &[(&str, &str)] = &[
          origin_sequence=3 extension=79 audit.aside audit.bytes=512 mark=0xaaaa",
     ),
     (
-        "40 00 00000005 52 [ @2 ] 53 [ 00005dc0 ] 51 [ 0000 ] 40 [ 00000001 0c 0009 33 ]",
-        "type=64 nonce=0x00000005 extension=82 addressee=@2 extension=83 rate=24000
-         extension=81 padding=00:00
+        "40 00 00000005 52 [ @2 ] 51 [ 0000 ] 40 [ 00000001 0c 0009 33 ]",
+        "type=64 nonce=0x00000005 extension=82 addressee=@2 extension=81 padding=00:00
          extension=64 sender.boot=0x00000001 sender.broadcast sender.has_share sender.number=9
          sender.share=0.2",
     ),

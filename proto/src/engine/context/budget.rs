@@ -62,7 +62,7 @@ impl Expense {
             Self::Audit => (0.0, 0.3),
             Self::Survey => (-1.0, 0.3),
             Self::Timing => (0.0, 0.2),
-            Self::Tracking => (-1.0, 0.6),
+            Self::Tracking => (-1.0, f64::MAX),
             Self::Upkeep => (0.25, 0.3),
             Self::Adverts => (-1.0, 0.25),
             Self::Spares => (0.5, 0.3),

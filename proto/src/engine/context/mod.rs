@@ -9,6 +9,7 @@ mod outbox;
 mod radio;
 mod sequence;
 mod speed;
+mod valve;
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -17,7 +18,7 @@ pub(super) use budget::Expense;
 pub(super) use outbox::DIAMETER;
 pub(super) use radio::Air;
 pub(super) use sequence::PLAUSIBLE_JUMP;
-pub(super) use speed::{Pace, Speed};
+pub(super) use speed::{BROADCAST_PADDING, Pace, Speed};
 
 use super::{Counters, Link, Settings, Setup};
 use crate::metric::{Motion, Sighting};
@@ -65,6 +66,7 @@ pub(super) struct Context {
     charge: f64,
     sequence: sequence::OwnSequence,
     outbox: outbox::Outbox,
+    valve: valve::Valve,
     hellos: hello_timer::HelloTimer,
 }
 
@@ -74,6 +76,7 @@ impl Context {
         let mut cx = Self {
             outbox: outbox::Outbox::new(&setup, &mut rng),
             sequence: sequence::OwnSequence::resume(setup.sequence),
+            valve: valve::Valve::default(),
             now,
             arrived: now,
             settings: setup.settings,

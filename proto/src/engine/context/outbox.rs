@@ -109,6 +109,9 @@ impl Context {
 
     pub fn send(&mut self, to: Recipient, ttl: u8, message: Message) {
         let (Recipient::Neighbor(Link { interface, .. }) | Recipient::Broadcast(interface)) = to;
+        let Some(message) = self.valve.pass(to, ttl, message) else {
+            return;
+        };
         let described = message.describes_sender();
         let motion = self.motion().filter(|_| described);
         let port = self.outbox.ports.get_mut(usize::from(interface.0));

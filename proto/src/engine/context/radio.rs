@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::Context;
 use super::budget::{Budget, Expense};
 use super::speed::{Pace, Speed};
-use crate::engine::{InterfaceId, Link, Recipient};
+use crate::engine::{Action, InterfaceId, Link, Packet, Recipient};
 use crate::time::{Instant, millis, seconds, within};
 use crate::util::DecayingSum;
 
@@ -38,6 +38,7 @@ pub struct Radio {
     pub budget: Budget,
     /// In seconds.
     lateness: DecayingSum<8000>,
+    expedited_until: Instant,
     discredited: Option<Instant>,
     /// Whether the driver's counters have been seen to move. Some drivers' never do.
     counts_retries: bool,
@@ -214,6 +215,22 @@ impl Context {
                 radio.budget.note_queue(self.now);
             }
         });
+    }
+
+    /// Has small packets overtake the radio's queue for at least `span`. The host is asked for half
+    /// as much again, so that it isn't asked too often.
+    pub fn expedite(&mut self, interface: InterfaceId, span: Duration) {
+        let is_longer = |radio: &mut Radio| radio.expedited_until < self.now + span;
+        if self.settings.expedite && self.radios.with(interface, is_longer) {
+            let span = span * 3 / 2;
+            (self.radios).with(interface, |it| it.expedited_until = self.now + span);
+            self.push(Action::Expedite(interface, span));
+        }
+    }
+
+    /// Whether a packet that is sent now will overtake the radio's queue.
+    pub fn is_expedited(&self, interface: InterfaceId, packet: &Packet) -> bool {
+        packet.is_small() && (self.radios).with(interface, |it| self.now < it.expedited_until)
     }
 
     /// Pays for a datagram that the daemon sends, and returns its airtime.

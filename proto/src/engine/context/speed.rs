@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use crate::time::{Instant, seconds};
+use crate::time::{Instant, millis, seconds};
 
 /// A radio that reaches this rate to any neighbour keeps the usual timeouts.
 const USUAL_PACE_KBPS: u32 = 12_000;
@@ -22,6 +22,10 @@ const MAX_SLOWDOWN: u32 = 16;
 /// They are shorter where the links suggest that broadcasts are cheap.
 const BROADCAST_SAMPLES: u8 = 7;
 const SAMPLE_WAIT: Duration = seconds(1);
+/// Such a broadcast's padding, what else in it takes time at its rate, and the least that it takes.
+pub const BROADCAST_PADDING: u16 = 128;
+const PROBE_BYTES: u16 = 100;
+const INSTANT: Duration = Duration::from_micros(10);
 /// The UDP, IP and 802.11 headers.
 const HEADERS: usize = 66;
 /// A frame's backoff, preamble and acknowledgement take as long as so many bytes of a broadcast.
@@ -59,8 +63,8 @@ pub struct Speed {
     best_seen: Instant,
     /// Whether the driver reports rates.
     pub is_reported: bool,
-    /// The highest rate at which a broadcast was timed, and how many were sent for that.
-    broadcasts: (Option<u32>, u8),
+    /// The least round trip of a padded broadcast, and how many were sent for that.
+    broadcasts: (Option<Duration>, u8),
     next_broadcast: Instant,
     /// The least round trip of a probe, and how many were timed.
     round_trips: (Duration, u8),
@@ -95,6 +99,11 @@ impl Speed {
         self.best_kbps.is_some() && self.broadcasts.0.is_some() && self.broadcasts.1 >= 2
     }
 
+    /// Whether the least round trip is unlikely to fall much further.
+    pub fn knows_round_trip(&self) -> bool {
+        self.round_trips.1 >= 4
+    }
+
     pub fn note_round_trip(&mut self, least: Duration) {
         self.round_trips = (least, self.round_trips.1.saturating_add(1));
     }
@@ -106,8 +115,12 @@ impl Speed {
         self.broadcasts.1 = self.broadcasts.1.saturating_add(1);
     }
 
-    pub fn note_broadcast(&mut self, kbps: u32) {
-        self.broadcasts.0 = self.broadcasts.0.max(Some(kbps));
+    pub fn note_broadcast(&mut self, round_trip: Duration) {
+        self.broadcasts.0 = Some(
+            self.broadcasts
+                .0
+                .map_or(round_trip, |it| it.min(round_trip)),
+        );
     }
 
     /// Whether a broadcast should be timed now. A radio whose links have 802.11g's rates most likely
@@ -143,7 +156,21 @@ impl Speed {
             (_, 1..) if !self.answers_slowly() => BROADCAST_KBPS,
             _ => (self.unicast_kbps() / span).clamp(BROADCAST_KBPS / MAX_SLOWDOWN, BROADCAST_KBPS),
         };
-        self.broadcasts.0.map_or(least, |timed| timed.max(least))
+        self.timed_broadcast_kbps().unwrap_or(0).max(least)
+    }
+
+    /// A padded broadcast's round trip is the least one, with the broadcast in place of a small probe.
+    fn timed_broadcast_kbps(&self) -> Option<u32> {
+        let (round_trip, kbps) = (self.broadcasts.0?, self.unicast_kbps());
+        let probe = millis(u64::from(PROBE_BYTES) * 8) / kbps;
+        // On a shared channel all the small ones may have waited, and the broadcast not.
+        let least = match kbps < FREE_KBPS {
+            true => self.round_trips.0.min((probe + OVERHEAD.2) * 2),
+            false => self.round_trips.0,
+        };
+        let time = (round_trip + probe).saturating_sub(least).max(INSTANT);
+        let bits = f64::from(BROADCAST_PADDING + PROBE_BYTES) * 8.0;
+        Some((bits / 1e3 / time.as_secs_f64()) as u32)
     }
 
     /// How many times longer than at 1 Mb/s a broadcast takes.
@@ -187,5 +214,24 @@ impl Speed {
         let each = self.unicast_time(REQUEST_BYTES, None) * count as u32;
         let is_faster = self.best_kbps > Some(self.broadcast_kbps() * 8);
         self.is_dear() && is_faster && each <= self.broadcast_time(2 * REQUEST_BYTES) * 2
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn small_probes_that_have_waited_do_not_make_broadcasts_seem_cheap() {
+        let is_dear = |kbps, small, broadcast| {
+            let mut speed = Speed::default();
+            speed.note_rate(Some(kbps), || None, Instant::default());
+            speed.note_round_trip(Duration::from_micros(small));
+            speed.note_broadcast(Duration::from_micros(broadcast));
+            speed.is_dear()
+        };
+        assert!(is_dear(24_000, 300, 2300) && is_dear(24_000, 4000, 2300));
+        assert!(!is_dear(24_000, 300, 600), "they go at 6 Mb/s");
+        assert!(!is_dear(200_000, 4000, 4010), "the link is merely long");
     }
 }

@@ -21,6 +21,9 @@ const POOR: f64 = 4.5;
 const POOR_IF_CHEAP: f64 = 2.0;
 /// A flow of fewer packets a second gains less air by a better path than the search would take.
 const TRICKLE: f64 = 5.0;
+/// On crowded air a search loses many copies, and may find a long way over good links. No measure
+/// shows that, so such a flow searches so many times more.
+const CROWD_SEARCHES: usize = 2;
 /// A path that is expected to break within this time is replaced now.
 const ENDING: Duration = seconds(3);
 /// The waits after fruitless searches for a better path, or for a spare.
@@ -54,6 +57,7 @@ pub(super) struct Improvement {
     /// Searches in this flow for a better path, and the cost that prompted the last.
     for_poor: (usize, f64),
     for_spare: usize,
+    for_crowd: usize,
     /// Searches since a relay was last blamed.
     for_blame: usize,
 }
@@ -96,7 +100,7 @@ impl Improvement {
         };
         let (cost, (searches, cost_then)) = (best.measures.cost.hops(), self.for_poor);
         // While nodes move, a search that has just failed may well succeed.
-        let is_changing = is_cheap && links.are_changing(cx);
+        let is_changing = is_cheap && links.are_changing();
         let searches = if is_changing {
             searches.min(2)
         } else {
@@ -109,7 +113,15 @@ impl Improvement {
         }
         let is_poor =
             is_poor && (is_cheap && route.rate.get(now) > TRICKLE || cx.affords(Expense::Spares));
+        let may_be_roundabout = is_cheap
+            && established
+            && cx.is_crowded()
+            && best.measures.hops > 2
+            && route.rate.get(now) > TRICKLE
+            && self.for_crowd < CROWD_SEARCHES
+            && self.has_waited(self.for_crowd + 1, &CHEAP_WAITS, now);
         let poor = blamed
+            || may_be_roundabout
             || established
                 && is_poor
                 && (cost > 2.0 * cost_then || self.has_waited(searches, waits, now));
@@ -141,6 +153,7 @@ impl Improvement {
         }
         (self.last, self.spare_lost, self.for_blame) = (Some(now), false, for_blame + 1);
         self.recent.add(1.0, now);
+        self.for_crowd += usize::from(may_be_roundabout);
         if poor {
             self.for_poor = (searches + 1, cost);
         }

@@ -18,10 +18,6 @@ pub(super) struct Waiting {
     bytes: usize,
 }
 
-fn footprint(packet: &Packet) -> usize {
-    size_of::<Packet>() + packet.bytes.capacity()
-}
-
 impl Waiting {
     pub fn packets(&self) -> usize {
         self.queues.values().map(|it| it.packets.len()).sum()
@@ -35,15 +31,15 @@ impl Waiting {
             cx.counters.packets_dropped += 1;
             return;
         }
-        queue.bytes += footprint(&packet);
-        self.bytes += footprint(&packet);
+        queue.bytes += packet.footprint();
+        self.bytes += packet.footprint();
         queue.packets.push(packet);
         while self.bytes > cx.settings.queue_bytes
             && let Some(fullest) = self.queues.values_mut().max_by_key(|it| it.bytes)
             && let Some(newest) = fullest.packets.pop()
         {
-            fullest.bytes -= footprint(&newest);
-            self.bytes -= footprint(&newest);
+            fullest.bytes -= newest.footprint();
+            self.bytes -= newest.footprint();
             cx.counters.packets_dropped += 1;
         }
     }
@@ -54,10 +50,10 @@ impl Waiting {
         self.bytes -= queue.bytes;
         for packet in queue.packets {
             cx.counters.packets_dropped += u64::from(!found);
-            cx.push(match found {
-                true => Action::Release(packet),
-                false => Action::Refuse(packet),
-            });
+            match found {
+                true => cx.release(packet),
+                false => cx.push(Action::Refuse(packet)),
+            }
         }
     }
 }
@@ -81,7 +77,7 @@ mod tests {
     #[test]
     fn a_stream_to_one_destination_gives_way_to_the_first_packets_for_others() {
         let (mut cx, mut waiting) = (context(), Waiting::default());
-        cx.settings.queue_bytes = 4 * footprint(&packet(1, 9, 0));
+        cx.settings.queue_bytes = 4 * packet(1, 9, 0).footprint();
         for (sink, count) in [(9, 10), (8, 1), (9, 10), (7, 1)] {
             (0..count).for_each(|number| waiting.hold(&mut cx, packet(1, sink, number)));
         }

@@ -9,6 +9,7 @@ use crate::util::{DecayingSum, Rate};
 use crate::wire::Receipt;
 
 const MAX_ENTRIES: usize = 1024;
+const MAX_GIVEN_UP: usize = 128;
 /// Packets sent this close together may arrive in either order.
 const REORDERING: Duration = millis(10);
 /// What a receipt's one-byte `held` field shows for anything longer.
@@ -33,6 +34,8 @@ struct Entry {
     payload: u32,
     at: Instant,
     arrived: bool,
+    /// It may have overtaken the packets before it.
+    is_expedited: bool,
 }
 
 #[derive(Debug, Default)]
@@ -46,6 +49,8 @@ pub(super) struct Ledger {
     /// The previous receipt's counts, and when it came.
     previous: Receipt,
     previous_at: Option<Instant>,
+    /// The mark and the payload of the last packets that were given up. They may only be late.
+    given_up: VecDeque<(u16, u32)>,
     /// Bytes that arrived ahead of the entries that they belong to.
     surplus: u64,
 }
@@ -83,7 +88,13 @@ impl Ledger {
         within(self.surged, SURGE_MEMORY, now)
     }
 
-    pub fn expect_receipt(&mut self, serial: Serial, packet: &Packet, now: Instant) {
+    pub fn expect_receipt(
+        &mut self,
+        serial: Serial,
+        packet: &Packet,
+        is_expedited: bool,
+        now: Instant,
+    ) {
         if self.entries.len() == MAX_ENTRIES {
             // The oldest stays, since the alarm counts from it.
             self.entries.remove(1);
@@ -95,6 +106,7 @@ impl Ledger {
             payload,
             at: now,
             arrived: false,
+            is_expedited,
         });
     }
 
@@ -122,12 +134,26 @@ impl Ledger {
     }
 
     pub fn presume_delivered(&mut self, before: Instant) {
-        self.entries.retain(|entry| entry.at >= before);
+        self.give_up(|entry| entry.at < before);
+    }
+
+    /// Removes the entries that `is_over`.
+    fn give_up(&mut self, mut is_over: impl FnMut(&Entry) -> bool) {
+        self.entries.retain(|entry| {
+            let is_over = is_over(entry);
+            if is_over && !entry.arrived {
+                self.given_up.truncate(MAX_GIVEN_UP - 1);
+                self.given_up.push_front((entry.mark, entry.payload));
+            }
+            !is_over
+        });
     }
 
     /// Gives up on the link, and returns the first packet that may have been lost.
     pub fn abandon(&mut self) -> Option<Serial> {
-        self.entries.drain(..).next().map(|entry| entry.serial)
+        let first = self.entries.front().map(|entry| entry.serial);
+        self.give_up(|_| true);
+        first
     }
 
     /// Takes a receipt; none if a later one has overtaken it. If it answers a probe, what was sent
@@ -158,6 +184,8 @@ impl Ledger {
         self.previous_at = Some(now);
 
         let (mut matched, mut matched_bytes, mut newest, mut last_found) = (0, 0u32, None, None);
+        // The newest that has overtaken nothing.
+        let mut in_order = None;
         for &mark in &receipt.marks[receipt.marks.len().saturating_sub(new.into())..] {
             let mut entries = self.entries.iter();
             last_found = entries.position(|entry| !entry.arrived && entry.mark == mark);
@@ -166,15 +194,22 @@ impl Ledger {
                 matched += 1;
                 matched_bytes = matched_bytes.wrapping_add(self.entries[index].payload);
                 newest = newest.max(last_found);
+                in_order = in_order.max(last_found.filter(|_| !self.entries[index].is_expedited));
+            } else if let Some(late) = self.given_up.iter().position(|it| it.0 == mark) {
+                matched += 1;
+                let payload = self.given_up.remove(late).map_or(0, |it| it.1);
+                matched_bytes = matched_bytes.wrapping_add(payload);
             }
         }
         if let Some(index) = last_found.filter(|_| receipt.held < HELD_LONG) {
             settled.round_trip = Some((now - self.entries[index].at).saturating_sub(receipt.held));
         }
         if exact && matched == new && matched_bytes == bytes {
-            let passed_by =
-                newest.map(|index| self.entries[index].at - REORDERING.max(queueing * 2));
-            self.settle_by_marks(passed_by.max(overtaken), &mut settled);
+            let passed_by = |newest: Option<usize>, reordering| {
+                (newest.map(|index| self.entries[index].at - reordering)).max(overtaken)
+            };
+            let usual = passed_by(in_order, REORDERING.max(queueing * 2));
+            self.settle_by_marks((usual, passed_by(newest, REORDERING)), &mut settled);
         } else {
             let overdue = || self.entries.partition_point(|it| it.at + timeout <= now);
             let through = newest.map_or_else(overdue, |index| index + 1);
@@ -184,21 +219,31 @@ impl Ledger {
             {
                 (settled.counted, settled.lost) = (through as u32, lost);
             }
-            self.entries.retain(|entry| Some(entry.at) > overtaken);
+            self.give_up(|entry| Some(entry.at) <= overtaken);
         }
         Some(settled)
     }
 
-    /// Every arrival is accounted for, so the rest of what was sent by `lost_by` is lost.
-    fn settle_by_marks(&mut self, lost_by: Option<Instant>, settled: &mut Settled) {
-        self.entries.retain(|entry| {
-            let lost = !entry.arrived && lost_by.is_some_and(|by| entry.at <= by);
+    /// Every arrival is accounted for, so the rest is lost of what was sent by the first time, or
+    /// was expedited by the second.
+    fn settle_by_marks(
+        &mut self,
+        lost_by: (Option<Instant>, Option<Instant>),
+        settled: &mut Settled,
+    ) {
+        self.give_up(|entry| {
+            let by = if entry.is_expedited {
+                lost_by.1
+            } else {
+                lost_by.0
+            };
+            let lost = !entry.arrived && Some(entry.at) <= by;
             if lost {
                 settled.lost += 1;
                 settled.missing.push(entry.serial);
             }
             settled.counted += u32::from(lost || entry.arrived);
-            !lost && !entry.arrived
+            lost || entry.arrived
         });
     }
 
@@ -231,7 +276,12 @@ mod tests {
                 payload,
                 ..crate::engine::testing::packet(1, 2, number)
             };
-            ledger.expect_receipt(Serial(number.into()), &packet, at(10 * u64::from(number)));
+            ledger.expect_receipt(
+                Serial(number.into()),
+                &packet,
+                false,
+                at(10 * u64::from(number)),
+            );
         }
         ledger
     }
@@ -261,6 +311,20 @@ mod tests {
             Some(at(50)),
             "the fifth is still on its way"
         );
+    }
+
+    #[test]
+    fn an_expedited_packet_says_nothing_of_those_that_it_has_overtaken() {
+        let mut ledger = ledger(&[100; 5]);
+        (2..5).for_each(|index| ledger.entries[index].is_expedited = true);
+        assert_eq!(settle(&mut ledger, 2, 200, &[3, 4]).missing, [Serial(2)]);
+    }
+
+    #[test]
+    fn a_packet_that_comes_after_it_was_given_up_hides_no_loss() {
+        let mut ledger = ledger(&[100; 6]);
+        assert_eq!(settle(&mut ledger, 1, 100, &[1]).missing, [Serial(0)]);
+        assert_eq!(settle(&mut ledger, 4, 400, &[0, 2, 4]).missing, [Serial(3)]);
     }
 
     #[test]

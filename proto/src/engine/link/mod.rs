@@ -3,6 +3,7 @@
 //! It knows nothing of routes. Other parts read a [`Neighbor`] and may ask for a link to be
 //! confirmed; what they must react to comes back as a [`LinkEvent`].
 
+mod caution;
 mod driver;
 mod gauge;
 mod hello;

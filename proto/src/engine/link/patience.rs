@@ -14,7 +14,12 @@ pub(super) const SPACING: Duration = millis(10);
 pub(super) const CONTENDED: f64 = 0.2;
 /// The accepted chance that a working link fails a whole round.
 const FALSE_ALARM: f64 = 1e-4;
+/// One fewer is enough where they are far apart.
 const TRIES: (f64, f64) = (3.0, 12.0);
+/// On air that is so busy, other nodes' failures may hold an answer up for so long.
+const SHARED: (f64, Duration) = (0.12, millis(50));
+/// Where answers have lately been later than this, a heartbeat may be late by the difference.
+const BRIEF: Duration = millis(35);
 /// While a neighbour sends us heavy traffic, its answers may be queued behind it for this long.
 const HEAVY_TRAFFIC: Duration = seconds(1);
 /// The most that a queue which has drained is waited for. One that our own traffic has just surged
@@ -88,31 +93,43 @@ impl Neighbor {
     /// When its steady traffic will have stopped, if nothing else has come and data awaits a receipt.
     /// Where air is cheap, receipts come often enough.
     pub(super) fn heartbeat_missed_at(&self) -> Option<Instant> {
-        let at = self.arrivals.missed_at().filter(|_| self.air.is_dear)?;
+        let usual = self.arrivals.missed_at().filter(|_| self.air.is_dear)?;
+        let at = usual + self.air.lateness.saturating_sub(BRIEF);
         (self.last_heard < at && self.ledger.receipt_due().is_some()).then_some(at)
+    }
+
+    pub(super) fn has_stopped(&self, now: Instant) -> bool {
+        self.heartbeat_missed_at().is_some_and(|at| at <= now)
+    }
+
+    /// Whether anything has come from the neighbour in the last `span`.
+    pub(super) fn is_there(&self, span: Duration, now: Instant) -> bool {
+        self.arrivals.has_come_within(span, now) || now - self.last_heard < span
     }
 
     /// How many unanswered probes show that a link in use is dead, once they have gone on for `age`.
     /// None while there is another reason for the silence.
     pub(super) fn enough_tries(&self, cx: &Context, age: Duration) -> Option<u8> {
         let now = cx.now;
-        let has_stopped = self.heartbeat_missed_at().is_some_and(|at| at <= now);
+        let has_stopped = self.has_stopped(now);
         // A neighbour that is heard may still be deaf, but on busy air it is more likely drowned.
-        let is_there = self.arrivals.has_come_within(age, now) || now - self.last_heard < age;
-        let is_drowned = is_there && age < DROWNED.mul_f64((self.air.busy - 0.15).max(0.0));
+        let is_drowned =
+            self.is_there(age, now) && age < DROWNED.mul_f64((self.air.busy - 0.15).max(0.0));
         // Probes may be stuck in a queue that has only just formed, while data still gets through.
         let is_stuck = (self.arrivals.is_heavy(now) && age < HEAVY_TRAFFIC)
             || (self.ledger.is_surging(now) && age < SURGE * 2)
             // A queue that drains while TCP backs off is full again at its next burst.
             || age < (self.estimate.peak_round_trip() * 2).min(SURGE);
         let is_early = (self.ledger.receipt_due()).is_some_and(|at| now < at + self.data_timeout());
-        let is_usual = age < self.air.lateness * 2;
+        let is_shared = self.air.is_dear && self.air.busy > SHARED.0;
+        let is_usual = age < self.air.lateness * 2 || (is_shared && age < SHARED.1);
         if is_usual || is_drowned || (is_early && !has_stopped) || (is_stuck && !self.overtakes()) {
             return None;
         }
         let loss = self.estimate.exchange_loss(now);
         let needed = FALSE_ALARM.ln() / loss.clamp(1e-9, 0.99).ln();
+        let least = TRIES.0 - f64::from(self.is_failure_costly());
         // The packets that failed to come count as one try.
-        Some(needed.ceil().clamp(TRIES.0, TRIES.1) as u8 - u8::from(has_stopped))
+        Some(needed.ceil().clamp(least, TRIES.1) as u8 - u8::from(has_stopped))
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::patience::{CONTENDED, SPACING};
 use super::{LinkEvent, Links, Neighbor, Outage};
 use crate::engine::context::{Context, Expense, Timer};
-use crate::engine::{Action, Link, LinkState, Notice};
+use crate::engine::{Action, Link, LinkState, Notice, Recipient};
 use crate::time::{Instant, millis, seconds};
 use crate::wire::{Echo, Message, Probe};
 
@@ -84,6 +84,15 @@ impl Prober {
         round.sent.get((echo.nonce ^ round.nonce) as usize).copied()
     }
 
+    /// For how long the link has been suspect, if it is.
+    pub fn suspected_for(&self, now: Instant) -> Option<Duration> {
+        let round = self
+            .round
+            .as_ref()
+            .filter(|it| it.purpose == Purpose::Suspect);
+        round.map(|it| it.age(now))
+    }
+
     pub fn stop(&mut self) {
         self.round = None;
     }
@@ -134,17 +143,29 @@ impl Neighbor {
 
     fn send_probe(&mut self, cx: &mut Context) {
         let (link, timeout, pace) = (self.link, self.timeout(), self.pace());
-        let legacy = self.is_legacy();
+        let (legacy, is_costly) = (self.is_legacy(), self.is_failure_costly());
+        let has_stopped = self.has_stopped(cx.now);
+        let suspect = (self.prober.round.as_ref()).filter(|it| it.purpose == Purpose::Suspect);
+        let least = suspect.map_or(Duration::ZERO, |it| self.take_care(cx, it.sent.len()));
         let Some(round) = &mut self.prober.round else {
             return;
         };
-        if !legacy {
-            let number = round.sent.len().min(0xff) as u32;
-            cx.unicast(link, Message::Probe(Probe::small(round.nonce | number)));
+        let mut probe = Probe::small(round.nonce | round.sent.len().min(0xff) as u32);
+        if is_costly && round.purpose == Purpose::Recover {
+            // A broadcast is tried only once.
+            probe.addressee = Some(self.node);
+            cx.send(
+                Recipient::Broadcast(link.interface),
+                1,
+                Message::Probe(probe),
+            );
+        } else if !legacy {
+            cx.unicast(link, Message::Probe(probe));
         }
         // A first answer is usually prompt; after that, find out whether only the daemon is slow.
+        // A neighbour whose data has stopped too has more wrong with it.
         let is_late = match pace.is_slow() {
-            false => !self.air.is_dear || round.sent.len() % 2 == 1,
+            false => !self.air.is_dear || (round.sent.len() % 2 == 1 && !has_stopped),
             true => round.sent.len() >= 2 && round.failures == 0,
         };
         if legacy
@@ -171,7 +192,10 @@ impl Neighbor {
         let backoff = round.unanswered.saturating_sub(4).min(3);
         let doubled = timeout * (1 << (backoff * u8::from(self.air.is_dear)));
         // Counted from now, so that time which this process spent off the CPU doesn't count.
-        round.next = cx.now + doubled.max(pace.stretch(SPACING) * (1 << doublings));
+        round.next = cx.now
+            + doubled
+                .max(least)
+                .max(pace.stretch(SPACING) * (1 << doublings));
         cx.timers.arm(Timer::Link(link), round.next);
     }
 
@@ -319,6 +343,9 @@ impl Links {
                 round.purpose == Purpose::Confirm { limited: true }
                     && !self.unverified_probes.take(cx.now)
             });
+            if neighbor.prober.suspected_for(cx.now) > Some(Duration::ZERO) {
+                self.gauge.note_trouble(cx.now);
+            }
             neighbor.send_probe(cx);
         }
     }
@@ -370,6 +397,7 @@ impl Links {
         neighbor.prober.reported_lost = true;
         cx.timers.arm(Timer::Link(link), next);
         cx.counters.links_lost += 1;
+        neighbor.cut_losses(cx);
         cx.radios.with(link.interface, |it| it.note_break(now));
         cx.notice(Notice::LinkLost(link));
         self.range.link_broke(cx, &neighbor.track);

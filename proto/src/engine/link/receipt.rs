@@ -18,6 +18,8 @@ const MAX_MARKS: usize = 32;
 /// to one in this time or for so many packets.
 const FREE: f64 = 0.15;
 const BUSY: f64 = 0.45;
+/// They are as rare on a link that costs so many hops.
+const COSTLY: f64 = 7.7;
 const LONGEST: Duration = millis(250);
 const BATCH: usize = 24;
 /// On busier air, lost data says more of the load than of the link.
@@ -58,7 +60,7 @@ impl Arrivals {
 
     /// Steady traffic from a neighbour is its heartbeat. This is when that will have stopped.
     pub fn missed_at(&self) -> Option<Instant> {
-        let at = self.latest? + (self.pause * 3 / 2).max(millis(25));
+        let at = self.latest? + (self.pause * 5 / 4).max(millis(15));
         Some(at).filter(|_| self.pause < LONGEST / 3)
     }
 
@@ -95,7 +97,8 @@ impl Links {
         let (bytes, kbps) = (packet.payload as usize, neighbor.estimate.known_kbps());
         cx.count_data(to.interface, bytes, kbps);
         if neighbor.is_confirmed() && cx.settings.receipts && !neighbor.is_legacy() {
-            neighbor.ledger.expect_receipt(serial, packet, cx.now);
+            let is_expedited = cx.is_expedited(to.interface, packet);
+            (neighbor.ledger).expect_receipt(serial, packet, is_expedited, cx.now);
         }
         neighbor.watch(cx);
         neighbor.is_confirmed()
@@ -140,29 +143,33 @@ impl Links {
         if probe.addressee.is_some_and(|node| node != cx.address) {
             return;
         }
-        if let Some(kbps) = probe.kbps {
-            return self.on_rate(cx, link, kbps);
-        }
-        if probe.padding > 0 && probe.addressee.is_none() {
-            self.on_padding(cx, link);
+        let gap = self.on_pair_probe(cx, link, probe);
+        if probe.lead.is_some() {
+            return;
         }
         let sends_data = self.get(link).and_then(|it| it.arrivals.latest).is_some();
         if sends_data || self.is_verified(link) || self.unverified_answers.take(cx.now) {
-            self.send_receipt(cx, link, Some(probe.nonce));
+            self.send_receipt(cx, link, Some((probe.nonce, gap)));
         }
     }
 
-    /// Sends a receipt that is due, or one that answers the probe with `nonce`.
-    pub fn send_receipt(&mut self, cx: &mut Context, link: Link, nonce: Option<u32>) {
+    /// Sends a receipt that is due, or one that answers a probe, with its nonce and its gap.
+    pub fn send_receipt(
+        &mut self,
+        cx: &mut Context,
+        link: Link,
+        probe: Option<(u32, Option<Duration>)>,
+    ) {
         let Some(neighbor) = self.neighbors.get_mut(&link) else {
             return;
         };
         let (now, arrivals) = (cx.now, &mut neighbor.arrivals);
-        if nonce.is_some() && !arrivals.answers.take(now) {
+        if probe.is_some() && !arrivals.answers.take(now) {
             return;
         }
         let busy = cx.radios.with(link.interface, |it| it.budget.busy(now));
-        let slowing = ((busy - FREE) / (BUSY - FREE)).clamp(0.0, 1.0);
+        let slowness = (neighbor.estimate.one_try() - 1.0) / (COSTLY - 1.0);
+        let slowing = slowness.max((busy - FREE) / (BUSY - FREE)).clamp(0.0, 1.0);
         let least = cx.settings.receipt_interval;
         arrivals.counts.interval = least + LONGEST.saturating_sub(least).mul_f64(slowing);
         // Where the last receipt may well have been lost, its packets are named again.
@@ -170,7 +177,13 @@ impl Links {
         let may_be_lost =
             has_paused || neighbor.air.is_dear || neighbor.estimate.exchange_loss(now) > RARE;
         let again = if may_be_lost { arrivals.reported } else { 0 };
-        let named = arrivals.unreported + again.max(nonce.map_or(0, |_| REPEATED_MARKS));
+        let repeated = match probe {
+            // On dear air a link in doubt has mostly lost more than one receipt.
+            Some((_, None)) if neighbor.air.is_dear => MAX_MARKS,
+            Some(_) => REPEATED_MARKS,
+            None => 0,
+        };
+        let named = arrivals.unreported + again.max(repeated);
         arrivals.reported = arrivals.unreported;
         let unnamed = arrivals.marks.len().saturating_sub(named);
         let loss = (neighbor.estimate.loss_in(now) * 255.0) as u8;
@@ -178,9 +191,10 @@ impl Links {
             inexact: cx.is_inexact(),
             held: arrivals.latest.map_or(Duration::MAX, |latest| now - latest),
             marks: arrivals.marks.iter().skip(unnamed).copied().collect(),
-            echo: nonce.map(|nonce| Echo {
+            echo: probe.map(|(nonce, gap)| Echo {
                 nonce,
                 loss,
+                gap,
                 delay: now - cx.arrived,
             }),
             ..arrivals.counts

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::{Cause, Obstacle, Path, Rated, Rib, Role, Route};
 use crate::engine::context::{Context, Expense};
 use crate::engine::link::Links;
-use crate::engine::{Action, Link, LinkState, Notice, Settings};
+use crate::engine::{Link, LinkState, Notice, Settings};
 use crate::time::{Instant, millis, seconds};
 use crate::util::DecayingSum;
 
@@ -276,10 +276,7 @@ impl Route {
         }
         self.history.last_change = Some((cx.now, cause));
         cx.counters.route_changes += 1;
-        cx.push(Action::SetRoute {
-            destination,
-            next_hops,
-        });
+        cx.set_route(destination, next_hops);
         removed
     }
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::{Cause, Path, Rib, Route};
 use crate::engine::context::Context;
 use crate::engine::link::Links;
-use crate::engine::{Action, Link, Packet};
+use crate::engine::{Link, Packet};
 use crate::time::{Instant, millis, seconds};
 use crate::util::RateLimit;
 use crate::wire::{Message, Resend, RouteError, Unreachable};
@@ -245,10 +245,7 @@ impl Rib {
         }
         self.flush_errors(cx, links);
         for destination in routed {
-            cx.push(Action::SetRoute {
-                destination,
-                next_hops: Vec::new(),
-            });
+            cx.set_route(destination, Vec::new());
         }
     }
 }

@@ -1,9 +1,12 @@
-//! Measures links' rates with no help from the driver, by timing padded probes against small ones.
-//! A padded broadcast shows the rate of broadcasts in the same way.
+//! Measures links' rates with no help from the driver, by packet pairs: a small probe leads, a padded
+//! one follows at once, and the neighbour says how far apart they arrived. The first takes all the
+//! waiting for the channel, so this works on busy air too.
+//!
+//! The round trip of a padded broadcast shows the rate of broadcasts.
 
-mod floor;
+mod belief;
+mod change;
 mod schedule;
-mod series;
 mod survey;
 
 use std::time::Duration;
@@ -11,16 +14,15 @@ use std::time::Duration;
 pub(super) use schedule::Schedule;
 
 use super::{Links, Neighbor};
-use crate::engine::context::{Context, Timer};
+use crate::engine::context::{BROADCAST_PADDING, Context, Timer};
 use crate::engine::{Link, Recipient};
-use crate::time::{Instant, millis};
-use crate::util::{DecayingSum, RateLimit};
-use crate::wire::{Echo, Message, Probe};
-use floor::Floor;
-use series::{Channel, Finding, PADDING, Series};
+use crate::time::{Instant, millis, seconds};
+use crate::util::RateLimit;
+use crate::wire::{Echo, Lead, Message, Probe};
+use belief::{Channel, Sample};
+use change::Change;
+use schedule::Outcome;
 
-/// A broadcast probe's padding, and what else in it takes time at its rate.
-const BROADCAST: (u16, u16) = (128, 100);
 /// A try is followed by a pause of so many times its length, so that weak links and busy air get
 /// fewer probes.
 const PAUSE_PER_TRY: u32 = 20;
@@ -28,14 +30,21 @@ const PAUSE_PER_TRY: u32 = 20;
 /// within these bounds.
 const PAUSE: (u32, Duration, Duration) = (900, millis(150), millis(2000));
 const TIMEOUT: (u32, Duration, Duration) = (200, millis(50), millis(500));
-/// On crowded air, the pause is at least so many times the longest: while links are changing, and
-/// while they aren't.
-const CROWDED_PAUSE: (f64, f64) = (0.3, 13.0);
+/// On crowded air, a rate is checked at most once in so many times the longest pause: while links
+/// are changing, and while they aren't.
+const CROWDED_PAUSE: (f64, f64) = (0.3, 8.0);
+/// For how long nothing is timed after a link in use has been late to answer, likewise. The air is
+/// then full of retries.
+const TROUBLED: (Duration, Duration) = (millis(300), seconds(1));
+/// A neighbour that has been silent for this long is asked first. If it has gone, a padded probe
+/// takes eight times the air of a small one. While links change, the delay would cost more.
+const SILENT: Duration = millis(100);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Kind {
-    Small,
-    Padded,
+    Pair,
+    /// A small probe, and a pair if that is answered.
+    Knock,
     Broadcast,
 }
 
@@ -43,12 +52,18 @@ enum Kind {
 #[derive(Clone, Copy, Debug)]
 struct Try {
     link: Link,
-    began: Instant,
-    /// How full the air was before the try. Slow air is filled by the try's own probes.
-    busy: f64,
     kind: Kind,
-    /// The probe's nonce and time, once it has been sent.
-    sent: Option<(u32, Instant)>,
+    sent: Instant,
+    /// Of the padded probe.
+    nonce: u32,
+    padding: u16,
+    /// The neighbour has answered the leading probe, as those do that know nothing of pairs.
+    is_lead_answered: bool,
+}
+
+/// The nonce of the other probe of a pair.
+fn partner(nonce: u32) -> u32 {
+    nonce ^ 1
 }
 
 #[derive(Debug, Default)]
@@ -57,26 +72,36 @@ pub(super) struct Gauge {
     /// When the last try began, and the earliest time for the next.
     tried: Option<Instant>,
     next: Instant,
+    /// When a suspect link last left a probe unanswered.
+    troubled: Option<Instant>,
     /// Tries that have asked whether the air is free.
     looks: u8,
     /// The air is slow, and its rates are too little known to say how busy it is.
     is_uncalibrated: bool,
-    /// Of all links.
-    floor: Floor,
-    /// Links that were found to have changed their rates.
-    changes: DecayingSum<60_000>,
+    /// The least round trip of a small probe, on any link.
+    quickest: Option<Duration>,
+    change: Change,
     /// Anyone can invent a neighbour, so the unverified ones share this rate of tries.
     unverified: RateLimit<10, 100>,
 }
 
 impl Gauge {
-    /// Whether links change their rates, as they do when nodes move. One change may be a mistake.
-    fn is_changing(&self, cx: &Context) -> bool {
-        self.changes.get(cx.now) > 1.1
+    pub fn note_trouble(&mut self, now: Instant) {
+        self.troubled = Some(now);
+    }
+
+    fn is_changing(&self) -> bool {
+        self.change.is_likely()
+    }
+
+    fn is_troubled(&self, cx: &Context) -> bool {
+        let (changing, still) = TROUBLED;
+        let span = if self.is_changing() { changing } else { still };
+        cx.within(self.troubled, span) && cx.is_dear() || !cx.paused_links().is_empty()
     }
 
     fn scaled(&self, (round_trips, least, most): (u32, Duration, Duration)) -> Duration {
-        (self.floor.least()).map_or(least * 2, |it| (it * round_trips).clamp(least, most))
+        (self.quickest).map_or(least * 2, |it| (it * round_trips).clamp(least, most))
     }
 
     fn wake_at(cx: &mut Context, at: Instant) {
@@ -84,14 +109,10 @@ impl Gauge {
         cx.timers.arm(Timer::Gauge, at);
     }
 
-    /// Whether the air is too crowded for another try so soon.
+    /// Whether the air is too crowded for a rate to be checked so soon.
     fn must_yield(&self, cx: &Context) -> bool {
         let (changing, still) = CROWDED_PAUSE;
-        let times = if self.is_changing(cx) {
-            changing
-        } else {
-            still
-        };
+        let times = if self.is_changing() { changing } else { still };
         let is_soon = cx.within(self.tried, self.scaled(PAUSE).mul_f64(times));
         is_soon && cx.is_crowded() && !self.is_uncalibrated
     }
@@ -103,44 +124,76 @@ impl Gauge {
         Self::wake_at(cx, self.next);
     }
 
-    fn send(&mut self, cx: &mut Context, neighbor: &Neighbor, this: Try) {
-        let link = neighbor.link;
-        let (mut to, mut probe) = (Recipient::Neighbor(link), Probe::small(cx.rng.u32(..)));
-        match this.kind {
-            Kind::Small => {}
-            Kind::Padded => probe.padding = PADDING,
-            Kind::Broadcast => {
-                to = Recipient::Broadcast(link.interface);
-                (probe.padding, probe.addressee) = (BROADCAST.0, Some(neighbor.node));
-                (cx.radios).with(link.interface, |it| it.speed.count_broadcast(cx.now));
+    fn send(&mut self, cx: &mut Context, neighbor: &Neighbor, kind: Kind) {
+        let (link, mut probe) = (neighbor.link, Probe::small(cx.rng.u32(..)));
+        let is_silent = cx.now - neighbor.last_heard > SILENT.mul_f64(neighbor.air.slowdown);
+        let is_risky = is_silent && neighbor.air.is_dear && !neighbor.timing.is_new();
+        let kind = match kind {
+            Kind::Pair if is_risky && !self.is_changing() => Kind::Knock,
+            kind => kind,
+        };
+        let to = match kind {
+            Kind::Knock => Recipient::Neighbor(link),
+            Kind::Pair => {
+                let mut lead = Probe::small(partner(probe.nonce));
+                lead.lead = Some(Lead {
+                    is_changing: self.change.is_certain(),
+                });
+                cx.unicast(link, Message::Probe(lead));
+                probe.padding =
+                    (neighbor.timing).padding(&neighbor.estimate, neighbor.air.slowdown);
+                Recipient::Neighbor(link)
             }
-        }
-        let sent = Some((probe.nonce, cx.now));
-        self.current = Some(Try { sent, ..this });
-        Self::wake_at(cx, cx.now + self.scaled(TIMEOUT));
+            Kind::Broadcast => {
+                (probe.padding, probe.addressee) = (BROADCAST_PADDING, Some(neighbor.node));
+                (cx.radios).with(link.interface, |it| it.speed.count_broadcast(cx.now));
+                Recipient::Broadcast(link.interface)
+            }
+        };
         cx.send(to, 1, Message::Probe(probe));
+        self.tried = Some(cx.now);
+        self.current = Some(Try {
+            link,
+            kind,
+            sent: cx.now,
+            nonce: probe.nonce,
+            padding: probe.padding,
+            is_lead_answered: false,
+        });
+        Self::wake_at(cx, cx.now + self.scaled(TIMEOUT));
     }
 
-    fn note_finding(&mut self, cx: &mut Context, neighbor: &mut Neighbor, finding: Finding) {
-        let has_changed = neighbor.timing.end(finding, &mut neighbor.estimate, cx.now);
-        // What is found on crowded air may be the load's doing.
-        if has_changed && (self.is_changing(cx) || !cx.is_crowded()) {
-            self.changes.add(1.0, cx.now);
-            cx.note_change();
-        }
+    fn note_round_trip(&mut self, cx: &Context, link: Link, small: Duration) {
+        let quickest = *self
+            .quickest
+            .insert(self.quickest.map_or(small, |it| it.min(small)));
+        (cx.radios).with(link.interface, |it| it.speed.note_round_trip(quickest));
+    }
+
+    /// What the answer to a pair shows.
+    fn gap(&mut self, cx: &Context, this: Try, echo: Echo) -> Option<Duration> {
+        let round_trip = round_trip(cx, this.sent, echo);
+        let Some(gap) = echo.gap else {
+            let quickest = self.quickest.filter(|_| this.is_lead_answered)?;
+            return Some(round_trip.saturating_sub(quickest));
+        };
+        // Nobody can see a longer gap, and a longer part of the round trip is no small probe's.
+        let gap = gap.min(round_trip);
+        self.note_round_trip(cx, this.link, (round_trip - gap).max(round_trip / 16));
+        Some(gap)
     }
 }
 
 /// The time that a probe and its answer spent between the hosts, as QUIC reckons it (RFC 9002, 5.3).
-fn round_trip(cx: &Context, sent: Instant, echo: Option<Echo>) -> Duration {
-    let between_hosts = echo.and_then(|echo| (cx.arrived - sent).checked_sub(echo.delay));
+fn round_trip(cx: &Context, sent: Instant, echo: Echo) -> Duration {
+    let between_hosts = (cx.arrived - sent).checked_sub(echo.delay);
     (between_hosts.filter(|it| !it.is_zero())).unwrap_or(cx.now - sent)
 }
 
 impl Links {
     /// Whether links have lately changed their rates, as they do when nodes move.
-    pub fn are_changing(&self, cx: &Context) -> bool {
-        self.gauge.is_changing(cx)
+    pub fn are_changing(&self) -> bool {
+        self.gauge.is_changing()
     }
 
     /// Has the links looked over soon, for one that should be timed.
@@ -155,109 +208,106 @@ impl Links {
 
     /// Handles [`Timer::Gauge`].
     pub fn gauge_due(&mut self, cx: &mut Context) {
-        let this = match self.gauge.current.take() {
-            Some(this @ Try { sent: Some(_), .. }) => return self.on_outcome(cx, this, None),
-            Some(this) => Some(this),
-            None => self.begin_try(cx),
-        };
-        if let Some((this, neighbor)) =
-            this.and_then(|it| Some((it, self.neighbors.get(&it.link)?)))
-        {
-            self.gauge.send(cx, neighbor, this);
-        }
-    }
-
-    fn begin_try(&mut self, cx: &mut Context) -> Option<Try> {
-        let (link, kind) = self.next_to_time(cx)?;
-        if self.gauge.must_yield(cx) {
-            self.gauge.pause_after(cx, self.gauge.scaled(PAUSE));
-            return None;
-        }
-        self.gauge.tried = Some(cx.now);
-        (self.is_verified(link) || self.gauge.unverified.take(cx.now)).then_some(Try {
+        if let Some(Try {
             link,
-            began: cx.now,
-            busy: cx.radios.with(link.interface, |it| it.budget.busy(cx.now)),
             kind,
-            sent: None,
-        })
-    }
-
-    /// Takes an echo, if it answers the probe that is awaited.
-    pub(super) fn on_gauge_echo(&mut self, cx: &mut Context, link: Link, echo: Echo) {
-        let is_answered =
-            |it: &mut Try| it.link == link && it.sent.is_some_and(|(nonce, _)| nonce == echo.nonce);
-        if let Some(this) = self.gauge.current.take_if(is_answered) {
-            self.on_outcome(cx, this, Some(echo));
+            sent,
+            padding,
+            ..
+        }) = self.gauge.current.take()
+        {
+            let gap = cx.now - sent;
+            if kind != Kind::Broadcast {
+                self.note_pair(cx, link, Outcome::Silence(Sample { padding, gap }));
+            }
+            return self.gauge.pause_after(cx, gap);
         }
-    }
-
-    /// A probe has been answered, or has been waited for long enough.
-    fn on_outcome(&mut self, cx: &mut Context, this: Try, echo: Option<Echo>) {
-        let (Try { link, kind, .. }, gauge) = (this, &mut self.gauge);
-        let Some(((_, sent), neighbor)) = this.sent.zip(self.neighbors.get_mut(&link)) else {
+        if self.gauge.is_troubled(cx) {
+            return self.gauge.pause_after(cx, millis(10));
+        }
+        let next = self.next_to_time(cx);
+        let Some((neighbor, kind)) =
+            next.and_then(|(it, kind)| Some((self.neighbors.get(&it)?, kind)))
+        else {
             return;
         };
-        let (sample, is_answered) = (round_trip(cx, sent, echo), echo.is_some());
-        let (timing, estimate) = (&mut neighbor.timing, &mut neighbor.estimate);
-        let speed = cx.radios.with(link.interface, |it| it.speed);
-        gauge.is_uncalibrated = speed.answers_slowly() && !speed.is_known();
-        let busy = if gauge.is_uncalibrated {
-            0.0
-        } else if cx.pace().is_slow() {
-            this.busy
-        } else {
-            (cx.radios).with(link.interface, |it| it.budget.busy(cx.now))
-        };
-        if is_answered {
-            gauge.floor.add(sample, busy);
-            timing
-                .floor
-                .add(sample, if kind == Kind::Small { busy } else { 1.0 });
+        let is_open = neighbor.timing.is_new() || neighbor.timing.pairs() > 0;
+        let is_urgent =
+            kind == Kind::Pair && (is_open || cx.is_active(neighbor.ledger.last_sent()));
+        if !is_urgent && self.gauge.must_yield(cx) {
+            self.gauge.pause_after(cx, self.gauge.scaled(PAUSE));
+        } else if self.is_verified(neighbor.link) || self.gauge.unverified.take(cx.now) {
+            self.gauge.send(cx, neighbor, kind);
         }
-        let Some(quickest) = gauge.floor.least() else {
-            return gauge.pause_after(cx, sample);
+    }
+
+    /// Takes an echo, if it answers a probe that is awaited.
+    pub(super) fn on_gauge_echo(&mut self, cx: &mut Context, link: Link, echo: Echo) {
+        let gauge = &mut self.gauge;
+        let Some(this) = gauge.current.as_mut().filter(|it| it.link == link) else {
+            return;
         };
-        (cx.radios).with(link.interface, |it| it.speed.note_round_trip(quickest));
-        if is_answered && !gauge.floor.is_known() {
-            // Not in haste, or the probes would drown the hellos of nodes that have started too.
-            return gauge.pause_after(cx, sample.min(quickest * 4) * 3);
+        if echo.nonce == partner(this.nonce) {
+            this.is_lead_answered = true;
+            let small = round_trip(cx, this.sent, echo);
+            return gauge.note_round_trip(cx, link, small);
         }
-        let (old, is_changing) = (estimate.timed_kbps, gauge.is_changing(cx));
-        let channel = Channel {
-            quickest,
-            busy,
-            is_changing,
+        let Some(this) = gauge.current.take_if(|it| it.nonce == echo.nonce) else {
+            return;
         };
-        match (kind, &mut timing.series) {
-            (Kind::Small, series) => {
-                let series = series.get_or_insert(Series::new(old));
-                if series.add_small(sample, &timing.floor, channel) {
-                    // Not at once, or it would wait for the backoff that follows the small one.
-                    let (kind, sent) = (Kind::Padded, None);
-                    gauge.current = Some(Try { kind, sent, ..this });
-                    return Gauge::wake_at(cx, cx.now + quickest * 2);
+        let (padding, taken) = (this.padding, round_trip(cx, this.sent, echo));
+        match this.kind {
+            Kind::Knock => return gauge.send(cx, &self.neighbors[&link], Kind::Pair),
+            Kind::Pair => {
+                if let Some(gap) = gauge.gap(cx, this, echo) {
+                    self.note_pair(cx, link, Outcome::Timed(Sample { padding, gap }));
                 }
             }
-            (Kind::Padded, Some(series)) => series.add_padded(sample, &timing.floor, channel),
-            (Kind::Broadcast, _) if is_answered => {
-                let kbps = series::kbps(BROADCAST.0 + BROADCAST.1, sample - quickest);
-                (cx.radios).with(link.interface, |it| it.speed.note_broadcast(kbps));
+            Kind::Broadcast => {
+                (cx.radios).with(link.interface, |it| it.speed.note_broadcast(taken));
+                self.after_timing(cx, link);
             }
-            _ => {}
         }
-        timing.guess(estimate);
-        let matters = timing.matters(estimate);
-        if let Some(finding) = timing.series.and_then(|it| it.finding(matters, channel)) {
-            gauge.note_finding(cx, neighbor, finding);
+        self.gauge.pause_after(cx, taken);
+    }
+
+    /// Takes a probe that may be part of a neighbour's pair. Returns the gap, if it ends one.
+    pub(super) fn on_pair_probe(
+        &mut self,
+        cx: &mut Context,
+        link: Link,
+        probe: Probe,
+    ) -> Option<Duration> {
+        let lead = &mut self.neighbors.get_mut(&link)?.timing.lead;
+        if let Some(Lead { is_changing }) = probe.lead {
+            *lead = Some((probe.nonce, cx.arrived));
+            if is_changing {
+                self.gauge.change.take_word();
+            }
         }
-        let is_news = |&new: &u32| old.is_none_or(|old| old.abs_diff(new) > old.min(new) / 2);
-        if let Some(kbps) = neighbor.estimate.timed_kbps.filter(is_news) {
-            let mut probe = Probe::small(0);
-            probe.kbps = Some(kbps);
-            cx.unicast(link, Message::Probe(probe));
+        let (_, first) = lead.take_if(|(nonce, _)| *nonce == partner(probe.nonce))?;
+        let (padding, gap) = (probe.padding, cx.arrived - first);
+        if cx.settings.times_links() {
+            self.note_pair(cx, link, Outcome::Inbound(Sample { padding, gap }));
         }
-        gauge.pause_after(cx, cx.now - this.began);
+        Some(gap)
+    }
+
+    fn note_pair(&mut self, cx: &mut Context, link: Link, outcome: Outcome) {
+        let (gauge, Some(neighbor)) = (&mut self.gauge, self.neighbors.get_mut(&link)) else {
+            return;
+        };
+        let (speed, air) = (cx.radios).with(link.interface, |it| (it.speed, it.air(cx.now)));
+        gauge.is_uncalibrated = speed.answers_slowly() && !speed.is_known();
+        let channel = Channel {
+            busy: if gauge.is_uncalibrated { 0.0 } else { air.busy },
+            slowdown: air.slowdown,
+            is_changing: gauge.is_changing(),
+        };
+        let odds = (neighbor.timing).add(outcome, channel, &mut neighbor.estimate, cx.now);
+        if gauge.change.weigh(odds) {
+            cx.note_change();
+        }
         self.after_timing(cx, link);
     }
 
@@ -269,22 +319,6 @@ impl Links {
         let is_known = cx.radios.with(link.interface, |it| it.speed.is_known());
         if is_known && self.differ(cx) && self.get(link).is_some_and(is_fast) {
             self.confirm(cx, link);
-        }
-    }
-
-    /// A neighbour is timing the link from its end, and will tell if the rate has changed.
-    pub(super) fn on_padding(&mut self, cx: &Context, link: Link) {
-        if let Some(neighbor) = self.neighbors.get_mut(&link) {
-            neighbor.timing.postponed = Some(cx.now);
-        }
-    }
-
-    /// A neighbour has timed the link from its end, which will do until it is timed from here.
-    pub(super) fn on_rate(&mut self, cx: &mut Context, link: Link, kbps: u32) {
-        if let Some(neighbor) = self.neighbors.get_mut(&link) {
-            let finding = Finding::Rate(kbps.clamp(1, series::MAX_KBPS));
-            self.gauge.note_finding(cx, neighbor, finding);
-            self.after_timing(cx, link);
         }
     }
 }

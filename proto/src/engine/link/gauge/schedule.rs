@@ -1,38 +1,65 @@
-//! When one link is to be timed, and what is made of each finding.
+//! When one link is to be timed, and what is made of each pair.
 
 use std::time::Duration;
 
-use super::floor::Floor;
-use super::series::{Finding, Series};
+use super::belief::{Belief, Channel, HEADERS, Sample};
 use crate::metric::{FAST_KBPS, LinkEstimate};
-use crate::time::{Instant, millis, seconds, within};
+use crate::time::{Instant, millis, within};
 
 /// The time until a link is timed again, if it has carried so many packets and if not. It doubles
 /// so many times, for as long as no link changes.
-const PACKETS: u32 = 25;
-const IN_USE: (Duration, u8) = (seconds(1), 2);
-const UNUSED: (Duration, u8) = (seconds(3), 5);
-/// The same for a link whose rate has never been shown.
-const IN_DOUBT: (Duration, u8) = (millis(300), 2);
-/// How long a link is left to a neighbour that has just begun to time it.
+const PACKETS: u32 = 10;
+const IN_USE: (Duration, u8) = (millis(400), 3);
+const UNUSED: (Duration, u8) = (millis(1500), 6);
+/// While links change, the time doubles only for those that are far from mattering. In times the
+/// reference rate's: under the first, over the second, and for a link in use over the third.
+const SLOWNESS: (f64, f64, f64) = (0.5, 2.5, 8.0);
+/// How long a link is left to a neighbour that has just timed it.
 const POSTPONED: Duration = millis(200);
-/// The guess at an open link's slowness starts from the first of these, and is at least the second.
-const GUESS: (f64, f64) = (1.7, 1.45);
-/// The guess moves this far towards what the tries have shown, and half of that after so many.
-const GUESS_WEIGHT: (f64, f64) = (0.7, 4.0);
+/// A series has at least so many pairs while the link has no rate, and at most so many.
+const PAIRS: (u8, u8) = (2, 12);
+/// The most padding still fits the least MTU with a seal and an IPv6 header. Slow links get less,
+/// so that it takes about this long.
+const PADDING: u16 = 1020;
+const PADDING_TIME: Duration = Duration::from_micros(900);
+/// Until a link's rate is known, it is taken to be at least so many times slower than a fast one.
+const LEAST_GUESS: f64 = 1.3;
+/// A rate needn't be known exactly if it is so many times under the reference.
+const USELESS: u32 = 3;
+/// A rate that has changed by this factor is news.
+const NEWS: f64 = 1.6;
 
 #[derive(Debug, Default)]
 pub struct Schedule {
-    pub(super) series: Option<Series>,
-    pub(super) floor: Floor,
+    belief: Belief,
+    /// Its median.
+    kbps: u32,
+    /// The pairs of the series that is under way, and the last of them that had no answer.
+    pairs: u8,
+    silences: u8,
+    /// Series in a row that have ended in silence.
+    failures: u8,
     /// When the last series ended.
     ended: Option<Instant>,
-    /// Series in a row that have changed nothing.
+    /// The rate when it was last news, and the series since then.
+    settled_kbps: Option<u32>,
     repeats: u8,
     /// When the neighbour last timed the link from its end.
-    pub(super) postponed: Option<Instant>,
+    postponed: Option<Instant>,
+    /// The nonce of its last leading probe, and when that arrived.
+    pub(super) lead: Option<(u32, Instant)>,
     /// Data packets since the last series.
     packets: u32,
+}
+
+/// What has come of a pair.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Outcome {
+    Timed(Sample),
+    /// The same for a pair that the neighbour has sent. The two directions mostly have one rate.
+    Inbound(Sample),
+    /// The gap is the time that was waited.
+    Silence(Sample),
 }
 
 impl Schedule {
@@ -44,17 +71,27 @@ impl Schedule {
         self.ended.is_none()
     }
 
-    pub(super) fn tries(&self) -> u8 {
-        self.series.map_or(0, |it| it.tries)
+    /// Whether it was last timed well before `time`, so that was no answer to a pair.
+    pub(super) fn is_older_than(&self, time: Instant) -> bool {
+        self.ended.is_none_or(|at| at + millis(100) < time)
     }
 
-    /// Whether a link that seems hopeless is worth a whole series.
-    pub(super) fn matters(&self, estimate: &LinkEstimate) -> bool {
-        let was_fast = estimate.timed_kbps.map(|kbps| kbps > FAST_KBPS / 2);
-        self.packets > 0 || was_fast.unwrap_or(estimate.is_heard_well)
+    pub(super) fn pairs(&self) -> u8 {
+        self.pairs
     }
 
-    /// Whether a try is due. Everything takes `slowdown` times longer.
+    pub(super) fn padding(&self, estimate: &LinkEstimate, slowdown: f64) -> u16 {
+        let bytes = match self.is_new() && self.pairs == 0 {
+            true => PADDING * u16::from(estimate.is_heard_well),
+            false => {
+                let bits = f64::from(self.kbps) * 1e3 * PADDING_TIME.as_secs_f64() * slowdown;
+                ((bits / 8.0) as u16).saturating_sub(HEADERS)
+            }
+        };
+        bytes.clamp(1, PADDING)
+    }
+
+    /// Whether a pair is due. Everything takes `slowdown` times longer.
     pub(super) fn is_due(
         &self,
         estimate: &LinkEstimate,
@@ -63,95 +100,78 @@ impl Schedule {
         slowdown: f64,
         now: Instant,
     ) -> bool {
-        let waits = |at, span: Duration| within(at, span.mul_f64(slowdown), now);
-        let postponed = self.postponed.filter(|_| !in_use);
-        if self.series.is_some() || self.is_new() {
-            return !waits(postponed, POSTPONED);
+        if self.pairs > 0 || self.is_new() {
+            return in_use || !within(self.postponed, POSTPONED.mul_f64(slowdown), now);
         }
-        let doubled = |(first, most): (Duration, u8)| first * (1 << self.repeats.min(most));
-        let usual = if in_use && self.packets >= PACKETS {
-            IN_USE
-        } else {
-            UNUSED
+        let in_use = in_use && self.packets >= PACKETS;
+        let (first, most) = if in_use { IN_USE } else { UNUSED };
+        let slowness = f64::from(estimate.reference_kbps()) / f64::from(self.kbps);
+        let (ample, poor, useless) = SLOWNESS;
+        let doublings = match is_changing {
+            true if in_use && slowness < useless => u8::from(slowness < ample),
+            true if slowness > poor => 1 + u8::from(slowness >= poor * 2.0),
+            true => u8::from(slowness < ample) + self.failures.min(2),
+            false => self.repeats.min(most),
         };
-        let interval = match estimate.timed_kbps {
-            None if self.repeats <= IN_DOUBT.1 => doubled(IN_DOUBT),
-            _ if is_changing => usual.0,
-            _ => doubled(usual),
-        };
-        !waits(self.ended.max(postponed), interval)
+        !within(
+            self.ended,
+            (first * (1 << doublings)).mul_f64(slowdown),
+            now,
+        )
     }
 
-    /// Takes what a try has shown of a link whose rate is open.
-    pub(super) fn guess(&self, estimate: &mut LinkEstimate) {
-        let Some(series) = self.series.filter(|_| estimate.timed_kbps.is_none()) else {
-            return;
-        };
-        let most = f64::from(estimate.reference_kbps()) / f64::from(series.least_kbps());
-        let tries = f64::from(series.tries);
-        let weight = GUESS_WEIGHT.0 * tries / (tries + GUESS_WEIGHT.1);
-        let guess = (GUESS.0 * (most / GUESS.0).powf(weight)).min(most);
-        if self.is_new() || Some(most) < estimate.guessed_slowness {
-            estimate.guessed_slowness = Some(guess.max(GUESS.1));
-        }
-    }
-
-    /// Ends a series, and updates the link's rate. True if the link seems to have changed, rather
-    /// than to have been misjudged.
-    pub(super) fn end(
+    /// Updates the link's rate. Returns how many times likelier the outcome is if links change.
+    pub(super) fn add(
         &mut self,
-        finding: Finding,
+        outcome: Outcome,
+        channel: Channel,
         estimate: &mut LinkEstimate,
         now: Instant,
-    ) -> bool {
-        let old = estimate.timed_kbps;
-        estimate.timed_kbps = match finding {
-            Finding::Rate(kbps) => Some(kbps),
-            Finding::Between(least, greatest) => old.map(|old| old.max(least).min(greatest)),
+    ) -> f64 {
+        let odds = match outcome {
+            Outcome::Inbound(sample) => {
+                self.postponed = Some(now);
+                self.belief.add(sample, channel, now)
+            }
+            Outcome::Timed(sample) => self.belief.add(sample, channel, now),
+            Outcome::Silence(sample) => self.belief.add_silence(sample, channel, now),
         };
-        let rates = old.zip(estimate.timed_kbps);
-        let differs = |(old, new): (u32, u32)| {
-            old.min(new) < FAST_KBPS && old.max(new) > old.min(new) * 3 / 2
-        };
-        let is_news = rates.map_or(estimate.timed_kbps.is_some() || self.is_new(), differs);
-        // Waits make a first finding too low, never too high.
-        let has_changed = is_news
-            && rates.is_some_and(|(old, new)| new < old || self.repeats > 0)
-            && !within(self.ended, IN_USE.0 / 2, now);
-        *self = Self {
-            repeats: if is_news {
-                0
-            } else {
-                self.repeats.saturating_add(1)
-            },
-            ended: Some(now),
-            floor: self.floor,
-            ..Self::default()
-        };
-        has_changed
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_rate_moves_only_as_far_as_a_finding_demands() {
-        let (mut schedule, mut estimate) = (Schedule::default(), LinkEstimate::default());
-        let (mut now, mut rates) = (Instant::default(), Vec::new());
-        for finding in [
-            Finding::Between(2000, 100_000),
-            Finding::Rate(12_000),
-            Finding::Rate(24_000),
-            Finding::Between(2000, 100_000),
-            Finding::Between(2000, 6000),
-        ] {
-            now = now + seconds(3);
-            let has_changed = schedule.end(finding, &mut estimate, now);
-            rates.push((estimate.timed_kbps.unwrap_or(0) / 1000, has_changed));
+        let chances = self.belief.chances(channel.is_changing);
+        estimate.is_changing = channel.is_changing;
+        self.kbps = chances.kbps();
+        let is_silent = matches!(outcome, Outcome::Silence(_));
+        self.silences = if is_silent { self.silences + 1 } else { 0 };
+        self.pairs += 1;
+        let (kbps, fast) = (self.kbps, estimate.reference_kbps());
+        let is_known = (self.pairs >= PAIRS.0 || !self.is_new())
+            && !is_silent
+            && chances.is_known(fast / USELESS, fast + fast / 5);
+        if is_known || estimate.timed_kbps.is_some() {
+            estimate.timed_kbps = Some(kbps);
+        } else {
+            estimate.guessed_slowness = Some((f64::from(fast) / f64::from(kbps)).max(LEAST_GUESS));
         }
-        let expected = [(0, false), (12, false), (24, false), (24, false), (6, true)];
-        assert_eq!(rates, expected);
+        // Silence is costly, and only a link that has seemed useful is forgiven it once.
+        let is_forgiven = self.silences == 1 && self.pairs > 1 && kbps > fast / USELESS;
+        if is_known || self.pairs >= PAIRS.1 || (is_silent && !is_forgiven) {
+            self.end_series(is_known, now);
+        }
+        odds
+    }
+
+    fn end_series(&mut self, is_known: bool, now: Instant) {
+        let differs = |old: u32| {
+            let (low, high) = (old.min(self.kbps), old.max(self.kbps));
+            low < FAST_KBPS * 3 / 2 && f64::from(high) > f64::from(low) * NEWS
+        };
+        self.repeats = self.repeats.saturating_add(1);
+        if is_known && self.settled_kbps.is_none_or(differs) {
+            (self.settled_kbps, self.repeats) = (Some(self.kbps), 0);
+        }
+        self.failures = match self.silences {
+            0 => 0,
+            _ => self.failures.saturating_add(1),
+        };
+        (self.pairs, self.silences, self.packets, self.ended) = (0, 0, 0, Some(now));
     }
 }

@@ -20,6 +20,9 @@ const LOOKS: u8 = 12;
 const MAX_SURVEYED: usize = 16;
 /// Such a link must have brought so many of its last eight broadcasts: at first, and later.
 const HEARD: (u32, u32) = (2, 5);
+/// While links change, a slow one must have been heard since it was last timed. It must also have
+/// brought so many broadcasts in a row, or cost under so many hops.
+const NEAR: (u32, f64) = (2, 8.0);
 /// Where air is dear, links this fast are far from the edge of their range.
 const AMPLE_KBPS: u32 = 100_000;
 
@@ -51,7 +54,7 @@ impl Links {
     }
 
     pub(in super::super) fn rate_prior(&self, cx: &Context, interface: InterfaceId) -> RatePrior {
-        let has_begun = self.gauge.floor.least().is_some() || self.timed(interface).count() > 0;
+        let has_begun = self.gauge.quickest.is_some() || self.timed(interface).count() > 0;
         if self.is_uniform(cx, interface) {
             RatePrior::Uniform
         } else if has_begun && !self.is_ample(cx, interface) {
@@ -67,7 +70,7 @@ impl Links {
 
     /// When a link in use should have its next try, if at all: the lower, the sooner.
     fn turn_in_use(&self, cx: &Context, neighbor: &Neighbor) -> Option<u32> {
-        let (estimate, tries) = (&neighbor.estimate, u32::from(neighbor.timing.tries()));
+        let (estimate, tries) = (&neighbor.estimate, u32::from(neighbor.timing.pairs()));
         // The first links of a radio may all have been weak ones.
         let may_differ = !cx.within(self.gauge.tried, REST.mul_f64(neighbor.air.slowdown))
             && estimate.best_kbps < Some(FAST_KBPS)
@@ -76,46 +79,47 @@ impl Links {
         (is_wanted && !estimate.bears_out_bitrate()).then_some(tries / 2)
     }
 
-    /// The same for an unused link. Those come first that are heard well and answer promptly.
+    /// The same for an unused link. Those come first that are heard well.
     fn turn_unused(&self, cx: &Context, neighbor: &Neighbor, has_room: bool) -> Option<u32> {
         let Neighbor {
             timing, estimate, ..
         } = neighbor;
-        let (heard, tries) = (estimate.lately_heard(), u32::from(timing.tries()));
+        let (heard, tries) = (estimate.lately_heard(), u32::from(timing.pairs()));
+        let is_changing = self.gauge.is_changing();
+        let is_promising = match is_changing {
+            true => {
+                let is_near = estimate.heard_in_a_row() >= NEAR.0 || estimate.one_try() < NEAR.1;
+                tries > 0 || (is_near && timing.is_older_than(neighbor.last_heard))
+            }
+            false => heard >= HEARD.1 || estimate.is_heard_well,
+        };
+        let expense = match estimate.timed_kbps {
+            _ if is_changing || self.gauge.is_uncalibrated => Expense::Tracking,
+            Some(_) => Expense::Timing,
+            None => Expense::Survey,
+        };
         let is_wanted = match timing.is_new() {
             true => heard >= HEARD.0 && (has_room || tries > 0),
-            false => {
-                let expense = match estimate.timed_kbps {
-                    _ if self.gauge.is_changing(cx) || self.gauge.is_uncalibrated => {
-                        Expense::Tracking
-                    }
-                    Some(_) => Expense::Timing,
-                    None => Expense::Survey,
-                };
-                (heard >= HEARD.1 || estimate.is_heard_well || estimate.may_be_fast())
-                    && cx.affords(expense)
-            }
+            false => (is_promising || estimate.may_be_fast()) && cx.affords(expense),
         };
-        let trips = timing.floor.least().zip(self.gauge.floor.least());
-        let lateness = trips.map_or(0.0, |(own, quickest)| own.div_duration_f64(quickest) - 1.0);
-        let rank = (10.0 * lateness).min(4.0) as u32 + 2 * (4 - heard.min(4));
+        let rank = 2 * (4 - heard.min(4));
         // The first rate shows what the air costs, so one link is finished before they take turns.
-        let is_first =
-            estimate.best_kbps.is_none() && timing.series.is_some_and(|it| it.padded > 0);
+        let is_first = estimate.best_kbps.is_none() && tries > 0;
         let turn = if timing.is_new() { 1 } else { 5 } + tries + rank;
         is_wanted.then_some(if is_first { 0 } else { turn })
     }
 
     /// The links of a radio that are due for a try, each with its turn.
     fn due_on(&self, cx: &Context, interface: InterfaceId) -> Vec<(u32, &Neighbor)> {
-        let (is_ample, is_changing) = (self.is_ample(cx, interface), self.gauge.is_changing(cx));
+        let (is_ample, is_changing) = (self.is_ample(cx, interface), self.gauge.is_changing());
         let is_calm = cx.affords(Expense::Timing);
-        let is_surveyed = |it: &&Neighbor| !it.timing.is_new() || it.timing.tries() > 0;
+        let is_surveyed = |it: &&Neighbor| !it.timing.is_new() || it.timing.pairs() > 0;
         let has_room = self.on_radio(interface).filter(is_surveyed).count() < MAX_SURVEYED;
         let due = self.on_radio(interface).filter_map(|it| {
             let in_use = cx.is_active(it.ledger.last_sent());
             // A link in use is the first to show that nodes have begun to move.
-            let can_wait = !(it.timing.is_new() || in_use && is_calm) && it.air.is_dear;
+            let can_wait =
+                !(it.timing.is_new() || in_use && is_calm || is_changing) && it.air.is_dear;
             let rarer = it.air.slowdown * if can_wait { cx.stillness().sqrt() } else { 1.0 };
             let is_due = !(it.estimate.cable || it.is_legacy())
                 && it.is_present(it.hello_lifetime, cx.now)
@@ -150,18 +154,18 @@ impl Links {
             // Air that is wrongly taken for dear seems busy, so these few probes never wait for calm.
             let speed = cx.radios.with(interface, |it| it.speed);
             let may_be_free = !speed.is_dear() && !speed.is_free() && !speed.is_reported;
-            if !self.gauge.floor.is_known() {
-                return Some((best, Kind::Small));
+            if !speed.knows_round_trip() {
+                return Some((best, Kind::Pair));
             } else if speed.doubts_broadcast(links_wait, cx.now) {
                 return Some((best, Kind::Broadcast));
             } else if may_be_free && self.gauge.looks < LOOKS {
                 self.gauge.looks += 1;
-                return Some((best, Kind::Small));
+                return Some((best, Kind::Pair));
             }
         }
         // So that the two ends of a link seldom both time it.
         cx.rng.shuffle(&mut due);
         let (_, link) = due.into_iter().min_by_key(|&(turn, _)| turn)?;
-        Some((link, Kind::Small))
+        Some((link, Kind::Pair))
     }
 }
