@@ -197,3 +197,16 @@ fn hosts_that_are_short_of_processor_time_still_find_their_links_rates() {
         );
     }
 }
+
+#[test]
+fn a_stalled_daemon_holds_no_traffic_up() {
+    let (signals, air) = (layout::links(&[(0, 1)], -60.0), manetd_air::Settings::PLAIN);
+    let mut net = Net::on_air(&signals, air, &manetd(Profile::Default), 0);
+    net.run(secs(3));
+    net.flow(0, 1, 50, 200);
+    net.run(secs(2));
+    net.stall(1, sim::ms(400));
+    net.run(secs(3));
+    let (lost, gap) = (net.flows[0].lost(), net.flows[0].gap());
+    assert!(lost == 0 && gap < sim::ms(100), "{lost} lost, {gap:?}");
+}

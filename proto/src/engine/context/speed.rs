@@ -99,6 +99,13 @@ impl Speed {
         self.best_kbps.is_some() && self.broadcasts.0.is_some() && self.broadcasts.1 >= 2
     }
 
+    /// Whether air is taken for dear only because broadcasts are yet to be timed, though links are
+    /// faster than any of 802.11g's.
+    pub fn may_be_cheap(&self) -> bool {
+        let is_open = self.broadcasts.1 < BROADCAST_SAMPLES;
+        self.is_dear() && is_open && self.best_kbps >= Some(FREE_KBPS)
+    }
+
     /// Whether the least round trip is unlikely to fall much further.
     pub fn knows_round_trip(&self) -> bool {
         self.round_trips.1 >= 4

@@ -31,7 +31,7 @@ impl Neighbor {
             return Duration::ZERO;
         } else if earlier == 0 {
             cx.set_paused(self.link, true);
-        } else {
+        } else if self.prober.suspected_for(cx.now).is_some() {
             self.expedite(cx, EXPEDITED.0);
         }
         SPACING.max(self.air.lateness)

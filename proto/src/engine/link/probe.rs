@@ -54,6 +54,8 @@ struct Round {
     unanswered: u8,
     /// Frames that a slow radio has given up on during the round.
     failures: u32,
+    /// The neighbour's kernel has answered.
+    is_acknowledged: bool,
     next: Instant,
 }
 
@@ -84,13 +86,10 @@ impl Prober {
         round.sent.get((echo.nonce ^ round.nonce) as usize).copied()
     }
 
-    /// For how long the link has been suspect, if it is.
+    /// For how long the link has been suspect, unless the neighbour's kernel has shown that frames arrive.
     pub fn suspected_for(&self, now: Instant) -> Option<Duration> {
-        let round = self
-            .round
-            .as_ref()
-            .filter(|it| it.purpose == Purpose::Suspect);
-        round.map(|it| it.age(now))
+        let round = self.round.as_ref()?;
+        (round.purpose == Purpose::Suspect && !round.is_acknowledged).then(|| round.age(now))
     }
 
     pub fn stop(&mut self) {
@@ -112,6 +111,7 @@ impl Prober {
             sent: Vec::new(),
             unanswered: 0,
             failures: 0,
+            is_acknowledged: false,
             next: cx.now,
         });
     }
@@ -438,6 +438,7 @@ impl Links {
         }
         // The link works, and perhaps only the daemon is slow.
         let round = neighbor.prober.undecided()?;
+        round.is_acknowledged = true;
         if is_alive || round.purpose != Purpose::Suspect || round.age(now) < UNPROVEN_STALL {
             (round.unanswered, round.next) = (0, now + spacing);
         }

@@ -222,19 +222,19 @@ impl Links {
             }
             return self.gauge.pause_after(cx, gap);
         }
-        if self.gauge.is_troubled(cx) {
-            return self.gauge.pause_after(cx, millis(10));
-        }
         let next = self.next_to_time(cx);
-        let Some((neighbor, kind)) =
-            next.and_then(|(it, kind)| Some((self.neighbors.get(&it)?, kind)))
-        else {
+        let next = next.and_then(|(link, kind)| Some((self.neighbors.get(&link)?, kind)));
+        let Some((neighbor, kind)) = next else {
             return;
         };
+        // Air that is wrongly taken for dear seems crowded and troubled, so that is settled first.
+        let may_be_cheap = (cx.radios).with(neighbor.link.interface, |it| it.speed.may_be_cheap());
         let is_open = neighbor.timing.is_new() || neighbor.timing.pairs() > 0;
         let is_urgent =
             kind == Kind::Pair && (is_open || cx.is_active(neighbor.ledger.last_sent()));
-        if !is_urgent && self.gauge.must_yield(cx) {
+        if !may_be_cheap && self.gauge.is_troubled(cx) {
+            self.gauge.pause_after(cx, millis(10));
+        } else if !may_be_cheap && !is_urgent && self.gauge.must_yield(cx) {
             self.gauge.pause_after(cx, self.gauge.scaled(PAUSE));
         } else if self.is_verified(neighbor.link) || self.gauge.unverified.take(cx.now) {
             self.gauge.send(cx, neighbor, kind);
