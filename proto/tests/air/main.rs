@@ -52,7 +52,7 @@ fn plain_aodv_carries_six_calls() {
 
 #[test]
 fn a_cut_under_a_call_loses_nothing() {
-    let figures = [("lost", 0.0..=0.0), ("gap", 0.0..=150.0)];
+    let figures = [("lost", 0.0..=0.0), ("gap", 0.0..=100.0)];
     expect(&manetd(Profile::Default), "air-cut", &figures);
 }
 

@@ -5,13 +5,14 @@
 
 use std::time::Duration;
 
+use super::patience::CONTENDED;
 use super::{Links, Neighbor};
 use crate::engine::context::{Context, Timer};
 use crate::time::millis;
 
-/// The time between probes. A radio takes so long to give up on the frame before one and on the
-/// probe itself, and those that were sent sooner would only pile up.
-const SPACING: Duration = millis(45);
+/// The time between probes, on calm air and on contended air. A radio takes so long to give up on a
+/// probe, or on a data frame before it, and those that were sent sooner would only pile up.
+const SPACING: (Duration, Duration) = (millis(20), millis(35));
 /// The longest pause for a neighbour that is heard, though it doesn't answer.
 const WHILE_HEARD: Duration = millis(100);
 /// How long calls overtake after a probe that went unanswered, and after the link is lost.
@@ -34,7 +35,8 @@ impl Neighbor {
         } else if self.prober.suspected_for(cx.now).is_some() {
             self.expedite(cx, EXPEDITED.0);
         }
-        SPACING.max(self.air.lateness)
+        let is_calm = self.air.busy < CONTENDED;
+        (self.air.lateness).max(if is_calm { SPACING.0 } else { SPACING.1 })
     }
 
     /// The link is lost.

@@ -16,8 +16,8 @@ pub(super) const CONTENDED: f64 = 0.2;
 const FALSE_ALARM: f64 = 1e-4;
 /// One fewer is enough where they are far apart.
 const TRIES: (f64, f64) = (3.0, 12.0);
-/// On air that is so busy, other nodes' failures may hold an answer up for so long.
-const SHARED: (f64, Duration) = (0.12, millis(50));
+/// Where contended air is dear, other nodes' failures may hold an answer up for so long.
+const HELD_UP: Duration = millis(50);
 /// Where answers have lately been later than this, a heartbeat may be late by the difference.
 const BRIEF: Duration = millis(35);
 /// While a neighbour sends us heavy traffic, its answers may be queued behind it for this long.
@@ -121,8 +121,8 @@ impl Neighbor {
             // A queue that drains while TCP backs off is full again at its next burst.
             || age < (self.estimate.peak_round_trip() * 2).min(SURGE);
         let is_early = (self.ledger.receipt_due()).is_some_and(|at| now < at + self.data_timeout());
-        let is_shared = self.air.is_dear && self.air.busy > SHARED.0;
-        let is_usual = age < self.air.lateness * 2 || (is_shared && age < SHARED.1);
+        let is_shared = self.air.is_dear && self.air.busy > CONTENDED;
+        let is_usual = age < self.air.lateness * 2 || (is_shared && age < HELD_UP);
         if is_usual || is_drowned || (is_early && !has_stopped) || (is_stuck && !self.overtakes()) {
             return None;
         }

@@ -60,7 +60,7 @@ impl Arrivals {
 
     /// Steady traffic from a neighbour is its heartbeat. This is when that will have stopped.
     pub fn missed_at(&self) -> Option<Instant> {
-        let at = self.latest? + (self.pause * 5 / 4).max(millis(15));
+        let at = self.latest? + (self.pause * 5 / 4).max(millis(20));
         Some(at).filter(|_| self.pause < LONGEST / 3)
     }
 
