@@ -117,6 +117,12 @@ impl Topology {
         Self { names, links }
     }
 
+    /// Adds a node that is in nobody's range, and returns its place.
+    pub fn add_host(&mut self, name: &str) -> NodeId {
+        self.names.push(name.to_owned());
+        self.names.len() - 1
+    }
+
     /// `count` nodes in a line.
     pub fn chain(count: usize) -> Self {
         Self::new(count, (1..count).map(|node| (node - 1, node)))

@@ -85,13 +85,19 @@ pub fn hold(name: &str, options: &UpOptions) -> Result<()> {
         );
         topology = topology.map_links(|link| link.with_signal(dbm));
     }
+    ensure!(
+        !(moves && options.cast.has_hosts()),
+        "--uplink and --phone can't be used with a movement file"
+    );
+    let count = topology.node_count();
+    options.cast.add_hosts(&mut topology)?;
     let builder = Lab::builder(topology);
     let builder = match options.shared.settings() {
         Some(settings) => builder.medium(SharedAir::new(settings, fastrand::u64(..))),
         None if has_signals && !moves => anyhow::bail!("a field needs --air"),
         None => builder,
     };
-    let builder = if options.ipv6 {
+    let builder = if options.ipv6 || options.cast.needs_ipv6() {
         builder.ipv6()
     } else {
         builder
@@ -103,12 +109,10 @@ pub fn hold(name: &str, options: &UpOptions) -> Result<()> {
     let lab = builder.build(router)?;
     let positions = movement.as_ref().map(|it| Positions::serve(&lab, it));
     let positions = positions.transpose()?;
-    lab.start_routers()?;
-    lab.wait_for_routers()?;
+    let wiring = options.cast.start(&lab, count)?;
     let socket = socket_in(lab.folder(), name);
     let listener = UnixListener::bind(&socket)?;
     fs::set_permissions(&socket, Permissions::from_mode(0o600))?;
-    let count = lab.nodes().len();
     println!(
         "The lab {name} is up: {} to {}, routed by {}.",
         lab.node(0),
@@ -129,7 +133,7 @@ pub fn hold(name: &str, options: &UpOptions) -> Result<()> {
         last
     });
     // `lab down` returns when its connection closes, so that comes last.
-    drop(positions);
+    drop((positions, wiring));
     drop(lab);
     drop(last_client);
     Ok(())
@@ -189,7 +193,11 @@ fn status(lab: &Lab) -> Result<String> {
             (_, Some(id)) => id.to_string(),
             (_, None) => "-".to_owned(),
         };
-        write!(text, "{:8} {:13} {daemon:8}", node.name(), node.address())?;
+        // A phone or the internet has no address in the mesh.
+        let listing = node.run("ip -4 -brief address show up scope global")?;
+        let first = listing.split_whitespace().find_map(|it| it.split_once('/'));
+        let address = first.map_or(node.address().to_string(), |it| it.0.to_owned());
+        write!(text, "{:8} {address:13} {daemon:8}", node.name())?;
         for (_, to, link) in topology.links().filter(|link| link.0 == node.id()) {
             write!(text, " {}", lab.node(to).name())?;
             if link.loss > 0.0 {

@@ -1,6 +1,7 @@
 //! `lab`: a mesh of network namespaces to try things in.
 
 mod bench;
+mod cast;
 mod demo;
 mod holder;
 mod options;

@@ -39,6 +39,8 @@ pub struct UpOptions {
     #[arg(long)]
     pub foreground: bool,
     #[command(flatten)]
+    pub cast: crate::cast::Cast,
+    #[command(flatten)]
     pub shared: AirOptions,
     #[command(flatten)]
     manetd: ManetdOptions,

@@ -48,7 +48,8 @@ pub fn up(lab: &str) -> Result<ExitCode> {
     } else {
         format!(" --lab {lab}")
     };
-    println!("{line}Next: `lab{option} shell NODE`, and at the end `lab{option} down`.");
+    let next = format!("Next: `lab{option} shell NODE`, and at the end `lab{option} down`.\n");
+    print((line + &next).as_bytes())?;
     Ok(ExitCode::SUCCESS)
 }
 
