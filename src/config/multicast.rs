@@ -17,6 +17,9 @@ pub(super) struct MulticastOptions {
     /// Carry this multicast group across the mesh, such as 224.0.0.251 for mDNS; may be repeated
     #[arg(long, value_name = "GROUP", value_delimiter = ',')]
     multicast: Vec<Group>,
+    /// Carry UDP that is sent to the mesh's broadcast address or to 255.255.255.255
+    #[arg(long)]
+    broadcast: bool,
 }
 
 /// Each field is a key of the file.
@@ -26,6 +29,7 @@ pub(crate) struct Multicast {
     pub groups: BTreeSet<Group>,
     #[serde(rename = "multicast_rate", deserialize_with = "rate")]
     pub rate: u32,
+    pub broadcast: bool,
 }
 
 impl Default for Multicast {
@@ -33,6 +37,7 @@ impl Default for Multicast {
         Self {
             groups: BTreeSet::new(),
             rate: DEFAULT_RATE,
+            broadcast: false,
         }
     }
 }
@@ -40,6 +45,7 @@ impl Default for Multicast {
 impl Multicast {
     /// Groups on the command line replace the file's.
     pub(super) fn overlay(&mut self, options: &MulticastOptions) -> Result<(), Error> {
+        self.broadcast |= options.broadcast;
         list::replace(&mut self.groups, &options.multicast);
         list::limit("multicast", self.groups.len(), MOST_GROUPS)
     }

@@ -1,7 +1,7 @@
 //! Multicast joined to the host.
 
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use ipnet::IpNet;
 use tracing::{debug, info, warn};
@@ -53,13 +53,16 @@ impl Multicast {
             closed: !config.keys.is_empty(),
             ..Plan::default()
         };
-        if plan.groups.is_empty() {
+        if plan.groups.is_empty() && !config.multicast.broadcast {
             self.io = None;
         } else {
             let tables = Tables::read(netlink, &[])?;
             let names = host.interfaces.iter().map(|it| it.name());
             plan.meshes = names.filter_map(|it| tables.named(it).cloned()).collect();
             plan.subnets = subnets(&config.networks.announce, &config.interfaces, &tables);
+            if config.multicast.broadcast {
+                plan.broadcasts = broadcasts(&plan.meshes, &tables);
+            }
             let io = match &mut self.io {
                 Some(io) => io,
                 none => none.insert(MulticastIo::open().map_err(explain)?),
@@ -69,14 +72,14 @@ impl Multicast {
         self.log(&plan);
 
         let device = plan.meshes.iter().find(|it| it.up).map(|it| it.index);
-        let wanted = plan.groups.iter().filter_map(|&it| Some((it, device?)));
+        let wanted = plan.on_every_link().filter_map(|it| Some((it, device?)));
         self.set_routes(wanted.collect(), netlink)
             .trying_to("route a multicast group")
     }
 
     fn log(&mut self, plan: &Plan) {
         self.subnets = plan.subnets.iter().map(|it| it.name.clone()).collect();
-        let groups: Vec<_> = plan.groups.iter().map(IpAddr::to_string).collect();
+        let groups: Vec<_> = plan.destinations().map(|it| it.to_string()).collect();
         let mut text = groups.join(", ");
         if !self.subnets.is_empty() {
             text += &format!(", also on {}", self.subnets.join(", "));
@@ -119,6 +122,7 @@ impl Multicast {
     pub fn report(&self, config: &Config, stack: &Stack) -> Report {
         Report {
             groups: config.multicast.groups.iter().copied().collect(),
+            broadcast: config.multicast.broadcast,
             subnets: self.subnets.clone(),
             counters: stack.multicast().totals().clone(),
         }
@@ -198,6 +202,18 @@ fn explain(cause: io::Error) -> Error {
         )),
         _ => Error::failed_to("set up multicast", cause),
     }
+}
+
+/// 255.255.255.255, and the broadcast address of each of the mesh's prefixes with its device.
+fn broadcasts(meshes: &[Device], tables: &Tables) -> Vec<(IpAddr, Option<u32>)> {
+    let directed = meshes.iter().flat_map(|device| {
+        let networks = tables.on(device.index).map(|it| it.network);
+        let networks = networks.filter(|it| it.addr().is_ipv4() && it.prefix_len() < 31);
+        networks.map(|it| (it.broadcast(), Some(device.index)))
+    });
+    directed
+        .chain([(Ipv4Addr::BROADCAST.into(), None)])
+        .collect()
 }
 
 /// The Ethernet-like devices outside the mesh that have an address in an announced prefix.

@@ -74,6 +74,7 @@ impl Injector {
     pub(super) fn to_host(&self, packet: multicast::Packet<'_>, device: &Device) -> io::Result<()> {
         let socket = self.routed(packet.group)?;
         socket.bind_device_by_index_v4(device.index.try_into().ok())?;
+        socket.set_broadcast(!packet.group.is_multicast())?;
         let to = SocketAddr::from((packet.group, 0)).into();
         let parts = packet.fitted(device.mtu as usize);
         (parts.iter()).try_for_each(|bytes| socket.send_to(bytes, &to).map(drop))

@@ -1,6 +1,7 @@
 //! Multicast with real daemons and ordinary sockets. `--nocapture` shows the figures.
 
 mod avahi;
+mod broadcast;
 mod hosts;
 mod programs;
 

@@ -33,6 +33,7 @@ impl Sender {
     pub fn new(netns: &Netns, group: IpAddr, interface: Option<&str>) -> Self {
         let (socket, _) = open(netns, group, None);
         socket.bind_device(interface.map(str::as_bytes)).unwrap();
+        socket.set_broadcast(true).unwrap();
         let to = (group, PORT).into();
         Self { socket, to }
     }
@@ -71,6 +72,7 @@ impl Member {
         socket.set_nonblocking(true).unwrap();
         setsockopt(&socket, sockopt::RcvBufForce, &(4 << 20)).unwrap();
         let any = match group {
+            IpAddr::V4(it) if !it.is_multicast() => Ipv4Addr::UNSPECIFIED.into(),
             IpAddr::V4(it) => {
                 let on = InterfaceIndexOrAddress::Index(index);
                 socket.join_multicast_v4_n(&it, &on).unwrap();

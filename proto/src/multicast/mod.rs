@@ -85,6 +85,8 @@ pub enum Admission {
 #[serde(default)]
 pub struct Report {
     pub groups: Vec<Group>,
+    /// UDP broadcasts are carried too.
+    pub broadcast: bool,
     /// The interfaces of the announced subnets on which the groups are carried.
     pub subnets: Vec<String>,
     pub counters: Totals,

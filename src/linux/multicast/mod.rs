@@ -32,10 +32,28 @@ const ETHERNET_HEADER: usize = 14;
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Plan {
     pub groups: Vec<IpAddr>,
+    /// Broadcast addresses, each with its device if it belongs to one.
+    pub broadcasts: Vec<(IpAddr, Option<u32>)>,
     pub meshes: Vec<Device>,
     pub subnets: Vec<Device>,
     /// The mesh has a key.
     pub closed: bool,
+}
+
+impl Plan {
+    pub fn destinations(&self) -> impl Iterator<Item = IpAddr> {
+        (self.groups.iter().copied()).chain(self.broadcasts.iter().map(|it| it.0))
+    }
+
+    /// Those that mean the same on a subnet as on the mesh.
+    pub fn on_every_link(&self) -> impl Iterator<Item = IpAddr> {
+        self.destinations()
+            .filter(|&it| self.device_of(it).is_none())
+    }
+
+    fn device_of(&self, destination: IpAddr) -> Option<u32> {
+        self.broadcasts.iter().find(|it| it.0 == destination)?.1
+    }
 }
 
 /// Where a packet has come from. A subnet is given by its place in the plan.
@@ -112,10 +130,14 @@ impl MulticastIo {
                 .push(Redirect::open(number, netlink, poller)?);
         }
         let (groups, first) = (&plan.groups, self.redirects[0].index);
-        let meshes =
-            (plan.meshes.iter()).map(|it| rules::mesh(&it.name, groups, first, plan.closed));
+        let (all, shared) = (
+            Vec::from_iter(plan.destinations()),
+            Vec::from_iter(plan.on_every_link()),
+        );
+        let meshes = (plan.meshes.iter()).map(|it| rules::mesh(&it.name, &all, first, plan.closed));
         let subnets = plan.subnets.iter().zip(&self.redirects[1..]);
-        let subnets = subnets.map(|(it, redirect)| rules::subnet(&it.name, groups, redirect.index));
+        let subnets =
+            subnets.map(|(it, redirect)| rules::subnet(&it.name, &shared, redirect.index));
         let chains: Vec<_> = meshes.chain(subnets).flatten().collect();
         self.table.set(&chains)?;
 
@@ -168,11 +190,14 @@ impl MulticastIo {
 
     /// The packet in `bytes`, if it is sound and for one of the groups.
     pub fn accept<'a>(&self, bytes: &'a [u8]) -> Option<Packet<'a>> {
-        Packet::new(bytes).filter(|packet| self.plan.groups.contains(&packet.group))
+        Packet::new(bytes).filter(|packet| self.plan.destinations().any(|it| it == packet.group))
     }
 
     /// Sends a packet on every subnet but the one that it is from.
     pub fn to_subnets(&self, from: Ingress, packet: Packet<'_>) {
+        if self.plan.device_of(packet.group).is_some() {
+            return;
+        }
         for (place, device) in self.plan.subnets.iter().enumerate() {
             if ![Ingress::Subnet(place), Ingress::Host(Some(place))].contains(&from)
                 && let Err(error) = self.injector.to_link(packet, device)
@@ -199,6 +224,9 @@ impl MulticastIo {
         };
         let chosen = match meshes.len() + subnets.len() {
             1 => None,
+            _ if !packet.group.is_multicast() => meshes
+                .iter()
+                .find(|it| Some(it.index) == self.plan.device_of(packet.group)),
             _ => self.members.first(packet.group, devices.clone(), own, now),
         };
         if let Some(device) = chosen.or(devices.next()) {

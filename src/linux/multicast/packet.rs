@@ -9,12 +9,14 @@ use crate::wire::{Family, PORT};
 pub(super) const IGMP: u8 = 2;
 /// The header that every MLD message has.
 pub(super) const HOP_BY_HOP: u8 = 0;
+/// Broadcasts to these stay on their link: DHCP's, and manetd's own.
+pub(super) const LINK_PORTS: [u16; 3] = [67, 68, PORT];
 const ECHO_REQUEST: u8 = 128;
 const FRAGMENT: u8 = 44;
 const FRAGMENT_HEADER: usize = 8;
 const IPV4_MORE: u16 = 0x2000;
 
-/// A whole packet, or a whole fragment, from an application to a group.
+/// A whole packet, or a whole fragment, from an application to a group or a broadcast address.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Packet<'a> {
     pub source: IpAddr,
@@ -32,7 +34,8 @@ fn read_u16(bytes: &[u8], at: usize) -> Option<u16> {
 }
 
 impl<'a> Packet<'a> {
-    /// None also for what runs a single link, and for manetd's own port.
+    /// None also for what runs a single link, and for manetd's own port. The caller checks the
+    /// destination, since only it knows the broadcast addresses.
     pub fn new(bytes: &'a [u8]) -> Option<Self> {
         let view = View::new(bytes).filter(|view| view.is_whole())?;
         let (source, group, bytes) = (view.source(), view.destination(), view.bytes());
@@ -51,26 +54,31 @@ impl<'a> Packet<'a> {
         };
         let is_local = match view.transport() {
             Some(IGMP) => true,
-            Some(ip::UDP) => read_u16(view.body(), 2)? == PORT,
+            Some(ip::UDP) if group.is_multicast() => read_u16(view.body(), 2)? == PORT,
+            Some(ip::UDP) => LINK_PORTS.contains(&read_u16(view.body(), 2)?),
             Some(v6::ICMP) => view.body().first() != Some(&ECHO_REQUEST),
             _ => false,
         };
         let has_sender =
             !(source.is_multicast() || source.is_loopback() || source.is_unspecified());
         let fits = usize::from(offset) + bytes.get(header..)?.len() <= u16::MAX.into();
-        (group.is_multicast() && has_sender && fits && !is_local).then_some(Self {
-            source,
-            group,
-            bytes,
-            header,
-            offset: offset.into(),
-            more,
-        })
+        let may_be_broadcast = group.is_ipv4() && bytes[v4::PROTOCOL_AT as usize] == ip::UDP;
+        ((group.is_multicast() || may_be_broadcast) && has_sender && fits && !is_local).then_some(
+            Self {
+                source,
+                group,
+                bytes,
+                header,
+                offset: offset.into(),
+                more,
+            },
+        )
     }
 
     /// The group's hardware address (RFC 1112, 6.4, and RFC 2464, 7).
     pub fn group_mac(self) -> Mac {
         match self.group {
+            IpAddr::V4(group) if !group.is_multicast() => Mac([0xff; 6]),
             IpAddr::V4(group) => {
                 let [_, a, b, c] = group.octets();
                 Mac([1, 0, 0x5e, a & 0x7f, b, c])

@@ -2,8 +2,8 @@
 
 use std::net::IpAddr;
 
-use super::packet::{HOP_BY_HOP, IGMP};
-use crate::linux::ip::{ethertype, octets, v4, v6};
+use super::packet::{HOP_BY_HOP, IGMP, LINK_PORTS};
+use crate::linux::ip::{UDP, ethertype, octets, v4, v6};
 use crate::linux::nftables::{Chain, Header, Hook, Step};
 use crate::wire::Family;
 
@@ -17,27 +17,40 @@ fn marked(mark: u32, verdict: Step) -> Vec<Step> {
     vec![Step::Meta(libc::NFT_META_MARK), Step::Is(mark), verdict]
 }
 
-/// A rule for each group. Reports of membership are left alone.
-fn each(groups: &[IpAddr], verdict: &Step) -> Vec<Vec<Step>> {
-    let rule = |&group: &IpAddr| {
-        let (at, protocol_at, reports) = match group {
+/// Rules for each group or broadcast address. What runs a single link is left alone: reports of
+/// membership, and all broadcasts but applications' UDP.
+fn each(destinations: &[IpAddr], verdict: &Step) -> Vec<Vec<Step>> {
+    let rules = |&to: &IpAddr| {
+        let (at, protocol_at, reports) = match to {
             IpAddr::V4(_) => (v4::DESTINATION_AT, v4::PROTOCOL_AT, IGMP),
             IpAddr::V6(_) => (v6::DESTINATION_AT, v6::PROTOCOL_AT, HOP_BY_HOP),
         };
-        let address = octets(group);
-        vec![
+        let address = octets(to);
+        let matches = [
             // Read from the frame, this also passes over those of a VLAN, and the copies that the
             // kernel loops back to its own sockets, which have no Ethernet header.
             Step::Load(Header::Link, 12, 2),
-            Step::Is(ethertype(Family::of(group)).to_be_bytes().into()),
+            Step::Is(ethertype(Family::of(to)).to_be_bytes().into()),
             Step::Load(Header::Network, at, address.len() as u32),
             Step::Is(address),
             Step::Load(Header::Network, protocol_at, 1),
-            Step::IsNot(vec![reports]),
-            verdict.clone(),
-        ]
+            match to.is_multicast() {
+                true => Step::IsNot(vec![reports]),
+                false => Step::Is(vec![UDP]),
+            },
+        ];
+        let spare = |port: &u16| {
+            vec![
+                Step::Load(Header::Transport, 2, 2),
+                Step::Is(port.to_be_bytes().into()),
+                Step::Accept,
+            ]
+        };
+        let spared = LINK_PORTS.iter().filter(|_| !to.is_multicast()).map(spare);
+        let ends = spared.chain([vec![verdict.clone()]]);
+        Vec::from_iter(ends.map(|end| [&matches[..], &end].concat()))
     };
-    groups.iter().map(rule).collect()
+    destinations.iter().flat_map(rules).collect()
 }
 
 fn chains(device: &str, arriving: Vec<Vec<Step>>, leaving: Vec<Vec<Step>>) -> [Chain; 2] {

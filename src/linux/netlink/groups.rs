@@ -1,10 +1,10 @@
-//! Routes to multicast groups, for programs that name no interface.
+//! Routes to multicast groups and 255.255.255.255, for programs that name no interface.
 //!
 //! They are in the local table. IPv6 has a route to all groups there for each device, which would
 //! hide any in the main table.
 
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use netlink_packet_core::Parseable;
 use netlink_packet_route::AddressFamily;
@@ -54,5 +54,6 @@ fn decode(payload: &[u8]) -> Option<GroupRoute> {
     let message = RouteMessage::parse(payload).ok()?;
     let (header, (Place { prefix, .. }, route)) = (&message.header, routes::decode(&message)?);
     let is_ours = u8::from(header.protocol) == PROTOCOL && header.table == libc::RT_TABLE_LOCAL;
-    (is_ours && prefix.addr().is_multicast()).then_some((prefix.addr(), route.hops.first()?.device))
+    let is_group = prefix.addr().is_multicast() || prefix.addr() == Ipv4Addr::BROADCAST;
+    (is_ours && is_group).then_some((prefix.addr(), route.hops.first()?.device))
 }
