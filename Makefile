@@ -17,8 +17,8 @@ RADIO_PACKAGES := $(BENCH_PACKAGES) busybox-static iw kmod libelf1 qemu-system-x
 NAME_PACKAGES := dbus-daemon dnsmasq-base graphviz libsystemd-shared libxml2-utils
 SERVICE_PACKAGES := acl debhelper systemd
 TEST_PACKAGES := $(RADIO_PACKAGES) $(NAME_PACKAGES) $(SERVICE_PACKAGES) \
-    avahi-daemon curl gpsd iptables procps prometheus python3 tcpdump tmux tshark util-linux
-LINT_PACKAGES := gcc libc6-dev clang-format lua-check shellcheck
+    avahi-daemon chromium curl gpsd iptables procps prometheus python3 tcpdump tmux tshark util-linux
+LINT_PACKAGES := gcc libc6-dev clang-format eslint lua-check node-typescript shellcheck
 DEB_PACKAGES := gcc libc6-dev debhelper lintian
 GUEST_PACKAGES := cpio e2fsprogs kmod qemu-system-arm qemu-system-x86 systemd
 
@@ -104,13 +104,15 @@ fuzz: fuzz/Cargo.lock ## Run each fuzz target for FUZZ_SECONDS; needs `cargo ins
 	        -max_total_time=$(FUZZ_SECONDS) -timeout=20 -len_control=10; \
 	done
 
-lint: fuzz/Cargo.lock ## Check formatting, and run clippy and shellcheck
+lint: fuzz/Cargo.lock ## Check formatting, and run the linters
 	@$(INSTALL_PACKAGES) $(LINT_PACKAGES)
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --workspace --all-targets -- -D warnings
 	$(CARGO) fmt --manifest-path fuzz/Cargo.toml --check
 	$(CARGO) clippy --manifest-path fuzz/Cargo.toml --target-dir $(CARGO_TARGET_DIR) --no-default-features -- -D warnings
 	shellcheck $(SHELL_SCRIPTS)
+	NODE_PATH=/usr/share/nodejs eslint --format unix --max-warnings 0 src/control/web/page.js
+	tsc --noEmit --allowJs --checkJs --strict --target es2020 src/control/web/page.js
 	clang-format --style=file:ns3/.clang-format --dry-run --Werror $(C_SOURCES)
 	$(MAKE) -C ns3 lint
 	wireshark/lint $(CARGO_TARGET_DIR)

@@ -4,7 +4,7 @@
 #![no_main]
 
 use libfuzzer_sys::fuzz_target;
-use manetd::control::{Request, Target, render};
+use manetd::control::{Names, Request, Target, render};
 use serde_json::Value;
 
 fuzz_target!(|bytes: &[u8]| {
@@ -27,7 +27,7 @@ fuzz_target!(|bytes: &[u8]| {
         Request::Topology { format },
         Request::Trace { address: node },
     ] {
-        if let Ok(text) = render::answer(&request, answer.clone()) {
+        if let Ok(text) = render::answer(&request, answer.clone(), &Names::default()) {
             assert!(
                 !text.contains(|it: char| it.is_control() && it != '\n'),
                 "{text:?}"

@@ -44,3 +44,24 @@ fn a_mesh_goes_through_every_profile_and_loses_no_packet() -> Result<()> {
     }
     lab.check_daemons()
 }
+
+#[test]
+fn manetctl_reload_says_what_has_come_of_it() -> Result<()> {
+    let lab = Lab::start(Topology::chain(1), Router::manetd_configured(""))?;
+    let node = lab.node(0);
+    let reload = |text: &str| {
+        fs::write(node.folder().join("manetd.toml"), text)?;
+        node.manetctl("reload")
+    };
+    assert_eq!(
+        reload("profile = \"aodv\"")?,
+        "manetd has reloaded its configuration.\n"
+    );
+    let error = reload("profile = \"rfta\"\nfreq = 6")
+        .unwrap_err()
+        .to_string();
+    assert!(error.contains("manetd.toml:2: "), "{error}");
+    assert_eq!(node.status()["profile"], "aodv");
+    assert!(reload("log_level = \"debug\"")?.contains("only when manetd is restarted"));
+    Ok(())
+}

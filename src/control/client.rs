@@ -11,6 +11,7 @@ use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::server::LONGEST_ANSWER;
 use super::{Reply, Request, SOCKET_NAME};
+use crate::diagnostics::NodeReport;
 use crate::time::seconds;
 use crate::wire::PORT;
 
@@ -40,6 +41,11 @@ pub(crate) fn call<T: DeserializeOwned>(request: &Request) -> Result<T, String> 
             Reply::Error(why) => Err(why),
         },
     }
+}
+
+/// Empty if the daemon can't say, as older ones can't.
+pub(super) fn roster() -> Vec<NodeReport> {
+    call(&Request::Roster).unwrap_or_default()
 }
 
 /// If another program has the usual name, the daemon has one that starts with it.

@@ -6,13 +6,17 @@ mod client;
 pub(crate) mod events;
 mod keygen;
 pub(crate) mod metrics;
+mod names;
 mod networks;
+mod nodes;
+mod overview;
 pub mod render;
 pub(crate) mod server;
 mod snapshot;
 mod table;
 mod target;
 mod watch;
+mod web;
 
 use std::io::{self, Write};
 use std::net::IpAddr;
@@ -21,9 +25,12 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
 pub(crate) use self::client::call;
+pub use self::names::Names;
 pub(crate) use self::networks::{Border, NetworkKind, NetworkReport, NetworkState};
+use self::overview::Overview;
 pub(crate) use self::snapshot::Snapshot;
 pub(crate) use self::table::printable;
 pub use self::target::Target;
@@ -47,10 +54,20 @@ pub struct Arguments {
 
 #[derive(Debug, Subcommand)]
 enum Command {
+    /// Show whether the node is connected, what is wrong, and how it is set up
+    Status {
+        /// Also list the totals since the start
+        #[arg(long)]
+        counters: bool,
+    },
+    /// Ask the mesh who is here
+    Nodes(nodes::Options),
     #[command(flatten)]
     Ask(Request),
     /// Show neighbours, paths and events as they change
     Watch(watch::Options),
+    /// Serve a live, read-only page about the mesh
+    Web(web::Options),
     /// Print metrics for Prometheus
     Metrics,
     /// Find what keeps this host out of the mesh, and say how to cure it; needs no daemon
@@ -66,7 +83,7 @@ enum Command {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, Subcommand)]
 #[serde(tag = "command", rename_all = "kebab-case")]
 pub enum Request {
-    /// Show the node, its interfaces and its counters
+    #[command(skip)]
     Status,
     /// List the daemon's latest log lines
     Events,
@@ -87,8 +104,11 @@ pub enum Request {
         #[arg(value_name = "NODE")]
         address: Target,
     },
-    /// Ask the mesh who is here
+    #[command(skip)]
     Nodes,
+    /// The nodes that are known, without asking the mesh.
+    #[command(skip)]
+    Roster,
     /// Measure every link of the mesh, and list or draw them
     Topology {
         /// What to print; --json overrides it
@@ -102,12 +122,25 @@ pub enum Request {
         #[arg(value_name = "NODE")]
         address: Target,
     },
+    /// Have the daemon read its configuration again (root only)
+    Reload,
+}
+
+/// The answer to `reload`. Field names are the JSON keys.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Reloaded {
+    /// The changes that have not been taken on.
+    pub needs_restart: Vec<String>,
 }
 
 impl Request {
-    /// Whether it makes the daemon do something, rather than say something.
-    fn needs_root(&self) -> bool {
-        matches!(self, Self::Discover { .. })
+    /// What it makes the daemon do, if that is more than to say something. Only root may ask for that.
+    fn deed(&self) -> Option<&'static str> {
+        match self {
+            Self::Discover { .. } => Some("start a search"),
+            Self::Reload => Some("reload the configuration"),
+            _ => None,
+        }
     }
 }
 
@@ -208,12 +241,19 @@ pub fn main(arguments: &Arguments) -> ExitCode {
 /// What to print, and whether it tells of a broken path or host.
 fn run(&Arguments { json, ref command }: &Arguments) -> Result<(String, bool), String> {
     Ok(match command {
+        Command::Status { .. } if json => {
+            (as_json(client::call::<Value>(&Request::Status)?), false)
+        }
+        &Command::Status { counters } => (render::status(&Overview::fetch()?, counters), false),
+        Command::Nodes(options) => (nodes::run(options, json)?, false),
+        Command::Web(options) => web::run(options).map(|()| (String::new(), false))?,
         Command::Ask(request) => {
-            let answer: serde_json::Value = client::call(request)?;
+            let answer: Value = client::call(request)?;
             let is_broken = matches!(request, Request::Trace { .. }) && answer["reached"] == false;
             let text = match json {
                 true => as_json(answer),
-                false => render::answer(request, answer).map_err(client::garbled)?,
+                false => render::answer(request, answer, &Names::of(&client::roster()))
+                    .map_err(client::garbled)?,
             };
             (text, is_broken)
         }

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
+use super::Names;
 use super::render::{joined, or_dash, word};
 use super::table::Table;
 use crate::wire::{Announcement, Family};
@@ -73,11 +74,11 @@ impl NetworkReport {
     }
 }
 
-pub(super) fn render(networks: &[NetworkReport]) -> String {
+pub(super) fn render(networks: &[NetworkReport], names: &Names) -> String {
     if networks.is_empty() {
         return "No node announces a subnet or offers a gateway.\n".to_owned();
     }
-    table(networks).render()
+    table(networks).named(names).render()
 }
 
 pub(super) fn table(networks: &[NetworkReport]) -> Table {

@@ -1,6 +1,6 @@
 //! The daemon's answers as tables.
 
-mod diagnostics;
+pub(super) mod diagnostics;
 
 use serde::Serialize;
 use serde_json::{Value, from_value, json};
@@ -8,7 +8,7 @@ use serde_json::{Value, from_value, json};
 pub use self::diagnostics::Format;
 use super::events::EventReport;
 use super::table::{Table, printable};
-use super::{InterfaceState, Request, Status};
+use super::{InterfaceState, Names, Overview, Reloaded, Request, Status};
 use crate::auth;
 use crate::engine::{NeighborReport, PathReport, RouteReport};
 
@@ -16,27 +16,48 @@ pub(super) const NO_NEIGHBORS: &str =
     "No neighbors are known. An idle mesh is silent: send some traffic.";
 pub(super) const NO_ROUTES: &str = "No routes. They are found when traffic needs them.";
 
-pub fn answer(request: &Request, answer: Value) -> serde_json::Result<String> {
+pub fn answer(request: &Request, answer: Value, names: &Names) -> serde_json::Result<String> {
+    let route = |it: &RouteReport| names.annotate(&route(it));
     Ok(match request {
-        Request::Status => status(&from_value(answer)?),
-        Request::Neighbors => neighbors(&from_value::<Vec<_>>(answer)?),
+        Request::Status => status(&Overview::of(from_value(answer)?), true),
+        Request::Neighbors => neighbors(&from_value::<Vec<_>>(answer)?, names),
         Request::Events => events(&from_value::<Vec<_>>(answer)?),
-        Request::Routes { address: None } => routes(&from_value::<Vec<_>>(answer)?),
+        Request::Routes { address: None } => routes(&from_value::<Vec<_>>(answer)?, names),
         Request::Routes { address: Some(to) } => match &from_value::<Vec<_>>(answer)?[..] {
             [] => format!("No route to {to}. `manetctl discover {to}` searches.\n"),
             found => Vec::from_iter(found.iter().map(route)).join("\n"),
         },
-        Request::Networks => super::networks::render(&from_value::<Vec<_>>(answer)?),
+        Request::Networks => super::networks::render(&from_value::<Vec<_>>(answer)?, names),
         Request::Discover { .. } => route(&from_value(answer)?),
-        Request::Nodes => diagnostics::nodes(&from_value::<Vec<_>>(answer)?),
+        Request::Nodes | Request::Roster => diagnostics::nodes(&from_value::<Vec<_>>(answer)?),
         Request::Topology { format } => diagnostics::topology(&from_value(answer)?, *format),
         Request::Trace { .. } => diagnostics::trace(&from_value(answer)?),
+        Request::Reload => {
+            let kept = from_value::<Reloaded>(answer)?.needs_restart.into_iter();
+            let kept: String = kept
+                .map(|it| format!("But {}.\n", printable(&it)))
+                .collect();
+            format!("manetd has reloaded its configuration.\n{kept}")
+        }
     })
 }
 
-fn status(status: &Status) -> String {
-    let engine = &status.engine;
-    let mut table = Table::default();
+pub(super) fn status(overview: &Overview, with_counters: bool) -> String {
+    let (status, engine) = (&overview.status, &overview.status.engine);
+    let (mut table, names) = (Table::default(), overview.names());
+    table.field("connected", overview.connection());
+    if let Some(company) = overview.company() {
+        table.field("nodes", company);
+    }
+    table.field("gateway", names.annotate(&overview.gateway()));
+    let problems = overview.problems();
+    if problems.is_empty() {
+        table.field("problems", "none");
+    }
+    problems
+        .iter()
+        .for_each(|it| table.field("WARNING", names.annotate(it)));
+    table.field("", "");
     table.field("name", or_dash(status.name.as_ref()));
     table.field("address", addresses(status));
     let (up, metric) = (span(status.uptime_ms), word(engine.metric));
@@ -65,6 +86,9 @@ fn status(status: &Status) -> String {
     for group in &status.multicast.groups {
         table.field("multicast", group);
     }
+    if status.multicast.broadcast {
+        table.field("multicast", "UDP broadcasts");
+    }
     let place = engine.position.map(coordinates);
     table.field("position", place.as_deref().unwrap_or("unknown"));
     if place.is_some() {
@@ -75,14 +99,13 @@ fn status(status: &Status) -> String {
         Some(interval) => table.field("hellos", format!("every {}", span(interval))),
         None => table.field("hellos", "stopped while idle"),
     }
-    table.field("neighbors", engine.neighbors);
+    table.field("links", engine.neighbors);
     table.field("routes", engine.routes);
     table.field("waiting", format!("{} packets", engine.waiting_packets));
     table.field("cached", format!("{} bytes", engine.cached_bytes));
-    for warning in warnings(status) {
-        table.field("WARNING", warning);
+    if !with_counters {
+        return table.render();
     }
-
     let mut totals = Table::titled("COUNTER,TOTAL");
     for (name, total) in counters(status) {
         totals.row([name.replace('_', " "), total.to_string()]);
@@ -171,11 +194,11 @@ fn keys(table: &mut Table, report: &auth::Report) {
     }
 }
 
-fn neighbors(neighbors: &[NeighborReport]) -> String {
+fn neighbors(neighbors: &[NeighborReport], names: &Names) -> String {
     if neighbors.is_empty() {
         return format!("{NO_NEIGHBORS}\n");
     }
-    neighbor_table(neighbors).render()
+    neighbor_table(neighbors).named(names).render()
 }
 
 pub(super) fn neighbor_table(neighbors: &[NeighborReport]) -> Table {
@@ -211,11 +234,11 @@ pub(super) fn neighbor_table(neighbors: &[NeighborReport]) -> Table {
     table.without_empty(&["NODE", "DISTANCE", "LIFETIME"])
 }
 
-fn routes(routes: &[RouteReport]) -> String {
+fn routes(routes: &[RouteReport], names: &Names) -> String {
     if routes.iter().all(|route| route.paths.is_empty()) {
         return format!("{NO_ROUTES}\n");
     }
-    route_table(routes).render()
+    route_table(routes).named(names).render()
 }
 
 /// A row for each path.
@@ -320,7 +343,7 @@ fn signal(dbm: Option<impl std::fmt::Display>) -> String {
     or_dash(dbm.map(|dbm| format!("{dbm} dBm")))
 }
 
-fn coordinates((latitude, longitude): (f64, f64)) -> String {
+pub(super) fn coordinates((latitude, longitude): (f64, f64)) -> String {
     format!("{latitude:.6},{longitude:.6}")
 }
 
@@ -328,8 +351,12 @@ fn metres(distance: impl Into<f64>) -> String {
     format!("{:.0} m", distance.into())
 }
 
-fn percent(share: impl Into<f64>) -> String {
+pub(super) fn percent(share: impl Into<f64>) -> String {
     format!("{:.0}%", share.into() * 100.0)
+}
+
+pub(super) fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
 fn lifetime(seconds: impl Into<f64>) -> String {

@@ -105,9 +105,10 @@ async fn serve(mut stream: UnixStream, is_root: bool, calls: &mpsc::Sender<Call>
     };
     let reply = match serde_json::from_slice::<Request>(&line) {
         Err(_) => refusal("manetd doesn't know this request: is it older than manetctl?"),
-        Ok(request) if request.needs_root() && !is_root => {
-            refusal("only root may start a search: use sudo")
-        }
+        Ok(request) if request.deed().is_some() && !is_root => refusal(format!(
+            "only root may {}: use sudo",
+            request.deed().unwrap_or_default()
+        )),
         Ok(request) => {
             let (caller, answer) = oneshot::channel();
             let caller = Caller(caller);
@@ -146,6 +147,8 @@ mod tests {
         );
         assert_eq!(exchange(discover, true).await, r#"{"ok":7}"#);
         assert!(exchange(discover, false).await.contains("only root"));
+        let reload = exchange(b"{\"command\":\"reload\"}\n", false).await;
+        assert!(reload.contains("only root may reload"));
     }
 
     #[tokio::test]

@@ -2,6 +2,8 @@
 
 use std::iter::zip;
 
+use super::Names;
+
 /// Lines of cells, each column as wide as its widest cell.
 #[derive(Default)]
 pub(super) struct Table(Vec<Vec<String>>);
@@ -22,6 +24,13 @@ impl Table {
     /// A row of a name and its value.
     pub fn field(&mut self, name: &str, value: impl ToString) {
         self.row([name, &value.to_string()]);
+    }
+
+    pub fn named(mut self, names: &Names) -> Self {
+        for cell in self.0.iter_mut().flatten() {
+            *cell = names.annotate(cell);
+        }
+        self
     }
 
     /// Leaves out those of the columns named in `titles` that have only dashes.

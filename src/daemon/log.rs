@@ -20,7 +20,7 @@ use super::lock;
 use super::spool::Spool;
 use crate::config::LogLevel;
 use crate::control::events::{EventReport, Events};
-use crate::control::printable;
+use crate::control::{Names, printable};
 use crate::engine::{Notice, Severity};
 use crate::linux::clock;
 use crate::time::{Instant, seconds};
@@ -36,6 +36,7 @@ const MOST_TROUBLES: usize = 64;
 const MOST_WAITING: usize = 1024;
 
 static EVENTS: Mutex<Events> = Mutex::new(Events::new());
+static NAMES: Mutex<Names> = Mutex::new(Names::new());
 static TROUBLES: Mutex<Troubles> = Mutex::new(Troubles(VecDeque::new()));
 
 /// Dropping it waits for the last lines to be written.
@@ -95,6 +96,11 @@ fn goes_to_journal() -> bool {
     let named = std::env::var("JOURNAL_STREAM").ok();
     nix::sys::stat::fstat(io::stderr())
         .is_ok_and(|it| named == Some(format!("{}:{}", it.st_dev, it.st_ino)))
+}
+
+/// From now on, lines give these names beside the addresses.
+pub(super) fn set_names(names: Names) {
+    *lock(&NAMES) = names;
 }
 
 pub(super) fn events() -> Vec<EventReport> {
@@ -194,6 +200,7 @@ impl<S: Subscriber> Layer<S> for Lines {
         if left_out > 0 {
             text += &format!(" ({left_out} more like this were left out)");
         }
+        let text = lock(&NAMES).annotate(&text);
         let (text, level) = (printable(&text), *event.metadata().level());
         match level {
             Level::INFO => lock(&EVENTS).record(clock::now(), Severity::Info, &text),

@@ -36,6 +36,7 @@ use self::node::Node;
 use crate::config::{Arguments, Config};
 use crate::control::metrics::http::Exporter;
 use crate::control::server::{self, Call};
+use crate::control::{Reloaded, Request};
 use crate::linux::{clock, priority};
 use crate::time::millis;
 
@@ -116,16 +117,16 @@ async fn serve(arguments: Arguments, config: Config) -> Result<(), Error> {
                     ready.clear_ready();
                 }
             }
-            Some(call) = calls.recv() => node.answer(call),
+            Some(call) = calls.recv() => match call.request {
+                Request::Reload => match reload(&arguments, &mut node, &mut exporter) {
+                    Ok(reloaded) => call.caller.answer(&reloaded),
+                    Err(why) => call.caller.refuse(why),
+                },
+                _ => node.answer(call),
+            },
             Some(scrape) = exporter.next() => scrape.answer(node.snapshot()),
             () = node.serve_tasks() => {}
-            _ = hang_up.recv() => service::reloading(|| {
-                let config = Config::load(&arguments).map_err(|it| Error::Options(it.to_string()));
-                match config.and_then(|config| node.reconfigure(config)) {
-                    Ok(()) => exporter.move_to(node.config().metrics_listen),
-                    Err(error) => warn!("keeping the old configuration: {error}"),
-                }
-            }),
+            _ = hang_up.recv() => drop(reload(&arguments, &mut node, &mut exporter)),
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
         }
@@ -134,6 +135,24 @@ async fn serve(arguments: Arguments, config: Config) -> Result<(), Error> {
     info!("stopping");
     node.stop();
     Ok(())
+}
+
+/// The log has the outcome too.
+fn reload(
+    arguments: &Arguments,
+    node: &mut Node,
+    exporter: &mut Exporter,
+) -> Result<Reloaded, String> {
+    service::reloading(|| {
+        let config = Config::load(arguments).map_err(|it| Error::Options(it.to_string()));
+        let outcome = config.and_then(|config| node.reconfigure(config));
+        let outcome = outcome.map_err(|error| format!("keeping the old configuration: {error}"));
+        match &outcome {
+            Ok(_) => exporter.move_to(node.config().metrics_listen),
+            Err(why) => warn!("{why}"),
+        }
+        outcome
+    })
 }
 
 async fn start(config: Config) -> Result<Node, Error> {

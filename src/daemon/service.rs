@@ -22,12 +22,13 @@ pub(super) fn ready() {
 }
 
 /// Shows the service as reloading for as long as `reload` takes.
-pub(super) fn reloading(reload: impl FnOnce()) {
+pub(super) fn reloading<T>(reload: impl FnOnce() -> T) -> T {
     if let Ok(now) = NotifyState::monotonic_usec_now() {
         tell(&[NotifyState::Reloading, now]);
     }
-    reload();
+    let outcome = reload();
     tell(&[NotifyState::Ready]);
+    outcome
 }
 
 pub(super) fn stopping() {

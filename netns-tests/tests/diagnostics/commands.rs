@@ -136,7 +136,7 @@ fn the_map_replays_in_the_lab_and_graphviz_reads_it() {
 
     let draw = |format| {
         let request = manetd::control::Request::Topology { format };
-        manetd::control::render::answer(&request, graph.clone()).unwrap()
+        manetd::control::render::answer(&request, graph.clone(), &Default::default()).unwrap()
     };
     let dot = draw(manetd::control::render::Format::Dot);
     let plain = run_with_input(Command::new("dot").arg("-Tplain"), &dot).unwrap();

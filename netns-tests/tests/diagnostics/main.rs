@@ -3,7 +3,9 @@
 mod commands;
 mod resolved;
 mod resolver;
+mod roster;
 mod upstream;
+mod web;
 
 use netns_tests::{Lab, Node, Router, Signal, TIMEOUT, Topology, wait_for, wait_until};
 use serde_json::Value;

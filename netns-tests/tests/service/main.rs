@@ -115,6 +115,19 @@ fn from_installation_to_purge() -> Result<()> {
 }
 
 #[test]
+fn the_page_is_served_from_its_sandbox() -> Result<()> {
+    let lab = chain()?;
+    let relay = installed(&lab)?;
+    assert!(relay.run("systemctl is-active manetd-web").is_err());
+    enable(&relay, ON_WLAN0)?;
+    relay.run("systemctl enable --now manetd-web")?;
+    wait_until("the page", || {
+        let page = lab.node(0).run("curl -fsS http://10.77.0.2:8654/");
+        Ok(page.is_ok_and(|it| it.contains("3 nodes here")))
+    })
+}
+
+#[test]
 fn a_reload_loses_nothing_and_fails_on_a_bad_file() -> Result<()> {
     let lab = chain()?;
     let relay = installed(&lab)?;

@@ -8,9 +8,11 @@
 //! | `relay` | A node's part in anyone's inquiry, which is a `survey` or a `trace` |
 //! | `upstream` | Carrying records back to the inquiry's origin |
 //! | `last_hops` | Where each node was last reached |
+//! | `contacts` | Who has had traffic with this node, and when |
 //! | `questions` | When the mesh is asked, and when the answer is complete |
 //! | `roster`, `map`, `path` | What the answers add up to |
 
+mod contacts;
 mod last_hops;
 mod map;
 mod outbox;
@@ -27,6 +29,7 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
+pub use self::contacts::Contact;
 pub use self::map::{Graph, GraphLink, GraphNode, LinkProperties, NodeProperties};
 pub use self::path::{HopReport, TraceEnd, TraceReport};
 pub use self::questions::{Answer, Question};
@@ -162,6 +165,32 @@ impl<Asker> Diagnostics<Asker> {
         if link.is_some() {
             self.questions.note_route(destination, now);
         }
+    }
+
+    /// Takes a sign of life from a node that this one has traffic with.
+    pub fn note_contact(&mut self, node: IpAddr, contact: Contact) {
+        if self.out.local.is_other_node(node) {
+            self.roster.contacts.note(node, contact);
+        }
+    }
+
+    /// Takes any message from a neighbour. That alone doesn't put it on the roster, since anyone can
+    /// invent an address.
+    pub fn note_neighbor(&mut self, now: Instant, node: IpAddr) {
+        if self.roster.lists(node) {
+            self.note_contact(
+                node,
+                Contact {
+                    heard: now,
+                    hops: 1,
+                },
+            );
+        }
+    }
+
+    /// The roster as it stands, without asking the mesh.
+    pub fn roster(&self, now: Instant) -> Vec<NodeReport> {
+        self.roster.report(now)
     }
 
     /// Takes the radio's reading of a neighbour's frames, in dBm.

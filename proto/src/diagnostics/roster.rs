@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::contacts::{Contact, Contacts};
 use crate::time::{Instant, millis, seconds};
 use crate::util::BoundedMap;
 use crate::wire::Name;
@@ -25,7 +26,8 @@ pub struct NodeReport {
     pub address: IpAddr,
     /// One for each family that it shares with this node, IPv4 first.
     pub addresses: Vec<IpAddr>,
-    /// It answered the last survey. If not, the rest is as it was last seen.
+    /// It answered the last survey, or has been heard since that began. If not, the rest is as it
+    /// was last seen.
     pub reachable: bool,
     pub hops: u8,
     pub charge: Option<f32>,
@@ -49,6 +51,7 @@ pub(super) struct Roster {
     /// This node, if it has an address.
     own: Option<Entry>,
     entries: BoundedMap<IpAddr, Entry, MOST_NODES>,
+    pub contacts: Contacts,
     /// When the last finished survey began. Whoever hasn't been seen since is missing.
     surveyed: Instant,
     /// The names that are known to be used twice.
@@ -195,28 +198,60 @@ impl Roster {
         record?.name.clone()
     }
 
+    /// Whether `address` is that of a node which has answered a survey, or has had traffic.
+    pub fn lists(&self, address: IpAddr) -> bool {
+        self.entries.contains_key(&address) || self.contacts.contains_key(&address)
+    }
+
     /// This node, then the reachable ones, nearest first, then the missing ones.
     pub fn report(&self, now: Instant) -> Vec<NodeReport> {
+        let line = |record: &NodeInfo, seen: Instant| NodeReport {
+            name: record.name.clone(),
+            address: key(record),
+            addresses: addresses(record),
+            reachable: seen >= self.surveyed,
+            hops: record.hops,
+            charge: record.charge.map(|percent| f32::from(percent) / 100.0),
+            position: record.position,
+            last_seen_ms: (now - seen).as_millis() as u64,
+            duplicate_name: false,
+        };
+        let mut nameless: BTreeMap<IpAddr, Contact> = (*self.contacts).clone();
+        let mut nodes = Vec::new();
+        for Entry { record, seen, .. } in self.all() {
+            let contacts = addresses(record)
+                .into_iter()
+                .filter_map(|it| nameless.remove(&it));
+            nodes.push(line(
+                record,
+                contacts.map(|it| it.heard).fold(*seen, Instant::max),
+            ));
+        }
+        nodes.extend(
+            nameless
+                .into_iter()
+                .map(|(address, Contact { heard, hops })| {
+                    line(
+                        &NodeInfo {
+                            hops,
+                            ..NodeInfo::bare(address)
+                        },
+                        heard,
+                    )
+                }),
+        );
         let mut uses = BTreeMap::<_, usize>::new();
-        for entry in self.all().filter(|it| self.is_reachable(it)) {
-            *uses.entry(&entry.record.name).or_default() += 1;
+        for name in nodes
+            .iter()
+            .filter(|it| it.reachable)
+            .flat_map(|it| &it.name)
+        {
+            *uses.entry(name.clone()).or_default() += 1;
         }
-        let mut ordered = BTreeMap::new();
-        for entry in self.all() {
-            let (record, reachable) = (&entry.record, self.is_reachable(entry));
-            let report = NodeReport {
-                name: record.name.clone(),
-                address: key(record),
-                addresses: addresses(record),
-                reachable,
-                hops: record.hops,
-                charge: record.charge.map(|percent| f32::from(percent) / 100.0),
-                position: record.position,
-                last_seen_ms: (now - entry.seen).as_millis() as u64,
-                duplicate_name: reachable && record.name.is_some() && uses[&record.name] > 1,
-            };
-            ordered.insert((!reachable, record.hops, report.address), report);
+        for node in nodes.iter_mut().filter(|it| it.reachable) {
+            node.duplicate_name = node.name.as_ref().is_some_and(|it| uses[it] > 1);
         }
-        ordered.into_values().collect()
+        nodes.sort_by_key(|it| (!it.reachable, it.hops, it.address));
+        nodes
     }
 }

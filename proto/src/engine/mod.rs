@@ -118,6 +118,20 @@ impl Engine {
         losses.filter_map(|(link, loss)| (loss > 0.05).then_some((link, (loss * 255.0) as u8)))
     }
 
+    /// When `destination` last confirmed some path to it, and that path's length.
+    pub(crate) fn last_word_of(&self, destination: IpAddr) -> Option<(Instant, u8)> {
+        let claims = self
+            .core
+            .rib
+            .get(destination)?
+            .paths
+            .kept()
+            .map(|it| &it.claim);
+        claims
+            .map(|it| (it.confirmed, it.measures.hops.saturating_add(1)))
+            .max()
+    }
+
     /// Takes a control message.
     pub fn receive(&mut self, now: Instant, datagram: Datagram<'_>) -> Result<(), Rejected> {
         self.receive_late(now, now, datagram)

@@ -8,8 +8,8 @@ use ipnet::IpNet;
 use super::output::{Message, Output, Protocol, Queue, Transmission};
 use super::{Start, Station};
 use crate::auth::{self, Guard, Key, Opened};
-use crate::diagnostics::{Diagnostics, Identity};
-use crate::engine::{Action, Engine, Event, InterfaceId, Notice, Recipient};
+use crate::diagnostics::{Contact, Diagnostics, Identity};
+use crate::engine::{Action, Engine, Event, Fate, InterfaceId, Notice, Recipient};
 use crate::networks::exits::{Exits, Reachability};
 use crate::networks::gossip::Gossip;
 use crate::time::Instant;
@@ -26,6 +26,9 @@ pub(super) struct Instance {
     /// Those of the interfaces, as they were at the start.
     networks: Vec<IpNet>,
 }
+
+/// What Linux and most other hosts start with.
+const USUAL_TTL: u8 = 64;
 
 fn reachability(engine: &Engine, node: IpAddr) -> Reachability {
     match engine.searching_since(node) {
@@ -71,6 +74,30 @@ impl Instance {
         Identity {
             drops: !self.engine.status(now).forwarding,
             ..self.identity.clone()
+        }
+    }
+
+    /// The node that this one has traffic with in `event`, and its latest sign of life.
+    pub fn contact_in(&self, event: &Event, now: Instant) -> Option<(IpAddr, Contact)> {
+        match event {
+            Event::Received {
+                packet,
+                fate: Fate::Ends,
+                ..
+            } if packet.destination == self.address() => {
+                let routed = self
+                    .engine
+                    .last_word_of(packet.source)
+                    .map(|(_, hops)| hops);
+                let hops = routed.unwrap_or(USUAL_TTL.saturating_sub(packet.ttl) + 1);
+                Some((packet.source, Contact { heard: now, hops }))
+            }
+            // A node that only takes packets still answers searches and checks.
+            Event::Sent { packet, .. } if packet.source == self.address() => {
+                let (heard, hops) = self.engine.last_word_of(packet.destination)?;
+                Some((packet.destination, Contact { heard, hops }))
+            }
+            _ => None,
         }
     }
 

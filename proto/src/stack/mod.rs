@@ -126,6 +126,9 @@ impl<Asker> Stack<Asker> {
         {
             self.diagnostics.note_signal(now, link, signal.0);
         }
+        if let Some((node, contact)) = instance.contact_in(&event, now) {
+            self.diagnostics.note_contact(node, contact);
+        }
         let is_about_interfaces = matches!(
             event,
             Event::InterfaceUp(_) | Event::InterfaceDown(_) | Event::Addresses { .. }
@@ -165,6 +168,9 @@ impl<Asker> Stack<Asker> {
         {
             let protocol = Protocol::of(&message.bytes);
             let outcome = self.dispatch(now, arrived, protocol, &message);
+            if outcome.is_ok() {
+                self.diagnostics.note_neighbor(now, message.from.address);
+            }
             self.out.push(match outcome {
                 Ok(()) => Output::Accepted(protocol, message.from, message.via),
                 Err(why) => Output::Rejected(message.from, why),

@@ -128,3 +128,36 @@ fn a_survey_crosses_from_one_interface_to_another() {
     let hops: Vec<_> = mesh.list(0).iter().map(|it| it.hops).collect();
     assert_eq!(hops, [0, 1, 2, 3]);
 }
+
+#[test]
+fn a_node_that_had_traffic_and_left_is_missing_since_it_was_last_heard() {
+    // It only sends, or only receives. It has answered a survey long before, or never.
+    for (ends, was_surveyed) in [((2, 0), false), ((0, 2), false), ((2, 0), true)] {
+        let mut mesh = chain(4, 0.0, 1);
+        if was_surveyed {
+            mesh.list(0);
+        }
+        mesh.run(secs(100));
+        mesh.flow(ends.0, ends.1, 10, 300);
+        mesh.run(secs(30));
+        mesh.power_off(2);
+        mesh.run(secs(20));
+        let nodes = mesh.list(0);
+        let gone = nodes.iter().find(|it| it.address == address(2)).unwrap();
+        let is_right = !gone.reachable && gone.hops == 2 && gone.name.is_some() == was_surveyed;
+        assert!(
+            is_right && (20_000..26_000).contains(&gone.last_seen_ms),
+            "{ends:?}: {gone:?}"
+        );
+        assert_eq!(nodes.len(), 3 + usize::from(was_surveyed), "{nodes:?}");
+    }
+}
+
+#[test]
+fn a_relay_lists_nobody_for_the_traffic_that_it_passes_on() {
+    let mut mesh = chain(3, 0.0, 1);
+    mesh.flow(0, 2, 10, 10);
+    mesh.run(secs(2));
+    [0, 2].into_iter().for_each(|end| mesh.power_off(end));
+    assert_eq!(mesh.list(1).len(), 1);
+}

@@ -203,9 +203,8 @@ impl Net {
 
     pub(super) fn arrive(&mut self, node: usize, from: Link, mut packet: Packet) {
         let (index, number) = read(&packet);
-        packet.ttl -= 1;
         let is_mine = packet.destination == self.address(node);
-        let fate = if is_mine || packet.ttl == 0 {
+        let fate = if is_mine || packet.ttl == 1 {
             Fate::Ends
         } else {
             Fate::Transit
@@ -216,6 +215,7 @@ impl Net {
             fate,
         };
         self.schedule(self.now, node, Happening::Tell(seen));
+        packet.ttl -= 1;
         let flow = &mut self.flows[index];
         if is_mine && std::mem::replace(&mut flow.seen[number], true) {
             flow.duplicates += 1;

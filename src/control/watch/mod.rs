@@ -12,7 +12,7 @@ use serde::Serialize;
 
 use self::screen::View;
 use super::events::EventReport;
-use super::{Request, Snapshot, client};
+use super::{Names, Request, Snapshot, client};
 use crate::time::{millis, seconds};
 
 #[derive(Clone, Copy, Debug, clap::Args)]
@@ -41,6 +41,8 @@ struct Sample {
     snapshot: Option<Snapshot>,
     /// While the daemon is away, the last ones that it reported.
     events: Vec<EventReport>,
+    #[serde(skip)]
+    names: Names,
 }
 
 /// Polls the daemon once in each interval, whether it is there or not.
@@ -62,6 +64,7 @@ fn samples(interval: Duration) -> impl Iterator<Item = Sample> {
             error: snapshot.as_ref().err().cloned(),
             snapshot: snapshot.ok(),
             events,
+            names: Names::of(&client::roster()),
         }
     })
 }

@@ -4,7 +4,7 @@ use super::Sample;
 use crate::control::events::EventReport;
 use crate::control::render::{self, span};
 use crate::control::table::{Table, printable};
-use crate::control::{NetworkReport, NetworkState, networks};
+use crate::control::{Names, NetworkReport, NetworkState, networks};
 use crate::engine::{LinkState, NeighborReport, PathState, RouteReport, Severity};
 
 /// The columns that a narrow screen does without, in the order in which they go.
@@ -74,9 +74,9 @@ impl View {
         let mut alarms = alarms(sample, width);
         let mut panes = match &sample.snapshot {
             Some(it) => vec![
-                neighbors(&it.neighbors, width),
-                routes(&it.routes, width),
-                networks(&it.networks, width),
+                neighbors(&it.neighbors, &sample.names, width),
+                routes(&it.routes, &sample.names, width),
+                networks(&it.networks, &sample.names, width),
             ],
             None => vec![Vec::new(); 3],
         };
@@ -149,7 +149,7 @@ fn alarms(sample: &Sample, width: usize) -> Vec<Line> {
     error.chain(warnings).collect()
 }
 
-fn neighbors(neighbors: &[NeighborReport], width: usize) -> Vec<Line> {
+fn neighbors(neighbors: &[NeighborReport], names: &Names, width: usize) -> Vec<Line> {
     if neighbors.is_empty() {
         return wrap(Tone::Faint, "", render::NO_NEIGHBORS, width);
     }
@@ -160,10 +160,13 @@ fn neighbors(neighbors: &[NeighborReport], width: usize) -> Vec<Line> {
         _ => Tone::Plain,
     });
     let table = render::neighbor_table(neighbors).without_empty(&["SIGNAL"]);
-    toned(table.narrowed(width, SPARE_OF_NEIGHBORS), tones)
+    toned(
+        table.named(names).narrowed(width, SPARE_OF_NEIGHBORS),
+        tones,
+    )
 }
 
-fn routes(routes: &[RouteReport], width: usize) -> Vec<Line> {
+fn routes(routes: &[RouteReport], names: &Names, width: usize) -> Vec<Line> {
     if routes.iter().all(|route| route.paths.is_empty()) {
         return wrap(Tone::Faint, "", render::NO_ROUTES, width);
     }
@@ -177,11 +180,11 @@ fn routes(routes: &[RouteReport], width: usize) -> Vec<Line> {
         })
     });
     let table = render::route_table(&routes);
-    toned(table.narrowed(width, SPARE_OF_ROUTES), tones)
+    toned(table.named(names).narrowed(width, SPARE_OF_ROUTES), tones)
 }
 
 /// Most meshes have none, and then it takes no room.
-fn networks(networks: &[NetworkReport], width: usize) -> Vec<Line> {
+fn networks(networks: &[NetworkReport], names: &Names, width: usize) -> Vec<Line> {
     if networks.is_empty() {
         return Vec::new();
     }
@@ -191,7 +194,7 @@ fn networks(networks: &[NetworkReport], width: usize) -> Vec<Line> {
         NetworkState::Offered | NetworkState::Standby => Tone::Plain,
     });
     let table = networks::table(networks);
-    toned(table.narrowed(width, SPARE_OF_NETWORKS), tones)
+    toned(table.named(names).narrowed(width, SPARE_OF_NETWORKS), tones)
 }
 
 fn toned(table: Table, rows: impl Iterator<Item = Tone>) -> Vec<Line> {
@@ -297,6 +300,7 @@ mod tests {
             error: None,
             snapshot: Some(snapshot),
             events: (1..=50).map(event).collect(),
+            names: Names::default(),
         }
     }
 

@@ -33,6 +33,9 @@ impl Node {
             Request::Neighbors => return call.caller.answer(&self.neighbors()),
             Request::Routes { address: None } => return call.caller.answer(&routes(stack, None)),
             Request::Networks => return call.caller.answer(&self.networks.reports()),
+            Request::Roster => return call.caller.answer(&stack.diagnostics().roster(now)),
+            // The daemon's loop takes it, which has the arguments.
+            Request::Reload => return,
             Request::Nodes => Question::Nodes,
             Request::Topology { .. } => Question::Topology,
             Request::Routes {

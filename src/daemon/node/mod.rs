@@ -351,7 +351,12 @@ impl Node {
                 "duplicate name: {one} and {other} are both called {name}. Give one of the two \
                  another with --name"
             ),
-            Output::NamesChanged => self.names.list(&self.stack),
+            Output::NamesChanged => {
+                self.names.list(&self.stack);
+                log::set_names(crate::control::Names::of(
+                    &self.stack.diagnostics().roster(now),
+                ));
+            }
         }
     }
 

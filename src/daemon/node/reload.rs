@@ -5,15 +5,17 @@ use tracing::{info, warn};
 use super::Node;
 use crate::auth::Key;
 use crate::config::Config;
+use crate::control::Reloaded;
 use crate::daemon::error::Error;
 use crate::daemon::{Stack, networks};
 use crate::linux::clock;
 
 impl Node {
     /// Routes and waiting packets stay. After an error nothing has changed.
-    pub fn reconfigure(&mut self, mut config: Config) -> Result<(), Error> {
+    pub fn reconfigure(&mut self, mut config: Config) -> Result<Reloaded, Error> {
         networks::check_subnets(&config.networks.announce, &self.host.scope)?;
-        keep_what_needs_a_restart(&self.config, &mut config);
+        let needs_restart = keep_what_needs_a_restart(&self.config, &mut config);
+        needs_restart.iter().for_each(|it| warn!("{it}"));
         if config.keys != self.config.keys {
             set_keys(&config.keys, &mut self.stack);
         }
@@ -24,7 +26,7 @@ impl Node {
         self.reconcile();
         let profile = self.config.profile;
         info!("reloaded the configuration; the profile is {profile}");
-        Ok(())
+        Ok(Reloaded { needs_restart })
     }
 }
 
@@ -41,15 +43,18 @@ pub(super) fn set_keys(keys: &[Key], stack: &mut Stack) {
     }
 }
 
-fn keep_what_needs_a_restart(old: &Config, new: &mut Config) {
+fn keep_what_needs_a_restart(old: &Config, new: &mut Config) -> Vec<String> {
+    let mut kept = Vec::new();
     let fixed = |it: &Config| (it.interfaces.clone(), it.log_level, it.no_resolver);
     if fixed(new) != fixed(old) {
-        warn!("`interfaces`, `log_level` and `no_resolver` change only when manetd is restarted");
+        kept.push("`interfaces`, `log_level` and `no_resolver`");
     }
     let set_up = |it: &Config| (it.radio.cell().ok(), it.radio.address);
     if set_up(new) != set_up(old) {
-        warn!("the cell, its broadcast rate and the address change only when manetd is restarted");
+        kept.push("the cell, its broadcast rate and the address");
     }
     (new.interfaces, new.log_level, new.no_resolver) = fixed(old);
     new.radio.clone_from(&old.radio);
+    let explain = |what| format!("{what} change only when manetd is restarted");
+    kept.into_iter().map(explain).collect()
 }

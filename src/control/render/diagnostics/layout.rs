@@ -5,7 +5,7 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-pub(super) type Point = [f32; 2];
+pub type Point = [f32; 2];
 
 /// Moves of one node against another, for each start; and the most starts.
 const EFFORT: usize = 20_000_000;
@@ -17,7 +17,7 @@ const GAP: f32 = 10.0;
 
 /// Returns the centre of each box, given their `sizes`. The link between two nodes with few
 /// neighbours is about `length` long.
-pub(super) fn place(sizes: &[Point], edges: &[[usize; 2]], length: f32) -> Vec<Point> {
+pub fn place(sizes: &[Point], edges: &[[usize; 2]], length: f32) -> Vec<Point> {
     let distances = distances(sizes.len(), edges, length);
     let pairs = sizes.len().pow(2).max(1);
     let rounds = (EFFORT / pairs).clamp(30, MOST_ROUNDS);
@@ -35,11 +35,19 @@ pub(super) fn place(sizes: &[Point], edges: &[[usize; 2]], length: f32) -> Vec<P
         clear_links(&mut points, sizes, edges);
         separate(&mut points, sizes);
     }
-    while separate(&mut points, sizes) {
+    part(&mut points, sizes);
+    points
+}
+
+/// Pushes the boxes apart until none overlap. Returns how many times larger it has made the picture.
+pub fn part(points: &mut [Point], sizes: &[Point]) -> f32 {
+    let mut growth = 1.0;
+    while separate(points, sizes) {
         // A crowd that pushing can't clear gets more room.
         points.iter_mut().flatten().for_each(|it| *it *= 1.01);
+        growth *= 1.01;
     }
-    points
+    growth
 }
 
 /// The length of the shortest path between each two nodes. Links in a crowd count as longer.

@@ -1,9 +1,9 @@
 //! What `nodes`, `trace` and `topology` print.
 
 mod graphviz;
-mod layout;
+pub(in crate::control) mod layout;
 mod picture;
-mod sketch;
+pub(in crate::control) mod sketch;
 
 use std::net::IpAddr;
 
@@ -28,11 +28,11 @@ pub enum Format {
     Svg,
 }
 
-fn called(name: Option<&Name>, address: IpAddr) -> String {
+pub(in crate::control) fn called(name: Option<&Name>, address: IpAddr) -> String {
     name.map_or_else(|| address.to_string(), |name| format!("{name} ({address})"))
 }
 
-pub(super) fn nodes(nodes: &[NodeReport]) -> String {
+pub(in crate::control) fn nodes(nodes: &[NodeReport]) -> String {
     let mut table = Table::titled("NAME,ADDRESS,HOPS,CHARGE,POSITION,STATE");
     for it in nodes {
         let state = match (it.reachable, it.hops) {

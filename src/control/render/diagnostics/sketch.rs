@@ -4,26 +4,27 @@ use std::collections::BTreeMap;
 
 use super::layout::{self, Point};
 use super::{called, coordinates, or_dash, percent};
+use crate::control::render::counted;
 use crate::diagnostics::{Graph, GraphLink, GraphNode};
 
 /// The room for a letter in a fixed-width font of 13 px.
-pub(super) const LETTER: Point = [8.0, 16.0];
+pub const LETTER: Point = [8.0, 16.0];
 
 /// A graph whose links know their nodes by number.
-pub(super) struct Sketch<'a> {
+pub struct Sketch<'a> {
     pub nodes: Vec<&'a GraphNode>,
     pub edges: Vec<Edge<'a>>,
     /// The node that asked.
     pub own: Option<usize>,
 }
 
-pub(super) struct Edge<'a> {
+pub struct Edge<'a> {
     pub ends: [usize; 2],
     pub link: &'a GraphLink,
 }
 
 /// How links of one quality are drawn. Width and dashes tell them apart without the colour.
-pub(super) struct Grade {
+pub struct Grade {
     pub meaning: &'static str,
     pub colour: &'static str,
     pub width: f32,
@@ -42,14 +43,14 @@ const fn grade(meaning: &'static str, colour: &'static str, width: f32, least: f
     }
 }
 
-pub(super) const GRADES: [Grade; 4] = [
+pub const GRADES: [Grade; 4] = [
     grade("85% or more", "#1b7f5c", 3.0, 0.85),
     grade("50% or more", "#e09a00", 2.0, 0.5),
     grade("less", "#cc3311", 1.6, f32::MIN_POSITIVE),
     grade("one way only", "#8a8f98", 1.2, 0.0),
 ];
 /// The fill of this node, and of the others.
-pub(super) const FILLS: [&str; 2] = ["#cfe3ff", "#ffffff"];
+pub const FILLS: [&str; 2] = ["#cfe3ff", "#ffffff"];
 
 impl<'a> Sketch<'a> {
     pub fn of(graph: &'a Graph) -> Self {
@@ -66,9 +67,8 @@ impl<'a> Sketch<'a> {
     }
 
     pub fn size(&self) -> String {
-        let count = |count, noun| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
         let (nodes, links) = (self.nodes.len(), self.edges.len());
-        format!("{}, {}", count(nodes, "node"), count(links, "link"))
+        format!("{}, {}", counted(nodes, "node"), counted(links, "link"))
     }
 
     /// A larger mesh leaves addresses and figures to its tooltips.
