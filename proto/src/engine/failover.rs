@@ -35,7 +35,7 @@ fn affordable(cx: &Context, link: Link, mut packets: Vec<Packet>) -> Vec<Packet>
         airtime += cx.radios.with(link.interface, |it| {
             it.speed.unicast_time(size as usize, None)
         });
-        airtime > RESENT_AIRTIME
+        airtime > cx.pace().stretch(RESENT_AIRTIME)
     });
     packets.retain(|it| it.is_small() || too_large.is_none_or(|size| it.payload < size));
     packets.sort_by_key(|it| !it.is_small());

@@ -477,3 +477,23 @@ fn short_fades_on_the_only_path_lose_nothing() {
         assert_eq!(net.flows[0].lost(), 0, "{fade} ms, seed {seed}");
     }
 }
+
+#[test]
+fn fades_that_take_receipts_with_them_lose_nothing() {
+    for seed in 40..48 {
+        let mut net = Net::idle(&chain(4), Settings::default(), seed);
+        net.jitter = std::time::Duration::from_micros(300);
+        net.in_order = true;
+        net.flow(0, 3, 100, 2600);
+        for fade in [100, 200].into_iter().cycle().take(15) {
+            let calm = ms(1000) + ms(500).mul_f64(net.rng.f64());
+            net.run(calm);
+            net.cut(1, 2);
+            let fade = ms(fade) + ms(20).mul_f64(net.rng.f64());
+            net.run(fade);
+            net.join(1, 2, Air::CLEAN);
+        }
+        net.run(secs(8));
+        assert_eq!(net.flows[0].lost(), 0, "seed {seed}");
+    }
+}

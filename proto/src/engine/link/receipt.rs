@@ -181,6 +181,8 @@ impl Links {
             // On dear air a link in doubt has mostly lost more than one receipt.
             Some((_, None)) if neighbor.air.is_dear => MAX_MARKS,
             Some(_) => REPEATED_MARKS,
+            // A pause may be a fade, which can take several receipts.
+            None if has_paused => REPEATED_MARKS,
             None => 0,
         };
         let named = arrivals.unreported + again.max(repeated);
