@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use super::roster::MOST_NODES;
 use crate::time::Instant;
 use crate::util::BoundedMap;
+use crate::wire::Family;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Contact {
@@ -20,6 +21,13 @@ impl Contacts {
         let known = self.0.entry(address, |it| it.heard).or_insert(contact);
         if contact.heard > known.heard {
             *known = contact;
+        }
+    }
+
+    pub fn forget(&mut self, family: Family) {
+        let gone: Vec<_> = self.keys().copied().filter(|&it| family.has(it)).collect();
+        for address in gone {
+            self.0.remove(&address);
         }
     }
 }

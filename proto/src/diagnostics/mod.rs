@@ -174,6 +174,11 @@ impl<Asker> Diagnostics<Asker> {
         }
     }
 
+    /// This node has left the mesh of `family`, so silence from its addresses no longer says anything.
+    pub fn forget_contacts(&mut self, family: Family) {
+        self.roster.contacts.forget(family);
+    }
+
     /// Takes any message from a neighbour. That alone doesn't put it on the roster, since anyone can
     /// invent an address.
     pub fn note_neighbor(&mut self, now: Instant, node: IpAddr) {

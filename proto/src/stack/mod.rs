@@ -91,6 +91,7 @@ impl<Asker> Stack<Asker> {
         }
         instance.handle(now, Event::Shutdown);
         instance.collect_actions(now, &mut self.diagnostics, &mut self.out);
+        self.diagnostics.forget_contacts(family);
         self.out.push(Output::Stopped(family));
         self.follow_interfaces(now);
     }

@@ -97,7 +97,8 @@ fn ten_calls_fading_calls_and_walks_are_in_time() {
         ("10-calls", 7, 95.0),
         ("fading", 3, 97.0),
         ("walk", 3, 99.0),
-        ("fading-walk", 7, 80.0),
+        // Its seeds range from under 50 to 100%, so the median of a few says little.
+        ("fading-walk", 40, 80.0),
     ] {
         let found = median_in_time(scenario, seeds);
         assert!(found >= least, "{scenario}: {found}");
