@@ -49,8 +49,13 @@ pub struct Line {
     pub about: String,
 }
 
+/// Its name, or else its address.
+pub fn short(node: &NodeReport) -> String {
+    (node.name.as_ref()).map_or(node.address.to_string(), ToString::to_string)
+}
+
 fn pin(node: &NodeReport) -> Pin {
-    let mut label = (node.name.as_ref()).map_or(node.address.to_string(), ToString::to_string);
+    let mut label = short(node);
     if label.len() > MOST_LETTERS {
         label.replace_range(MOST_LETTERS / 2..label.len() - MOST_LETTERS / 2 + 1, "…");
     }

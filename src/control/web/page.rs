@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use maud::{DOCTYPE, Markup, html};
 
 use super::lookout::{NODES_EVERY, View};
-use super::map::{Map, Pin};
+use super::map::{Map, Pin, short};
 use crate::control::render::diagnostics::called;
 use crate::control::render::diagnostics::sketch::{GRADES, Grade};
 use crate::control::render::{coordinates, counted, joined, percent};
@@ -65,10 +65,6 @@ fn ago(millis: u64) -> String {
         60..2880 => format!("{} h {} min ago", minutes / 60, minutes % 60),
         _ => format!("{} days ago", minutes / 1440),
     }
-}
-
-fn short(node: &NodeReport) -> String {
-    (node.name.as_ref()).map_or(node.address.to_string(), ToString::to_string)
 }
 
 fn some_of(mut names: Vec<String>) -> Option<String> {

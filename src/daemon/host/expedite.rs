@@ -9,7 +9,7 @@ use std::io;
 use tracing::warn;
 
 use crate::engine::Packet;
-use crate::linux::ip::{self, v4};
+use crate::linux::ip::{self, v4, v6};
 use crate::linux::nftables::{self, Chain, Header, Hook, Step, Table};
 use crate::time::Instant;
 
@@ -33,14 +33,14 @@ const LAYOUTS: [Layout; 2] = [
     Layout {
         ethertype: libc::ETH_P_IP,
         after_dscp: 2,
-        protocol_at: 9,
+        protocol_at: v4::PROTOCOL_AT,
         length: (2, v4::SHORTEST_HEADER as u16),
         checksum_at: Some(10),
     },
     Layout {
         ethertype: libc::ETH_P_IPV6,
         after_dscp: 6,
-        protocol_at: 6,
+        protocol_at: v6::PROTOCOL_AT,
         length: (4, 0),
         checksum_at: None,
     },
