@@ -46,7 +46,10 @@ fn cut_under_source(lab: &Lab) {
 
 #[test]
 fn offloaded_tcp_is_sent_again_as_valid_segments() {
-    let lab = Lab::start(Topology::ladder(), Router::manetd()).unwrap();
+    // The flow goes on by the other path before the link is given up, and would push what was
+    // lost out of a cache of the usual size.
+    let router = Router::manetd_configured("cache_bytes = 16777216\ncache_age = \"5s\"");
+    let lab = Lab::start(Topology::ladder(), router).unwrap();
     let transfer = lab.transfer(0, 5, Some(2_000_000)).unwrap();
     transfer.wait_for_delivery(1_000_000).unwrap();
     cut_under_source(&lab);

@@ -23,22 +23,19 @@ const SALVAGED: Duration = millis(250);
 /// The most air that one break's packets take when they are sent again on busy air.
 const RESENT_AIRTIME: Duration = millis(5);
 
-/// Those of some lost packets that won't feed a queue. The small ones are kept, and go first.
+/// Those of some lost packets that won't feed a queue. The small ones are all kept, and go first.
 fn affordable(cx: &Context, link: Link, mut packets: Vec<Packet>) -> Vec<Packet> {
     if cx.affords(Expense::Resend) || !cx.is_dear() {
         return packets;
     }
-    let mut sizes: Vec<_> = packets.iter().map(|it| it.payload).collect();
-    sizes.sort_unstable();
-    let mut airtime = Duration::ZERO;
-    let too_large = sizes.into_iter().find(|&size| {
-        airtime += cx.radios.with(link.interface, |it| {
-            it.speed.unicast_time(size as usize, None)
-        });
-        airtime > cx.pace().stretch(RESENT_AIRTIME)
-    });
-    packets.retain(|it| it.is_small() || too_large.is_none_or(|size| it.payload < size));
     packets.sort_by_key(|it| !it.is_small());
+    let mut airtime = Duration::ZERO;
+    packets.retain(|packet| {
+        airtime += cx.radios.with(link.interface, |it| {
+            it.speed.unicast_time(packet.payload as usize, None)
+        });
+        packet.is_small() || airtime <= cx.pace().stretch(RESENT_AIRTIME)
+    });
     packets
 }
 
@@ -243,5 +240,25 @@ impl Engine {
         for packet in packets {
             self.send_on(packet);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::engine::testing::{context, link, packet};
+
+    #[test]
+    fn on_full_air_the_small_packets_and_the_first_few_large_ones_are_sent_again() {
+        let cx = context();
+        cx.note_queue(link(2).interface);
+        let sized = |(number, payload)| Packet {
+            payload,
+            ..packet(1, 9, number)
+        };
+        let lost = (0..).zip([1400; 20].into_iter().chain([100])).map(sized);
+        let kept = affordable(&cx, link(2), lost.collect());
+        let numbers: Vec<_> = kept.iter().map(|it| it.fingerprint).collect();
+        assert_eq!(numbers, [20, 0, 1, 2, 3, 4]);
     }
 }
