@@ -13,11 +13,12 @@ FUZZ_SECONDS ?= 60
 # Debian packages.
 LAB_PACKAGES := gcc libc6-dev iproute2 iputils-ping nftables
 BENCH_PACKAGES := $(LAB_PACKAGES) babeld bird2
-RADIO_PACKAGES := $(BENCH_PACKAGES) busybox-static iw kmod libelf1 qemu-system-x86 wireless-regdb wpasupplicant
+RADIO_PACKAGES := $(BENCH_PACKAGES) busybox-static dnsmasq-base hostapd iw kmod libelf1 qemu-system-x86 \
+    wireguard-tools wireless-regdb wpasupplicant
 NAME_PACKAGES := dbus-daemon dnsmasq-base graphviz libsystemd-shared libxml2-utils
 SERVICE_PACKAGES := acl debhelper systemd
 TEST_PACKAGES := $(RADIO_PACKAGES) $(NAME_PACKAGES) $(SERVICE_PACKAGES) \
-    avahi-daemon chromium curl gpsd iptables procps prometheus python3 tcpdump tmux tshark util-linux
+    avahi-daemon chromium curl cyclonedds-tools gpsd iptables procps prometheus python3 tcpdump tmux tshark util-linux
 LINT_PACKAGES := gcc libc6-dev clang-format eslint lua-check node-typescript shellcheck
 DEB_PACKAGES := gcc libc6-dev debhelper lintian
 GUEST_PACKAGES := cpio e2fsprogs kmod qemu-system-arm qemu-system-x86 systemd

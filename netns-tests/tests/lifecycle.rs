@@ -157,13 +157,15 @@ fn a_phone_reaches_the_internet_through_nodes_with_options_of_their_own() {
     let error = lab.run("up chain:3 --phone anna=n9").unwrap_err();
     assert!(error.to_string().matches("n9").count() > 1, "{error}");
     let hosts = "--uplink n1 --phone anna=n3 --phone ben=n3";
-    let options = "--node n1=--gateway --node n3=--announce=10.78.3.0/24";
-    lab.run(&format!("up chain:3 {hosts} {options}")).unwrap();
-    for line in [
-        "anna ping -c1 -W1 203.0.113.1",
-        "n2 ping -c1 -W1 10.78.3.11",
-    ] {
-        wait_until(line, || Ok(lab.run(&format!("exec {line}")).is_ok())).unwrap();
-    }
-    assert!(lab.run("status").unwrap().contains("10.78.3.10"));
+    let hotspots = "--node n2=--announce=10.78.0.0/16 --node n3=--announce=10.78.0.0/16";
+    lab.run(&format!(
+        "up chain:3 {hosts} --node n1=--gateway {hotspots}"
+    ))
+    .unwrap();
+    let works = |line: &str| wait_until(line, || Ok(lab.run(line).is_ok())).unwrap();
+    works("exec anna ping -c1 -W1 203.0.113.1");
+    lab.run("move anna n2").unwrap();
+    works("exec ben ping -c1 -W1 10.78.3.4");
+    works("exec n1 ping -c1 -W1 anna.mesh");
+    assert!(lab.run("status").unwrap().contains("10.78.3.5"));
 }

@@ -5,6 +5,7 @@ mod sim;
 use manetd_proto::auth::Key;
 use manetd_proto::diagnostics::{Answer, Question};
 use manetd_proto::engine::Settings;
+use manetd_proto::multicast::Reach;
 use manetd_proto::stack::Output;
 use manetd_proto::wire::Family::{V4, V6};
 use manetd_proto::wire::Item;
@@ -29,7 +30,7 @@ fn every_protocol_crosses_a_mesh_with_a_key_and_none_reaches_a_node_without() {
     let flows = [2, 3].map(|sink| net.flow(0, sink, 10, 10));
     let group = (address(0), [239, 1, 1, 1].into());
     net.call(0, |stack, now| {
-        stack.originate(now, group, [2; 6], b"hello")
+        stack.originate(now, (group, Reach::Everywhere), [2; 6], b"hello")
     });
     assert!(matches!(net.ask(0, Question::Nodes), Answer::Nodes(nodes) if nodes.len() == 3));
     net.run(secs(2));
@@ -96,7 +97,9 @@ fn multicast_over_ipv4_crowds_a_slow_radio_for_ipv6_too() {
         let mut checks_after = |packets| {
             for _ in 0..packets {
                 let packet = vec![0; multicast_bytes];
-                net.call(0, |stack, now| stack.originate(now, group, [2; 6], &packet));
+                net.call(0, |stack, now| {
+                    stack.originate(now, (group, Reach::Everywhere), [2; 6], &packet)
+                });
                 net.run(ms(20));
             }
             net.counters(0).checks_sent

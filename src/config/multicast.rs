@@ -14,7 +14,8 @@ const HIGHEST_RATE: u32 = 5000;
 #[derive(Clone, Debug, Default, clap::Args)]
 #[command(about = None, long_about = None)]
 pub(super) struct MulticastOptions {
-    /// Carry this multicast group across the mesh, such as 224.0.0.251 for mDNS; may be repeated
+    /// Carry this multicast group across the mesh, such as 224.0.0.251 for mDNS. With a prefix or
+    /// `all`, each group goes only where someone listens; may be repeated
     #[arg(long, value_name = "GROUP", value_delimiter = ',')]
     multicast: Vec<Group>,
     /// Carry UDP that is sent to the mesh's broadcast address or to 255.255.255.255

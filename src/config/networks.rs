@@ -1,6 +1,7 @@
 //! The settings for subnets and gateways.
 
 use std::net::IpAddr;
+use std::path::PathBuf;
 
 use ipnet::IpNet;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
@@ -20,6 +21,10 @@ pub(super) struct NetworkOptions {
     /// Lead the mesh to this network behind the node; may be repeated
     #[arg(long, value_name = "PREFIX", value_delimiter = ',', value_parser = subnet)]
     announce: Vec<IpNet>,
+    /// Name the hosts on those networks from this file of dnsmasq's
+    /// [default: /var/lib/misc/dnsmasq.leases]
+    #[arg(long, value_name = "FILE")]
+    leases: Option<PathBuf>,
     /// Take only announcements within this prefix, or `default` for gateways; may be repeated
     #[arg(long, value_name = "PREFIX", value_delimiter = ',')]
     accept: Vec<Accept>,
@@ -45,6 +50,7 @@ pub(super) struct NetworkOptions {
 pub(crate) struct Networks {
     #[serde(deserialize_with = "subnets")]
     pub announce: Vec<IpNet>,
+    pub leases: PathBuf,
     #[serde(serialize_with = "to_texts", deserialize_with = "list::parse")]
     pub accept: Vec<Accept>,
     pub gateway: bool,
@@ -61,6 +67,7 @@ impl Default for Networks {
         let all = [IpNet::V4(Default::default()), IpNet::V6(Default::default())];
         Self {
             announce: Vec::new(),
+            leases: "/var/lib/misc/dnsmasq.leases".into(),
             accept: all.map(Accept::Within).into(),
             gateway: false,
             gateway_check: Vec::new(),
@@ -78,6 +85,7 @@ impl Networks {
         list::replace(&mut self.accept, &options.accept);
         list::replace(&mut self.gateway_check, &options.gateway_check);
         list::replace(&mut self.dns, &options.dns);
+        self.leases = options.leases.clone().unwrap_or(self.leases.clone());
         self.gateway |= options.gateway;
         self.masquerade &= !options.no_masquerade;
         let for_gateway = !options.gateway_check.is_empty() || !options.dns.is_empty();

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::Names;
 use super::render::{joined, or_dash, word};
 use super::table::Table;
-use crate::wire::{Announcement, Family};
+use crate::wire::{Announcement, Family, Name};
 
 /// One prefix that one node announces.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -24,6 +24,9 @@ pub(crate) struct NetworkReport {
     /// A gateway's. The lowest is used first.
     #[serde(default)]
     pub priority: Option<u16>,
+    /// A host's name.
+    #[serde(default)]
+    pub host: Option<Name>,
 }
 
 /// Where the mesh meets this host and its other networks. It is a part of `status`.
@@ -51,6 +54,8 @@ pub(crate) enum NetworkKind {
     Subnet,
     /// A prefix of nodes, on one of the announcer's interfaces.
     Mesh,
+    /// One host on a subnet.
+    Host,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -69,7 +74,14 @@ impl NetworkReport {
     pub fn name(&self) -> String {
         match self.kind {
             NetworkKind::Gateway => format!("the {} internet", Family::of(self.node)),
-            _ => self.prefix.to_string(),
+            _ => self.label(),
+        }
+    }
+
+    fn label(&self) -> String {
+        match &self.host {
+            Some(name) => format!("{} ({name})", self.prefix),
+            None => self.prefix.to_string(),
         }
     }
 }
@@ -90,7 +102,7 @@ pub(super) fn table(networks: &[NetworkReport]) -> Table {
     let are_ranked = networks.iter().any(is_ranked);
     for it in networks {
         table.row([
-            it.prefix.to_string(),
+            it.label(),
             word(it.kind),
             it.node.to_string(),
             it.hops.to_string(),

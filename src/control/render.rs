@@ -86,6 +86,9 @@ pub(super) fn status(overview: &Overview, with_counters: bool) -> String {
     for group in &status.multicast.groups {
         table.field("multicast", group);
     }
+    if let Some(groups) = joined(&status.multicast.listening, " ") {
+        table.field("listening", groups);
+    }
     if status.multicast.broadcast {
         table.field("multicast", "UDP broadcasts");
     }

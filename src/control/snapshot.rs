@@ -38,6 +38,7 @@ impl Snapshot {
             neighbors: serde_json::from_str(neighbors).unwrap(),
             routes: serde_json::from_str(routes).unwrap(),
             networks: vec![NetworkReport {
+                host: None,
                 priority: None,
                 prefix: "0.0.0.0/0".parse().unwrap(),
                 kind: super::NetworkKind::Gateway,

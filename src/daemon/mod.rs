@@ -5,6 +5,7 @@
 
 mod error;
 mod host;
+mod hotspots;
 mod instances;
 mod intake;
 mod log;

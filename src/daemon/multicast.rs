@@ -1,5 +1,6 @@
 //! Multicast joined to the host.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -13,13 +14,15 @@ use super::host::interfaces::binding::Tables;
 use super::log::{debug_if_failed, warn_throttled};
 use crate::config::Config;
 use crate::linux::clock;
+use crate::linux::ip::is_link_local;
 use crate::linux::multicast::{Ingress, MulticastIo, Plan};
 use crate::linux::netlink::Netlink;
 use crate::linux::netlink::groups::GroupRoute;
-use crate::linux::netlink::links::{Address, Device};
-use crate::multicast::{Admission, Report};
+use crate::linux::netlink::links::Device;
+use crate::linux::no_route::halves;
+use crate::multicast::{Admission, Reach, Report};
+use crate::time::Instant;
 
-const MOST_SUBNETS: usize = 8;
 /// The longest packet, and its Ethernet header.
 const FRAME_BYTES: usize = (1 << 16) + 64;
 
@@ -34,6 +37,8 @@ pub struct Multicast {
     logged: String,
     /// The names of the subnets' devices.
     subnets: Vec<String>,
+    /// The groups that the stack has been told to fetch.
+    listening: BTreeSet<IpAddr>,
 }
 
 impl Multicast {
@@ -48,18 +53,23 @@ impl Multicast {
         stack.limit_multicast(config.multicast.rate, mtu as usize);
         let (netlink, poller) = (&mut host.kernel.netlink, &host.kernel.poller);
 
+        let groups = &config.multicast.groups;
         let mut plan = Plan {
-            groups: (config.multicast.groups.iter().map(|it| it.address())).collect(),
-            closed: !config.keys.is_empty(),
+            groups: groups.iter().filter_map(|it| it.address()).collect(),
+            prefixes: IpNet::aggregate(&groups.iter().flat_map(|it| it.prefixes()).collect()),
+            members_only: !config.keys.is_empty(),
             ..Plan::default()
         };
-        if plan.groups.is_empty() && !config.multicast.broadcast {
+        if groups.is_empty() && !config.multicast.broadcast {
             self.io = None;
         } else {
             let tables = Tables::read(netlink, &[])?;
             let names = host.interfaces.iter().map(|it| it.name());
             plan.meshes = names.filter_map(|it| tables.named(it).cloned()).collect();
-            plan.subnets = subnets(&config.networks.announce, &config.interfaces, &tables);
+            plan.subnets = tables.subnets(&config.networks.announce, &config.interfaces);
+            if !plan.prefixes.is_empty() {
+                plan.queriers = queriers(&plan.subnets, &tables);
+            }
             if config.multicast.broadcast {
                 plan.broadcasts = broadcasts(&plan.meshes, &tables);
             }
@@ -68,18 +78,54 @@ impl Multicast {
                 none => none.insert(MulticastIo::open().map_err(explain)?),
             };
             (io.follow(&plan, &tables.devices, netlink, poller)).map_err(explain)?;
+            io.read_members(clock::now());
         }
         self.log(&plan);
+        self.follow_listeners(stack);
 
         let device = plan.meshes.iter().find(|it| it.up).map(|it| it.index);
-        let wanted = plan.on_every_link().filter_map(|it| Some((it, device?)));
+        // Each device has an IPv6 route to all groups already, which the halves outrank.
+        let prefixes = plan.prefixes.iter().flat_map(|&it| match it.prefix_len() {
+            ..=8 => halves(it).collect(),
+            _ => vec![it],
+        });
+        let all = plan.on_every_link().map(IpNet::from).chain(prefixes);
+        let wanted = all.filter_map(|it| Some((it, device?)));
         self.set_routes(wanted.collect(), netlink)
             .trying_to("route a multicast group")
     }
 
+    fn follow_listeners(&mut self, stack: &mut Stack) {
+        let mut listening = BTreeSet::new();
+        if let Some(io) = &self.io {
+            // Another node may have a prefix where this one names the group.
+            listening.extend(io.listening().iter().chain(&io.plan().groups));
+        }
+        if listening != self.listening {
+            stack.listen(clock::now(), listening.iter().copied());
+            self.listening = listening;
+        }
+    }
+
+    /// A host has come to a subnet.
+    pub fn ask_subnets(&mut self) {
+        self.io.iter_mut().for_each(MulticastIo::ask_subnets);
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.io.as_ref()?.deadline()
+    }
+
+    pub fn on_timer(&mut self, stack: &mut Stack, now: Instant) {
+        self.io.iter_mut().for_each(|it| it.on_timer(now));
+        self.follow_listeners(stack);
+    }
+
     fn log(&mut self, plan: &Plan) {
         self.subnets = plan.subnets.iter().map(|it| it.name.clone()).collect();
-        let groups: Vec<_> = plan.destinations().map(|it| it.to_string()).collect();
+        let prefixes = plan.prefixes.iter().map(IpNet::to_string);
+        let groups: Vec<_> =
+            (plan.destinations().map(|it| it.to_string()).chain(prefixes)).collect();
         let mut text = groups.join(", ");
         if !self.subnets.is_empty() {
             text += &format!(", also on {}", self.subnets.join(", "));
@@ -104,11 +150,15 @@ impl Multicast {
         }
         for &route in wanted.iter().filter(|it| !present.contains(it)) {
             match netlink.add_group_route(route) {
-                Err(error) if route.0.is_ipv6() && before.contains(&route) => {
+                // `all` doesn't ask for IPv6 where there is none.
+                Err(error)
+                    if route.0.addr().is_ipv6()
+                        && (before.contains(&route) || route.0.prefix_len() < 16) =>
+                {
                     debug!("can't route {}: {error}", route.0);
                 }
-                Err(error) if route.0.is_ipv6() => warn!(
-                    "programs here can't use the group {}: turn IPv6 on for the mesh's interface \
+                Err(error) if route.0.addr().is_ipv6() => warn!(
+                    "programs here can't use the groups {}: turn IPv6 on for the mesh's interface \
                      ({error})",
                     route.0
                 ),
@@ -124,6 +174,7 @@ impl Multicast {
             groups: config.multicast.groups.iter().copied().collect(),
             broadcast: config.multicast.broadcast,
             subnets: self.subnets.clone(),
+            listening: self.io.iter().flat_map(MulticastIo::listening).collect(),
             counters: stack.multicast().totals().clone(),
         }
     }
@@ -156,6 +207,8 @@ impl Multicast {
             }
         };
         let Some((ingress, station, packet)) = io.classify(redirect, frame) else {
+            io.take_report(redirect, frame, clock::now());
+            self.follow_listeners(stack);
             return true;
         };
         let (source, group, now) = (packet.source, packet.group, clock::now());
@@ -163,11 +216,12 @@ impl Multicast {
         if matches!(ingress, Ingress::Subnet(_)) && host.scope.is_other_node(source) {
             return true;
         }
-        match stack.originate(now, (source, group), station.0, packet.bytes) {
+        let reach = io.plan().reach(group).unwrap_or(Reach::Everywhere);
+        match stack.originate(now, ((source, group), reach), station.0, packet.bytes) {
             Admission::Taken => io.to_subnets(ingress, packet),
             Admission::Limited => warn_throttled(format_args!(
                 "dropping multicast from {source} to {group}: it exceeds multicast_rate, {} \
-                 packets a second",
+                 packets a second, or 32 groups at once",
                 config.multicast.rate
             )),
             Admission::Echo => return true,
@@ -216,32 +270,16 @@ fn broadcasts(meshes: &[Device], tables: &Tables) -> Vec<(IpAddr, Option<u32>)> 
         .collect()
 }
 
-/// The Ethernet-like devices outside the mesh that have an address in an announced prefix.
-fn subnets(announced: &[IpNet], mesh: &[String], tables: &Tables) -> Vec<Device> {
-    let is_announced = |it: &Address| announced.iter().any(|net| net.contains(&it.network.addr()));
-    let is_subnet = |device: &&Device| {
-        device.up
-            && device.mac.is_some()
-            && !mesh.contains(&device.name)
-            && tables.on(device.index).any(is_announced)
-    };
-    let subnets = tables.devices.iter().filter(is_subnet);
-    subnets.take(MOST_SUBNETS).cloned().collect()
-}
-
-#[cfg(test)]
-mod tests {
-    use crate::daemon::host::interfaces::binding::tests::tables;
-
-    #[test]
-    fn a_subnet_is_a_device_that_is_up_outside_the_mesh_with_an_announced_address() {
-        let mut tables = tables(&["10.78.0.1/24"], &["10.78.1.1/24"]);
-        let mut names = |announced: &str, up| -> Vec<_> {
-            tables.devices.iter_mut().for_each(|it| it.up = up);
-            let subnets = super::subnets(&[announced.parse().unwrap()], &["wlan0".into()], &tables);
-            subnets.into_iter().map(|it| it.name).collect()
-        };
-        assert_eq!(names("10.78.0.0/16", true), ["eth0"]);
-        assert!(names("10.78.0.0/16", false).is_empty() && names("10.79.0.0/16", true).is_empty());
-    }
+/// One address of each family on each subnet. MLD is spoken from link-local ones.
+fn queriers(subnets: &[Device], tables: &Tables) -> Vec<(u32, IpAddr)> {
+    let each = subnets.iter().flat_map(|device| {
+        let usable = || tables.on(device.index).filter(|it| !it.tentative);
+        let addresses = || usable().map(|it| it.network.addr());
+        let chosen = [
+            addresses().find(IpAddr::is_ipv4),
+            addresses().find(|&it| is_link_local(it)),
+        ];
+        chosen.into_iter().flatten().map(|it| (device.index, it))
+    });
+    each.collect()
 }

@@ -11,6 +11,8 @@ pub(super) const ETHERTYPE: u32 = (libc::SKF_AD_OFF + libc::SKF_AD_PROTOCOL) as 
 pub(super) const PACKET_TYPE: u32 = (libc::SKF_AD_OFF + libc::SKF_AD_PKTTYPE) as u32;
 pub(super) const HAS_VLAN_TAG: u32 = (libc::SKF_AD_OFF + libc::SKF_AD_VLAN_TAG_PRESENT) as u32;
 pub(super) const RANDOM: u32 = (libc::SKF_AD_OFF + libc::SKF_AD_RANDOM) as u32;
+/// The last four bytes of the sender's hardware address, on a socket that starts after it.
+pub(super) const SENDER: u32 = (libc::SKF_LL_OFF + 8) as u32;
 
 type Label = &'static str;
 

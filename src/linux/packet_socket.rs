@@ -4,7 +4,10 @@ use std::io::{self, IoSliceMut};
 use std::os::fd::AsRawFd;
 use std::time::Duration;
 
-use libc::{PACKET_STATISTICS, PACKET_VNET_HDR, SOL_PACKET, tpacket_stats};
+use libc::{
+    PACKET_ADD_MEMBERSHIP, PACKET_STATISTICS, PACKET_VNET_HDR, SOL_PACKET, packet_mreq,
+    tpacket_stats,
+};
 use nix::sys::socket::{
     self, ControlMessageOwned, LinkAddr, MsgFlags, SockaddrLike, setsockopt, sockopt,
 };
@@ -21,6 +24,7 @@ pub(super) struct Arrival {
     pub sender: Mac,
     pub ethertype: u16,
     pub outgoing: bool,
+    pub is_broadcast: bool,
     /// Since the epoch; zero unless stamps were asked for.
     pub stamp: Duration,
 }
@@ -39,6 +43,24 @@ impl PacketSocket {
     pub fn report_offloads(&self) -> io::Result<()> {
         sockopt_impl!(VnetHeader, SetOnly, SOL_PACKET, PACKET_VNET_HDR, bool);
         Ok(setsockopt(&self.0, VnetHeader, &true)?)
+    }
+
+    /// Has a card pass up every group's frames, for as long as the socket lives.
+    pub fn admit_all_groups(&self, device: u32) -> io::Result<()> {
+        sockopt_impl!(
+            Join,
+            SetOnly,
+            SOL_PACKET,
+            PACKET_ADD_MEMBERSHIP,
+            packet_mreq
+        );
+        let request = packet_mreq {
+            mr_ifindex: device as libc::c_int,
+            mr_type: libc::PACKET_MR_ALLMULTI as u16,
+            mr_alen: 0,
+            mr_address: [0; 8],
+        };
+        Ok(setsockopt(&self.0, Join, &request)?)
     }
 
     /// Replaces the filter in one step.
@@ -69,6 +91,7 @@ impl PacketSocket {
             sender: Mac(from.addr().unwrap_or_default()),
             ethertype: u16::from_be(from.protocol()),
             outgoing: from.pkttype() == libc::PACKET_OUTGOING,
+            is_broadcast: from.pkttype() == libc::PACKET_BROADCAST,
             stamp: stamp.unwrap_or_default(),
         })
     }

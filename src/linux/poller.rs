@@ -15,6 +15,7 @@ use tokio::io::unix::AsyncFd;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Source {
     Alarm,
+    Hotspot,
     Monitor,
     Multicast,
     Port,

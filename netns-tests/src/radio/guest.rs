@@ -27,6 +27,7 @@ const TOOLS: &[&str] = &[
     "busybox",
     "modprobe",
     "ip",
+    "bridge",
     "tc",
     "iw",
     "nft",
@@ -34,6 +35,10 @@ const TOOLS: &[&str] = &[
     "babeld",
     "bird",
     "wpa_supplicant",
+    "wpa_cli",
+    "hostapd",
+    "dnsmasq",
+    "wg",
 ];
 const REGULATORY_FILES: [&str; 2] = [
     "/lib/firmware/regulatory.db",

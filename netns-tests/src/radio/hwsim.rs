@@ -162,12 +162,7 @@ impl Radios {
         let home = &self.0.netns;
         let readdress = ["link", "set", INTERFACE, "address", &node.mac()];
         run(home.command("ip").args(readdress))?;
-        let hand_over = ["phy", &name, "set", "netns", "name"];
-        run(home
-            .command_with_sysfs("iw")
-            .args(hand_over)
-            .arg(node.netns().path()))
-        .map(drop)
+        hand_over(home, &name, node)
     }
 
     /// Takes the radio of `node` away, as when a driver crashes or a USB card is pulled.
@@ -188,6 +183,48 @@ impl Radios {
     pub fn lie(&self, node: &Node) {
         lock(&self.0.air).radios[node.id()].lies = true;
     }
+}
+
+/// Further radios, such as hotspots' and phones'. All that are on one channel hear each other.
+pub struct OpenAir {
+    netns: Netns,
+    /// The radios end with it.
+    owner: Family,
+}
+
+impl OpenAir {
+    /// It has no radios yet.
+    pub fn new() -> Result<Self> {
+        let netns = Netns::new()?;
+        let owner = netns.enter(|| Ok(Family::open(FAMILY)?))?;
+        Ok(Self { netns, owner })
+    }
+
+    /// Gives `node` a radio called wlan1, and returns its hardware address.
+    pub fn plug_in(&mut self, node: &Node) -> Result<String> {
+        let name = format!("open{:08x}", fastrand::u32(..));
+        let radio = Attributes::new()
+            .text(ATTR_RADIO_NAME, &name)
+            .flag(ATTR_DESTROY_RADIO_ON_CLOSE);
+        self.owner.ask(CMD_NEW_RADIO, Scope::One, radio)?;
+        run(self
+            .netns
+            .command("ip")
+            .args(["link", "set", INTERFACE, "name", "wlan1"]))?;
+        hand_over(&self.netns, &name, node)?;
+        Ok(node
+            .run("cat /sys/class/net/wlan1/address")?
+            .trim()
+            .to_owned())
+    }
+}
+
+fn hand_over(home: &Netns, radio: &str, node: &Node) -> Result<()> {
+    let mut iw = home.command_with_sysfs("iw");
+    run(iw
+        .args(["phy", radio, "set", "netns", "name"])
+        .arg(node.netns().path()))
+    .map(drop)
 }
 
 fn iw(node: &Node, words: &str) -> Result<()> {

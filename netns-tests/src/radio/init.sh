@@ -6,6 +6,8 @@
 /bin/busybox --install -s /applets
 export PATH=/bin:/applets HOME=/tmp NO_COLOR=1
 chmod 1777 /tmp
+echo root:x:0:0::/:/bin/sh >/etc/passwd
+echo root:x:0: >/etc/group
 ln -s /run /var/run
 ln -s /bin/modprobe /sbin/modprobe
 mount -t proc proc /proc
@@ -16,7 +18,7 @@ for port in 0 1 2 3; do
 done
 
 # Loaded now, since loading on demand would hold up a daemon in the middle of a test.
-/bin/modprobe mac80211_hwsim radios=0 && /bin/modprobe -a tun nf_tables &&
+/bin/modprobe mac80211_hwsim radios=0 && /bin/modprobe -a tun nf_tables vxlan ccm ctr cmac &&
     insmod /pi_radio.ko && sh /job >/dev/ttyS1
 echo $? >/dev/ttyS2
 # Setting a port waits until all has left it.

@@ -13,5 +13,5 @@ mod peers;
 
 pub use fade::fade;
 pub use guest::{enter, enter_with, in_guest, is_on_host};
-pub use hwsim::{Hwsim, Radios, Setup};
+pub use hwsim::{Hwsim, OpenAir, Radios, Setup};
 pub(crate) use peers::{check_mesh, start_batman};

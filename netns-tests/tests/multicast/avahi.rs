@@ -30,7 +30,13 @@ fn resolve(avahi: &Process, request: &str) -> String {
 
 #[test]
 fn avahi_finds_a_name_three_hops_away() {
-    let router = Router::manetd_with(["--multicast", "224.0.0.251,ff02::fb"]);
+    ["224.0.0.251,ff02::fb", "all"]
+        .into_iter()
+        .for_each(find_names);
+}
+
+fn find_names(groups: &str) {
+    let router = Router::manetd_with(["--multicast", groups]);
     let lab = Lab::builder(Topology::chain(4))
         .ipv6()
         .start(router)

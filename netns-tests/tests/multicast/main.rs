@@ -1,5 +1,6 @@
 //! Multicast with real daemons and ordinary sockets. `--nocapture` shows the figures.
 
+mod any_group;
 mod avahi;
 mod broadcast;
 mod hosts;

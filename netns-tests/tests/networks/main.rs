@@ -7,6 +7,7 @@ mod gateways;
 mod interfaces;
 mod ipv6;
 mod names;
+mod roaming;
 mod sockets;
 mod subnets;
 mod uplinks;

@@ -5,6 +5,7 @@ mod doctor;
 mod join;
 mod medium;
 mod pi;
+mod roaming;
 mod signal;
 
 use std::process::ExitCode;
@@ -46,6 +47,7 @@ fn main() -> anyhow::Result<ExitCode> {
         join::tests,
         doctor::tests,
         pi::tests,
+        roaming::tests,
     ];
     let tests: Vec<_> = groups.iter().flat_map(|group| group()).collect();
     if !arguments.list && tests.iter().any(|test| !arguments.is_filtered_out(test)) {

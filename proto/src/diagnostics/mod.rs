@@ -157,6 +157,14 @@ impl<Asker> Diagnostics<Asker> {
         self.out.local = local;
     }
 
+    /// Sets the names of the hosts on subnets. A node's name always comes first.
+    pub fn set_guest_names(&mut self, names: Vec<(Name, IpAddr)>) {
+        if self.roster.guests != names {
+            self.roster.guests = names;
+            self.outputs.push_back(Output::NamesChanged);
+        }
+    }
+
     /// Takes each of the engine's route changes. A trace follows them.
     pub fn note_route(&mut self, now: Instant, destination: IpAddr, next_hops: &[NextHop]) {
         let heaviest = next_hops.iter().rev().max_by_key(|hop| hop.weight);

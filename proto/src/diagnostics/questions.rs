@@ -177,6 +177,7 @@ impl<Asker> Diagnostics<Asker> {
         match question {
             // Another node of that name may be about to answer.
             Question::Holders(_) if self.questions.is_surveying_nodes() => false,
+            Question::Resolve(name) if self.roster.knows_guest(name) => true,
             Question::Resolve(name) | Question::Holders(name) => {
                 self.roster.knows(name, self.out.now)
             }

@@ -52,6 +52,7 @@ pub(super) struct Roster {
     own: Option<Entry>,
     entries: BoundedMap<IpAddr, Entry, MOST_NODES>,
     pub contacts: Contacts,
+    pub guests: Vec<(Name, IpAddr)>,
     /// When the last finished survey began. Whoever hasn't been seen since is missing.
     surveyed: Instant,
     /// The names that are known to be used twice.
@@ -147,8 +148,16 @@ impl Roster {
         (self.claimants(name).first()).is_some_and(|it| self.is_fresh(it, now))
     }
 
+    /// Whether a guest has `name`, and a survey has shown that no node has.
+    pub fn knows_guest(&self, name: &Name) -> bool {
+        let has_surveyed = self.surveyed != Instant::default();
+        has_surveyed && self.claimants(name).is_empty() && self.resolve(name).is_some()
+    }
+
     pub fn resolve(&self, name: &Name) -> Option<Vec<IpAddr>> {
-        let first = *self.claimants(name).first()?;
+        let Some(&first) = self.claimants(name).first() else {
+            return Some(vec![self.guests.iter().find(|it| it.0 == *name)?.1]);
+        };
         self.is_reachable(first).then(|| addresses(&first.record))
     }
 
@@ -178,7 +187,11 @@ impl Roster {
     }
 
     pub fn entries(&self) -> Vec<(Name, IpAddr)> {
-        let names: BTreeSet<_> = self.all().flat_map(|it| &it.record.name).collect();
+        let names: BTreeSet<_> = self
+            .all()
+            .flat_map(|it| &it.record.name)
+            .chain(self.guests.iter().map(|it| &it.0))
+            .collect();
         let pairs = names.into_iter().flat_map(|name| {
             let addresses = self.resolve(name).into_iter().flatten();
             addresses.map(|address| (name.clone(), address))
@@ -187,7 +200,8 @@ impl Roster {
     }
 
     pub fn name_of(&self, address: IpAddr) -> Option<Name> {
-        let name = self.last_name(address)?;
+        let guest = || Some(self.guests.iter().find(|it| it.1 == address)?.0.clone());
+        let name = self.last_name(address).or_else(guest)?;
         self.resolve(&name)?.contains(&address).then_some(name)
     }
 

@@ -2,35 +2,39 @@
 //!
 //! A node numbers the packets that it puts into the mesh, and they travel inside control messages.
 //! Every node takes each once (`stream`), a few pass it on (`relays`), and losses are noticed
-//! (`summary`) and mended (`repair`) at each hop. `docs/reference/services.md` has the rules.
+//! (`summary`) and mended (`repair`) at each hop. Some streams go only to listeners (`interest`).
+//! `docs/reference/services.md` has the rules.
 
 mod echoes;
 mod group;
+mod interest;
 mod limits;
 mod neighbors;
+mod origins;
 mod relays;
 mod repair;
 mod store;
 mod stream;
 mod summary;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::IpAddr;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use self::echoes::{Echoes, Ingress};
-pub use self::group::Group;
+pub use self::group::{Group, link_groups};
 pub use self::limits::Flow;
 use self::limits::Limits;
 use self::neighbors::{HOP, Neighbors};
+use self::origins::Origins;
 use self::store::{LIFETIME, Piece, Store};
 use self::stream::Streams;
 use self::summary::Schedule;
 use crate::engine::{InterfaceId, Link};
 use crate::time::{Instant, millis};
-use crate::wire::multicast::{Body, Claim, DATA_HEADER, Data, Message, NodeId};
+use crate::wire::multicast::{Body, Claim, DATA_HEADER, Data, Message, NodeId, TOPIC_BYTES, Topic};
 use crate::wire::{Family, Malformed};
 
 /// Packets a second from one source to one group.
@@ -70,6 +74,14 @@ pub enum Output {
     Deliver(Vec<u8>),
 }
 
+/// Where a packet is to go.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reach {
+    Everywhere,
+    /// To the nodes that listen to its group.
+    Listeners,
+}
+
 /// What has become of a packet from the host or a subnet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Admission {
@@ -89,6 +101,8 @@ pub struct Report {
     pub broadcast: bool,
     /// The interfaces of the announced subnets on which the groups are carried.
     pub subnets: Vec<String>,
+    /// The groups within its prefixes to which this host or a subnet listens.
+    pub listening: Vec<IpAddr>,
     pub counters: Totals,
 }
 
@@ -111,10 +125,11 @@ pub struct Totals {
     pub summaries_sent: u64,
 }
 
-/// One node's part in multicast. It knows nothing of groups, and relays them all.
+/// One node's part in multicast. It relays any group.
 pub struct MulticastForwarder {
     id: NodeId,
-    next_number: u32,
+    origins: Origins,
+    listening: BTreeSet<Topic>,
     started: Instant,
     ports: Vec<Port>,
     /// The number of the last broadcast on each port that has had one.
@@ -135,9 +150,11 @@ impl MulticastForwarder {
     /// `seed` must differ at each start. The forwarder has no links until [`Self::set_ports`].
     pub fn new(seed: u64, now: Instant) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
+        let id = random.u32(1..);
         Self {
-            id: random.u32(1..),
-            next_number: 0,
+            id,
+            origins: Origins::new(id),
+            listening: BTreeSet::new(),
             started: now,
             ports: Vec::new(),
             broadcasts: BTreeMap::new(),
@@ -171,31 +188,32 @@ impl MulticastForwarder {
     pub fn originate(
         &mut self,
         now: Instant,
-        flow: Flow,
+        (flow, reach): (Flow, Reach),
         station: [u8; 6],
         packet: &[u8],
     ) -> Admission {
-        let Ok(parts @ 1..) = u8::try_from(packet.len().div_ceil(self.piece_bytes)) else {
+        let topic = (reach == Reach::Listeners).then(|| Topic::of(flow.1));
+        let piece_bytes = self.piece_bytes - topic.map_or(0, |_| TOPIC_BYTES);
+        let Ok(parts @ 1..) = u8::try_from(packet.len().div_ceil(piece_bytes)) else {
             return Admission::Limited;
         };
         if self.echoes.is_echo(packet, Ingress::Station(station), now) {
             self.totals.duplicates += 1;
             return Admission::Echo;
         }
-        if !self.limits.admit(flow, now) {
+        let number = || self.origins.number(topic, parts, &mut self.random, now);
+        let Some((origin, first)) = self.limits.admit(flow, now).then(number).flatten() else {
             self.totals.limited += 1;
             return Admission::Limited;
-        }
-        // Numbers never wrap.
-        if self.next_number.checked_add(parts.into()).is_none() {
-            (self.id, self.next_number) = (self.random.u32(1..), 0);
+        };
+        if let Some(stream) = self.streams.admit(origin, true, now) {
+            stream.topic = topic;
         }
         self.echoes.remember(packet, Ingress::Station(station), now);
         self.totals.sent += 1;
-        for (part, bytes) in (0..parts).zip(packet.chunks(self.piece_bytes)) {
+        for (part, bytes) in (0..parts).zip(packet.chunks(piece_bytes)) {
             let piece = Piece::new(part, parts, bytes.to_vec(), now);
-            self.take(self.id, self.next_number, piece, now);
-            self.next_number += 1;
+            self.take(origin, first + u32::from(part), piece, now);
         }
         Admission::Taken
     }
@@ -211,11 +229,20 @@ impl MulticastForwarder {
             return Ok(());
         }
         self.neighbors.hear(from, message.broadcast, now);
+        let hear = |this: &mut Self, claim: Claim| {
+            let topic = message.topics.iter().find(|it| it.0 == claim.origin);
+            this.hear_claim(from, message.sender, claim, topic.map(|it| it.1), now);
+        };
         match message.body {
-            Body::Data(data) => self.on_data(from, message.sender, data, now),
-            Body::Summary(entries) => entries
-                .into_iter()
-                .for_each(|entry| self.on_summary(from, message.sender, entry, now)),
+            Body::Data(data) if self.origins.has(data.claim.origin) || data.age >= LIFETIME => {}
+            Body::Data(data) => {
+                hear(self, data.claim);
+                self.on_data(from, data, now);
+            }
+            Body::Summary(entries) => entries.into_iter().for_each(|entry| {
+                hear(self, entry.claim);
+                self.on_summary(from, entry, now);
+            }),
             Body::Ask(ask) => self.on_ask(from, &ask, now),
         }
         Ok(())
@@ -252,12 +279,8 @@ impl MulticastForwarder {
         &self.totals
     }
 
-    fn on_data(&mut self, from: Peer, node: NodeId, data: Data, now: Instant) {
+    fn on_data(&mut self, from: Peer, data: Data, now: Instant) {
         let (origin, number) = (data.claim.origin, data.claim.newest);
-        if origin == self.id || data.age >= LIFETIME {
-            return;
-        }
-        self.hear_claim(from, node, data.claim, now);
         let Some(stream) = self.streams.get_mut(&origin) else {
             self.totals.limited += 1;
             return;
@@ -282,6 +305,7 @@ impl MulticastForwarder {
             stream.window.insert(number);
             self.totals.limited += 1;
         }
+        self.review_interest(origin, now);
         self.look_for_gaps(origin, from, now);
     }
 
@@ -300,18 +324,18 @@ impl MulticastForwarder {
 
     /// Keeps a new piece, and passes it on where that is this node's job.
     fn take(&mut self, origin: NodeId, number: u32, piece: Piece, now: Instant) {
-        let own = origin == self.id;
+        let own = self.origins.has(origin);
         let Some(stream) = self.streams.admit(origin, own, now) else {
             return;
         };
         let woke = stream.advance(number, now);
         let mut ports = stream.relays.ports_for_piece(now);
-        if own {
+        if !own {
+            self.totals.relayed += ports.len() as u64;
+        } else if stream.topic.is_none() {
             // A newcomer in range of the origin needs no invitation.
             let unasked = self.ports.iter().filter(|&&it| !self.is_spare(it));
             ports.extend(unasked.filter(|it| !ports.contains(it)).collect::<Vec<_>>());
-        } else {
-            self.totals.relayed += ports.len() as u64;
         }
         self.store.insert(origin, number, piece, now);
         for port in ports {
@@ -328,19 +352,30 @@ impl MulticastForwarder {
         port.family == Family::V6 && self.ports.iter().any(is_twin)
     }
 
-    fn hear_claim(&mut self, from: Peer, node: NodeId, claim: Claim, now: Instant) {
+    fn hear_claim(
+        &mut self,
+        from: Peer,
+        node: NodeId,
+        claim: Claim,
+        topic: Option<Topic>,
+        now: Instant,
+    ) {
         let link = self.neighbors.cost(from) + u16::from(self.is_spare(from.port)) * HOP;
-        if claim.origin != self.id
+        if !self.origins.has(claim.origin)
             && let Some(stream) = self.streams.admit(claim.origin, false, now)
         {
             stream.relays.hear(from, node, claim, link, now);
+            // An older node passes a stream on without its topic.
+            stream.topic = stream.topic.or(topic);
+            self.review_interest(claim.origin, now);
+            self.hear_of(claim.origin, claim.newest, now);
         }
     }
 
     fn choose_relay(&mut self, origin: NodeId, now: Instant) {
         if let Some(stream) = self.streams.get_mut(&origin) {
-            let needed = stream.window.newest().map_or(0, |it| it.saturating_add(1));
-            if stream.relays.choose(needed, now) {
+            let next = stream.window.newest().map_or(0, |it| it.saturating_add(1));
+            if stream.relays.choose(next.max(stream.asking.floor), now) && !stream.is_pruned {
                 self.hurry(now);
             }
         }
@@ -356,7 +391,11 @@ impl MulticastForwarder {
             origin,
             newest,
             behind: (newest - oldest).try_into().unwrap_or(u16::MAX),
-            cost: if origin == self.id { 0 } else { relays.cost() },
+            cost: if self.origins.has(origin) {
+                0
+            } else {
+                relays.cost()
+            },
             followers: relays.followers(),
         })
     }
@@ -389,10 +428,17 @@ impl MulticastForwarder {
             }
             Recipient::Neighbor(_) => None,
         };
+        let origins = match &body {
+            Body::Data(data) => vec![data.claim.origin],
+            Body::Summary(entries) => entries.iter().map(|it| it.claim.origin).collect(),
+            Body::Ask(_) => Vec::new(),
+        };
+        let topic = |origin| Some((origin, self.streams.get(&origin)?.topic?));
         let message = Message {
             sender: self.id,
             broadcast,
             body,
+            topics: origins.into_iter().filter_map(topic).collect(),
         };
         let bytes = message.encode();
         self.outputs.push_back(Output::Send { to, bytes });

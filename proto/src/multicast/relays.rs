@@ -60,7 +60,8 @@ impl Offer {
         let is_followed = followed == Some(self.peer);
         let others = self.claim.followers.saturating_sub(is_followed.into());
         let bonus = match others {
-            _ if self.node == self.claim.origin => 12,
+            // It is the origin.
+            _ if self.claim.cost == 0 => 12,
             0 => 0,
             1 => 6,
             2..=4 => 9,
@@ -153,6 +154,18 @@ impl Relays {
     pub fn followed_on(&self, port: Port) -> Option<NodeId> {
         let present = self.present().filter(|it| it.peer.port == port);
         present.map(|it| it.node)
+    }
+
+    /// The first piece that the neighbour which is followed can supply.
+    pub fn oldest_on_offer(&self) -> Option<u32> {
+        self.present().map(Offer::oldest)
+    }
+
+    /// For a node that asks for nothing, and so can't find out in that way who has gone.
+    pub fn forget_stale_choice(&mut self, now: Instant) {
+        if self.present().is_some_and(|it| !it.is_fresh(now)) {
+            self.followed = None;
+        }
     }
 
     /// What the stream costs at this node, which is not its origin.

@@ -40,6 +40,8 @@ pub(super) struct Asking {
     tries: u8,
     /// The highest number that anyone has claimed.
     known: Option<u32>,
+    /// Earlier pieces are from before anyone here wanted the stream.
+    pub floor: u32,
 }
 
 impl Asking {
@@ -49,11 +51,15 @@ impl Asking {
     }
 }
 
-/// What `offer` has and `window` lacks.
-fn missing<'a>(window: &'a Window, offer: &Offer) -> impl Iterator<Item = u32> + use<'a> {
+/// What `offer` has from `floor` on, and `window` lacks.
+fn missing<'a>(
+    window: &'a Window,
+    floor: u32,
+    offer: &Offer,
+) -> impl Iterator<Item = u32> + use<'a> {
     let newest = offer.claim.newest;
     let oldest = offer.oldest().max(newest.saturating_sub(Window::WIDTH - 1));
-    (oldest..=newest).filter(|&number| !window.has(number))
+    (oldest.max(floor)..=newest).filter(|&number| !window.has(number))
 }
 
 fn ranges(numbers: impl Iterator<Item = u32>) -> Vec<RangeInclusive<u32>> {
@@ -77,11 +83,12 @@ impl MulticastForwarder {
         let Some(offer) = stream.relays.offer_mut(peer) else {
             return;
         };
-        let (asking, mut lacking) = (&mut stream.asking, missing(&stream.window, offer));
+        let asking = &mut stream.asking;
+        let mut lacking = missing(&stream.window, asking.floor, offer);
         let known = asking.known;
         asking.known = known.max(Some(offer.claim.newest));
         // An old gap has its timer. A new one must not wait for that, which may have backed off.
-        if lacking.any(|number| asking.due.is_none() || Some(number) > known) {
+        if !stream.is_pruned && lacking.any(|number| asking.due.is_none() || Some(number) > known) {
             let wait = match stream.relays.followed {
                 Some(_) => FIRST_WAIT,
                 None => GATHERING,
@@ -101,7 +108,9 @@ impl MulticastForwarder {
         };
         stream.asking.due = None;
         let (window, followed) = (&stream.window, stream.relays.followed);
-        let useful = |it: &&Offer| it.is_fresh(now) && missing(window, it).next().is_some();
+        let floor = stream.asking.floor;
+        let lacking = |offer: &Offer| missing(window, floor, offer).take(MOST_ASKED);
+        let useful = |it: &&Offer| it.is_fresh(now) && lacking(it).next().is_some();
         let offers = &stream.relays.offers;
         let suppliers = offers.iter().filter(useful);
         let Some(furthest) = suppliers.max_by_key(|it| it.claim.newest) else {
@@ -115,9 +124,9 @@ impl MulticastForwarder {
         };
         let chosen = candidates.min_by_key(turn).unwrap_or(furthest);
         let (peer, follow) = (chosen.peer, Some(chosen.peer) == followed);
-        let mut wanted: Vec<_> = missing(window, chosen).take(MOST_ASKED).collect();
+        let mut wanted: Vec<_> = lacking(chosen).collect();
         if follow {
-            wanted.extend(missing(window, furthest).take(MOST_ASKED));
+            wanted.extend(lacking(furthest));
             wanted.sort_unstable();
             wanted.dedup();
         }
@@ -148,6 +157,9 @@ impl MulticastForwarder {
             return;
         };
         stream.relays.set_follower(from, ask.follow, now);
+        let firsts = ask.ranges.iter().map(|it| *it.start());
+        stream.asking.floor = firsts.fold(stream.asking.floor, u32::min);
+        self.review_interest(ask.origin, now);
         let (to, most) = if ask.direct || self.neighbors.crowd(from.port, now) <= FEW {
             (Recipient::Neighbor(from), MOST_UNICASTS)
         } else {

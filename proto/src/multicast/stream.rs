@@ -8,11 +8,11 @@ use super::repair::Asking;
 use super::store::LIFETIME;
 use crate::time::{Instant, millis, seconds};
 use crate::util::ReplayWindow;
-use crate::wire::multicast::NodeId;
+use crate::wire::multicast::{NodeId, Topic};
 
-const MOST_STREAMS: usize = 256;
+const MOST_STREAMS: usize = 512;
 /// A stream may make room for another once no copy of its pieces can be left anywhere.
-const EVICTABLE_AFTER: Duration = seconds(3 * LIFETIME.as_secs());
+pub(super) const EVICTABLE_AFTER: Duration = seconds(3 * LIFETIME.as_secs());
 /// Bounds on the silence that means that a stream has ended, or that its way here has broken.
 const SHORTEST_STALL: Duration = millis(60);
 const LONGEST_STALL: Duration = seconds(1);
@@ -32,9 +32,25 @@ pub(super) struct Stream {
     pace: Duration,
     /// When its silence will call for a summary.
     pub stalls: Option<Instant>,
+    /// Set if it goes only where someone listens.
+    pub topic: Option<Topic>,
+    /// Nobody here or beyond wants it.
+    pub is_pruned: bool,
+    /// With a topic: the highest number that a neighbour has claimed, and when that was news.
+    pub rumour: Option<(u32, Instant)>,
 }
 
 impl Stream {
+    /// Notes a higher number in a neighbour's claim. Returns whether it ends a long silence.
+    pub fn hear_of(&mut self, newest: u32, now: Instant) -> bool {
+        let before = self.rumour.replace((newest, now));
+        before.is_none_or(|(_, at)| now - at >= 2 * LONGEST_STALL)
+    }
+
+    fn last_news(&self) -> Instant {
+        (self.rumour).map_or(self.active, |(_, at)| at.max(self.active))
+    }
+
     /// Notes a new piece. Returns whether it ends a long silence.
     pub fn advance(&mut self, number: u32, now: Instant) -> bool {
         let silence = now - std::mem::replace(&mut self.active, now);
@@ -57,8 +73,8 @@ impl Streams {
     /// None if the stream is new, and there is no room. There always is for the node's `own`.
     pub fn admit(&mut self, origin: NodeId, own: bool, now: Instant) -> Option<&mut Stream> {
         if self.0.len() >= MOST_STREAMS && !self.0.contains_key(&origin) {
-            let (&oldest, stream) = self.0.iter().min_by_key(|(_, it)| it.active)?;
-            if now - stream.active >= EVICTABLE_AFTER {
+            let (&oldest, stream) = self.0.iter().min_by_key(|(_, it)| it.last_news())?;
+            if now - stream.last_news() >= EVICTABLE_AFTER {
                 self.0.remove(&oldest);
             } else if !own {
                 return None;

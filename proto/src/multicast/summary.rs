@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::{MulticastForwarder, Peer, Recipient};
 use crate::time::{Instant, millis, seconds};
 use crate::util::Backoff;
-use crate::wire::multicast::{Body, Entry, MAX_ENTRIES, NodeId};
+use crate::wire::multicast::{Body, Entry, MAX_ENTRIES};
 
 /// The wait before a summary that news calls for, in milliseconds.
 const JITTER: RangeInclusive<u64> = 5..=20;
@@ -51,8 +51,11 @@ impl MulticastForwarder {
 
     pub(super) fn summarise(&mut self, now: Instant) {
         self.store.expire(now);
-        let claim = |&origin| self.claim(origin, None, now);
-        let claims: Vec<_> = self.streams.keys().filter_map(claim).collect();
+        let claims = self.streams.iter().filter_map(|(&origin, stream)| {
+            let held = self.claim(origin, None, now).filter(|_| !stream.is_pruned);
+            held.or_else(|| self.rumour(origin, now))
+        });
+        let claims: Vec<_> = claims.collect();
         if claims.is_empty() {
             self.schedule.due = None;
             return;
@@ -75,6 +78,7 @@ impl MulticastForwarder {
                 let entries = claims.iter().map(|&claim| Entry {
                     claim,
                     follows: (self.streams.get(&claim.origin))
+                        .filter(|stream| !stream.is_pruned)
                         .and_then(|stream| stream.relays.followed_on(port)),
                 });
                 self.totals.summaries_sent += 1;
@@ -89,22 +93,24 @@ impl MulticastForwarder {
         };
     }
 
-    pub(super) fn on_summary(&mut self, from: Peer, node: NodeId, entry: Entry, now: Instant) {
+    pub(super) fn on_summary(&mut self, from: Peer, entry: Entry, now: Instant) {
         let Entry { claim, follows } = entry;
-        self.hear_claim(from, node, claim, now);
         let Some(stream) = self.streams.get_mut(&claim.origin) else {
             return;
         };
         let follows_us = follows == Some(self.id);
         stream.relays.set_follower(from, follows_us, now);
-        if stream.window.newest().is_some() {
+        // A neighbour that follows nobody may be passing on a rumour, and want nothing.
+        let may_want = follows.is_some() || stream.topic.is_none();
+        if stream.window.newest().is_some() || stream.is_pruned {
             self.choose_relay(claim.origin, now);
         }
+        self.review_interest(claim.origin, now);
         self.look_for_gaps(claim.origin, from, now);
 
         let later = claim.newest.saturating_add(1)..=u32::MAX;
         let next = self.store.held(claim.origin, later, now).next();
-        if next.is_some_and(|(_, piece)| now - piece.born >= OVERDUE) {
+        if may_want && next.is_some_and(|(_, piece)| now - piece.born >= OVERDUE) {
             self.hurry(now);
         }
     }

@@ -10,11 +10,11 @@ use std::time::Duration;
 
 use crate::time::{Instant, millis, seconds, within};
 use crate::util::RateLimit;
-use crate::wire::{Announcement, Bulletin, Item};
+use crate::wire::{Announcement, Bulletin, Guest, Item};
 
-/// Nodes whose announcements are kept.
+/// Nodes whose announcements are kept, and as many guests.
 pub const MOST_ORIGINS: usize = 256;
-/// The time between refreshes: of a gateway, of subnets, and of mesh prefixes alone.
+/// The time between refreshes: of a gateway, of subnets, and of mesh prefixes or guests.
 const PERIODS: [Duration; 3] = [seconds(8), seconds(30), seconds(120)];
 /// An announcement lives for this many periods.
 const LIFE: f64 = 3.5;
@@ -33,6 +33,9 @@ const OVERDUE_SPACING: Duration = seconds(1);
 /// A node that hears nothing for this long after it has spoken is alone.
 const ALONE_AFTER: Duration = seconds(1);
 
+/// A new claim to a guest adds at least this to the version, and so outranks refreshes of the old.
+const CLAIM_STEP: u32 = 1 << 12;
+
 /// Leaves room for the headers and a seal in IPv6's least MTU.
 const DATAGRAM_BYTES: usize = 1100;
 
@@ -48,10 +51,11 @@ struct Entry {
 }
 
 impl Entry {
-    /// When a refresh should have come.
+    /// When a refresh should have come. A guest's end with its stay.
     fn overdue(&self) -> Option<Instant> {
         let items = &self.announcement.items;
-        (!items.is_empty()).then(|| self.expires - period(items).mul_f64(LIFE - 1.25))
+        (!items.is_empty() && !self.announcement.is_guest())
+            .then(|| self.expires - period(items).mul_f64(LIFE - 1.25))
     }
 }
 
@@ -156,10 +160,53 @@ impl Gossip {
     /// What the other nodes announce.
     pub fn others(&self) -> impl Iterator<Item = &Announcement> {
         let all = self.entries.values().map(|entry| &entry.announcement);
-        all.filter(|it| it.origin != self.own.origin && !it.items.is_empty())
+        all.filter(|it| it.origin != self.own.origin && !it.items.is_empty() && !it.is_guest())
     }
 
-    /// Whether [`Self::others`] has changed since the last call. A mere refresh is no change.
+    pub fn address(&self) -> IpAddr {
+        self.own.origin
+    }
+
+    /// The latest claim to each guest, this node's among them.
+    pub fn guests(&self) -> impl Iterator<Item = (IpAddr, Guest)> {
+        self.entries
+            .keys()
+            .filter_map(|&it| Some((it, self.guest(it)?)))
+    }
+
+    pub fn guest(&self, address: IpAddr) -> Option<Guest> {
+        Guest::of(&self.entries.get(&address)?.announcement)
+    }
+
+    /// Makes or renews a claim to a guest. It lasts 7 minutes.
+    pub fn claim(&mut self, origin: IpAddr, guest: &Guest, now: Instant) {
+        let (known, items) = (self.entries.get(&origin), guest.items());
+        let step = CLAIM_STEP + self.rng.u32(..CLAIM_STEP);
+        let (version, plan) = match known.map(|it| &it.announcement) {
+            Some(it) if it.items == items => (it.version.wrapping_add(1), REFRESH),
+            Some(it) if it.is_guest() => (it.version.wrapping_add(step), NEWS),
+            None if !self.is_full(true) => (self.rng.u32(..), NEWS),
+            _ => return,
+        };
+        let announcement = Announcement {
+            origin,
+            version,
+            lifetime: period(&items).mul_f64(LIFE),
+            hops: 0,
+            tunnel: 0,
+            items,
+        };
+        self.keep(announcement, plan, now);
+    }
+
+    fn is_full(&self, of_guests: bool) -> bool {
+        let all = self.entries.values();
+        all.filter(|it| it.announcement.is_guest() == of_guests)
+            .count()
+            >= MOST_ORIGINS
+    }
+
+    /// Whether what others announce has changed since the last call. A mere refresh is no change.
     pub fn take_change(&mut self) -> bool {
         std::mem::take(&mut self.changed)
     }
@@ -221,7 +268,9 @@ impl Gossip {
 
     fn learn(&mut self, mut heard: Announcement, now: Instant) -> Option<IpAddr> {
         heard.hops = heard.hops.saturating_add(1);
-        let is_full = self.entries.len() >= MOST_ORIGINS;
+        let known = self.entries.get(&heard.origin);
+        let is_alike = known.is_some_and(|it| it.announcement.is_guest() == heard.is_guest());
+        let is_full = !is_alike && self.is_full(heard.is_guest());
         match self.entries.get_mut(&heard.origin) {
             Some(known) if known.announcement.version == heard.version => {
                 self.changed |= heard.hops < known.announcement.hops;
@@ -243,7 +292,7 @@ impl Gossip {
                     self.publish(NEWS, now);
                 }
             }
-            None if is_full => {}
+            _ if is_full => {}
             known => {
                 let (known, origin) = (known.map(|it| &it.announcement), heard.origin);
                 let is_news =

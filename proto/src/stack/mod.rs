@@ -16,7 +16,7 @@ pub use self::output::{Message, Output, Protocol, Rejection, Transmission};
 use crate::auth::{self, Key, Opened};
 use crate::diagnostics::{self, Diagnostics, Local, Question};
 use crate::engine::{Datagram, Engine, Event, Link, Recipient, Settings, Setup};
-use crate::multicast::{self, Admission, Flow, MulticastForwarder, Peer, Port};
+use crate::multicast::{self, Admission, Flow, MulticastForwarder, Peer, Port, Reach};
 use crate::networks::exits::Exits;
 use crate::networks::gossip::Gossip;
 use crate::time::{Instant, millis, within};
@@ -336,11 +336,16 @@ impl<Asker> Stack<Asker> {
         self.multicast.set_limits(rate, mtu);
     }
 
+    /// Sets the groups to which this host or its subnets listen.
+    pub fn listen(&mut self, now: Instant, groups: impl IntoIterator<Item = IpAddr>) {
+        self.multicast.listen(groups, now);
+    }
+
     /// Puts a multicast packet into the mesh. `station` is the hardware address of its sender.
     pub fn originate(
         &mut self,
         now: Instant,
-        flow: Flow,
+        flow: (Flow, Reach),
         station: [u8; 6],
         packet: &[u8],
     ) -> Admission {
@@ -375,7 +380,18 @@ impl<Asker> Stack<Asker> {
         self.instances[family].as_ref()?.gossip.as_ref()
     }
 
-    /// The same, with the choice among them. The host makes that, since its own networks decide
+    /// The same, to claim guests in.
+    pub fn gossip_mut(&mut self, family: Family) -> Option<&mut Gossip> {
+        self.instances[family].as_mut()?.gossip.as_mut()
+    }
+
+    /// Sets the names of the hosts on all nodes' subnets.
+    pub fn set_guest_names(&mut self, now: Instant, names: Vec<(Name, IpAddr)>) {
+        self.diagnostics.set_guest_names(names);
+        self.collect(now);
+    }
+
+    /// The announcements, with the choice among them. The host makes that, since its own networks decide
     /// which announcements it can take.
     pub fn exits(&mut self, family: Family) -> Option<(&Gossip, &mut Exits)> {
         let instance = self.instances[family].as_mut()?;

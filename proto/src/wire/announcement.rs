@@ -27,6 +27,8 @@ impl Item {
     pub const DNS: u8 = 2;
     /// A gateway's priority, as the last two bytes of an address. The lowest is used first.
     pub const PRIORITY: u8 = 3;
+    /// Four bytes of a [`Guest`](super::Guest).
+    pub const GUEST: u8 = 4;
 
     pub fn priority(priority: u16, family: Family) -> Self {
         let address = match family {
@@ -76,6 +78,11 @@ impl Announcement {
             Some(IpAddr::V6(it)) => it.to_bits() as u16,
             None => Self::USUAL_PRIORITY,
         }
+    }
+
+    /// Whether it is about a host on a subnet, and not about a node.
+    pub fn is_guest(&self) -> bool {
+        self.items.first().is_some_and(|it| it.kind == Item::GUEST)
     }
 
     /// The prefixes of one kind.

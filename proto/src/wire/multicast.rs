@@ -1,5 +1,6 @@
 //! The three messages of multicast. `docs/reference/wire.md` gives the formats.
 
+use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
@@ -9,15 +10,33 @@ use super::bytes::*;
 const DATA: u8 = 80;
 const SUMMARY: u8 = 81;
 const ASK: u8 = 82;
+/// An extension.
+const TOPIC: u8 = 93;
 
 /// What a data message adds to its piece.
 pub const DATA_HEADER: usize = 27;
-/// So many fit in IPv6's least MTU, with the longest seal.
-pub(crate) const MAX_ENTRIES: usize = 64;
+/// What a topic adds to it.
+pub(crate) const TOPIC_BYTES: usize = 10;
+/// So many fit in IPv6's least MTU, with their topics and the longest seal.
+pub(crate) const MAX_ENTRIES: usize = 42;
 pub(crate) const MAX_RANGES: usize = 32;
 
-/// Names one run of one node, and the stream of what it puts into the mesh. Never zero.
+/// Names one run of one node, or a stream that it puts into the mesh. Never zero.
 pub type NodeId = u32;
+
+/// The group of a stream that goes only where someone listens. If two groups have one topic, each
+/// goes where either is wanted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Topic(pub u32);
+
+impl Topic {
+    pub fn of(group: IpAddr) -> Self {
+        Self(match group {
+            IpAddr::V4(it) => it.to_bits(),
+            IpAddr::V6(it) => crc32fast::hash(&it.octets()),
+        })
+    }
+}
 
 /// What a node holds of a stream, and what it costs to get it from there.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -78,6 +97,8 @@ pub struct Message {
     /// A broadcast's number on its link, from which neighbours measure their loss.
     pub broadcast: Option<u16>,
     pub body: Body,
+    /// Of those streams in the body that have one.
+    pub topics: Vec<(NodeId, Topic)>,
 }
 
 impl Message {
@@ -110,6 +131,7 @@ impl Message {
                 out.list(&ask.ranges, MAX_RANGES);
             }
         }
+        out.extension(TOPIC, &self.topics);
         out.0
     }
 
@@ -128,11 +150,15 @@ impl Message {
             }),
             other => return Err(Malformed::UnknownType(other)),
         };
-        while input.extension()?.is_some() {}
+        let mut topics = Vec::new();
+        while let Some((kind, mut value)) = input.extension()? {
+            topics.extend(value.get_if::<(NodeId, Topic)>(kind == TOPIC)?);
+        }
         Ok(Self {
             sender,
             broadcast: bool::then_some(is_broadcast, number),
             body,
+            topics,
         })
     }
 }
@@ -140,6 +166,7 @@ impl Message {
 layout!(Claim: origin, newest, behind, cost, followers);
 layout!(Data: claim, age, part, parts, bytes as Blob);
 layout!(Entry: claim, follows);
+encoded_as!(Topic => u32, |it| it.0, Self);
 encoded_as!(Option<NodeId> => u32, |it| it.unwrap_or(0), |node| (node != 0).then_some(node));
 encoded_as!(RangeInclusive<u32> => (u32, u8),
     |it| (*it.start(), (it.end() - it.start()) as u8),
@@ -164,6 +191,7 @@ mod tests {
             sender: 0xb1b2_b3b4,
             broadcast,
             body,
+            topics: Vec::new(),
         };
         assert_eq!(message.encode(), bytes);
         for length in 0..bytes.len() {
@@ -171,7 +199,14 @@ mod tests {
         }
         let extended = |kind| Message::decode(&[&bytes[..], &[kind, 1, 0]].concat());
         assert_eq!(extended(200), Err(Malformed::UnknownExtension(200)));
-        assert_eq!(extended(89), Ok(message));
+        assert_eq!(extended(89).as_ref(), Ok(&message));
+        let topics = vec![(7, Topic::of([239, 2, 3, 1].into()))];
+        let (message, bytes) = (
+            Message { topics, ..message },
+            [bytes, vec![93, 8, 0, 0, 0, 7, 239, 2, 3, 1]].concat(),
+        );
+        assert_eq!(message.encode(), bytes);
+        assert_eq!(Message::decode(&bytes), Ok(message));
     }
 
     #[test]

@@ -1,6 +1,6 @@
 //! Messages that no honest node would send.
 
-use manetd_proto::wire::multicast::{Ask, Body, Claim, Data, Entry, Message};
+use manetd_proto::wire::multicast::{Ask, Body, Claim, Data, Entry, Message, Topic};
 
 use crate::mesh::Mesh;
 use crate::sim::ms;
@@ -42,6 +42,7 @@ fn nonsense(random: &mut fastrand::Rng) -> Vec<u8> {
         sender,
         broadcast,
         body,
+        topics: Vec::from_iter((number() % 2 == 0).then(|| (claim.origin, Topic(number())))),
     }
     .encode();
     let at = random.usize(..4 * bytes.len());

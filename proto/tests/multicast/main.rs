@@ -1,6 +1,7 @@
 //! The multicast protocol in memory. `SEEDS=100` runs more cases, and `--nocapture` shows figures.
 
 mod bad_input;
+mod listeners;
 mod mesh;
 #[path = "../sim/mod.rs"]
 mod sim;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut};
 use std::time::Duration;
 
-use manetd_proto::multicast::Admission;
+use manetd_proto::multicast::{Admission, Reach};
 use manetd_proto::stack::Protocol;
 use manetd_proto::time::Instant;
 use manetd_proto::wire::multicast::{Body, Message};
@@ -17,6 +17,7 @@ pub struct Mesh {
     net: Net,
     /// When each packet was sent, by its serial number.
     pub sent: Vec<Instant>,
+    pub reach: Reach,
 }
 
 impl Deref for Mesh {
@@ -40,6 +41,7 @@ impl Mesh {
         Self {
             net,
             sent: Vec::new(),
+            reach: Reach::Everywhere,
         }
     }
 
@@ -61,7 +63,7 @@ impl Mesh {
 
     /// Offers a packet for the group 239.1.1.`group`, in a frame from `station`.
     pub fn offer(&mut self, node: usize, group: u8, station: [u8; 6], packet: &[u8]) -> Admission {
-        let flow = (address(node), [239, 1, 1, group].into());
+        let flow = ((address(node), [239, 1, 1, group].into()), self.reach);
         self.call(node, |stack, now| {
             stack.originate(now, flow, station, packet)
         })

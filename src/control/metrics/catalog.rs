@@ -146,7 +146,12 @@ pub(super) fn each_family(snapshot: &Snapshot, take: &mut dyn FnMut(Family)) {
     // Counts rather than a series each: a gateway that is gone must read as 0, not vanish.
     let (mut labels, mut states) = (Vec::new(), Vec::new());
     for of in wire::Family::ALL {
-        for kind in [NetworkKind::Gateway, NetworkKind::Subnet, NetworkKind::Mesh] {
+        for kind in [
+            NetworkKind::Gateway,
+            NetworkKind::Subnet,
+            NetworkKind::Mesh,
+            NetworkKind::Host,
+        ] {
             let all = snapshot.networks.iter();
             let members = all.filter(|it| it.kind == kind && of.has(it.node));
             labels.push(vec![("kind", word(kind)), family(of)]);

@@ -10,11 +10,10 @@ use super::plan::Plan;
 use super::scope::{Scope, of_family};
 use crate::linux::ip::{self, v4, v6};
 use crate::linux::netlink::tunnel;
+use crate::linux::nftables::matching::{self, End, Rule, in_header, meta, rule};
 use crate::linux::nftables::{Chain, Header, Hook, Step};
-use crate::networks::policy::is_routable;
+use crate::networks::policy::{is_routable, overlap};
 use crate::wire::Family;
-
-type Rule = Vec<Step>;
 
 /// Bits of a connection's state (invalid, new and untracked), and of its status.
 const NO_ANSWER: u32 = 1 | 1 << 3 | 1 << 6;
@@ -87,8 +86,17 @@ impl Firewall<'_> {
 
     fn forward(&self) -> Vec<Rule> {
         let (plan, tunnel) = (self.plan, self.tunnel);
+        // Packets follow a guest that has moved on, for senders that don't know of that.
+        let onward = |&it| {
+            rule(
+                [from(tunnel), to(tunnel), within(it, End::Destination)],
+                Step::Accept,
+            )
+        };
+        let is_shared = |own: &&IpNet| plan.known_subnets.iter().any(|&it| overlap(it, **own));
+        let mut rules = Vec::from_iter(plan.subnets.iter().filter(is_shared).map(onward));
         // While two nodes each think that the other has the way, this is what ends the loop.
-        let mut rules = vec![rule([from(tunnel), to(tunnel)], Step::Drop)];
+        rules.push(rule([from(tunnel), to(tunnel)], Step::Drop));
         rules.extend(self.segment_limits());
         // Forwarding on the uplink is for answers. It must not open the mesh to that network.
         for uplink in self.outside().into_iter().filter(|_| plan.masquerade) {
@@ -209,14 +217,6 @@ impl Firewall<'_> {
     }
 }
 
-fn rule<const N: usize>(conditions: [Rule; N], action: Step) -> Rule {
-    conditions.into_iter().flatten().chain([action]).collect()
-}
-
-fn meta(key: i32, value: &[u8]) -> Rule {
-    vec![Step::Meta(key), Step::Is(value.into())]
-}
-
 fn from(device: u32) -> Rule {
     meta(libc::NFT_META_IIF, &device.to_ne_bytes())
 }
@@ -239,8 +239,7 @@ fn protocol(number: u8) -> Rule {
 
 /// The transport header has `value` at the offset `at`.
 fn field(at: u32, value: &[u8]) -> Rule {
-    let load = Step::Load(Header::Transport, at, value.len() as u32);
-    vec![load, Step::Is(value.into())]
+    matching::field(Header::Transport, at, value)
 }
 
 fn any_bit(load: Step, bits: &[u8]) -> Rule {
@@ -248,20 +247,6 @@ fn any_bit(load: Step, bits: &[u8]) -> Rule {
     vec![load, Step::Mask(bits.into()), Step::IsNot(none)]
 }
 
-enum End {
-    Source,
-    Destination,
-}
-
 fn within(prefix: IpNet, end: End) -> Rule {
-    let (mask, network) = (ip::octets(prefix.netmask()), ip::octets(prefix.network()));
-    let family = Family::of(prefix.addr());
-    let at = match (family, end) {
-        (Family::V4, End::Source) => v4::SOURCE_AT,
-        (Family::V4, End::Destination) => v4::DESTINATION_AT,
-        (Family::V6, End::Source) => v6::SOURCE_AT,
-        (Family::V6, End::Destination) => v6::DESTINATION_AT,
-    };
-    let load = Step::Load(Header::Network, at, mask.len() as u32);
-    [of(family), vec![load, Step::Mask(mask), Step::Is(network)]].concat()
+    [of(Family::of(prefix.addr())), in_header(prefix, end)].concat()
 }

@@ -1,6 +1,7 @@
 //! What subnets and gateways ask of the host.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 
 use ipnet::IpNet;
 
@@ -14,6 +15,8 @@ pub struct Plan {
     pub exits: BTreeMap<IpNet, Exit>,
     /// The gateways that work and aren't in use. Connections that began through one stay with it.
     pub standby: Vec<Exit>,
+    /// The guests that keep to another gateway than this node's.
+    pub guests: Vec<(IpAddr, Exit)>,
     /// Other nodes' subnets, whether they are taken or not.
     pub known_subnets: Vec<IpNet>,
     /// The subnets that this node announces.

@@ -172,6 +172,13 @@ impl Tunnel {
                 pass.claim_rule(Rule::Connection(connection, table))?;
             }
         }
+        for &(guest, exit) in &self.plan.guests {
+            let table = GATEWAY_TABLES | exit.tunnel;
+            let default = Place::in_tunnel(IpNet::new_assert(guest, 0).trunc());
+            claim_exit(pass, default.in_table(table), index, exit)?;
+            pass.claim_rule(Rule::GuestWithoutDefault(guest))?;
+            pass.claim_rule(Rule::Guest(guest, table))?;
+        }
         Ok(())
     }
 

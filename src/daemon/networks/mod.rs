@@ -2,6 +2,7 @@
 //! own routes.
 
 mod check;
+mod guests;
 mod need;
 mod offering;
 mod outcome;
@@ -28,6 +29,7 @@ use crate::control::{Border, NetworkReport, NetworkState};
 use crate::linux::clock;
 use crate::linux::resolver::Relay;
 use crate::networks::gossip::Gossip;
+use crate::networks::guests::Guests;
 use crate::time::Instant;
 use crate::wire::{Family, PerFamily};
 
@@ -109,6 +111,7 @@ impl Networks {
         &mut self,
         config: &Config,
         own_dns: &[IpAddr],
+        guests: &mut Guests,
         host: &mut Host,
         stack: &mut Stack,
     ) -> Result<Outcome, Error> {
@@ -176,7 +179,15 @@ impl Networks {
                 outcome: &mut outcome,
             };
             planner.offer(&mut self.checks[family], &dns);
-            planner.take(exits.unwrap_or(&mut unused), now);
+            let travellers = gossip.map(|it| planner.travellers(it, guests));
+            planner.take(
+                &travellers.unwrap_or_default(),
+                exits.unwrap_or(&mut unused),
+                now,
+            );
+            if let Some(gossip) = gossip.filter(|_| family == Family::V4) {
+                planner.keep_gateways(gossip, guests);
+            }
         }
         let plan = &mut outcome.plan;
         plan.masquerade = settings.masquerade;

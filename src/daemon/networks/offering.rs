@@ -169,6 +169,7 @@ impl Planner<'_> {
             reason: "this node announces it".to_owned(),
             dns: Vec::new(),
             priority: None,
+            host: None,
         });
     }
 }

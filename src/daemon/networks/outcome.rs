@@ -1,6 +1,6 @@
 //! What a plan for subnets and gateways is made from, and all that follows from it.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use ipnet::IpNet;
@@ -13,7 +13,7 @@ use crate::daemon::host::scope::Scope;
 use crate::linux::netlink::routes::Foreign;
 use crate::linux::resolver::Relay;
 use crate::networks::policy::is_default;
-use crate::wire::{Announcement, Family, Item};
+use crate::wire::{Announcement, Family, Item, Name};
 
 pub const MOST_DNS_SERVERS: usize = 4;
 
@@ -53,6 +53,8 @@ pub struct Outcome {
     /// Why an uplink isn't offered, for each family that has none.
     pub withheld: Vec<String>,
     pub reports: Vec<NetworkReport>,
+    /// Of other nodes' guests.
+    pub host_names: BTreeMap<IpNet, Name>,
     /// For the log, and whether each is a warning.
     pub lines: BTreeSet<(String, bool)>,
 }
@@ -83,6 +85,7 @@ impl Outcome {
 pub fn kind_of(kind: u8, prefix: IpNet) -> NetworkKind {
     match kind {
         Item::MESH => NetworkKind::Mesh,
+        Item::GUEST => NetworkKind::Host,
         _ if is_default(prefix) => NetworkKind::Gateway,
         _ => NetworkKind::Subnet,
     }

@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
+use super::guests::Traveller;
 use super::outcome::{MOST_DNS_SERVERS, Planner, kind_of};
 use crate::control::{NetworkReport, NetworkState};
 use crate::daemon::host::interfaces::binding::is_mesh;
@@ -22,7 +23,7 @@ type Decision = (NetworkState, &'static str);
 const IN_USE: Decision = (NetworkState::InUse, "it has a route here");
 
 impl Planner<'_> {
-    pub fn take(&mut self, exits: &mut Exits, now: Instant) {
+    pub fn take(&mut self, travellers: &[Traveller<'_>], exits: &mut Exits, now: Instant) {
         let direct = self.routes.iter().filter(|it| it.is_direct);
         let mut own: Vec<_> = direct.map(|it| it.prefix).collect();
         own.retain(|&it| policy::unfit(it).is_none());
@@ -38,7 +39,7 @@ impl Planner<'_> {
         own.extend(working.map(|(route, _)| route.prefix));
         let meshes = self.take_meshes(&own);
         own.extend(&meshes);
-        self.take_networks(&own, &meshes, exits, now);
+        self.take_networks((&own, &meshes), travellers, exits, now);
     }
 
     /// Returns all of the mesh's prefixes.
@@ -67,7 +68,13 @@ impl Planner<'_> {
         meshes
     }
 
-    fn take_networks(&mut self, own: &[IpNet], meshes: &[IpNet], exits: &mut Exits, now: Instant) {
+    fn take_networks(
+        &mut self,
+        (own, meshes): (&[IpNet], &[IpNet]),
+        travellers: &[Traveller<'_>],
+        exits: &mut Exits,
+        now: Instant,
+    ) {
         let accept = &self.settings.accept;
         let refusal = |prefix, from: &Announcement| {
             let is_node = meshes.iter().any(|it| it.contains(&from.origin));
@@ -77,7 +84,22 @@ impl Planner<'_> {
         let all = offers(&self.others, Item::NETWORK);
         let mut accepted = all.clone();
         accepted.retain(|&(prefix, from)| refusal(prefix, from).is_none());
-        let chosen = exits.choose(&accepted, now);
+        // A guest from this node's own prefix is the one exception to its own networks.
+        let is_taken = |it: &&Traveller<'_>| {
+            let is_node = meshes.iter().any(|mesh| mesh.contains(&it.node.origin));
+            refusal(it.prefix, it.node).is_none()
+                || (is_node && self.is_announced(it.prefix.addr()))
+        };
+        let travellers = Vec::from_iter(travellers.iter().filter(is_taken));
+        accepted.extend(travellers.iter().map(|it| (it.prefix, it.node)));
+        let mut chosen = exits.choose(&accepted, now);
+        for it in travellers {
+            // Another node on the same cable may still reach it.
+            match exits.doubts(it.node.origin) {
+                true => drop(chosen.remove(&it.prefix)),
+                false => self.note(Item::GUEST, it.prefix, it.node, IN_USE),
+            }
+        }
         let entries = chosen.iter().map(|(&prefix, exit)| (prefix, exit.node));
         self.outcome.entries.extend(entries);
         for (prefix, from) in all {
@@ -118,6 +140,7 @@ impl Planner<'_> {
             reason: why.to_owned(),
             dns: dns_of(from).filter(|_| is_default(prefix)).collect(),
             priority: is_default(prefix).then(|| from.priority()),
+            host: self.outcome.host_names.get(&prefix).cloned(),
         };
         let (name, node, outcome) = (report.name(), report.node, &mut *self.outcome);
         match state {
@@ -185,7 +208,7 @@ mod tests {
             uplink: Default::default(),
             others: others.iter().collect(),
         };
-        planner.take(&mut Exits::default(), Instant::default());
+        planner.take(&[], &mut Exits::default(), Instant::default());
         let states: Vec<_> = outcome.reports.iter().map(|it| it.state).collect();
         assert_eq!(
             states,

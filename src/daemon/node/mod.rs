@@ -9,6 +9,7 @@ use super::error::{Attempt, Error};
 use super::host::Host;
 use super::host::interfaces::{Interface, Sighting};
 use super::host::kernel::watch;
+use super::hotspots::Hotspots;
 use super::instances::Instances;
 use super::intake::Intake;
 use super::multicast::Multicast;
@@ -42,6 +43,7 @@ pub struct Node {
     intake: Intake,
     requests: Requests,
     networks: Networks,
+    hotspots: Hotspots,
     multicast: Multicast,
     names: Names,
     sensors: Sensors,
@@ -80,6 +82,7 @@ impl Node {
             intake: Intake::new(),
             requests: Requests::default(),
             networks: Networks::new(),
+            hotspots: Hotspots::default(),
             multicast,
             names: Names::start(&config)?,
             sensors: Sensors::start(&config.sensors),
@@ -95,6 +98,7 @@ impl Node {
         networks::check_subnets(&node.config.networks.announce, &node.host.scope)?;
         node.follow_interfaces();
         node.plan_networks()?;
+        (node.hotspots).reconcile(&node.config, &node.host, &node.stack)?;
         node.names.reconcile(&node.config, &mut node.stack);
         node.act();
         Ok(node)
@@ -123,6 +127,8 @@ impl Node {
             self.stack.deadline(),
             self.capture_deadline(),
             self.sensors.deadline(),
+            self.multicast.deadline(),
+            self.hotspots.deadline(),
             self.host.expediting.deadline(),
         ];
         let routine = Instant::min(
@@ -191,6 +197,16 @@ impl Node {
                 });
             }
         }
+        if ready.has(Source::Hotspot) || is_due(self.hotspots.deadline()) {
+            unfinished |= self.hotspots.read(&mut self.stack, now);
+            self.hotspots.serve(&mut self.stack, now);
+        }
+        if self.hotspots.take_arrival() {
+            self.multicast.ask_subnets();
+        }
+        if is_due(self.multicast.deadline()) {
+            self.multicast.on_timer(&mut self.stack, now);
+        }
         if ready.has(Source::Radio) {
             self.read_radios();
         }
@@ -208,6 +224,9 @@ impl Node {
             self.stack.on_timer(clock::now());
         }
         self.act();
+        if self.hotspots.guests.take_change() {
+            self.networks.plan_soon();
+        }
         if self.networks.needs_plan(&mut self.stack, clock::now()) {
             let planned = self.plan_networks();
             self.retry_if_failed(planned);
@@ -317,7 +336,10 @@ impl Node {
                 log::notice(&notice);
                 match notice {
                     Notice::DuplicateAddress(address) => self.address.note_duplicate(address),
-                    Notice::NotFound { destination } => host.note_unreachable(destination),
+                    Notice::NotFound { destination } => {
+                        host.note_unreachable(destination);
+                        self.hotspots.guests.note_unreachable(destination);
+                    }
                     _ => {}
                 }
                 self.requests.conclude(&notice, &self.stack);
@@ -365,7 +387,14 @@ impl Node {
         let reconciled = self.reconcile_host();
         let carried = (self.multicast).reconcile(&self.config, &mut self.host, &mut self.stack);
         let planned = self.plan_networks();
-        self.retry_if_failed(reconciled.and(placed).and(planned).and(carried));
+        let watched = (self.hotspots).reconcile(&self.config, &self.host, &self.stack);
+        self.retry_if_failed(
+            reconciled
+                .and(placed)
+                .and(planned)
+                .and(carried)
+                .and(watched),
+        );
         self.names.reconcile(&self.config, &mut self.stack);
         self.act();
         linux::trim_heap();
@@ -403,13 +432,19 @@ impl Node {
     /// Makes the plan for subnets and gateways, has the host follow it, and announces what the
     /// host then offers.
     fn plan_networks(&mut self) -> Result<(), Error> {
+        self.hotspots.review(&mut self.stack, clock::now());
         let (host, servers) = (&mut self.host, self.names.own_servers());
-        let outcome = (self.networks).plan(&self.config, &servers, host, &mut self.stack)?;
+        let guests = &mut self.hotspots.guests;
+        let outcome =
+            (self.networks).plan(&self.config, &servers, guests, host, &mut self.stack)?;
         let followed = match self.host.tunnel.set_plan(&outcome.plan) {
             true => self.reconcile_host(),
             false => Ok(()),
         };
         (self.networks).adopt(outcome, &mut self.host, &mut self.stack);
+        if self.hotspots.guests.take_change() {
+            self.networks.plan_soon();
+        }
         self.names
             .set_upstream(self.networks.dns(), self.networks.dns_relay());
         followed

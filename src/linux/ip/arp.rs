@@ -27,6 +27,19 @@ pub(crate) fn request(own: Mac, sender: Ipv4Addr, target: Ipv4Addr) -> Vec<u8> {
     .concat()
 }
 
+/// Says to the station `asker`, which has the address `target`, that `sender` is at `own`.
+pub(crate) fn reply(own: Mac, sender: Ipv4Addr, (asker, target): (Mac, Ipv4Addr)) -> Vec<u8> {
+    [
+        &PREAMBLE[..],
+        &[0, 2],
+        &own.0,
+        &sender.octets(),
+        &asker.0,
+        &target.octets(),
+    ]
+    .concat()
+}
+
 pub(crate) fn parse(bytes: &[u8]) -> Option<Message> {
     let rest: &[u8; 22] = bytes.strip_prefix(&PREAMBLE)?.first_chunk()?;
     let sender = Ipv4Addr::new(rest[8], rest[9], rest[10], rest[11]);

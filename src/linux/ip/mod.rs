@@ -3,6 +3,7 @@
 pub(crate) mod arp;
 pub(crate) mod connection;
 pub(crate) mod icmp;
+pub(crate) mod membership;
 pub(crate) mod ndp;
 pub(crate) mod offload;
 pub(crate) mod udp;

@@ -48,10 +48,19 @@ impl Members {
         // That there are none is never trusted: a program may join and expect an answer at once.
         let known = find(&self.counts).filter(|_| within(self.read, TRUSTED_FOR, now));
         known.or_else(|| {
-            let read = |name| fs::read_to_string(format!("/proc/net/{name}")).unwrap_or_default();
-            (self.counts, self.read) = (parse(&read("igmp"), &read("igmp6")), Some(now));
+            self.refresh(now);
             find(&self.counts)
         })
+    }
+
+    pub fn refresh(&mut self, now: Instant) {
+        let read = |name| fs::read_to_string(format!("/proc/net/{name}")).unwrap_or_default();
+        (self.counts, self.read) = (parse(&read("igmp"), &read("igmp6")), Some(now));
+    }
+
+    /// Each group with each device on which it was joined at the last reading.
+    pub fn all(&self) -> impl Iterator<Item = (IpAddr, u32)> {
+        self.counts.keys().copied()
     }
 }
 

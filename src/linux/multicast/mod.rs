@@ -1,26 +1,33 @@
 //! Multicast between this host, its subnets and the daemon. It needs no multicast routing in the
 //! kernel: nftables turns a group's frames into TUN devices, and raw sockets bring packets back.
 
+mod listeners;
 mod members;
 mod packet;
 mod rules;
 
+use std::collections::BTreeSet;
 use std::io;
 use std::net::IpAddr;
+use std::sync::LazyLock;
 
+use ipnet::IpNet;
 use socket2::Socket;
 use tracing::{debug, warn};
 
+use self::listeners::Listeners;
 use self::members::Members;
 pub(crate) use self::packet::Packet;
 use self::rules::{LOCAL_MARK, SUBNET_MARK};
 use super::Mac;
 use super::injector::Injector;
+use super::ip::View;
 use super::netlink::Netlink;
 use super::netlink::links::Device;
 use super::nftables::{Family, Table};
 use super::poller::{Poller, Source};
 use super::tun::Tun;
+use crate::multicast::{Reach, link_groups};
 use crate::time::Instant;
 
 const TABLE: &str = "manetd-multicast";
@@ -32,12 +39,15 @@ const ETHERNET_HEADER: usize = 14;
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Plan {
     pub groups: Vec<IpAddr>,
+    /// Of groups that go only where someone listens.
+    pub prefixes: Vec<IpNet>,
     /// Broadcast addresses, each with its device if it belongs to one.
     pub broadcasts: Vec<(IpAddr, Option<u32>)>,
     pub meshes: Vec<Device>,
     pub subnets: Vec<Device>,
-    /// The mesh has a key.
-    pub closed: bool,
+    /// The subnets' devices, each with the addresses from which it asks who listens.
+    pub queriers: Vec<(u32, IpAddr)>,
+    pub members_only: bool,
 }
 
 impl Plan {
@@ -49,6 +59,16 @@ impl Plan {
     pub fn on_every_link(&self) -> impl Iterator<Item = IpAddr> {
         self.destinations()
             .filter(|&it| self.device_of(it).is_none())
+    }
+
+    /// None if `destination` isn't carried.
+    pub fn reach(&self, destination: IpAddr) -> Option<Reach> {
+        static OF_ONE_LINK: LazyLock<Vec<IpNet>> = LazyLock::new(link_groups);
+        let is_in = |prefixes: &[IpNet]| prefixes.iter().any(|it| it.contains(&destination));
+        if self.destinations().any(|it| it == destination) {
+            return Some(Reach::Everywhere);
+        }
+        (is_in(&self.prefixes) && !is_in(&OF_ONE_LINK)).then_some(Reach::Listeners)
     }
 
     fn device_of(&self, destination: IpAddr) -> Option<u32> {
@@ -93,6 +113,7 @@ pub(crate) struct MulticastIo {
     /// The daemon's own memberships, by group and device.
     joined: Vec<((IpAddr, u32), Socket)>,
     members: Members,
+    listeners: Listeners,
     injector: Injector,
 }
 
@@ -104,6 +125,7 @@ impl MulticastIo {
             redirects: Vec::new(),
             joined: Vec::new(),
             members: Members::default(),
+            listeners: Listeners::open(&[])?,
             injector: Injector::with(BUFFER_BYTES, Some([LOCAL_MARK, SUBNET_MARK]))?,
         })
     }
@@ -130,14 +152,9 @@ impl MulticastIo {
                 .push(Redirect::open(number, netlink, poller)?);
         }
         let (groups, first) = (&plan.groups, self.redirects[0].index);
-        let (all, shared) = (
-            Vec::from_iter(plan.destinations()),
-            Vec::from_iter(plan.on_every_link()),
-        );
-        let meshes = (plan.meshes.iter()).map(|it| rules::mesh(&it.name, &all, first, plan.closed));
+        let meshes = (plan.meshes.iter()).map(|it| rules::mesh(&it.name, plan, first));
         let subnets = plan.subnets.iter().zip(&self.redirects[1..]);
-        let subnets =
-            subnets.map(|(it, redirect)| rules::subnet(&it.name, &shared, redirect.index));
+        let subnets = subnets.map(|(it, redirect)| rules::subnet(&it.name, plan, redirect.index));
         let chains: Vec<_> = meshes.chain(subnets).flatten().collect();
         self.table.set(&chains)?;
 
@@ -152,8 +169,56 @@ impl MulticastIo {
             }
         }
         (self.joined, self.members) = (joined, Members::default());
+        self.listeners = Listeners::open(&plan.queriers)?;
         self.plan.clone_from(plan);
         Ok(())
+    }
+
+    pub fn plan(&self) -> &Plan {
+        &self.plan
+    }
+
+    /// The groups within the prefixes to which this host or a subnet listens.
+    pub fn listening(&self) -> BTreeSet<IpAddr> {
+        let devices = || self.plan.meshes.iter().chain(&self.plan.subnets);
+        let joined = (self.members.all()).filter(|joined| devices().any(|it| it.index == joined.1));
+        let all = joined.map(|it| it.0).chain(self.listeners.groups());
+        all.filter(|&it| self.plan.reach(it) == Some(Reach::Listeners))
+            .collect()
+    }
+
+    /// Reads which groups this host's programs have joined.
+    pub fn read_members(&mut self, now: Instant) {
+        if !self.plan.prefixes.is_empty() {
+            self.members.refresh(now);
+        }
+    }
+
+    /// Takes a frame from a redirect device that is no group's packet, and so a report of membership.
+    pub fn take_report(&mut self, redirect: usize, frame: &[u8], now: Instant) {
+        let subnet = (redirect.checked_sub(1)).and_then(|it| self.plan.subnets.get(it));
+        let sender = frame.get(6..12).and_then(Mac::read);
+        let report = frame.get(ETHERNET_HEADER..).and_then(View::new);
+        match subnet.filter(|it| it.mac != sender).zip(report) {
+            Some((subnet, report)) => {
+                let carried = |group| self.plan.reach(group) == Some(Reach::Listeners);
+                self.listeners.hear(subnet.index, report, carried, now);
+            }
+            None => self.read_members(now),
+        }
+    }
+
+    /// A host has come to a subnet, and may not say by itself what it listens to.
+    pub fn ask_subnets(&mut self) {
+        self.listeners.ask_soon();
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.listeners.deadline()
+    }
+
+    pub fn on_timer(&mut self, now: Instant) {
+        self.listeners.on_timer(now);
     }
 
     pub fn redirects(&self) -> usize {
@@ -190,16 +255,18 @@ impl MulticastIo {
 
     /// The packet in `bytes`, if it is sound and for one of the groups.
     pub fn accept<'a>(&self, bytes: &'a [u8]) -> Option<Packet<'a>> {
-        Packet::new(bytes).filter(|packet| self.plan.destinations().any(|it| it == packet.group))
+        Packet::new(bytes).filter(|packet| self.plan.reach(packet.group).is_some())
     }
 
-    /// Sends a packet on every subnet but the one that it is from.
+    /// Sends a packet on every subnet that wants it, but the one that it is from.
     pub fn to_subnets(&self, from: Ingress, packet: Packet<'_>) {
         if self.plan.device_of(packet.group).is_some() {
             return;
         }
+        let is_for_all = self.plan.reach(packet.group) == Some(Reach::Everywhere);
         for (place, device) in self.plan.subnets.iter().enumerate() {
             if ![Ingress::Subnet(place), Ingress::Host(Some(place))].contains(&from)
+                && (is_for_all || self.listeners.has(packet.group, device.index))
                 && let Err(error) = self.injector.to_link(packet, device)
             {
                 debug!("can't send multicast on {}: {error}", device.name);

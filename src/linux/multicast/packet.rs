@@ -3,12 +3,10 @@
 use std::net::IpAddr;
 
 use crate::linux::Mac;
+use crate::linux::ip::membership::{HOP_BY_HOP, IGMP};
 use crate::linux::ip::{self, View, v4, v6};
 use crate::wire::{Family, PORT};
 
-pub(super) const IGMP: u8 = 2;
-/// The header that every MLD message has.
-pub(super) const HOP_BY_HOP: u8 = 0;
 /// Broadcasts to these stay on their link: DHCP's, and manetd's own.
 pub(super) const LINK_PORTS: [u16; 3] = [67, 68, PORT];
 const ECHO_REQUEST: u8 = 128;

@@ -35,14 +35,30 @@ pub struct Family {
 impl Family {
     /// Fails with `NotFound` if the kernel has no such family.
     pub fn open(name: &str) -> io::Result<Self> {
-        let socket = Socket::open(NETLINK_GENERIC, Some(ANSWER_WITHIN))?;
+        Self::find(name, Some(ANSWER_WITHIN)).map(|(family, _)| family)
+    }
+
+    /// One that gets the events of a `group` from [`Family::listen`], and never waits.
+    pub fn subscribe(name: &str, group: &str) -> io::Result<Self> {
+        let (family, about) = Self::find(name, None)?;
+        let groups = about.view().nested(libc::CTRL_ATTR_MCAST_GROUPS as u16);
+        let is_named = |it: &View| it.text(libc::CTRL_ATTR_MCAST_GRP_NAME as u16) == Some(group);
+        let number = groups.members().find(is_named);
+        let number = number.and_then(|it| it.u32(libc::CTRL_ATTR_MCAST_GRP_ID as u16));
+        (family.socket.raw).add_membership(number.ok_or(io::ErrorKind::NotFound)?)?;
+        Ok(family)
+    }
+
+    fn find(name: &str, timeout: Option<Duration>) -> io::Result<(Self, Attributes)> {
+        let socket = Socket::open(NETLINK_GENERIC, timeout)?;
         let id = libc::GENL_ID_CTRL as u16;
         let mut family = Self { socket, id };
         let named = Attributes::new().text(libc::CTRL_ATTR_FAMILY_NAME as u16, name);
-        let replies = family.ask(libc::CTRL_CMD_GETFAMILY as u8, Scope::One, named)?;
-        let id = |reply: &Attributes| reply.view().u16(libc::CTRL_ATTR_FAMILY_ID as u16);
-        family.id = replies.iter().find_map(id).ok_or(io::ErrorKind::NotFound)?;
-        Ok(family)
+        let mut replies = family.ask(libc::CTRL_CMD_GETFAMILY as u8, Scope::One, named)?;
+        let about = replies.pop().unwrap_or_default();
+        let id = about.view().u16(libc::CTRL_ATTR_FAMILY_ID as u16);
+        family.id = id.ok_or(io::ErrorKind::NotFound)?;
+        Ok((family, about))
     }
 
     /// Sends a command and returns the attributes of each reply.

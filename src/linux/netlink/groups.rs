@@ -4,8 +4,9 @@
 //! hide any in the main table.
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::Ipv4Addr;
 
+use ipnet::IpNet;
 use netlink_packet_core::Parseable;
 use netlink_packet_route::AddressFamily;
 use netlink_packet_route::route::{RouteAttribute, RouteMessage, RouteProtocol, RouteType};
@@ -13,8 +14,8 @@ use netlink_packet_route::route::{RouteAttribute, RouteMessage, RouteProtocol, R
 use super::routes::{self, PROTOCOL, Place, ours};
 use super::{Netlink, emit};
 
-/// A group, and the index of its device.
-pub(crate) type GroupRoute = (IpAddr, u32);
+/// Some groups, and the index of their device.
+pub(crate) type GroupRoute = (IpNet, u32);
 
 impl Netlink {
     pub fn add_group_route(&mut self, route: GroupRoute) -> io::Result<()> {
@@ -43,7 +44,7 @@ impl Netlink {
 }
 
 fn encode((group, device): GroupRoute) -> Vec<u8> {
-    let mut message = ours(group.into());
+    let mut message = ours(group);
     message.header.table = libc::RT_TABLE_LOCAL;
     message.header.kind = RouteType::Multicast;
     message.attributes.push(RouteAttribute::Oif(device));
@@ -55,5 +56,5 @@ fn decode(payload: &[u8]) -> Option<GroupRoute> {
     let (header, (Place { prefix, .. }, route)) = (&message.header, routes::decode(&message)?);
     let is_ours = u8::from(header.protocol) == PROTOCOL && header.table == libc::RT_TABLE_LOCAL;
     let is_group = prefix.addr().is_multicast() || prefix.addr() == Ipv4Addr::BROADCAST;
-    (is_ours && is_group).then_some((prefix.addr(), route.hops.first()?.device))
+    (is_ours && is_group).then_some((prefix, route.hops.first()?.device))
 }

@@ -1,6 +1,7 @@
 //! The daemon's policy routing rules, which `ip rule` shows.
 
 use std::io;
+use std::net::IpAddr;
 
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
 use netlink_packet_route::rule::RuleHeader;
@@ -16,6 +17,7 @@ use crate::wire::Family;
 const HEADER_BYTES: usize = 12;
 const TO_TABLE: u8 = 1;
 const DESTINATION: u16 = 1;
+const SOURCE: u16 = 2;
 const PRIORITY: u16 = 6;
 const SUPPRESSED_LENGTH: u16 = 14;
 const TABLE: u16 = 15;
@@ -30,6 +32,9 @@ const MAIN: u32 = 32766;
 /// Some packets, and the table in which their route is.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Rule {
+    /// A guest's, by the main table but for its default routes; and then the rest, by the given table.
+    GuestWithoutDefault(IpAddr),
+    Guest(IpAddr, u32),
     /// Those of one connection, whatever the main table says.
     Connection(Connection, u32),
     /// All, by the main table but for its default routes; and then the rest, by the given table.
@@ -58,7 +63,18 @@ impl Netlink {
 fn encode(rule: &Rule) -> Vec<u8> {
     let mut header = [0; HEADER_BYTES];
     let ours = Attributes::new().bytes(MAKER, &[PROTOCOL]);
+    let mut from = |ours: Attributes, guest| {
+        header[2] = 8 * octets(guest).len() as u8;
+        ours.bytes(SOURCE, &octets(guest))
+    };
     let (family, priority, table, attributes) = match rule {
+        &Rule::GuestWithoutDefault(guest) => (
+            Family::of(guest),
+            MAIN - 5,
+            libc::RT_TABLE_MAIN.into(),
+            from(ours, guest).u32(SUPPRESSED_LENGTH, 0),
+        ),
+        &Rule::Guest(guest, table) => (Family::of(guest), MAIN - 4, table, from(ours, guest)),
         Rule::Connection(it, table) => {
             let (remote, range) = (octets(it.remote), |port: u16| {
                 [port.to_ne_bytes(); 2].concat()
@@ -102,6 +118,13 @@ fn decode(payload: &[u8]) -> Option<Rule> {
     let is_ipv4 = payload[0] == libc::AF_INET as u8;
     let family = if is_ipv4 { Family::V4 } else { Family::V6 };
     let port = |kind| Some(u16::from_ne_bytes(*view.bytes(kind)?.first_chunk()?));
+    let is_without_default = view.u32(SUPPRESSED_LENGTH) == Some(0);
+    if let Some(guest) = view.ip(SOURCE) {
+        return Some(match is_without_default {
+            true => Rule::GuestWithoutDefault(guest),
+            false => Rule::Guest(guest, table),
+        });
+    }
     Some(match (view.text(OUTPUT_DEVICE), view.ip(DESTINATION)) {
         (Some(device), _) => Rule::Bound(family, device.to_owned(), table),
         (None, Some(remote)) => {
@@ -113,7 +136,7 @@ fn decode(payload: &[u8]) -> Option<Rule> {
             };
             Rule::Connection(connection, table)
         }
-        _ if view.u32(SUPPRESSED_LENGTH) == Some(0) => Rule::MainWithoutDefault(family),
+        _ if is_without_default => Rule::MainWithoutDefault(family),
         _ => Rule::InsteadOfDefault(family, table),
     })
 }

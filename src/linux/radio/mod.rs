@@ -2,6 +2,7 @@
 
 mod abilities;
 mod address;
+mod arrivals;
 mod card;
 mod cell;
 #[cfg(test)]
@@ -21,6 +22,7 @@ mod width;
 
 pub(crate) use abilities::Abilities;
 pub(crate) use address::PickedAddress;
+pub(crate) use arrivals::Arrivals;
 pub(crate) use card::{Card, HeardCell, Mhz, Mode, Stack, open};
 pub(crate) use cell::Cell;
 pub(crate) use host::Host;

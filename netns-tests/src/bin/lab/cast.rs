@@ -1,12 +1,11 @@
 //! What makes a lab's nodes differ: options of their own, uplinks, and phones.
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::Args;
-use netns_tests::{Cable, Internet, Lab, Node, NodeId, Router, Topology};
+use netns_tests::{Internet, Lab, Phone, Router, Topology};
 
 /// So many fit in a hotspot's addresses, and in the uplinks'.
 const MOST: usize = 200;
-const FIRST_PHONE: usize = 10;
 
 #[derive(Args)]
 pub struct Cast {
@@ -16,7 +15,7 @@ pub struct Cast {
     /// Give this node a cable to a node called internet, which is 203.0.113.1; may be repeated
     #[arg(long, value_name = "NODE")]
     uplink: Vec<String>,
-    /// Add a host with no daemon to a node's hotspot, which for n3 is 10.78.3.0/24; may be repeated
+    /// Add a host with no daemon to a node's hotspot, which is 10.78.0.0/16; may be repeated
     #[arg(long, value_name = "NAME=NODE", value_parser = pair)]
     phone: Vec<(String, String)>,
 }
@@ -27,7 +26,7 @@ fn pair(text: &str) -> Result<(String, String)> {
 }
 
 /// Dropping it pulls the cables.
-pub type Wiring = (Option<Internet>, Vec<Cable>);
+pub type Wiring = (Option<Internet>, Vec<Phone>);
 
 impl Cast {
     pub fn needs_ipv6(&self) -> bool {
@@ -71,11 +70,7 @@ impl Cast {
             .first()
             .map(|_| Internet::new(lab, lab.nodes().len() - 1, &gateways));
         let attach = |(number, (_, node)): (usize, &(String, String))| {
-            attach(
-                lab.node(meshed + number),
-                lab.node(find(node)?),
-                FIRST_PHONE + number,
-            )
+            Phone::new(lab, meshed + number, find(node)?)
         };
         let phones = self.phone.iter().enumerate().map(attach);
         let wiring = (internet.transpose()?, phones.collect::<Result<_>>()?);
@@ -93,29 +88,17 @@ impl Cast {
                 arguments.extend(more.split_whitespace().map(str::to_owned));
             }
         }
+        for (_, name) in &self.phone {
+            let node = lab.find(name)?;
+            if let Router::Manetd { arguments, .. } = &mut routers[node.id()]
+                && !arguments.iter().any(|it| it.starts_with("--leases"))
+            {
+                arguments.extend(["--leases".into(), Phone::lease_file(node)]);
+            }
+        }
         let each = || lab.nodes().iter().zip(&routers);
         each().try_for_each(|(node, router)| node.start_daemon(router))?;
         each().try_for_each(|(node, router)| node.wait_for_daemon(router))?;
         Ok(wiring)
     }
-}
-
-/// The hotspot is a bridge called wlan1.
-fn attach(phone: &Node, node: &Node, host: usize) -> Result<Cable> {
-    let number: NodeId = node.id() + 1;
-    if number > u8::MAX.into() {
-        bail!("only the first 255 nodes can have a hotspot");
-    }
-    if node.run("ip link show wlan1").is_err() {
-        node.ip_batch(&format!(
-            "link add wlan1 up type bridge\naddress add 10.78.{number}.1/24 dev wlan1\n"
-        ))?;
-    }
-    let (name, address) = (format!("wifi{host}"), format!("10.78.{number}.{host}/24"));
-    let cable = Cable::new(&name, [(phone, &address), (node, "")])?;
-    node.ip_batch(&format!("link set {name} master wlan1\n"))?;
-    phone.ip_batch(&format!(
-        "address flush dev wlan0\nlink set wlan0 down\nroute add default via 10.78.{number}.1\n"
-    ))?;
-    Ok(cable)
 }

@@ -9,9 +9,9 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use netns_tests::medium::SharedAir;
-use netns_tests::{Change, Lab, Link, Movement, Positions, Topology, live_labs};
+use netns_tests::{Change, Lab, Link, Movement, Phone, Positions, Topology, live_labs};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -24,6 +24,7 @@ pub enum Request {
     Locate(String),
     Link(LinkOptions),
     Charge(String, f64),
+    Move(String, String),
     Down,
 }
 
@@ -128,7 +129,7 @@ pub fn hold(name: &str, options: &UpOptions) -> Result<()> {
         }
         // A client that fails is no reason to end the lab.
         let mut clients = listener.incoming().flatten();
-        let last = clients.find(|client| serve(&lab, client).unwrap_or(false));
+        let last = clients.find(|client| serve(&lab, &wiring.1, client).unwrap_or(false));
         ending.store(true, Ordering::Relaxed);
         last
     });
@@ -140,18 +141,18 @@ pub fn hold(name: &str, options: &UpOptions) -> Result<()> {
 }
 
 /// Answers one request, and returns whether it was to end the lab.
-fn serve(lab: &Lab, mut client: &UnixStream) -> Result<bool> {
+fn serve(lab: &Lab, phones: &[Phone], mut client: &UnixStream) -> Result<bool> {
     client.set_read_timeout(Some(Duration::from_secs(5)))?;
     client.set_write_timeout(Some(Duration::from_secs(5)))?;
     let mut line = String::new();
     BufReader::new(client).read_line(&mut line)?;
     let request = serde_json::from_str(&line)?;
-    let answer = answer(lab, &request).map_err(|error| format!("{error:#}"));
+    let answer = answer(lab, phones, &request).map_err(|error| format!("{error:#}"));
     writeln!(client, "{}", json!(answer))?;
     Ok(matches!(request, Request::Down))
 }
 
-fn answer(lab: &Lab, request: &Request) -> Result<Value> {
+fn answer(lab: &Lab, phones: &[Phone], request: &Request) -> Result<Value> {
     Ok(match request {
         Request::Status => json!(status(lab)?),
         Request::Locate(name) => {
@@ -177,6 +178,12 @@ fn answer(lab: &Lab, request: &Request) -> Result<Value> {
             Value::Null
         }
         Request::Charge(node, share) => json!(lab.find(node)?.set_charge(*share)?),
+        Request::Move(name, node) => {
+            let host = lab.find(name)?.id();
+            let phone = phones.iter().find(|it| it.host == host);
+            let phone = phone.with_context(|| format!("{name} is no phone"))?;
+            json!(phone.move_to(lab, lab.find(node)?.id())?)
+        }
         Request::Down => Value::Null,
     })
 }

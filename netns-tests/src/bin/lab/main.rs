@@ -55,6 +55,13 @@ enum Command {
         #[arg(value_parser = options::parse_share)]
         share: f64,
     },
+    /// Take a phone to another node's hotspot
+    Move {
+        /// The phone's name
+        phone: String,
+        /// A node's name or address
+        node: String,
+    },
     /// Print the log of a node's daemon
     Log {
         /// A node's name or address
@@ -83,6 +90,7 @@ fn run(Arguments { lab, command }: Arguments) -> Result<ExitCode> {
         Command::Exec { node, command } => return remote::exec(&lab, &node, &command),
         Command::Link(options) => remote::link(&lab, options)?,
         Command::Charge { node, share } => remote::charge(&lab, node, share)?,
+        Command::Move { phone, node } => remote::move_phone(&lab, phone, node)?,
         Command::Log { node } => remote::log(&lab, &node)?,
         Command::Bench(options) => return bench::run(&options),
         Command::Soak(options) => soak::run(&options)?,

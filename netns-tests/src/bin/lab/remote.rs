@@ -65,6 +65,10 @@ pub fn charge(lab: &str, node: String, share: f64) -> Result<()> {
     ask(lab, &Request::Charge(node, share))
 }
 
+pub fn move_phone(lab: &str, phone: String, node: String) -> Result<()> {
+    ask(lab, &Request::Move(phone, node))
+}
+
 pub fn down(lab: &str) -> Result<()> {
     ask(lab, &Request::Down)
 }

@@ -12,6 +12,8 @@ use crate::linux::netlink::Netlink;
 use crate::linux::netlink::links::{Address, Device};
 use crate::wire::Family;
 
+const MOST_SUBNETS: usize = 8;
+
 /// One interface in the mesh of one family.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Binding {
@@ -65,6 +67,20 @@ impl Tables {
 
     pub fn on(&self, device: u32) -> impl Iterator<Item = &Address> {
         self.addresses.iter().filter(move |it| it.device == device)
+    }
+
+    /// The Ethernet-like devices outside the `mesh` that have an address in an announced prefix.
+    pub fn subnets(&self, announced: &[IpNet], mesh: &[String]) -> Vec<Device> {
+        let is_announced =
+            |it: &Address| announced.iter().any(|net| net.contains(&it.network.addr()));
+        let is_subnet = |device: &&Device| {
+            device.up
+                && device.mac.is_some()
+                && !mesh.contains(&device.name)
+                && self.on(device.index).any(is_announced)
+        };
+        let subnets = self.devices.iter().filter(is_subnet);
+        subnets.take(MOST_SUBNETS).cloned().collect()
     }
 
     /// Leaves `wanted` as a device's only address within `prefix`.
@@ -228,6 +244,18 @@ pub mod tests {
         let own = ["fd77::abcd/64", "fd77::1/64", "fe80::1/64"];
         assert_eq!(choose(Family::V6, None, &own, &[]), "fd77::1/64 fe80::1");
         assert_eq!(choose(Family::V4, None, &own, &[]), "");
+    }
+
+    #[test]
+    fn a_subnet_is_a_device_that_is_up_outside_the_mesh_with_an_announced_address() {
+        let mut tables = tables(&["10.78.0.1/24"], &["10.78.1.1/24"]);
+        let mut names = |announced: &str, up| -> Vec<_> {
+            tables.devices.iter_mut().for_each(|it| it.up = up);
+            let subnets = tables.subnets(&[announced.parse().unwrap()], &["wlan0".into()]);
+            subnets.into_iter().map(|it| it.name).collect()
+        };
+        assert_eq!(names("10.78.0.0/16", true), ["eth0"]);
+        assert!(names("10.78.0.0/16", false).is_empty() && names("10.79.0.0/16", true).is_empty());
     }
 
     #[test]

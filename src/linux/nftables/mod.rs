@@ -3,6 +3,8 @@
 //! An owned table ends with its socket, so not even `kill -9` leaves it behind. Nobody else can
 //! change it, and `nft flush ruleset` passes it over.
 
+pub(crate) mod matching;
+
 use std::io;
 use std::net::IpAddr;
 
