@@ -15,6 +15,6 @@ mod linux;
 #[doc(hidden)]
 pub use linux::netlink::generic as genl;
 #[doc(hidden)]
-pub use manetd_proto::{auth, diagnostics, diagnostics as team, multicast, networks, wire};
+pub use manetd_proto::{auth, closed, diagnostics, diagnostics as team, multicast, networks, wire};
 pub use manetd_proto::{engine, metric, time};
 use manetd_proto::{stack, util};

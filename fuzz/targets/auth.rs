@@ -92,7 +92,7 @@ fn run(input: &mut Unstructured) -> Result<()> {
             match output {
                 Output::Deliver(it) => assert!(owed[node].remove(&it.bytes), "forged or replayed"),
                 Output::Send { bytes, .. } => recorded[other].push(bytes),
-                Output::Refused(..) => {}
+                Output::Refused(..) | Output::NeighborsChanged => {}
             }
         }
     }

@@ -18,6 +18,7 @@
 //! Everything here needs root. `docs/lab.md` is the manual.
 
 mod air;
+mod authority;
 mod battery;
 pub mod bench;
 mod cable;

@@ -28,6 +28,8 @@ pub enum Router {
         arguments: Vec<String>,
         /// The text of a file to pass with `--config`.
         config: Option<String>,
+        /// Each node gets an identity from the lab's authority. The kernel must have WireGuard.
+        closed: bool,
     },
     /// `babeld -w`.
     Babeld,
@@ -56,6 +58,7 @@ impl Router {
         Self::Manetd {
             arguments: arguments.into_iter().map(Into::into).collect(),
             config: None,
+            closed: false,
         }
     }
 
@@ -64,7 +67,21 @@ impl Router {
         Self::Manetd {
             arguments: Vec::new(),
             config: Some(config.to_owned()),
+            closed: false,
         }
+    }
+
+    /// The same manetd in a closed mesh.
+    pub fn closed(mut self) -> Self {
+        if let Self::Manetd { closed, .. } = &mut self {
+            *closed = true;
+        }
+        self
+    }
+
+    /// Whether it is manetd in a closed mesh.
+    pub fn is_closed(&self) -> bool {
+        matches!(self, Self::Manetd { closed: true, .. })
     }
 
     /// The router that [`Router::name`] calls `name`.
@@ -72,6 +89,7 @@ impl Router {
         use Router::{Babeld, Bird, Static, TunedBabeld};
         let all = [
             Self::manetd(),
+            Self::manetd().closed(),
             Babeld,
             TunedBabeld,
             Bird,
@@ -88,6 +106,7 @@ impl Router {
     /// Its name on the command line and in results.
     pub fn name(&self) -> &'static str {
         match self {
+            Self::Manetd { closed: true, .. } => "manetd-closed",
             Self::Manetd { .. } => "manetd",
             Self::Babeld => "babeld",
             Self::TunedBabeld => "babeld-tuned",
@@ -120,7 +139,11 @@ impl Router {
         };
         let mut command;
         match self {
-            Self::Manetd { arguments, config } => {
+            Self::Manetd {
+                arguments,
+                config,
+                closed,
+            } => {
                 command = node.command(node.program("manetd")?);
                 if let Some(config) = config {
                     command.arg("--config").arg(file("manetd.toml", config)?);
@@ -128,15 +151,20 @@ impl Router {
                 if !arguments.iter().any(|it| it.starts_with("--power-supply")) {
                     command.arg("--power-supply").arg(node.power_supply()?);
                 }
-                let is_named = arguments.iter().any(|it| it.starts_with("--name"))
+                let is_named = arguments
+                    .iter()
+                    .any(|it| it.starts_with("--name") || it.starts_with("--identity"))
                     || config.as_ref().is_some_and(|it| it.contains("name ="));
-                if !is_named {
-                    // A topology may call a node anything, and all nodes share the host's name.
-                    let name = node.name().parse::<manetd::wire::Name>();
-                    let numbered = |_| format!("node-{}", node.id() + 1);
-                    command
-                        .arg("--name")
-                        .arg(name.map_or_else(numbered, |_| node.name().into()));
+                // A topology may call a node anything, and all nodes share the host's name.
+                let name = node.name().parse::<manetd::wire::Name>();
+                let name = name.map_or_else(
+                    |_| format!("node-{}", node.id() + 1),
+                    |_| node.name().into(),
+                );
+                if *closed {
+                    command.arg("--identity").arg(node.identity(&name)?);
+                } else if !is_named {
+                    command.arg("--name").arg(name);
                 }
                 command.args(arguments).arg(INTERFACE);
             }

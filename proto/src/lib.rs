@@ -1,4 +1,4 @@
-//! manetd's protocols as values: no I/O, no clock, and no randomness but a seed.
+//! manetd's protocols as values: no I/O, no clock, and no randomness but a seed and secret keys.
 //!
 //! [`engine`] finds unicast routes; it and the types that it names are the stable API. The other
 //! modules serve the project's own programs and tests.
@@ -7,6 +7,8 @@
 
 #[doc(hidden)]
 pub mod auth;
+#[doc(hidden)]
+pub mod closed;
 #[doc(hidden)]
 pub mod diagnostics;
 pub mod engine;

@@ -294,7 +294,7 @@ mod tests {
     fn an_ssid_stays_as_typed() {
         for ssid in ["Field\u{a0}Team", "\u{feff}a", "\u{fffd}", " a "] {
             let config = load(format!("join = '{ssid}'"), "").unwrap();
-            assert_eq!(config.radio.join.as_deref(), Some(ssid));
+            assert_eq!(config.radio.cell.join.as_deref(), Some(ssid));
         }
     }
 

@@ -1,17 +1,11 @@
 //! Reading the key file.
 
-use std::fs::File;
-use std::io::{self, Read};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
-use nix::unistd::geteuid;
-
-use super::text::decode;
-use super::{Arguments, Config};
+use super::{Arguments, Config, secret};
 use crate::auth::Key;
 
-const LIMIT_BYTES: u64 = 64 << 10;
+const LIMIT_KIB: u64 = 64;
 const NO_NAME: &str =
     "the key file's name is empty: name a file, or leave the setting out for an open mesh";
 const KEY_FOR_PATH: &str =
@@ -37,43 +31,8 @@ fn read(path: &Path) -> Result<Vec<Key>, String> {
         return Err(KEY_FOR_PATH.into());
     }
     let name = path.display();
-    let (mode, bytes) = mode_and_content(path).map_err(|cause| match cause.kind() {
-        // The service isn't root, and whoever made the file was.
-        io::ErrorKind::PermissionDenied if path.exists() => format!(
-            "the key file {name} is closed to the user that manetd runs as: \
-             run `sudo chown {} {name}`",
-            std::env::var("USER").unwrap_or_else(|_| geteuid().to_string())
-        ),
-        _ => format!("can't read the key file {name}: {cause}"),
-    })?;
-    // systemd lends a credential to its service by an access list, which shows as a group's right.
-    let credentials = std::env::var_os("CREDENTIALS_DIRECTORY").filter(|it| !it.is_empty());
-    let is_lent = credentials.is_some_and(|folder| path.starts_with(folder));
-    if mode & if is_lent { 0o027 } else { 0o066 } != 0 {
-        return Err(format!(
-            "the key file {name} is open to other users (its permissions are {mode:04o}): \
-             run `chmod 600 {name}`"
-        ));
-    }
-    let text = decode(&bytes).map_err(|error| format!("{name}:{error}"))?;
+    let text = secret::read("key", path, LIMIT_KIB)?;
     Key::parse_all(&text).map_err(|fault| format!("can't use the key file {name}: {fault}"))
-}
-
-/// Both come from one descriptor, so that the file can't be swapped in between.
-fn mode_and_content(path: &Path) -> io::Result<(u32, Vec<u8>)> {
-    // Opening a pipe would otherwise stop the daemon until somebody wrote to it.
-    let mut options = File::options();
-    let file = options
-        .read(true)
-        .custom_flags(libc::O_NONBLOCK)
-        .open(path)?;
-    let about = file.metadata()?;
-    if !about.is_file() || about.len() > LIMIT_BYTES {
-        return Err(io::Error::other("it isn't a plain file of at most 64 KiB"));
-    }
-    let mut bytes = Vec::new();
-    file.take(LIMIT_BYTES).read_to_end(&mut bytes)?;
-    Ok((about.mode() & 0o7777, bytes))
 }
 
 #[cfg(test)]

@@ -2,11 +2,13 @@
 
 mod explain;
 mod file;
+pub(crate) mod identity;
 mod keys;
 mod list;
 mod multicast;
 mod networks;
 mod radio;
+pub(crate) mod secret;
 mod sensors;
 mod text;
 
@@ -18,8 +20,10 @@ use clap::Parser;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::networks::Networks;
+pub(crate) use self::radio::CellOptions;
 pub(crate) use self::sensors::Sensors;
 use crate::auth::Key;
+use crate::closed::Identity;
 use crate::control::metrics::http::ListenAddress;
 use crate::engine::{Profile, Settings};
 use crate::wire::Name;
@@ -50,6 +54,9 @@ pub struct Arguments {
     /// Authenticate control messages with the keys in this file; see `manetctl keygen`
     #[arg(long, value_name = "FILE")]
     pub key_file: Option<PathBuf>,
+    /// Join a closed mesh, in which everything is encrypted; see `manetctl init`
+    #[arg(long, value_name = "FILE")]
+    pub identity: Option<PathBuf>,
     /// What others call this node, as in `ssh NAME.mesh` [default: the host's name]
     #[arg(long)]
     pub name: Option<Name>,
@@ -106,6 +113,10 @@ pub(crate) struct Config {
     /// What that file holds.
     #[serde(skip)]
     pub keys: Vec<Key>,
+    #[serde(rename = "identity")]
+    pub identity_file: Option<String>,
+    #[serde(skip)]
+    pub identity: Option<Identity>,
     #[serde(flatten)]
     pub sensors: Sensors,
     #[serde(flatten)]
@@ -168,7 +179,14 @@ impl Config {
         self.wait |= arguments.wait;
         self.log_level = arguments.log_level.unwrap_or(self.log_level);
         self.metrics_listen = arguments.metrics_listen.or(self.metrics_listen);
-        self.radio.overlay(&arguments.radio)
+        self.radio.overlay(&arguments.radio)?;
+        identity::load(self, arguments)?;
+        self.radio.cell().map(drop)
+    }
+
+    /// Whether the mesh has a key, or is closed.
+    pub fn is_for_members(&self) -> bool {
+        !self.keys.is_empty() || self.identity.is_some()
     }
 
     /// Every key, with its value.
@@ -196,8 +214,7 @@ fn check_interfaces(names: &[String]) -> Result<(), String> {
 /// As a file that gives the same configuration.
 impl fmt::Display for Config {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut set = self.entries().into_iter().filter(|it| !it.1.is_null());
-        set.try_for_each(|(key, value)| writeln!(f, "{key} = {value}"))
+        f.write_str(&secret::lines(self))
     }
 }
 

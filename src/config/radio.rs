@@ -12,6 +12,16 @@ const DEFAULT_FREQ: u32 = 2412;
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, clap::Args)]
 #[command(next_help_heading = "Setting up the first interface")]
 pub(crate) struct Radio {
+    #[command(flatten)]
+    #[serde(flatten)]
+    pub(super) cell: CellOptions,
+    /// Give the interface this address and mesh prefix [default with --join: picked in 10.77.0.0/16]
+    #[arg(long, value_name = "CIDR", value_parser = parse_address)]
+    pub address: Option<Ipv4Net>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, clap::Args)]
+pub(crate) struct CellOptions {
     /// Take the Wi-Fi card into the ad-hoc cell of this name, and keep it there
     #[arg(long, value_name = "SSID")]
     pub(super) join: Option<String>,
@@ -27,9 +37,6 @@ pub(crate) struct Radio {
     /// The rate of broadcasts in Mb/s, where the driver allows it [default: the lowest]
     #[arg(long, value_name = "MBPS")]
     broadcast_rate: Option<f64>,
-    /// Give the interface this address and mesh prefix [default with --join: picked in 10.77.0.0/16]
-    #[arg(long, value_name = "CIDR", value_parser = parse_address)]
-    pub address: Option<Ipv4Net>,
 }
 
 fn parse_address(text: &str) -> Result<Ipv4Net, &'static str> {
@@ -38,13 +45,9 @@ fn parse_address(text: &str) -> Result<Ipv4Net, &'static str> {
 }
 
 impl Radio {
-    /// Lays the options over the file's settings, and checks the result.
+    /// Lays the options over the file's settings. [`Self::cell`] checks the cell.
     pub(super) fn overlay(&mut self, options: &Self) -> Result<(), Error> {
-        self.join = options.join.clone().or(self.join.take());
-        self.freq = options.freq.or(self.freq);
-        self.width = options.width.or(self.width);
-        self.join_mode = options.join_mode.or(self.join_mode);
-        self.broadcast_rate = options.broadcast_rate.or(self.broadcast_rate);
+        self.cell = options.cell.or(&self.cell);
         self.address = options.address.or(self.address);
         if let Some(network) = self.address {
             let address = network.addr();
@@ -57,11 +60,28 @@ impl Radio {
                 return Err(Error::new(&["address"], cause));
             }
         }
-        self.cell().map(drop)
+        Ok(())
     }
 
     /// The cell to join, if any.
     pub fn cell(&self) -> Result<Option<Cell>, Error> {
+        self.cell.check()
+    }
+}
+
+impl CellOptions {
+    /// These, and `others` where these say nothing.
+    pub(super) fn or(&self, others: &Self) -> Self {
+        Self {
+            join: self.join.clone().or(others.join.clone()),
+            freq: self.freq.or(others.freq),
+            width: self.width.or(others.width),
+            join_mode: self.join_mode.or(others.join_mode),
+            broadcast_rate: self.broadcast_rate.or(others.broadcast_rate),
+        }
+    }
+
+    pub fn check(&self) -> Result<Option<Cell>, Error> {
         let of = |keys: &'static [&str]| move |cause: String| Error::new(keys, cause);
         let Some(ssid) = &self.join else {
             if self.freq.or(self.width).is_some() || self.join_mode.is_some() {
@@ -107,7 +127,7 @@ mod tests {
     fn the_file_takes_a_rate_with_or_without_a_fraction() {
         for (text, mbps) in [("12", 12.0), ("5.5", 5.5)] {
             let config = load(format!("join = 'a'\nbroadcast_rate = {text}"), "").unwrap();
-            assert_eq!(config.radio.broadcast_rate, Some(mbps));
+            assert_eq!(config.radio.cell.broadcast_rate, Some(mbps));
         }
     }
 

@@ -2,6 +2,7 @@
 //!
 //! A client sends one line of JSON, a `Request`, and reads one `Reply` up to the end of the stream.
 
+mod authority;
 mod client;
 pub(crate) mod events;
 mod keygen;
@@ -78,6 +79,8 @@ enum Command {
     },
     /// Print a new key for `manetd --key-file`
     Keygen,
+    #[command(flatten)]
+    Authority(authority::Command),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, Subcommand)]
@@ -124,6 +127,9 @@ pub enum Request {
     },
     /// Have the daemon read its configuration again (root only)
     Reload,
+    /// Its signature is all the right that it needs.
+    #[command(skip)]
+    Revoke { revocation: String },
 }
 
 /// The answer to `reload`. Field names are the JSON keys.
@@ -268,7 +274,8 @@ fn run(&Arguments { json, ref command }: &Arguments) -> Result<(String, bool), S
         }
         Command::Watch(options) => watch::run(*options, json).map(|()| (String::new(), false))?,
         Command::Metrics => (metrics::print(&Snapshot::fetch()?, json), false),
-        Command::Keygen => (keygen::new_key(json)?, false),
+        Command::Keygen => (keygen::new_key(json), false),
+        Command::Authority(command) => (authority::run(command, json)?, false),
     })
 }
 

@@ -43,6 +43,8 @@ pub(crate) struct Border {
     pub relays_dns: bool,
     /// The firewall sees packets with no route yet leave by `manet0`.
     pub routes_to_no_route_device: bool,
+    /// All data passes through the tunnel, which is WireGuard.
+    pub is_closed: bool,
     /// Why programs can't ask the daemon about names.
     pub resolver_fault: Option<String>,
 }

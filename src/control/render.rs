@@ -32,6 +32,7 @@ pub fn answer(request: &Request, answer: Value, names: &Names) -> serde_json::Re
         Request::Nodes | Request::Roster => diagnostics::nodes(&from_value::<Vec<_>>(answer)?),
         Request::Topology { format } => diagnostics::topology(&from_value(answer)?, *format),
         Request::Trace { .. } => diagnostics::trace(&from_value(answer)?),
+        Request::Revoke { .. } => String::new(),
         Request::Reload => {
             let kept = from_value::<Reloaded>(answer)?.needs_restart.into_iter();
             let kept: String = kept
@@ -156,8 +157,10 @@ pub(super) fn warnings(status: &Status) -> Vec<String> {
     }
     warnings.extend(status.border.withheld.iter().cloned());
     for it in &status.authentication.refused {
-        let (address, reason, ago) = (it.address, it.reason, span(it.last_seen_ms));
-        warnings.push(format!("{address} {reason} ({ago} ago)"));
+        warnings.push(format!("{it} ({} ago)", span(it.last_seen_ms)));
+    }
+    if (status.authentication.identity.as_ref()).is_some_and(|it| it.expelled) {
+        warnings.push("this node has been revoked: it needs a new identity".into());
     }
     warnings
 }
@@ -186,7 +189,15 @@ fn events(events: &[EventReport]) -> String {
 }
 
 fn keys(table: &mut Table, report: &auth::Report) {
-    if report.keys.is_empty() {
+    if let Some(identity) = &report.identity {
+        table.field(
+            "authority",
+            format!("{}: the mesh is closed", identity.authority),
+        );
+        if let Some(names) = joined(&identity.revoked, ", ") {
+            table.field("revoked", names);
+        }
+    } else if report.keys.is_empty() {
         table.field("key", "none: the mesh is open");
     }
     for key in &report.keys {

@@ -105,21 +105,22 @@ async fn serve(mut stream: UnixStream, is_root: bool, calls: &mpsc::Sender<Call>
     };
     let reply = match serde_json::from_slice::<Request>(&line) {
         Err(_) => refusal("manetd doesn't know this request: is it older than manetctl?"),
-        Ok(request) if request.deed().is_some() && !is_root => refusal(format!(
-            "only root may {}: use sudo",
-            request.deed().unwrap_or_default()
-        )),
-        Ok(request) => {
-            let (caller, answer) = oneshot::channel();
-            let caller = Caller(caller);
-            let _ = calls.send(Call { request, caller }).await;
-            match timeout(LONGEST_ANSWER, answer).await {
-                Ok(Ok(reply)) => reply,
-                _ => refusal("manetd gave the request up: try again"),
-            }
-        }
+        Ok(request) => match request.deed().filter(|_| !is_root) {
+            Some(deed) => refusal(format!("only root may {deed}: use sudo")),
+            None => pass_on(request, calls).await,
+        },
     };
     let _ = timeout(CLIENT_TIMEOUT, stream.write_all(&reply)).await;
+}
+
+async fn pass_on(request: Request, calls: &mpsc::Sender<Call>) -> Vec<u8> {
+    let (caller, answer) = oneshot::channel();
+    let caller = Caller(caller);
+    let _ = calls.send(Call { request, caller }).await;
+    match timeout(LONGEST_ANSWER, answer).await {
+        Ok(Ok(reply)) => reply,
+        _ => refusal("manetd gave the request up: try again"),
+    }
 }
 
 #[cfg(test)]

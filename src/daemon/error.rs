@@ -52,6 +52,8 @@ pub(super) enum Error {
     Sysctl(#[from] sysctl::Refused),
     #[error("{0}")]
     Options(String),
+    #[error("a closed mesh can't do without its tunnel: {0}")]
+    Tunnel(String),
     #[error(transparent)]
     Radio(#[from] Obstacle),
     #[error("can't {0}: {1}")]

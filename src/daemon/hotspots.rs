@@ -23,7 +23,7 @@ use crate::linux::{Mac, clock, leases};
 use crate::networks::gossip::Gossip;
 use crate::networks::guests::{Guests, Output, live_claim};
 use crate::time::{Instant, millis};
-use crate::wire::Family;
+use crate::wire::{Family, GUEST_SUFFIX};
 
 const FRAMES_PER_TURN: usize = 64;
 /// A station that isn't a guest is heard at most this often.
@@ -219,7 +219,13 @@ impl Hotspots {
         let live = gossip
             .guests()
             .filter_map(|(it, _)| Some((live_claim(it, gossip)?.name?, it)));
-        let names = live.collect();
+        let mut names = Vec::from_iter(live);
+        // No member can then name a host like a node that is away.
+        if stack.membership().is_some() {
+            let marked =
+                |(name, address)| Some((format!("{name}{GUEST_SUFFIX}").parse().ok()?, address));
+            names = names.into_iter().filter_map(marked).collect();
+        }
         stack.set_guest_names(now, names);
     }
 

@@ -1,25 +1,32 @@
 //! From the host's sockets into the stack: traffic, control messages and packets with no route.
 
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
 use super::Stack;
+use super::closed::Closed;
 use super::host::Host;
 use super::log::warn_throttled;
 use crate::control::HostCounters;
 use crate::engine::{Datagram, Event, InterfaceId, Link};
 use crate::linux::ip::{View, is_link_local};
 use crate::linux::stored::{self, Origin};
-use crate::linux::{capture, clock, no_route};
+use crate::linux::{capture, clock, no_route, wireguard};
 use crate::util::RateLimit;
 use crate::wire::Family;
 
 /// A packet can fall into the no-route device just before its route goes in. But if a policy rule
 /// hides the route, each release comes straight back. This limit, in packets a second, ends that.
 const BOUNCE_RATE: u32 = 500;
+const MOST_CALLERS: usize = 64;
 
 pub struct Intake {
     frame: Vec<u8>,
     message: Vec<u8>,
     bounces: RateLimit<BOUNCE_RATE, { no_route::QUEUE_PACKETS }>,
     counters: HostCounters,
+    /// The nodes from which WireGuard's packets have come.
+    callers: BTreeSet<IpAddr>,
 }
 
 impl Intake {
@@ -29,12 +36,17 @@ impl Intake {
             message: vec![0; 1 << 16],
             bounces: RateLimit::default(),
             counters: HostCounters::default(),
+            callers: BTreeSet::new(),
         }
     }
 
     /// Those of the data capture.
     pub fn counters(&self) -> &HostCounters {
         &self.counters
+    }
+
+    pub fn take_callers(&mut self) -> BTreeSet<IpAddr> {
+        std::mem::take(&mut self.callers)
     }
 
     /// Reports all traffic up to this moment.
@@ -50,6 +62,22 @@ impl Intake {
             }
             let report = |frame: capture::Frame| {
                 let (mut packet, interface) = (frame.packet, id);
+                if let Some(enclosure) = host.enclosure.as_ref().filter(|_| !frame.outgoing) {
+                    // The capture comes before the firewall.
+                    if !(frame.is_encrypted && enclosure.admits(frame.peer)) {
+                        return;
+                    }
+                    let is_data = frame
+                        .connection
+                        .is_some_and(|it| it.0.local_port == wireguard::PORTS[0]);
+                    if is_data
+                        && scope.own().contains(&packet.destination)
+                        && scope.is_other_node(packet.source)
+                        && self.callers.len() < MOST_CALLERS
+                    {
+                        self.callers.insert(packet.source);
+                    }
+                }
                 let family = Family::of(packet.destination);
                 self.counters.packets_seen += u64::from(stack.engine(family).is_some());
                 let peer = neighbors.address(frame.peer, family);
@@ -114,7 +142,12 @@ impl Intake {
     }
 
     /// Passes on one packet that found no route. Returns whether there was one.
-    pub fn read_unrouted(&mut self, host: &mut Host, stack: &mut Stack) -> bool {
+    pub fn read_unrouted(
+        &mut self,
+        closed: Option<&mut Closed>,
+        host: &mut Host,
+        stack: &mut Stack,
+    ) -> bool {
         let Some(bytes) = host.no_route.read(&mut self.frame, &mut host.kernel) else {
             return false;
         };
@@ -123,6 +156,18 @@ impl Intake {
         let Some((origin, view)) = no_route::packet_in(bytes).filter(|it| is_data(it.1)) else {
             return true;
         };
+        if let Some(closed) = closed {
+            // What the engine holds leaves as it is, so that must be encrypted for certain.
+            let has_ports = view.transport().is_some();
+            let is_encrypted = wireguard::is_encrypted(view)
+                && (has_ports || host.scope.is_other_node(view.source()));
+            if origin == Origin::NoRoute && !is_encrypted {
+                closed.hold(view, host, clock::now());
+            }
+            if origin == Origin::NoRoute || !is_encrypted {
+                return true;
+            }
+        }
         if origin != Origin::NoRoute && host.scope.is_outside(view.destination()) {
             host.send_through_tunnel(view);
             return true;

@@ -3,6 +3,7 @@
 //! `node` connects the parts. Each keeps its state private, and is handed the `host` and the
 //! [`Stack`] where it needs them.
 
+mod closed;
 mod error;
 mod host;
 mod hotspots;

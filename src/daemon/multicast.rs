@@ -57,7 +57,7 @@ impl Multicast {
         let mut plan = Plan {
             groups: groups.iter().filter_map(|it| it.address()).collect(),
             prefixes: IpNet::aggregate(&groups.iter().flat_map(|it| it.prefixes()).collect()),
-            members_only: !config.keys.is_empty(),
+            members_only: config.is_for_members(),
             ..Plan::default()
         };
         if groups.is_empty() && !config.multicast.broadcast {

@@ -30,7 +30,11 @@ pub(super) fn prepare(config: &Config) -> Result<(Option<Watcher>, OwnAddress), 
         .cell()
         .map_err(|it| Error::Options(it.to_string()))?;
     let joins = cell.is_some();
-    let mut address = OwnAddress::new(first, config.radio.address, joins);
+    let mut address = match config.identity {
+        // That address mustn't be there before the firewall is.
+        Some(_) => OwnAddress::new(first, None, false),
+        None => OwnAddress::new(first, config.radio.address, joins),
+    };
     let nl80211 = radio::open().inspect_err(|error| debug!("can't open nl80211: {error}"));
     let watcher = match nl80211.unwrap_or_default() {
         None if joins => return Err(Obstacle::no_card(first).into()),

@@ -76,11 +76,16 @@ impl StateFiles {
     }
 
     pub fn store_address(&self, picked: PickedAddress) {
-        self.spool.push(Box::new(move || {
+        self.write(move || {
             if let Err(error) = picked.store() {
                 warn!("can't store the new address, so the next start will have the old: {error}");
             }
-        }));
+        });
+    }
+
+    /// Has another thread do it, after all that came before.
+    pub fn write(&self, write: impl FnOnce() + Send + 'static) {
+        self.spool.push(Box::new(write));
     }
 }
 

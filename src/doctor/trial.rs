@@ -65,12 +65,33 @@ fn mesh(status: &Status, findings: &mut Vec<Finding>) -> Step {
     nodes.retain(|it| it.reachable && it.hops > 0);
     nodes.sort_by_key(|it| it.hops);
     // Neighbours with another key have just had cause to say so.
-    let refused = ask::<Status>(&Request::Status)?.authentication.refused;
-    if let Some(it) = refused.iter().min_by_key(|it| it.last_seen_ms) {
-        let what = format!("the neighbor {} {}", it.address, it.reason);
+    let report = ask::<Status>(&Request::Status)?.authentication;
+    let invite = "give that node an identity from this mesh's authority, with `manetctl invite`";
+    if report.identity.is_some_and(|it| it.expelled) {
+        return Err(problem(
+            "key",
+            "this node has been revoked",
+            invite.replace("that", "this"),
+        ));
+    }
+    let mut refused = report.refused;
+    refused.sort_by_key(|it| it.last_seen_ms);
+    for it in refused {
+        let what = format!("the neighbor {it}");
         let cure = match it.reason {
-            Reason::Unanswered => "bring the two nodes closer, and run the doctor on that one",
-            _ => "copy one key file to both nodes, and start each with --key-file",
+            Reason::Unanswered | Reason::Unfinished => {
+                "bring the two nodes closer, and run the doctor on that one"
+            }
+            Reason::NoKey | Reason::WrongKey | Reason::KeyRequired => {
+                "copy one key file to both nodes, and start each with --key-file"
+            }
+            Reason::IdentityRequired | Reason::Expelled => {
+                "start this node with a new identity from that mesh's authority"
+            }
+            Reason::Revoked => {
+                "none is needed, unless that node should be a member: then invite it again"
+            }
+            Reason::NoIdentity | Reason::OtherAuthority | Reason::WrongAddress => invite,
         };
         if nodes.is_empty() {
             return Err(problem("key", what, cure));

@@ -1,7 +1,7 @@
 //! Small files that belong to one network namespace.
 
 use std::io::{self, Read, Write};
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, fchown};
 use std::os::unix::net::UnixDatagram;
 use std::path::{Path, PathBuf};
 use std::{env, fs};
@@ -58,13 +58,34 @@ pub(crate) fn read_bounded(path: &Path, limit: usize) -> io::Result<Vec<u8>> {
 /// It doesn't wait for the disk: an SD card can take longer than a neighbour's timeout, and every
 /// reader survives a file that a power cut has left short.
 pub(crate) fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    put(path, bytes, |_| Ok(()))
+}
+
+/// The same for a file that must not be lost. It keeps its owner, where that is allowed.
+pub(crate) fn replace_durably(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    put(path, bytes, |file| {
+        if let Ok(old) = fs::metadata(path) {
+            let _ = fchown(file, Some(old.uid()), Some(old.gid()));
+        }
+        file.sync_all()
+    })?;
+    path.parent()
+        .map_or(Ok(()), |it| fs::File::open(it)?.sync_all())
+}
+
+fn put(
+    path: &Path,
+    bytes: &[u8],
+    finish: impl FnOnce(&fs::File) -> io::Result<()>,
+) -> io::Result<()> {
     if let Some(folder) = path.parent() {
         fs::DirBuilder::new()
             .recursive(true)
             .mode(0o755)
             .create(folder)?;
     }
-    let draft = path.with_extension("new");
+    let mut draft = path.as_os_str().to_owned();
+    draft.push(".manetd-new");
     let _ = fs::remove_file(&draft);
     let mut file = fs::File::options()
         .write(true)
@@ -73,6 +94,7 @@ pub(crate) fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
         .open(&draft)?;
     let result = file
         .write_all(bytes)
+        .and_then(|()| finish(&file))
         .and_then(|()| fs::rename(&draft, path));
     if result.is_err() {
         let _ = fs::remove_file(&draft);

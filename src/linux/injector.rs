@@ -21,8 +21,9 @@ pub(crate) struct Injector {
 }
 
 impl Injector {
-    pub fn open() -> io::Result<Self> {
-        Self::with(BUFFER_BYTES, None)
+    /// `mark` is for what is handed over.
+    pub fn open(mark: Option<u32>) -> io::Result<Self> {
+        Self::with(BUFFER_BYTES, mark.map(|it| [0, it]))
     }
 
     /// With room for `bytes`, and firewall marks for what is routed and for what is handed over.

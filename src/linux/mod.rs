@@ -32,6 +32,7 @@ pub(crate) mod stored;
 pub(crate) mod sysctl;
 pub(crate) mod tun;
 pub(crate) mod wired;
+pub(crate) mod wireguard;
 
 pub(crate) use mac::Mac;
 

@@ -16,6 +16,7 @@ use tokio::io::unix::AsyncFd;
 pub(crate) enum Source {
     Alarm,
     Hotspot,
+    Introductions,
     Monitor,
     Multicast,
     Port,

@@ -264,7 +264,9 @@ fn machine() -> String {
 
 fn version(router: &Router) -> Option<String> {
     let (path, flag, options) = match router {
-        Router::Manetd { arguments, config } => {
+        Router::Manetd {
+            arguments, config, ..
+        } => {
             let configured = config
                 .iter()
                 .map(|_| " with a configuration file".to_owned());

@@ -28,6 +28,7 @@ const TOOLS: &[&str] = &[
     "modprobe",
     "ip",
     "bridge",
+    "sysctl",
     "tc",
     "iw",
     "nft",

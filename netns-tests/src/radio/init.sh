@@ -18,7 +18,7 @@ for port in 0 1 2 3; do
 done
 
 # Loaded now, since loading on demand would hold up a daemon in the middle of a test.
-/bin/modprobe mac80211_hwsim radios=0 && /bin/modprobe -a tun nf_tables vxlan ccm ctr cmac &&
+/bin/modprobe mac80211_hwsim radios=0 && /bin/modprobe -a tun nf_tables vxlan wireguard ccm ctr cmac &&
     insmod /pi_radio.ko && sh /job >/dev/ttyS1
 echo $? >/dev/ttyS2
 # Setting a port waits until all has left it.

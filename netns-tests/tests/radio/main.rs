@@ -1,5 +1,6 @@
 //! Tests on mac80211_hwsim. They share one guest where the host lacks the module.
 
+mod closed;
 mod diagnosis;
 mod doctor;
 mod join;
@@ -48,6 +49,7 @@ fn main() -> anyhow::Result<ExitCode> {
         doctor::tests,
         pi::tests,
         roaming::tests,
+        closed::tests,
     ];
     let tests: Vec<_> = groups.iter().flat_map(|group| group()).collect();
     if !arguments.list && tests.iter().any(|test| !arguments.is_filtered_out(test)) {

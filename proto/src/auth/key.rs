@@ -13,7 +13,7 @@ const VERSION: &str = "v1";
 const KEY_BYTES: usize = 32;
 
 /// BLAKE2s in its keyed mode (RFC 7693), with an output of 80 bits.
-pub(super) type Tagger = Blake2sMac<U10>;
+pub(crate) type Tagger = Blake2sMac<U10>;
 
 /// A secret that all nodes of a mesh share. `Debug` shows only its id.
 #[derive(Clone, PartialEq, Eq)]
@@ -85,7 +85,7 @@ impl Key {
         Ok(Self(secret))
     }
 
-    pub(super) fn tagger(&self) -> Tagger {
+    pub(crate) fn tagger(&self) -> Tagger {
         <Tagger as KeyInit>::new(&self.0.into())
     }
 }

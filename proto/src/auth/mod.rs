@@ -22,13 +22,14 @@ pub use report::{KeyReport, Reason, RefusedSender, Report, Totals};
 
 use self::key::SecretRng;
 use self::peer::{Peer, Round};
-use self::report::{REMEMBERED_FOR, RefusedSenders};
+use self::report::REMEMBERED_FOR;
+pub(crate) use self::report::RefusedSenders;
 use self::seal::{Addressing, Cast, Handshake, Sealed, Stamp};
 use self::session::{HORIZON, Sending};
 use crate::engine::{Datagram, Link, Recipient};
 use crate::time::{Instant, seconds, within};
 use crate::util::{BoundedMap, RateLimit};
-use crate::wire::{self, Family};
+use crate::wire::{self, Family, closed};
 
 const MOST_PEERS: usize = 512;
 const MOST_HELD_BYTES: usize = 256 << 10;
@@ -58,6 +59,17 @@ pub enum Output<Via> {
     },
     /// An address is newly refused.
     Refused(Link, Reason),
+    /// In a closed mesh, a neighbour has come, gone, or changed its way.
+    NeighborsChanged,
+}
+
+fn is_message(bytes: &[u8], own: IpAddr) -> bool {
+    Handshake::decode(bytes).is_some() || wire::is_message(bytes, Family::of(own))
+}
+
+/// Whether a datagram that has come to `own` is a message of an open mesh, or of one with a key.
+pub(crate) fn is_from_a_node(bytes: &[u8], own: IpAddr) -> bool {
+    is_message(bytes, own) || Sealed::readings(bytes).any(|it| is_message(it.message, own))
 }
 
 /// One node's authentication. With no keys the mesh is open, and only sealed messages are refused.
@@ -167,9 +179,13 @@ impl<Via: Copy> Guard<Via> {
             return self.on_genuine(now, sealed.stamp, signers, opened(sealed.message));
         }
 
+        if let [closed::HANDSHAKE..=closed::REFUSAL, ..] = bytes {
+            self.totals.unauthenticated += 1;
+            self.refuse(now, from, Reason::IdentityRequired);
+            return;
+        }
         // The end of a message can look like a seal by chance; only a true one follows a message.
-        let family = Family::of(recipient);
-        let is_message = |it| Handshake::decode(it).is_some() || wire::is_message(it, family);
+        let is_message = |it| is_message(it, recipient);
         let sealed = Sealed::readings(bytes).find(|sealed| is_message(sealed.message));
         let reason = match (self.keys.is_empty(), sealed) {
             (true, None) => {
@@ -216,10 +232,19 @@ impl<Via: Copy> Guard<Via> {
                 return;
             }
             Some(Handshake::Answer { nonce, fresh }) => peer.answered(stamp, nonce, fresh, now),
-            None => match peer.live.as_mut().filter(|it| it.id == stamp.session) {
+            None => match peer
+                .live
+                .as_mut()
+                .filter(|it| it.id == stamp.session && !it.has_expired(now))
+            {
                 Some(live) => {
                     let is_new = live.admits(stamp);
                     self.totals.replays += u64::from(!is_new);
+                    // Messages go on passing while the session is proved again.
+                    if is_new && live.is_ageing(now) && peer.round.is_none() {
+                        peer.ask(via, || self.rng.draw(), now);
+                        self.deadline = Some(now);
+                    }
                     is_new.then(|| vec![message])
                 }
                 None => return self.hold(now, stamp, message),
@@ -255,7 +280,7 @@ impl<Via: Copy> Guard<Via> {
     fn refuse(&mut self, now: Instant, link: Link, reason: Reason) -> bool {
         let proved = self.peers.get(&link).and_then(|peer| peer.proved);
         let is_unproved = !within(proved, VOUCHED_FOR, now);
-        if is_unproved && self.refused.note(link, reason, now) {
+        if is_unproved && self.refused.note(link, reason, None, now) {
             self.outputs.push_back(Output::Refused(link, reason));
         }
         is_unproved
@@ -316,6 +341,7 @@ impl<Via: Copy> Guard<Via> {
             keys: self.keys.iter().enumerate().map(key).collect(),
             refused: self.refused.report(now),
             counters: self.totals.clone(),
+            identity: None,
         }
     }
 }

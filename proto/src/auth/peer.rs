@@ -143,7 +143,8 @@ impl<Via: Copy> Peer<Via> {
         }
         let live = self
             .live
-            .get_or_insert_with(|| Receiving::new(stamp.session, fresh));
+            .get_or_insert_with(|| Receiving::new(stamp.session));
+        live.prove(fresh, now);
         let fresh = round.held.into_iter().filter(|it| live.admits(it.0));
         Some(fresh.map(|(_, message)| message).collect())
     }

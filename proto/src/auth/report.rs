@@ -1,5 +1,6 @@
 //! What an operator is told: the keys in use, and who is refused and why.
 
+use std::fmt;
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -8,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::engine::Link;
 use crate::time::{Instant, seconds, within};
 use crate::util::BoundedMap;
+use crate::wire::Name;
 
 const MOST_REFUSED: usize = 32;
 /// An idle mesh is silent, so a refused sender can go unheard for long and still be there.
@@ -18,10 +20,12 @@ const TOLD_EVERY: Duration = seconds(5);
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Report {
-    /// Empty if the mesh is open.
+    /// Empty if the mesh is open or closed.
     pub keys: Vec<KeyReport>,
     pub refused: Vec<RefusedSender>,
     pub counters: Totals,
+    /// In a closed mesh.
+    pub identity: Option<crate::closed::Report>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -38,6 +42,22 @@ pub struct RefusedSender {
     pub reason: Reason,
     pub messages: u64,
     pub last_seen_ms: u64,
+    /// The one in its certificate.
+    #[serde(default)]
+    pub name: Option<Name>,
+}
+
+impl fmt::Display for RefusedSender {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.name {
+            Some(name) => write!(
+                f,
+                "{}, with the identity of {name}, {}",
+                self.address, self.reason
+            ),
+            None => write!(f, "{} {}", self.address, self.reason),
+        }
+    }
 }
 
 /// As text, it follows the sender's address.
@@ -52,6 +72,22 @@ pub enum Reason {
     KeyRequired,
     #[display("has the key but answers no challenge: it can't hear this node, or is a replay")]
     Unanswered,
+    #[display("has no identity: make it one with `manetctl invite`")]
+    NoIdentity,
+    #[display("is in a closed mesh, and this node has no identity: start manetd with --identity")]
+    IdentityRequired,
+    #[display("has an identity from another authority: invite both nodes with one")]
+    OtherAuthority,
+    #[display("has been revoked")]
+    Revoked,
+    #[display("says that this node has been revoked: it needs a new identity")]
+    Expelled,
+    #[display("uses an address or an identity that isn't its own")]
+    WrongAddress,
+    #[display(
+        "seems to be a member but finishes no handshake: it can't hear this node, or is a replay"
+    )]
+    Unfinished,
 }
 
 /// Totals since the start.
@@ -68,21 +104,23 @@ pub struct Totals {
 
 struct Case {
     reason: Reason,
+    name: Option<Name>,
     messages: u64,
     seen: Instant,
     told: Option<Instant>,
 }
 
 #[derive(Default)]
-pub(super) struct RefusedSenders(BoundedMap<Link, Case, MOST_REFUSED>);
+pub(crate) struct RefusedSenders(BoundedMap<Link, Case, MOST_REFUSED>);
 
 impl RefusedSenders {
     /// Returns whether this is news.
-    pub fn note(&mut self, link: Link, reason: Reason, now: Instant) -> bool {
+    pub fn note(&mut self, link: Link, reason: Reason, name: Option<Name>, now: Instant) -> bool {
         let known = self.0.remove(&link);
         let known = known.filter(|it| it.reason == reason && now - it.seen < REMEMBERED_FOR);
         let case = Case {
             reason,
+            name,
             messages: known.as_ref().map_or(1, |it| it.messages + 1),
             seen: now,
             told: known.as_ref().and_then(|it| it.told),
@@ -98,6 +136,10 @@ impl RefusedSenders {
         due.map(|case| case.told = Some(now)).is_some()
     }
 
+    pub fn has(&self, link: Link, now: Instant) -> bool {
+        within(self.0.get(&link).map(|it| it.seen), REMEMBERED_FOR, now)
+    }
+
     pub fn forget(&mut self, link: Link) {
         self.0.remove(&link);
     }
@@ -109,6 +151,7 @@ impl RefusedSenders {
             reason: case.reason,
             messages: case.messages,
             last_seen_ms: (now - case.seen).as_millis() as u64,
+            name: case.name.clone(),
         };
         recent.map(report).collect()
     }

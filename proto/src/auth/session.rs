@@ -9,6 +9,9 @@ use crate::util::ReplayWindow;
 
 /// The oldest that a message can be and still be released by the answer to a challenge.
 pub(super) const HORIZON: Duration = seconds(1);
+/// A session that is in use is proved again after the first of these times. After the second it counts
+/// for nothing until then, so that no message can be withheld for longer.
+const PROOF_LASTS: [Duration; 2] = [seconds(45), seconds(60)];
 /// How finely a node remembers when it sent what. Rounding only ever refuses.
 const GRAIN: Duration = millis(4);
 
@@ -65,14 +68,31 @@ impl Sending {
 pub(super) struct Receiving {
     pub id: SessionId,
     windows: [ReplayWindow<2>; 2],
+    proved: Instant,
 }
 
 impl Receiving {
-    pub fn new(id: SessionId, fresh: Counters) -> Self {
+    pub fn new(id: SessionId) -> Self {
+        let (windows, proved) = Default::default();
         Self {
             id,
-            windows: fresh.map(ReplayWindow::starting_at),
+            windows,
+            proved,
         }
+    }
+
+    /// Takes an answer: all messages before the counters `fresh` are old.
+    pub fn prove(&mut self, fresh: Counters, now: Instant) {
+        (self.windows.iter_mut().zip(fresh)).for_each(|(window, first)| window.skip_to(first));
+        self.proved = now;
+    }
+
+    pub fn is_ageing(&self, now: Instant) -> bool {
+        now - self.proved >= PROOF_LASTS[0]
+    }
+
+    pub fn has_expired(&self, now: Instant) -> bool {
+        now - self.proved >= PROOF_LASTS[1]
     }
 
     /// True at most once for any stamp.

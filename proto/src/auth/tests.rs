@@ -66,7 +66,7 @@ impl Station {
             match output {
                 Output::Deliver(message) => self.delivered.extend(message.bytes.last()),
                 Output::Send { bytes, .. } => self.outgoing.push(bytes),
-                Output::Refused(..) => {}
+                Output::Refused(..) | Output::NeighborsChanged => {}
             }
         }
     }
@@ -276,6 +276,27 @@ fn a_recorded_handshake_proves_nothing_and_gets_no_second_answer() {
     assert_eq!(pair.b.delivered, [0; 0]);
     assert_eq!(pair.b.reasons(), [Reason::Unanswered]);
     assert_eq!(pair.b.outgoing.len(), 5);
+}
+
+#[test]
+fn a_withheld_message_is_refused_after_a_minute_and_a_busy_session_never_waits() {
+    let mut pair = Pair::new();
+    pair.tell(1);
+    let withheld = [pair.a.say(EVERYONE, 2), pair.a.say(pair.to_b(), 3)];
+    pair.wait(seconds(60));
+    pair.play(&withheld[0]);
+    pair.tell(4);
+    pair.play(&withheld[1]);
+    assert_eq!(pair.b.delivered, [1, 4]);
+    for second in 0..200 {
+        let message = pair.a.say(EVERYONE, second);
+        pair.b.hear(v4(1), &message);
+        assert_eq!(pair.b.delivered.last(), Some(&second));
+        pair.b.wait(Duration::ZERO);
+        pair.settle();
+        pair.wait(seconds(1));
+    }
+    assert_eq!(pair.b.guard.totals.challenges_sent, 2 + 200 / 45);
 }
 
 #[test]

@@ -41,6 +41,7 @@ use self::relay::Relay;
 use self::roster::Roster;
 use crate::engine::{InterfaceId, Link, NextHop, Recipient};
 use crate::time::Instant;
+use crate::wire::closed::Certificate;
 use crate::wire::diagnostics::{Message, NodeInfo};
 use crate::wire::{Family, Malformed, Name};
 
@@ -48,6 +49,7 @@ use crate::wire::{Family, Malformed, Name};
 #[derive(Clone, Debug, Default)]
 pub struct Local {
     pub name: Option<Name>,
+    pub certificate: Option<Certificate>,
     /// One for each family in which the node has an address.
     pub identities: Vec<Identity>,
     /// From 0 to 1, unless it is on mains or full.
@@ -92,6 +94,7 @@ impl Local {
         Some(NodeInfo {
             hops,
             name: self.name.clone(),
+            certificate: self.certificate.clone(),
             other_address: addresses.find(|&it| it != identity.address),
             charge: self.charge.map(|share| (share * 100.0).round() as u8),
             position: self.position,
@@ -218,13 +221,20 @@ impl<Asker> Diagnostics<Asker> {
         self.settle();
     }
 
-    /// Takes a message that the guard has let through.
-    pub fn receive(&mut self, now: Instant, from: Link, bytes: &[u8]) -> Result<(), Refused> {
+    /// Takes a message that the guard has let through. Only records that are true count.
+    pub fn receive(
+        &mut self,
+        now: Instant,
+        from: Link,
+        bytes: &[u8],
+        mut is_true: impl FnMut(&NodeInfo) -> bool,
+    ) -> Result<(), Refused> {
         self.out.now = now;
         let message = Message::decode(bytes, Family::of(from.address))?;
-        self.relay.receive(from, message, &mut self.out)?;
+        let outcome = self.relay.receive(from, message, &mut self.out);
+        self.out.arrivals.retain(|(_, record)| is_true(record));
         self.settle();
-        Ok(())
+        outcome
     }
 
     /// When [`Self::on_timer`] is due. There is no deadline while nobody asks.

@@ -101,7 +101,7 @@ impl Roster {
             counted: now,
             named: now,
         };
-        entry.record.links = None;
+        (entry.record.links, entry.record.certificate) = (None, None);
         let mut is_news = true;
         let current = addresses(record);
         for old in current.iter().filter_map(|it| self.entries.remove(it)) {

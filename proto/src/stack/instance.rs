@@ -5,9 +5,11 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
+use super::door::Door;
 use super::output::{Message, Output, Protocol, Queue, Transmission};
 use super::{Start, Station};
 use crate::auth::{self, Guard, Key, Opened};
+use crate::closed::{Gate, Membership};
 use crate::diagnostics::{Contact, Diagnostics, Identity};
 use crate::engine::{Action, Engine, Event, Fate, InterfaceId, Notice, Recipient};
 use crate::networks::exits::{Exits, Reachability};
@@ -17,7 +19,7 @@ use crate::wire::{Bulletin, Family};
 
 pub(super) struct Instance {
     pub engine: Engine,
-    pub guard: Guard<Station>,
+    pub door: Door,
     /// None until the host first says what it announces.
     pub gossip: Option<Gossip>,
     pub exits: Exits,
@@ -39,7 +41,7 @@ fn reachability(engine: &Engine, node: IpAddr) -> Reachability {
 }
 
 impl Instance {
-    pub fn new(start: Start, keys: &[Key], now: Instant) -> Self {
+    pub fn new(start: Start, keys: &[Key], membership: Option<&Membership>, now: Instant) -> Self {
         let (address, interfaces) = (start.engine.address, &start.engine.interfaces);
         let networks: Vec<_> = interfaces.iter().map(|it| it.network).collect();
         Self {
@@ -52,7 +54,10 @@ impl Instance {
             },
             networks,
             engine: Engine::new(start.engine, now),
-            guard: Guard::new(keys, start.sources, start.secret, now),
+            door: match membership {
+                Some(it) => Door::Gate(Gate::new(start.sources, it, now).into()),
+                None => Door::Guard(Guard::new(keys, start.sources, start.secret, now).into()),
+            },
             gossip: None,
             exits: Exits::default(),
         }
@@ -123,7 +128,7 @@ impl Instance {
     pub fn deadline(&self) -> Option<Instant> {
         let exits = self.exits.deadline(|node| reachability(&self.engine, node));
         let gossip = self.gossip.as_ref().and_then(Gossip::deadline);
-        let all = [self.engine.deadline(), self.guard.deadline(), gossip, exits];
+        let all = [self.engine.deadline(), self.door.deadline(), gossip, exits];
         all.into_iter().flatten().min()
     }
 
@@ -132,20 +137,19 @@ impl Instance {
         if message.protocol != Protocol::Routing {
             self.engine.pay(now, message.to, message.bytes.len());
         }
-        out.transmit(now, Transmission::Message(message), &mut self.guard);
+        out.transmit(now, Transmission::Message(message), &mut self.door);
     }
 
     /// The next message that has passed authentication.
     pub fn next_opened<Asker>(
         &mut self,
         now: Instant,
+        membership: Option<&Membership>,
         out: &mut Queue<Asker>,
     ) -> Option<Opened<Station>> {
-        if self.guard.deadline().is_some_and(|due| due <= now) {
-            self.guard.on_timer(now);
-        }
         loop {
-            match self.guard.poll()? {
+            match self.door.poll(now, membership)? {
+                auth::Output::NeighborsChanged => out.push(Output::StationsChanged),
                 auth::Output::Deliver(message) => return Some(message),
                 auth::Output::Refused(link, why) => out.push(Output::Unauthenticated(link, why)),
                 auth::Output::Send { to, via, bytes } => {
@@ -171,20 +175,20 @@ impl Instance {
         let mut has_acted = false;
         while let Some(action) = self.engine.poll_action() {
             has_acted = true;
-            let guard = &mut self.guard;
+            let door = &mut self.door;
             match action {
                 Action::Send { to, ttl, bytes } => {
                     let message = Message::new(Protocol::Routing, self.family(), to, bytes);
                     self.send(now, Message { ttl, ..message }, out);
                 }
                 Action::ProbeKernel(link) => {
-                    out.transmit(now, Transmission::KernelProbe(link), guard)
+                    out.transmit(now, Transmission::KernelProbe(link), door)
                 }
                 Action::Release(packet) => {
-                    out.transmit(now, Transmission::Packet(None, packet), guard)
+                    out.transmit(now, Transmission::Packet(None, packet), door)
                 }
                 Action::Reroute(link, packet) => {
-                    out.transmit(now, Transmission::Packet(Some(link), packet), guard)
+                    out.transmit(now, Transmission::Packet(Some(link), packet), door)
                 }
                 Action::SetRoute {
                     destination,

@@ -4,16 +4,20 @@
 //! in what it sees, with the time, then takes out [`Output`]s until there are none, and comes back
 //! with [`Stack::on_timer`] at [`Stack::deadline`].
 
+mod closed;
+mod door;
 mod instance;
 mod output;
 
 use std::net::IpAddr;
 use std::time::Duration;
 
+use self::door::Door;
 use self::instance::Instance;
 use self::output::Queue;
 pub use self::output::{Message, Output, Protocol, Rejection, Transmission};
 use crate::auth::{self, Key, Opened};
+use crate::closed::Membership;
 use crate::diagnostics::{self, Diagnostics, Local, Question};
 use crate::engine::{Datagram, Engine, Event, Link, Recipient, Settings, Setup};
 use crate::multicast::{self, Admission, Flow, MulticastForwarder, Peer, Port, Reach};
@@ -44,6 +48,7 @@ pub struct Stack<Asker> {
     diagnostics: Diagnostics<Asker>,
     out: Queue<Asker>,
     keys: Vec<Key>,
+    membership: Option<Membership>,
     name: Option<Name>,
     described: Option<Instant>,
     rng: fastrand::Rng,
@@ -59,6 +64,7 @@ impl<Asker> Stack<Asker> {
             diagnostics: Diagnostics::new(rng.u64(..)),
             out: Queue::new(),
             keys: Vec::new(),
+            membership: None,
             name: None,
             described: None,
             rng,
@@ -69,7 +75,7 @@ impl<Asker> Stack<Asker> {
     pub fn start(&mut self, now: Instant, start: Start) {
         let family = Family::of(start.engine.address);
         self.stop(now, family);
-        let mut instance = Instance::new(start, &self.keys, now);
+        let mut instance = Instance::new(start, &self.keys, self.membership.as_ref(), now);
         instance.collect_actions(now, &mut self.diagnostics, &mut self.out);
         self.instances[family] = Some(instance);
         let mut engines = self.instances.iter_mut().map(|it| &mut it.engine);
@@ -99,7 +105,11 @@ impl<Asker> Stack<Asker> {
     /// With no keys the mesh is open. Sessions go on.
     pub fn set_keys(&mut self, keys: &[Key]) {
         self.keys = keys.to_vec();
-        (self.instances.iter_mut()).for_each(|it| it.guard.set_keys(keys));
+        for instance in self.instances.iter_mut() {
+            if let Door::Guard(guard) = &mut instance.door {
+                guard.set_keys(keys);
+            }
+        }
     }
 
     pub fn set_name(&mut self, now: Instant, name: Option<Name>) {
@@ -158,14 +168,18 @@ impl<Asker> Stack<Asker> {
     ) {
         let family = Family::of(datagram.from.address);
         if let Some(instance) = &mut self.instances[family] {
-            instance.guard.open(now, datagram, station);
+            instance
+                .door
+                .open(now, datagram, station, self.membership.as_mut());
             self.dispatch_opened(now, arrived, family);
+            self.serve_membership(now);
         }
     }
 
     fn dispatch_opened(&mut self, now: Instant, arrived: Instant, family: Family) {
         while let Some(instance) = &mut self.instances[family]
-            && let Some(message) = instance.next_opened(now, &mut self.out)
+            && let Some(message) =
+                instance.next_opened(now, self.membership.as_ref(), &mut self.out)
         {
             let protocol = Protocol::of(&message.bytes);
             let outcome = self.dispatch(now, arrived, protocol, &message);
@@ -210,9 +224,15 @@ impl<Asker> Stack<Asker> {
             Protocol::Multicast => self.multicast.receive(now, from, bytes)?,
             Protocol::Diagnostics => {
                 self.describe_if_stale(now);
-                self.diagnostics.receive(now, from, bytes)?;
+                let membership = &mut self.membership;
+                let is_true = |it: &_| {
+                    membership
+                        .as_mut()
+                        .is_none_or(|all| all.vouches_for(it, now))
+                };
+                self.diagnostics.receive(now, from, bytes, is_true)?;
             }
-            Protocol::Authentication => {}
+            Protocol::Authentication | Protocol::Revocations => {}
         }
         Ok(())
     }
@@ -220,7 +240,11 @@ impl<Asker> Stack<Asker> {
     /// When [`Self::on_timer`] is due. A node in an idle mesh has no deadline.
     pub fn deadline(&self) -> Option<Instant> {
         let each = self.instances.iter().map(Instance::deadline);
-        let shared = [self.multicast.deadline(), self.diagnostics.deadline()];
+        let shared = [
+            self.multicast.deadline(),
+            self.diagnostics.deadline(),
+            self.membership.as_ref().and_then(Membership::deadline),
+        ];
         each.chain(shared).flatten().min()
     }
 
@@ -231,6 +255,7 @@ impl<Asker> Stack<Asker> {
         for family in Family::ALL {
             self.dispatch_opened(now, now, family);
         }
+        self.serve_membership(now);
         for instance in self.instances.iter_mut() {
             instance.handle(now, Event::Timer);
             instance.collect_actions(now, &mut self.diagnostics, &mut self.out);
@@ -315,6 +340,7 @@ impl<Asker> Stack<Asker> {
         let status = self.engines().next().map(|engine| engine.status(now));
         self.diagnostics.set_local(Local {
             name: self.name.clone(),
+            certificate: (self.membership.as_ref()).map(|it| it.identity().certificate.clone()),
             identities: self.instances.iter().map(|it| it.identity(now)).collect(),
             charge: status.as_ref().map(|it| it.charge).filter(|&it| it < 1.0),
             position: status.and_then(|it| it.position),
@@ -409,7 +435,10 @@ impl<Asker> Stack<Asker> {
 
     /// One report for each of [`Self::engines`].
     pub fn authentication(&self, now: Instant) -> impl Iterator<Item = auth::Report> {
-        self.instances.iter().map(move |it| it.guard.report(now))
+        self.instances.iter().map(move |it| auth::Report {
+            identity: self.membership.as_ref().map(Membership::report),
+            ..it.door.report(now)
+        })
     }
 
     pub fn multicast(&self) -> &MulticastForwarder {

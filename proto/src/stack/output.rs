@@ -4,7 +4,8 @@ use std::collections::VecDeque;
 use std::net::IpAddr;
 
 use super::Station;
-use crate::auth::{Guard, Reason};
+use super::door::Door;
+use crate::auth::Reason;
 use crate::diagnostics::{self, Answer};
 use crate::engine::{self, InterfaceId, Link, NextHop, Notice, Packet, Recipient};
 use crate::time::Instant;
@@ -18,6 +19,8 @@ pub enum Protocol {
     Announcements,
     Multicast,
     Diagnostics,
+    /// Only sent: a closed mesh's encryption takes them in itself.
+    Revocations,
 }
 
 impl Protocol {
@@ -46,6 +49,9 @@ pub struct Message {
     pub station: Station,
     pub ttl: u8,
     pub bytes: Vec<u8>,
+    /// It should queue with users' data. In the queue of control traffic, multicast data and the
+    /// many copies of a request would hold up receipts, and links would look dead.
+    pub can_wait: bool,
 }
 
 impl Message {
@@ -57,6 +63,11 @@ impl Message {
             to,
             station: None,
             ttl: 1,
+            can_wait: match (protocol, to) {
+                (Protocol::Multicast, _) => wire::multicast::Message::is_data(&bytes),
+                (Protocol::Routing, Recipient::Neighbor(_)) => wire::is_request(&bytes),
+                _ => false,
+            },
             bytes,
         }
     }
@@ -65,16 +76,6 @@ impl Message {
         match self.to {
             Recipient::Neighbor(link) => link.interface,
             Recipient::Broadcast(interface) => interface,
-        }
-    }
-
-    /// Whether it should queue with users' data. In the queue of control traffic, multicast data
-    /// and the many copies of a request would hold up receipts, and links would look dead.
-    pub fn can_wait(&self) -> bool {
-        match (self.protocol, self.to) {
-            (Protocol::Multicast, _) => wire::multicast::Message::is_data(&self.bytes),
-            (Protocol::Routing, Recipient::Neighbor(_)) => wire::is_request(&self.bytes),
-            _ => false,
         }
     }
 }
@@ -134,6 +135,10 @@ pub enum Output<Asker> {
     /// Two nodes are newly known to have one name.
     DuplicateName(Name, [IpAddr; 2]),
     NamesChanged,
+    /// In a closed mesh, [`Stack::stations`](super::Stack::stations) may have changed.
+    StationsChanged,
+    /// There is a new revocation, to be stored and enforced.
+    RevocationsChanged,
 }
 
 pub(super) struct Queue<Asker> {
@@ -150,7 +155,7 @@ impl<Asker> Queue<Asker> {
     }
 
     /// Everything that the stack puts on the air passes here, in both families.
-    pub fn transmit(&mut self, now: Instant, mut what: Transmission, guard: &mut Guard<Station>) {
+    pub fn transmit(&mut self, now: Instant, mut what: Transmission, door: &mut Door) {
         // Authentication has sealed its own messages.
         if let Transmission::Message(message) = &mut what
             && message.protocol != Protocol::Authentication
@@ -159,7 +164,10 @@ impl<Asker> Queue<Asker> {
             // The seal covers the time to live, and the kernel sends none below 1.
             message.ttl = message.ttl.max(1);
             let bytes = std::mem::take(&mut message.bytes);
-            message.bytes = guard.seal(now, message.to, message.ttl, bytes);
+            match door.seal(now, message.to, message.ttl, bytes) {
+                Some(sealed) => message.bytes = sealed,
+                None => return,
+            }
         }
         self.outputs.push_back(Output::Transmit(what));
     }

@@ -9,18 +9,21 @@ pub struct ReplayWindow<const WORDS: usize> {
 
 impl<const WORDS: usize> Default for ReplayWindow<WORDS> {
     fn default() -> Self {
-        Self::starting_at(0)
+        Self {
+            newest: None,
+            bits: [0; WORDS],
+        }
     }
 }
 
 impl<const WORDS: usize> ReplayWindow<WORDS> {
     pub const WIDTH: u32 = 64 * WORDS as u32;
 
-    /// A window that has seen every number below `first`.
-    pub fn starting_at(first: u32) -> Self {
-        let newest = first.checked_sub(1);
-        let bits = [newest.map_or(0, |_| u64::MAX); WORDS];
-        Self { newest, bits }
+    /// Counts every number below `first` as seen.
+    pub fn skip_to(&mut self, first: u32) {
+        for number in first.saturating_sub(Self::WIDTH)..first {
+            self.insert(number);
+        }
     }
 
     fn place(number: u32) -> (usize, u64) {
@@ -62,8 +65,9 @@ mod tests {
 
     #[test]
     fn all_before_the_start_counts_as_seen() {
-        let mut window = ReplayWindow::<2>::starting_at(500);
+        let mut window = ReplayWindow::<2>::default();
         assert!(window.insert(502));
+        window.skip_to(500);
         let new = (0..504).filter(|&number| window.insert(number));
         assert_eq!(new.collect::<Vec<_>>(), [500, 501, 503]);
     }

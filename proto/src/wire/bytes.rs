@@ -20,6 +20,9 @@ pub enum Malformed {
     /// RFC 3561 forbids skipping it.
     #[error("its extension {0} is unknown and may not be skipped")]
     UnknownExtension(u8),
+    /// Such as a name that is none.
+    #[error("a field has a value that it can't have")]
+    BadValue,
 }
 
 pub(super) type Result<T> = std::result::Result<T, Malformed>;

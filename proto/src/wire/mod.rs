@@ -2,6 +2,7 @@
 
 mod announcement;
 mod bytes;
+pub mod closed;
 pub mod diagnostics;
 mod family;
 mod fields;
@@ -21,7 +22,7 @@ pub use family::{Family, PerFamily};
 pub use guest::Guest;
 pub use label::{Label, Rank, SeqNo};
 pub use message::*;
-pub use name::{BadName, DOMAIN, Name};
+pub use name::{BadName, DOMAIN, GUEST_SUFFIX, Name};
 pub use update::{Update, Want};
 
 /// The UDP port of RFC 3561.

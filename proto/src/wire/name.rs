@@ -7,6 +7,8 @@ use serde::{Deserialize, Serialize};
 
 /// The domain under which the host's resolver knows the nodes.
 pub const DOMAIN: &str = "mesh";
+/// In a closed mesh, it ends the names of the hosts on subnets, and no node's.
+pub const GUEST_SUFFIX: &str = "-guest";
 const MAX_BYTES: usize = 63;
 
 /// One label of a host name (RFC 1123, 2.1), in lower case. It has no dot and no space, so

@@ -89,6 +89,7 @@ impl AodvUu {
 fn routing(to: Recipient, ttl: u8, bytes: Vec<u8>) -> Message {
     Message {
         protocol: Protocol::Routing,
+        can_wait: false,
         family: Family::V4,
         to,
         station: None,

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 use manetd_proto::auth::Key;
+use manetd_proto::closed::{Identity, Membership};
 use manetd_proto::diagnostics::{Answer, Question};
 use manetd_proto::engine::*;
 use manetd_proto::multicast;
@@ -23,6 +24,8 @@ pub struct Host {
     pub settings: Settings,
     pub families: Vec<Family>,
     pub keys: Vec<Key>,
+    /// Its revocations stand for the state file.
+    pub identity: Option<Identity>,
     pub stack: Option<Stack>,
     /// What runs here instead of a stack.
     pub(super) aodv_uu: Option<AodvUu>,
@@ -65,6 +68,7 @@ impl Host {
             settings,
             families: vec![family],
             keys: Vec::new(),
+            identity: None,
             stack: None,
             aodv_uu: None,
             is_static: false,
@@ -116,6 +120,9 @@ impl Net {
         let (host, seed) = (&mut self.hosts[node], self.rng.u64(..));
         let mut stack = Stack::new(!seed, self.now);
         stack.set_keys(&host.keys);
+        if let Some(identity) = host.identity.clone() {
+            stack.close(Membership::new(identity, Vec::new(), seed));
+        }
         stack.set_name(self.now, format!("n{node}").parse().ok());
         stack.limit_multicast(multicast::DEFAULT_RATE, MTU);
         for hardware in host.families.iter().map(|&it| self.hardware.in_family(it)) {
@@ -400,6 +407,15 @@ impl Net {
                 Output::Expedite(_, span) => host.expedited_until = self.now + span,
                 Output::Refuse(packet) => self.refused(&packet),
                 Output::Store(_, number) => host.stored = number,
+                Output::StationsChanged => {}
+                Output::RevocationsChanged => {
+                    let all = host
+                        .stack
+                        .iter()
+                        .flat_map(Stack::membership)
+                        .flat_map(Membership::revocations);
+                    host.identity.as_mut().unwrap().revocations = all.cloned().collect();
+                }
                 Output::Notice(notice) => {
                     self.trace(node, || notice.to_string());
                     self.hosts[node].notices.push(notice);

@@ -26,7 +26,10 @@ const SYN: u8 = 0x02;
 pub struct Firewall<'a> {
     pub plan: &'a Plan,
     pub tunnel: u32,
+    /// What is left of the least MTU that a link on the way may have.
     pub mtu: u32,
+    /// The tunnel is WireGuard, and leads to the nodes too.
+    pub is_closed: bool,
     pub no_route: Option<u32>,
     pub interfaces: Vec<u32>,
     pub tables: &'a Tables,
@@ -64,6 +67,7 @@ impl Firewall<'_> {
             rules.push(rule([for_tunnel(), from(device), id], Step::Accept));
         }
         rules.push(rule([for_tunnel()], Step::Drop));
+        rules.retain(|_| !self.is_closed);
         // The daemon knows its DNS clients only by their addresses.
         let relayed_at = Family::ALL
             .into_iter()
@@ -134,7 +138,7 @@ impl Firewall<'_> {
         let mtus = outer
             .iter()
             .filter_map(|&it| Some(self.tables.numbered(it)?.mtu));
-        let mtu = mtus.fold(self.mtu.min(v6::LEAST_MTU - tunnel::OVERHEAD), u32::min);
+        let mtu = mtus.fold(self.mtu, u32::min);
         let mut crossings = vec![from(self.tunnel), to(self.tunnel)];
         for &device in &self.interfaces {
             crossings.extend(outer.iter().map(|&it| [from(it), to(device)].concat()));
@@ -159,7 +163,11 @@ impl Firewall<'_> {
             .map(|it| rule([to(self.tunnel), from(it)], Step::Accept))
             .collect();
         let passed = rules.len();
-        for &subnet in plan.subnets.iter().filter(|_| !plan.exits.is_empty()) {
+        for &subnet in plan
+            .subnets
+            .iter()
+            .filter(|_| self.is_closed || !plan.exits.is_empty())
+        {
             let keep = Step::KeepSource(Family::of(subnet.addr()));
             rules.push(rule([to(self.tunnel), within(subnet, End::Source)], keep));
         }
@@ -168,7 +176,7 @@ impl Firewall<'_> {
             |it: IpNet| is_routable(it.addr()) && !known.iter().any(|own| own.contains(&it));
         for family in Family::ALL {
             if let Some(own) = scope.source(family)
-                && plan.exits.keys().any(|it| family.has(it.addr()))
+                && (self.is_closed || plan.exits.keys().any(|it| family.has(it.addr())))
                 && of_family(scope.networks(), family).any(is_strange)
             {
                 let sources = of_family(&known, family).map(|it| within(it, End::Source));

@@ -4,6 +4,7 @@
 //! The start is the first reconciliation, and clean-up after a kill is part of it.
 
 mod connections;
+mod enclosure;
 mod expedite;
 mod firewall;
 pub mod interfaces;
@@ -22,6 +23,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use tracing::{debug, warn};
 
+use self::enclosure::Enclosure;
 use self::expedite::Expediting;
 use self::interfaces::Interfaces;
 use self::interfaces::binding::Tables;
@@ -38,6 +40,7 @@ use crate::linux::ip::View;
 use crate::linux::netlink::neighbors::State;
 use crate::linux::no_route::is_next_hop;
 use crate::linux::poller::Poller;
+use crate::linux::wireguard;
 use crate::stack::Transmission;
 use crate::time::Instant;
 use crate::wire::Family;
@@ -53,26 +56,34 @@ pub struct Host {
     routes: Routes,
     releaser: Releaser,
     pub kernel: Kernel,
+    /// In a closed mesh.
+    pub enclosure: Option<Enclosure>,
     /// Last, because it is the lock that keeps the next daemon out until all else is undone.
     pub no_route: NoRouteDevice,
 }
 
 impl Host {
     /// Takes the lock. [`Self::reconcile`] does the rest. With `wait`, interfaces may be absent.
-    pub fn open(names: &[String], wait: bool) -> Result<Self, Error> {
+    /// `closed` are the addresses of the node's identity, if it has one.
+    pub fn open(names: &[String], wait: bool, closed: Option<&[IpNet]>) -> Result<Self, Error> {
         let mut netlink = kernel::open_netlink()?;
         let tables = Tables::read(&mut netlink, names)?;
         for name in names {
-            match tables.check(name) {
+            match closed.map_or_else(|| tables.check(name), |_| tables.device(name).map(drop)) {
                 Err(error) if !(wait && error.is_absence()) => return Err(error),
                 _ => {}
             }
         }
-        let releaser = Releaser::open().trying_to("open a raw socket")?;
+        let releaser =
+            Releaser::open(closed.map(|_| wireguard::MARK)).trying_to("open a raw socket")?;
         let poller = Poller::new().trying_to("make an epoll descriptor")?;
         let mut no_route = NoRouteDevice::default();
         no_route.open(&poller)?;
+        if closed.is_none() {
+            enclosure::remove_leftovers();
+        }
         Ok(Self {
+            enclosure: closed.map(|it| Enclosure::open(it, names)).transpose()?,
             interfaces: Interfaces::new(names),
             scope: Scope::default(),
             tunnel: Tunnel::default(),
@@ -112,7 +123,9 @@ impl Host {
         let (kernel, interfaces) = (&mut self.kernel, &mut self.interfaces);
         kernel.schedule.begin(now);
         self.no_route.open(&kernel.poller)?;
-        let tables = Tables::read(&mut kernel.netlink, &interfaces.names())?;
+        (self.enclosure.iter_mut()).try_for_each(|it| it.reconcile(&mut kernel.netlink))?;
+        let mut tables = Tables::read(&mut kernel.netlink, &interfaces.names())?;
+        (self.enclosure.iter()).for_each(|it| tables.confine_to(it.addresses()));
         let attached = interfaces.reconcile(&tables, preferred, keep_whole, kernel);
         (self.scope).update(&tables, &interfaces.networks(), &self.tunnel.plan().meshes);
         self.tables = tables;
@@ -128,7 +141,7 @@ impl Host {
         )?;
         self.routes.reconcile(&mut pass);
         let caught = self.no_route.reconcile(&mut pass);
-        self.tunnel.reconcile(&mut pass, &self.no_route);
+        (self.tunnel).reconcile(&mut pass, &self.no_route, self.enclosure.as_ref());
         pass.finish().and(caught)
     }
 
@@ -180,6 +193,13 @@ impl Host {
     pub fn send_through_tunnel(&self, packet: View<'_>) {
         if let Some(tunnel) = self.tunnel.device() {
             self.releaser.send_into(tunnel, packet);
+        }
+    }
+
+    /// Takes a packet that has waited for a closed mesh's tunnel, and has passed the firewall.
+    pub fn release_into_tunnel(&self, packet: View<'_>) {
+        if let Some(tunnel) = self.tunnel.device() {
+            self.releaser.hand_to(tunnel, packet);
         }
     }
 

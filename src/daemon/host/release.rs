@@ -25,9 +25,10 @@ pub struct Releaser {
 }
 
 impl Releaser {
-    pub fn open() -> io::Result<Self> {
+    /// `mark` is for what is sent again as it is.
+    pub fn open(mark: Option<u32>) -> io::Result<Self> {
         Ok(Self {
-            injector: Injector::open()?,
+            injector: Injector::open(mark)?,
             refusals: RateLimit::default(),
         })
     }
@@ -79,6 +80,11 @@ impl Releaser {
     /// For a packet that a socket bound to a mesh interface has sent to another network.
     pub fn send_into(&self, tunnel: u32, packet: View<'_>) {
         let sent = self.injector.route_into(tunnel, packet);
+        debug_if_failed("pass a packet to the tunnel", sent);
+    }
+
+    pub fn hand_to(&self, tunnel: u32, packet: View<'_>) {
+        let sent = self.injector.hand_to(tunnel, Default::default(), packet);
         debug_if_failed("pass a packet to the tunnel", sent);
     }
 

@@ -1,5 +1,6 @@
 //! The tunnel to other nodes' subnets and uplinks, and from other nodes to this one's, as the
-//! kernel holds it: a device, its routes, and the rules that guard it.
+//! kernel holds it: a device, its routes, and the rules that guard it. In a closed mesh it is
+//! WireGuard, and carries the nodes' own packets too.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr};
@@ -9,6 +10,7 @@ use tracing::warn;
 
 use super::Reconciliation;
 use super::connections::Connections;
+use super::enclosure::Enclosure;
 use super::firewall::Firewall;
 use super::interfaces::binding::Tables;
 use super::no_route::NoRouteDevice;
@@ -23,7 +25,7 @@ use crate::linux::netlink::rules::Rule;
 use crate::linux::netlink::tunnel::{self, Encapsulation};
 use crate::linux::nftables::{self, Chain, Table};
 use crate::linux::sysctl::{Refused, Sysctls};
-use crate::linux::{no_route, tun};
+use crate::linux::{no_route, tun, wireguard};
 use crate::networks::exits::Exit;
 use crate::networks::policy::is_default;
 use crate::wire::Family;
@@ -48,6 +50,7 @@ pub struct Tunnel {
     device: Option<u32>,
     table: Option<(Table, Vec<Chain>)>,
     failure: Option<String>,
+    is_closed: bool,
 }
 
 impl Tunnel {
@@ -72,7 +75,13 @@ impl Tunnel {
     }
 
     /// A failure stops no routing within the mesh.
-    pub(super) fn reconcile(&mut self, pass: &mut Reconciliation<'_>, no_route: &NoRouteDevice) {
+    pub(super) fn reconcile(
+        &mut self,
+        pass: &mut Reconciliation<'_>,
+        no_route: &NoRouteDevice,
+        enclosure: Option<&Enclosure>,
+    ) {
+        self.is_closed = enclosure.is_some();
         let found = pass.tables.named(tunnel::NAME).map(|device| device.index);
         if found != self.device {
             // It may be a killed daemon's.
@@ -81,8 +90,8 @@ impl Tunnel {
             pass.unclaimed.retain(|_, it| it.encapsulation.is_none());
         }
         self.failure = None;
-        if self.plan.needs_tunnel() || self.device.is_some() {
-            self.failure = self.build(pass, no_route).err();
+        if self.plan.needs_tunnel() || self.device.is_some() || self.is_closed {
+            self.failure = self.build(pass, no_route, enclosure).err();
         }
     }
 
@@ -93,7 +102,9 @@ impl Tunnel {
         };
         let table = self.table.take().map(|(table, _)| table);
         let table = table.map_or_else(|| Table::open(nftables::Family::Inet, TABLE), Ok);
-        if let Err(error) = (netlink.remove_device(device)).and(table.and_then(Table::remove)) {
+        if let Err(error) =
+            (netlink.remove_device(device)).and(table.and_then(|mut it| it.remove()))
+        {
             warn!("can't remove {} and its rules: {error}", tunnel::NAME);
         }
     }
@@ -102,13 +113,21 @@ impl Tunnel {
         &mut self,
         pass: &mut Reconciliation<'_>,
         no_route: &NoRouteDevice,
+        enclosure: Option<&Enclosure>,
     ) -> Result<(), String> {
         let (tables, scope, netlink) = (pass.tables, pass.scope, &mut pass.kernel.netlink);
         let failed = |what: &'static str| move |error: io::Error| format!("can't {what}: {error}");
         let index = self.device.map_or_else(|| self.make(netlink), Ok);
-        let index = index.map_err(failed("make a VXLAN device; try `modprobe vxlan`"))?;
+        let (making, overhead) = match self.is_closed {
+            true => ("make a WireGuard device", wireguard::OVERHEAD),
+            false => (
+                "make a VXLAN device; try `modprobe vxlan`",
+                tunnel::OVERHEAD,
+            ),
+        };
+        let index = index.map_err(failed(making))?;
         let least_mtu = pass.interfaces.least_mtu().unwrap_or(1500);
-        let room = least_mtu.saturating_sub(tunnel::OVERHEAD);
+        let room = least_mtu.saturating_sub(overhead);
         // Below its least MTU, the kernel takes IPv6 off a device.
         let mtu = scope
             .identity(Family::V6)
@@ -117,7 +136,8 @@ impl Tunnel {
         let firewall = Firewall {
             plan: &self.plan,
             tunnel: index,
-            mtu: room,
+            mtu: room.min(v6::LEAST_MTU - overhead),
+            is_closed: self.is_closed,
             tables,
             scope,
             no_route: tables.named(no_route::NAME).map(|it| it.index),
@@ -138,21 +158,26 @@ impl Tunnel {
         let opened = self.open_forwarding(tables, sysctls);
         opened.map_err(|it| it.to_string())?;
 
-        // Before the default route moves away from them.
-        if let Err(error) = self.keep_connections(pass, index) {
+        if let Some(enclosure) = enclosure {
+            let routed = enclosure.claim_routes(index, pass);
+            routed.map_err(failed("route the mesh into the tunnel"))?;
+        // Before the default route moves away from them. WireGuard has one gateway at a time.
+        } else if let Err(error) = self.keep_connections(pass, index) {
             warn_throttled(format_args!(
                 "can't keep connections with their gateway: {error}"
             ));
         }
         for (&prefix, &exit) in &self.plan.exits {
-            let result = claim_exit(pass, Place::in_tunnel(prefix), index, exit);
+            let result = self.claim_exit(pass, Place::in_tunnel(prefix), index, exit);
             result.map_err(failed("set a route into the tunnel"))?;
             if self.plan.overridden.contains(&prefix) {
-                let result = override_default(pass, prefix, index, exit);
+                let result = self.override_default(pass, prefix, index, exit);
                 result.map_err(failed("replace this host's dead default route"))?;
             }
         }
-        if let Err(error) = self.serve_bound_sockets(pass, no_route, mtu) {
+        if !self.is_closed
+            && let Err(error) = self.serve_bound_sockets(pass, no_route, mtu)
+        {
             warn_throttled(error);
         }
         Ok(())
@@ -168,14 +193,14 @@ impl Tunnel {
             let standby = self.plan.standby.iter().find(|it| it.node == gateway);
             if let Some(&exit) = standby.filter(|_| leading_there.next().is_none()) {
                 let table = GATEWAY_TABLES | exit.tunnel;
-                claim_exit(pass, Place::in_tunnel(default).in_table(table), index, exit)?;
+                self.claim_exit(pass, Place::in_tunnel(default).in_table(table), index, exit)?;
                 pass.claim_rule(Rule::Connection(connection, table))?;
             }
         }
         for &(guest, exit) in &self.plan.guests {
             let table = GATEWAY_TABLES | exit.tunnel;
             let default = Place::in_tunnel(IpNet::new_assert(guest, 0).trunc());
-            claim_exit(pass, default.in_table(table), index, exit)?;
+            self.claim_exit(pass, default.in_table(table), index, exit)?;
             pass.claim_rule(Rule::GuestWithoutDefault(guest))?;
             pass.claim_rule(Rule::Guest(guest, table))?;
         }
@@ -207,7 +232,10 @@ impl Tunnel {
     }
 
     fn make(&mut self, netlink: &mut Netlink) -> io::Result<u32> {
-        netlink.add_tunnel()?;
+        match self.is_closed {
+            true => netlink.add_wireguard()?,
+            false => netlink.add_tunnel()?,
+        }
         tun::allow_ipv6(tunnel::NAME);
         let mut devices = netlink.devices()?.into_iter();
         let made = devices.find(|it| it.name == tunnel::NAME);
@@ -246,47 +274,49 @@ impl Tunnel {
     pub fn is_exit(&self, node: IpAddr) -> bool {
         self.plan.exits.values().any(|exit| exit.node == node)
     }
-}
 
-/// It takes rules, since the host's own default route may have the least metric that there is.
-fn override_default(
-    pass: &mut Reconciliation<'_>,
-    default: IpNet,
-    index: u32,
-    exit: Exit,
-) -> io::Result<()> {
-    let family = Family::of(default.addr());
-    claim_exit(
-        pass,
-        Place::in_tunnel(default).in_table(OVERRIDING_TABLE),
-        index,
-        exit,
-    )?;
-    pass.claim_rule(Rule::MainWithoutDefault(family))?;
-    pass.claim_rule(Rule::InsteadOfDefault(family, OVERRIDING_TABLE))
-}
+    /// It takes rules, since the host's own default route may have the least metric that there is.
+    fn override_default(
+        &self,
+        pass: &mut Reconciliation<'_>,
+        default: IpNet,
+        index: u32,
+        exit: Exit,
+    ) -> io::Result<()> {
+        let family = Family::of(default.addr());
+        self.claim_exit(
+            pass,
+            Place::in_tunnel(default).in_table(OVERRIDING_TABLE),
+            index,
+            exit,
+        )?;
+        pass.claim_rule(Rule::MainWithoutDefault(family))?;
+        pass.claim_rule(Rule::InsteadOfDefault(family, OVERRIDING_TABLE))
+    }
 
-/// Routes a prefix through the tunnel, which has the `index`.
-fn claim_exit(
-    pass: &mut Reconciliation<'_>,
-    place: Place,
-    index: u32,
-    exit: Exit,
-) -> io::Result<()> {
-    let Some(from) = pass.scope.source(Family::of(exit.node)) else {
-        return Ok(());
-    };
-    let route = Route {
-        source: Some(from),
-        hops: vec![Hop::to_device(index)],
-        encapsulation: Some(Encapsulation {
-            id: exit.tunnel,
-            from,
-            to: exit.node,
-        }),
-        mtu: None,
-    };
-    pass.claim(place, &route)
+    /// Routes a prefix through the tunnel, which has the `index`.
+    fn claim_exit(
+        &self,
+        pass: &mut Reconciliation<'_>,
+        place: Place,
+        index: u32,
+        exit: Exit,
+    ) -> io::Result<()> {
+        let Some(from) = pass.scope.source(Family::of(exit.node)) else {
+            return Ok(());
+        };
+        let route = Route {
+            source: Some(from),
+            hops: vec![Hop::to_device(index)],
+            encapsulation: (!self.is_closed).then_some(Encapsulation {
+                id: exit.tunnel,
+                from,
+                to: exit.node,
+            }),
+            mtu: None,
+        };
+        pass.claim(place, &route)
+    }
 }
 
 #[cfg(test)]

@@ -79,6 +79,7 @@ impl Networks {
             withheld: self.current.withheld.clone(),
             relays_dns: !self.current.dns_relay.addresses.is_empty(),
             routes_to_no_route_device: !host.no_route.is_behind_firewall(),
+            is_closed: host.enclosure.is_some(),
             resolver_fault: None,
         }
     }
@@ -175,6 +176,7 @@ impl Networks {
                 settings,
                 scope: &host.scope,
                 routes: routes(family),
+                is_closed: config.identity.is_some(),
                 others: gossip.into_iter().flat_map(Gossip::others).collect(),
                 outcome: &mut outcome,
             };
@@ -191,7 +193,7 @@ impl Networks {
         }
         let plan = &mut outcome.plan;
         plan.masquerade = settings.masquerade;
-        plan.members_only = !config.keys.is_empty();
+        plan.members_only = config.is_for_members();
         plan.id = (settings.gateway || !plan.subnets.is_empty()).then_some(self.tunnel_id);
         Ok(outcome)
     }

@@ -208,6 +208,7 @@ mod tests {
                 scope: &scope(),
                 routes: vec![&default],
                 uplink,
+                is_closed: false,
                 others: Vec::new(),
             };
             let all = settings.dns.clone();

@@ -27,6 +27,7 @@ pub struct Planner<'a> {
     /// The host's routes that the daemon didn't make.
     pub routes: Vec<&'a Foreign>,
     pub uplink: Uplink,
+    pub is_closed: bool,
     pub others: Vec<&'a Announcement>,
     pub outcome: &'a mut Outcome,
 }

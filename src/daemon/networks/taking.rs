@@ -56,6 +56,9 @@ impl Planner<'_> {
             let is_full = meshes.len() >= known + MOST_MESHES;
             let refusal = (Policy { accept, own }.refusal(mesh))
                 .or(policy::unfit(mesh))
+                .or(self
+                    .is_closed
+                    .then_some("a closed mesh has the prefixes of its authority"))
                 .or(is_wider.then_some("this host is on a network within it"))
                 .or((!is_mesh(mesh) || is_full).then_some("there is no room for it"));
             if refusal.is_none() {
@@ -206,6 +209,7 @@ mod tests {
             scope: &scope(),
             routes: Vec::new(),
             uplink: Default::default(),
+            is_closed: false,
             others: others.iter().collect(),
         };
         planner.take(&[], &mut Exits::default(), Instant::default());

@@ -13,6 +13,7 @@ use crate::diagnostics::Question;
 use crate::engine::NeighborReport;
 use crate::linux::clock;
 use crate::linux::radio::Watcher;
+use crate::wire::closed::Revocation;
 
 impl Node {
     pub fn answer(&mut self, call: Call) {
@@ -22,7 +23,8 @@ impl Node {
 
     fn dispatch(&mut self, call: Call) {
         let (stack, now) = (&mut self.stack, clock::now());
-        if stack.engines().next().is_none() && call.request != Request::Events {
+        let needs_mesh = !matches!(call.request, Request::Events | Request::Revoke { .. });
+        if stack.engines().next().is_none() && needs_mesh {
             let names = self.host.interfaces.awaited().join(" or ");
             let why = format!("manetd is waiting for {names} to have an address");
             return call.caller.refuse(why);
@@ -36,6 +38,21 @@ impl Node {
             Request::Roster => return call.caller.answer(&stack.diagnostics().roster(now)),
             // The daemon's loop takes it, which has the arguments.
             Request::Reload => return,
+            Request::Revoke { revocation } => {
+                return match (
+                    stack.membership().is_some(),
+                    Revocation::from_hex(revocation),
+                ) {
+                    (false, _) => call.caller.refuse("this node is in no closed mesh".into()),
+                    (_, None) => call.caller.refuse("that is no revocation".into()),
+                    (_, Some(it)) => match stack.revoke(now, it) {
+                        Ok(()) => call.caller.answer(&()),
+                        Err(why) => call
+                            .caller
+                            .refuse(format!("manetd refuses the revocation, since {why}")),
+                    },
+                };
+            }
             Request::Nodes => Question::Nodes,
             Request::Topology { .. } => Question::Topology,
             Request::Routes {
@@ -89,6 +106,13 @@ impl Node {
             for (key, same) in authentication.keys.iter_mut().zip(guard.keys) {
                 key.lacked_by.extend(same.lacked_by);
             }
+        }
+        for it in self.closed.iter().flat_map(|it| it.refused(now)) {
+            let is_listed = authentication
+                .refused
+                .iter()
+                .any(|listed| listed.address == it.address);
+            authentication.refused.extend((!is_listed).then_some(it));
         }
         engine.counters.control_bytes_sent = self.stack.control_bytes();
         let duplicates = interfaces.iter().flat_map(|it| it.duplicates(now));

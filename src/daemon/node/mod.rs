@@ -5,6 +5,7 @@ mod reload;
 
 use tracing::{debug, info, warn};
 
+use super::closed::{self, Closed};
 use super::error::{Attempt, Error};
 use super::host::Host;
 use super::host::interfaces::{Interface, Sighting};
@@ -42,6 +43,7 @@ pub struct Node {
     instances: Instances,
     intake: Intake,
     requests: Requests,
+    closed: Option<Closed>,
     networks: Networks,
     hotspots: Hotspots,
     multicast: Multicast,
@@ -60,8 +62,11 @@ pub struct Node {
 impl Node {
     pub fn start(config: Config) -> Result<Self, Error> {
         let started = clock::now();
+        let identity = config.identity.as_ref();
+        identity.map_or(Ok(()), |_| closed::check_kernel())?;
         let (radios, address) = radios::prepare(&config)?;
-        let mut host = Host::open(&config.interfaces, config.wait)?;
+        let addresses = identity.map(|it| &it.member().addresses[..]);
+        let mut host = Host::open(&config.interfaces, config.wait, addresses)?;
         host.reconcile(address.network(), config.settings.keeps_packets(), started)?;
         let poller = &host.kernel.poller;
         if let Some(radios) = &radios {
@@ -70,7 +75,12 @@ impl Node {
         let alarm = Alarm::new().trying_to("make a timer")?;
         watch(poller, &alarm, Source::Alarm)?;
         let mut stack = Stack::new(random_seed(), started);
-        reload::set_keys(&config.keys, &mut stack);
+        let closed = identity
+            .map(|it| Closed::start(it, &host, &mut stack))
+            .transpose()?;
+        if closed.is_none() {
+            reload::set_keys(&config.keys, &mut stack);
+        }
         for name in host.interfaces.awaited() {
             info!("waiting for {name} to appear with an address");
         }
@@ -81,6 +91,7 @@ impl Node {
             instances: Instances::default(),
             intake: Intake::new(),
             requests: Requests::default(),
+            closed,
             networks: Networks::new(),
             hotspots: Hotspots::default(),
             multicast,
@@ -129,6 +140,7 @@ impl Node {
             self.sensors.deadline(),
             self.multicast.deadline(),
             self.hotspots.deadline(),
+            self.closed.as_ref().and_then(|it| it.tunnels.deadline()),
             self.host.expediting.deadline(),
         ];
         let routine = Instant::min(
@@ -187,7 +199,7 @@ impl Node {
             // A packet in transit was received before it found no route.
             self.drain_captures();
             unfinished |= self.read(PACKETS_PER_TURN, |it| {
-                it.intake.read_unrouted(&mut it.host, &mut it.stack)
+                (it.intake).read_unrouted(it.closed.as_mut(), &mut it.host, &mut it.stack)
             });
         }
         if ready.has(Source::Multicast) {
@@ -231,6 +243,14 @@ impl Node {
             let planned = self.plan_networks();
             self.retry_if_failed(planned);
             self.act();
+        }
+        if let Some(closed) = &mut self.closed {
+            let (host, stack) = (&mut self.host, &mut self.stack);
+            unfinished |=
+                ready.has(Source::Introductions) && closed.read(host, stack, clock::now());
+            (self.intake.take_callers().into_iter())
+                .for_each(|it| closed.tunnels.note_packet(it, now));
+            closed.serve(host, stack, clock::now());
         }
         if self.intake.counters().packets_seen != packets_seen {
             self.radios.iter().for_each(Watcher::note_traffic);
@@ -277,7 +297,7 @@ impl Node {
         let (link, now) = (|address| Link { address, interface }, clock::now());
         match sighting {
             // Anyone can send ARP, and only a holder of the key may make a node change its address.
-            Sighting::Duplicate(address) if self.config.keys.is_empty() => {
+            Sighting::Duplicate(address) if !self.config.is_for_members() => {
                 self.address.note_duplicate(address);
             }
             Sighting::Answered(address) => {
@@ -326,6 +346,8 @@ impl Node {
                     host.expediting.extend(interface.name(), now + span);
                 }
             }
+            // Its sender is WireGuard. The tunnel refuses what waits for the node.
+            Output::Refuse(_) if self.closed.is_some() => {}
             Output::Refuse(packet) => host.refuse(&packet, now),
             Output::Store(address, sequence) => self.files.store(address, sequence),
             Output::Stopped(family) => {
@@ -339,6 +361,8 @@ impl Node {
                     Notice::NotFound { destination } => {
                         host.note_unreachable(destination);
                         self.hotspots.guests.note_unreachable(destination);
+                        (self.closed.iter_mut())
+                            .for_each(|it| it.tunnels.note_unreachable(destination));
                     }
                     _ => {}
                 }
@@ -361,6 +385,23 @@ impl Node {
             Output::Rejected(from, why) => debug!("refused a message from {from}: {why}"),
             Output::Unauthenticated(from, why) => warn!("{from} {why}"),
             Output::Multicast(packet) => self.multicast.deliver(&packet),
+            Output::StationsChanged => {
+                let stations = host
+                    .enclosure
+                    .as_mut()
+                    .map(|it| it.set_stations(self.stack.stations()));
+                if let Some(Err(error)) = stations {
+                    host.kernel
+                        .schedule
+                        .failed("let a neighbor through the firewall", &error);
+                }
+            }
+            Output::RevocationsChanged => {
+                if let Some(closed) = &mut self.closed {
+                    closed.follow_revocations(&self.stack, &self.files);
+                    closed.serve(host, &mut self.stack, now);
+                }
+            }
             Output::NetworksChanged => self.networks.plan_soon(),
             Output::Answer(Asker::Control(call), answer) => {
                 (self.requests).pass_on(call, answer, &host.scope, &mut self.stack);
@@ -413,7 +454,11 @@ impl Node {
             (self.address.network(), self.config.settings.keeps_packets());
         let outcome = self.host.reconcile(preferred, keep_whole, clock::now());
         self.follow_interfaces();
-        outcome
+        outcome.and(
+            self.closed
+                .iter_mut()
+                .try_for_each(|it| it.reconcile(&self.host)),
+        )
     }
 
     fn follow_interfaces(&mut self) {

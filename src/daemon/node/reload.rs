@@ -53,6 +53,11 @@ fn keep_what_needs_a_restart(old: &Config, new: &mut Config) -> Vec<String> {
     if set_up(new) != set_up(old) {
         kept.push("the cell, its broadcast rate and the address");
     }
+    if new.identity != old.identity {
+        kept.push("the identity, and with it the keys and the name,");
+        (new.identity, new.keys, new.name) =
+            (old.identity.clone(), old.keys.clone(), old.name.clone());
+    }
     (new.interfaces, new.log_level, new.no_resolver) = fixed(old);
     new.radio.clone_from(&old.radio);
     let explain = |what| format!("{what} change only when manetd is restarted");

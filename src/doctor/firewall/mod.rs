@@ -17,6 +17,7 @@ use self::probe::{Direction, Probe};
 use super::Finding;
 use crate::control::Border;
 use crate::linux::radio::Obstacle;
+use crate::linux::wireguard::PORTS;
 use crate::wire::{Family, PORT};
 
 /// The most rules followed for one packet. Chains that call each other can multiply them.
@@ -245,6 +246,15 @@ impl Ruleset {
             self.judge("firewall_port", &routing, &format!("UDP port {PORT}")),
             self.judge("firewall_forward", &transit, "forwarding"),
         ];
+        if border.is_closed {
+            let probes = Vec::from_iter(
+                networks
+                    .iter()
+                    .flat_map(|&it| Probe::encrypted(interface, it)),
+            );
+            let what = format!("UDP ports {} and {}", PORTS[0], PORTS[1]);
+            findings.push(self.judge("firewall_tunnel", &probes, &what));
+        }
         let what = "traffic between the mesh and this host's other networks";
         findings.extend(
             (!crossing.is_empty()).then(|| self.judge("firewall_gateway", &crossing, what)),

@@ -6,8 +6,8 @@ use ipnet::IpNet;
 
 use crate::control::Border;
 use crate::linux::netlink::tunnel;
-use crate::linux::no_route;
 use crate::linux::port::ALL_NODES;
+use crate::linux::{no_route, wireguard};
 use crate::wire::{Family, PORT};
 
 /// Any port that no rule is likely to name.
@@ -65,6 +65,25 @@ impl<'a> Probe<'a> {
         })
     }
 
+    /// A closed mesh's own ports, in and out.
+    pub fn encrypted(interface: &'a str, network: IpNet) -> Vec<Self> {
+        let (own, [peer, _]) = (network.addr(), others(network));
+        let ends = [
+            (Direction::Input, peer, own),
+            (Direction::Output, own, peer),
+        ];
+        let each = ends
+            .into_iter()
+            .flat_map(|(direction, source, destination)| {
+                wireguard::PORTS.map(|port| Self {
+                    direction,
+                    port,
+                    ..Self::data((interface, source), (interface, destination))
+                })
+            });
+        each.collect()
+    }
+
     /// Data that is relayed.
     pub fn transit(interface: &'a str, network: IpNet, border: &Border) -> Vec<Self> {
         let [source, destination] = others(network);
@@ -97,7 +116,12 @@ impl<'a> Probe<'a> {
             IpAddr::V4(_) => Ipv4Addr::new(198, 51, 100, 1).into(),
             IpAddr::V6(_) => Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 1).into(),
         };
-        let (bare, wrapped) = ((interface, node), (tunnel::NAME, node));
+        let wrapped = (tunnel::NAME, node);
+        let bare = if border.is_closed {
+            wrapped
+        } else {
+            (interface, node)
+        };
         let service = |port| Self {
             direction: Direction::Input,
             port,
@@ -111,12 +135,8 @@ impl<'a> Probe<'a> {
                 is_answer,
                 ..Self::data(outside, to)
             };
-            probes.extend([
-                service(tunnel::PORT),
-                Self::data(wrapped, outside),
-                inward(bare),
-                inward(wrapped),
-            ]);
+            probes.extend((!border.is_closed).then(|| service(tunnel::PORT)));
+            probes.extend([Self::data(wrapped, outside), inward(bare), inward(wrapped)]);
             // A gateway's answers to a subnet's hosts may come either way.
             probes.extend((!is_answer).then(|| Self::data(bare, outside)));
         }

@@ -47,6 +47,8 @@ pub(crate) struct Frame {
     /// The station that it came from or went to.
     pub peer: Mac,
     pub packet: Packet,
+    /// It is on a closed mesh's ports.
+    pub is_encrypted: bool,
     /// Of the packet or, if it is the tunnel's, of the one inside; and whether that ends it.
     pub connection: Option<(Connection, bool)>,
 }
@@ -121,6 +123,7 @@ impl Queue {
                 connection: (inner.connection(outgoing)).map(|it| (it, inner.ends_connection())),
                 outgoing,
                 peer,
+                is_encrypted: super::wireguard::is_encrypted(view),
                 packet: view.describe(bytes.unwrap_or_default()),
             };
             self.head = Some((arrival.stamp, frame));

@@ -14,7 +14,7 @@ use crate::multicast::link_groups;
 use crate::wire::Family;
 
 /// Marks a packet that is only for this host. The rules drop it before it leaves.
-pub(super) const LOCAL_MARK: u32 = 654;
+pub(crate) const LOCAL_MARK: u32 = 654;
 /// Marks one for a subnet, which the rules must not hand back to the daemon.
 pub(super) const SUBNET_MARK: u32 = 655;
 

@@ -6,7 +6,9 @@
 
 use std::net::IpAddr;
 
-use netlink_packet_core::{DefaultNla, NLA_F_NESTED, NLA_HEADER_SIZE, NlasIterator, parse_ip};
+use netlink_packet_core::{
+    DefaultNla, Emitable, NLA_F_NESTED, NLA_HEADER_SIZE, NlasIterator, parse_ip,
+};
 
 use super::socket::emit;
 
@@ -30,6 +32,11 @@ impl Attributes {
     /// No attributes yet.
     pub fn new() -> Self {
         Self::default()
+    }
+
+    /// Those that another crate has the types for.
+    pub fn of(all: &impl Emitable) -> Self {
+        Self(emit(all))
     }
 
     /// Adds an attribute, of less than 64 KiB.

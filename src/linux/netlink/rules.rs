@@ -16,9 +16,11 @@ use crate::wire::Family;
 // From the kernel's fib_rules.h.
 const HEADER_BYTES: usize = 12;
 const TO_TABLE: u8 = 1;
+const INVERT: u32 = 2;
 const DESTINATION: u16 = 1;
 const SOURCE: u16 = 2;
 const PRIORITY: u16 = 6;
+const MARK: u16 = 10;
 const SUPPRESSED_LENGTH: u16 = 14;
 const TABLE: u16 = 15;
 const OUTPUT_DEVICE: u16 = 17;
@@ -32,6 +34,13 @@ const MAIN: u32 = 32766;
 /// Some packets, and the table in which their route is.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Rule {
+    /// All that lack a firewall mark.
+    Unmarked {
+        family: Family,
+        priority: u32,
+        mark: u32,
+        table: u32,
+    },
     /// A guest's, by the main table but for its default routes; and then the rest, by the given table.
     GuestWithoutDefault(IpAddr),
     Guest(IpAddr, u32),
@@ -54,6 +63,20 @@ impl Netlink {
         self.change(libc::RTM_DELRULE, 0, encode(rule))
     }
 
+    /// A priority that comes before all others' rules, but the one for this host's addresses.
+    pub fn foremost_priority(&mut self) -> io::Result<u32> {
+        let foreign = |payload: &[u8]| {
+            let priority = View(payload.get(HEADER_BYTES..)?).u32(PRIORITY);
+            priority.filter(|_| decode(payload).is_none())
+        };
+        let all = self.dump(libc::RTM_GETRULE, &RuleHeader::default(), foreign)?;
+        Ok(all
+            .into_iter()
+            .fold(MAIN - 5, u32::min)
+            .saturating_sub(1)
+            .max(1))
+    }
+
     /// Those that bear our protocol number.
     pub fn rules(&mut self) -> io::Result<Vec<Rule>> {
         self.dump(libc::RTM_GETRULE, &RuleHeader::default(), decode)
@@ -68,6 +91,15 @@ fn encode(rule: &Rule) -> Vec<u8> {
         ours.bytes(SOURCE, &octets(guest))
     };
     let (family, priority, table, attributes) = match rule {
+        &Rule::Unmarked {
+            family,
+            priority,
+            mark,
+            table,
+        } => {
+            header[8..].copy_from_slice(&INVERT.to_ne_bytes());
+            (family, priority, table, ours.u32(MARK, mark))
+        }
         &Rule::GuestWithoutDefault(guest) => (
             Family::of(guest),
             MAIN - 5,
@@ -119,6 +151,15 @@ fn decode(payload: &[u8]) -> Option<Rule> {
     let family = if is_ipv4 { Family::V4 } else { Family::V6 };
     let port = |kind| Some(u16::from_ne_bytes(*view.bytes(kind)?.first_chunk()?));
     let is_without_default = view.u32(SUPPRESSED_LENGTH) == Some(0);
+    if let Some(mark) = view.u32(MARK) {
+        let priority = view.u32(PRIORITY)?;
+        return Some(Rule::Unmarked {
+            family,
+            priority,
+            mark,
+            table,
+        });
+    }
     if let Some(guest) = view.ip(SOURCE) {
         return Some(match is_without_default {
             true => Rule::GuestWithoutDefault(guest),

@@ -1,7 +1,7 @@
 //! The tunnel device, and the part of a route that leads into it.
 //!
 //! It is VXLAN-GPE with the far end in each route. Unlike IPIP it has ports, so flows spread over
-//! the mesh's paths, and one device serves both families.
+//! the mesh's paths, and one device serves both families. In a closed mesh it is WireGuard.
 
 use std::io;
 use std::net::IpAddr;
@@ -97,12 +97,20 @@ impl Netlink {
         let kind = Attributes::new()
             .text(libc::IFLA_INFO_KIND, "vxlan")
             .nested(libc::IFLA_INFO_DATA, settings);
+        self.add_device(kind)?;
+        finish_packets_first()
+    }
+
+    pub fn add_wireguard(&mut self) -> io::Result<()> {
+        self.add_device(Attributes::new().text(libc::IFLA_INFO_KIND, "wireguard"))
+    }
+
+    fn add_device(&mut self, kind: Attributes) -> io::Result<()> {
         let link = Attributes::new()
             .text(libc::IFLA_IFNAME, NAME)
             .nested(libc::IFLA_LINKINFO, kind);
         let link = link.after(&emit(&LinkHeader::default()));
-        self.change(libc::RTM_NEWLINK, NLM_F_CREATE | NLM_F_EXCL, link)?;
-        finish_packets_first()
+        self.change(libc::RTM_NEWLINK, NLM_F_CREATE | NLM_F_EXCL, link)
     }
 
     /// Its routes go with it.

@@ -38,6 +38,9 @@ pub(crate) enum Hook {
     Ingress(String),
     /// Frames that it is about to send.
     Egress(String),
+    /// The same, but so much before the others, or after them.
+    EarlyIngress(String, u8),
+    LateEgress(String),
     /// Packets for this host, and those that it forwards, in [`Family::Inet`].
     Input,
     Forward,
@@ -79,6 +82,7 @@ pub(crate) enum Step {
     DivertTo(u32),
     /// Sends a copy out of the device with this index.
     CopyTo(u32),
+    SetMark(u32),
     Masquerade,
     /// Translates the source to this address.
     SendAs(IpAddr),
@@ -125,7 +129,31 @@ impl Table {
         self.submit(lasting).or_else(|_| self.set(chains))
     }
 
-    pub fn remove(mut self) -> io::Result<()> {
+    /// As [`Self::set`], but on any kernel the table stays until [`Self::remove`]. It has no owner, so
+    /// others can remove it too.
+    pub fn set_unowned(&mut self, chains: &[Chain]) -> io::Result<()> {
+        self.submit(self.replacement(0, chains))
+    }
+
+    /// Replaces the rules of chains that exist, in one step. That is quicker than [`Self::set`].
+    pub fn set_rules(&mut self, chains: &[Chain]) -> io::Result<()> {
+        let each = chains.iter().flat_map(|chain| {
+            let flush = self.change(
+                libc::NFT_MSG_DELRULE,
+                NLM_F_ACK,
+                &self.named().text(2, &chain.name),
+            );
+            std::iter::once(flush).chain(self.rules_of(chain))
+        });
+        self.submit(each.collect())
+    }
+
+    pub fn exists(&mut self) -> bool {
+        let question = self.change(libc::NFT_MSG_GETTABLE, NLM_F_ACK, &self.named());
+        self.socket.exchange(question, &mut |_| {}).is_ok()
+    }
+
+    pub fn remove(&mut self) -> io::Result<()> {
         let removal = self.change(libc::NFT_MSG_DELTABLE, NLM_F_ACK, &self.named());
         match self.submit(vec![removal]) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
@@ -180,13 +208,17 @@ impl Table {
         for chain in chains {
             let head = chain.hook.describe(self.named().text(3, &chain.name));
             batch.push(self.change(libc::NFT_MSG_NEWCHAIN, NLM_F_CREATE, &head));
-            for steps in &chain.rules {
-                let expressions = steps.iter().fold(Attributes::new(), Attributes::step);
-                let rule = self.named().text(2, &chain.name).nested(4, expressions);
-                batch.push(self.change(libc::NFT_MSG_NEWRULE, NLM_F_CREATE | NLM_F_APPEND, &rule));
-            }
+            batch.extend(self.rules_of(chain));
         }
         batch
+    }
+
+    fn rules_of(&self, chain: &Chain) -> impl Iterator<Item = Vec<u8>> {
+        chain.rules.iter().map(|steps| {
+            let expressions = steps.iter().fold(Attributes::new(), Attributes::step);
+            let rule = self.named().text(2, &chain.name).nested(4, expressions);
+            self.change(libc::NFT_MSG_NEWRULE, NLM_F_CREATE | NLM_F_APPEND, &rule)
+        })
     }
 }
 
@@ -196,6 +228,10 @@ impl Hook {
         let (number, priority, device, kind) = match self {
             Self::Ingress(device) => (0, 0, Some(device), "filter"),
             Self::Egress(device) => (1, 0, Some(device), "filter"),
+            Self::EarlyIngress(device, lead) => {
+                (0, (-i32::from(*lead)) as u32, Some(device), "filter")
+            }
+            Self::LateEgress(device) => (1, 10, Some(device), "filter"),
             Self::Input => (libc::NF_INET_LOCAL_IN as u32, 0, None, "filter"),
             Self::Forward => (libc::NF_INET_FORWARD as u32, 0, None, "filter"),
             Self::SourceNat => (libc::NF_INET_POST_ROUTING as u32, 99, None, "nat"),
@@ -284,6 +320,14 @@ impl Attributes {
                 self.step(&Step::Load(Header::Network, at, length))
                     .source_nat(family)
             }
+            &Step::SetMark(mark) => self
+                .expression("immediate", register().value(2, &mark.to_ne_bytes()))
+                .expression(
+                    "meta",
+                    Self::new()
+                        .be32(2, libc::NFT_META_MARK as u32)
+                        .be32(3, REGISTER),
+                ),
             Step::Masquerade => self.expression("masq", Self::new()),
         }
     }

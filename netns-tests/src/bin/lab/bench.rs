@@ -69,7 +69,12 @@ impl BenchOptions {
         for mut router in self.router.iter().cloned() {
             if router.is_manetd() {
                 program("manetd")?;
-                router = self.manetd.router()?;
+                let configured = self.manetd.router()?;
+                router = if router.is_closed() {
+                    configured.closed()
+                } else {
+                    configured
+                };
             }
             if !routers.contains(&router) {
                 routers.push(router);

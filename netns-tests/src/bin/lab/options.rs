@@ -94,7 +94,11 @@ impl UpOptions {
     pub fn router(&self) -> Result<Router> {
         let manetd = self.manetd.router()?;
         if self.router.is_manetd() {
-            return Ok(manetd);
+            return Ok(if self.router.is_closed() {
+                manetd.closed()
+            } else {
+                manetd
+            });
         }
         ensure!(
             manetd == Router::manetd(),
@@ -123,6 +127,7 @@ impl ManetdOptions {
         Ok(Router::Manetd {
             arguments: self.arguments.clone(),
             config: self.config.as_ref().map(read).transpose()?,
+            closed: false,
         })
     }
 }

@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use crate::wire::bytes::*;
+use crate::wire::closed::Certificate;
 use crate::wire::extension::{CHARGE, POSITION, RATE};
 use crate::wire::fields::Degrees;
 use crate::wire::{Family, Name};
@@ -13,11 +14,13 @@ const OTHER_ADDRESS: u8 = 86;
 const LINKS: u8 = 87;
 const HOP: u8 = 88;
 const LOSING: u8 = 91;
+const CERTIFICATE: u8 = 94;
 
 const NO_SIGNAL: i8 = i8::MIN;
 
 /// The links on one record, which leaves room for its other fields.
 const LINKS_BYTES: usize = 900;
+const CERTIFICATE_BYTES: usize = 200;
 const MOST_LOSING: usize = 3;
 
 /// What a node says of itself.
@@ -26,6 +29,8 @@ pub struct NodeInfo {
     pub address: IpAddr,
     pub hops: u8,
     pub name: Option<Name>,
+    /// In a closed mesh, the proof of its name and addresses.
+    pub certificate: Option<Certificate>,
     /// Its address in the other family.
     pub other_address: Option<IpAddr>,
     /// In percent.
@@ -125,6 +130,7 @@ impl Packed {
                     record.position = is_on_earth.then_some((north, east));
                 }
                 LINKS => (record.links.get_or_insert_default()).append(&mut value.get()?),
+                CERTIFICATE => record.certificate = Some(value.get()?),
                 HOP => record.hop = Some(value.get()?),
                 RATE => record.hop_kbps = Some(value.get()?),
                 LOSING if record.losing.len() < MOST_LOSING => record.losing.push(value.get()?),
@@ -141,6 +147,7 @@ impl NodeInfo {
             address,
             hops: 0,
             name: None,
+            certificate: None,
             other_address: None,
             charge: None,
             position: None,
@@ -163,7 +170,8 @@ impl NodeInfo {
     }
 
     pub fn most_links(&self) -> usize {
-        LINKS_BYTES / self.link_bytes()
+        (LINKS_BYTES - self.certificate.as_ref().map_or(0, |_| CERTIFICATE_BYTES))
+            / self.link_bytes()
     }
 
     /// Links beyond the room for them are left out, so the best should come first.
@@ -185,6 +193,7 @@ impl NodeInfo {
         out.extension(HOP, &self.hop);
         out.extension(RATE, &self.hop_kbps);
         out.extension(LOSING, self.losing.iter().take(MOST_LOSING));
+        out.extension(CERTIFICATE, &self.certificate);
         Packed(out.0)
     }
 }
@@ -225,6 +234,7 @@ mod tests {
             address,
             hops: 2,
             name: Some("pi3".parse().unwrap()),
+            certificate: None,
             other_address: Some(other),
             charge: Some(50),
             position: Some((-0.000_000_1, 0.000_025_6)),
@@ -265,6 +275,13 @@ mod tests {
             assert!(record.pack().size() <= RECORDS_BYTES);
             let back = record.pack().unpack(Family::of(address)).unwrap();
             assert_eq!(back.links.unwrap().len(), kept);
+            let (name, addresses) = (record.name.clone().unwrap(), vec![six.into(); 2]);
+            record.certificate = Some(
+                crate::closed::Authority::generate()
+                    .invite(name, addresses)
+                    .certificate,
+            );
+            assert!(record.pack().size() <= RECORDS_BYTES);
         }
     }
 

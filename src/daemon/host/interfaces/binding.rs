@@ -57,6 +57,11 @@ impl Tables {
         Ok(Self::new(devices, addresses, names))
     }
 
+    /// Lets only addresses within these prefixes serve the mesh.
+    pub fn confine_to(&mut self, prefixes: &[IpNet]) {
+        self.prefixes.retain(|it| prefixes.contains(it));
+    }
+
     pub fn named(&self, name: &str) -> Option<&Device> {
         self.devices.iter().find(|device| device.name == name)
     }

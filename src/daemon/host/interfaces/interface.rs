@@ -227,7 +227,7 @@ impl Interface {
             return;
         };
         let set_urgent = |urgent| {
-            if message.can_wait() {
+            if message.can_wait {
                 debug_if_failed("set a priority", port.set_urgent(message.family, urgent));
             }
         };
