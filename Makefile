@@ -7,7 +7,7 @@ LEIPZIG ?= ../shared/topologies/leipzig.json
 # Passed on, as in `make bench ARGS="--scenario cut"` or `make test ARGS="--test faults"`.
 ARGS ?=
 ARCHITECTURES ?= amd64 arm64 armhf
-FUZZ_TARGETS ?= wire engine auth control
+FUZZ_TARGETS ?= wire engine auth closed control
 FUZZ_SECONDS ?= 60
 
 # Debian packages.

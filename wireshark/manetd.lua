@@ -339,7 +339,7 @@ end
 
 ---- Formats ---------------------------------------------------------------------------------------
 
-local ITEM_KINDS = { [0] = "Network", "Mesh", "DNS server", "Gateway priority" }
+local ITEM_KINDS = { [0] = "Network", "Mesh", "DNS server", "Gateway priority", "Part of a host's place" }
 local OUTCOMES = { [0] = "Answered", "Silent", "No route", "Loop" }
 local PATH_KINDS = { [0] = "Primary", "Alternate", "Node-disjoint", "Fail-safe" }
 local HELLO = "Hello from {destination}"
@@ -561,6 +561,8 @@ local EXTENSIONS = {
         number(1, "losing.share", "Data lost (255ths)"),
     },
     [92] = { name = "Lead", flags { { 0x01, "lead.changing", "Links are changing" } } },
+    [93] = { name = "Topic", hex(4, "topic.stream", "Stream"), hex(4, "topic.group", "Its group") },
+    [94] = { name = "Certificate", payload("certificate", "Certificate") },
     [96] = { name = "Seal", bytes(6, "seal.session", "Session"), stamp, repeated(bytes(10, "seal.tag", "Tag")) },
 }
 
@@ -594,6 +596,8 @@ local claim = sequence {
     scaled(2, "multicast.cost", "Cost (clean hops)", 16),
     number(1, "multicast.followers", "Followers"),
 }
+
+local encrypted = sequence { number(4, "encrypted.counter", "Counter"), payload("encrypted.message", "Message") }
 
 ---@type table<integer, Format>
 local MESSAGES = {
@@ -717,6 +721,15 @@ local MESSAGES = {
         number(4, "challenge.fresh_broadcast", "First fresh broadcast counter"),
     },
     [98] = { name = "Refusal", reserved },
+    [99] = {
+        name = "Handshake",
+        summary = "Handshake, message {handshake.stage}",
+        number(1, "handshake.stage", "Message"),
+        payload("handshake.noise", "Noise message and tag"),
+    },
+    [100] = { name = "Encrypted unicast", encrypted },
+    [101] = { name = "Encrypted broadcast", encrypted },
+    [102] = { name = "Refusal of a closed mesh", number(1, "refusal.revoked", "The receiver is revoked") },
 }
 
 ---- Packets ---------------------------------------------------------------------------------------

@@ -14,14 +14,15 @@ use crate::linux::radio::{self, Host, Obstacle, Reading, Supervisor, Watcher};
 use crate::linux::{clock, no_route};
 use crate::wire::Family;
 
-/// Does what `--join` and `--address` ask, which must come before the host is opened.
+/// Does what `--join` and `--address` ask, which must come before the host is opened. In a closed
+/// mesh it comes after, and the card leaves its cell when the watcher is dropped.
 /// There is no watcher on a kernel without Wi-Fi.
 pub(super) fn prepare(config: &Config) -> Result<(Option<Watcher>, OwnAddress), Error> {
     let first = config.interfaces.first().ok_or(Error::NoInterfaces)?;
     let mut netlink = open_netlink()?;
     let devices = netlink.devices().trying_to("list the interfaces")?;
     // A second daemon must not take the card from under the first.
-    if devices.iter().any(|device| device.name == no_route::NAME) {
+    if config.identity.is_none() && devices.iter().any(|device| device.name == no_route::NAME) {
         return Err(Error::AlreadyRunning);
     }
 
@@ -51,7 +52,7 @@ pub(super) fn prepare(config: &Config) -> Result<(Option<Watcher>, OwnAddress), 
                 }
                 address.follow_card(supervisors[0].permanent_mac());
             }
-            let watcher = Watcher::start(nl80211, supervisors);
+            let watcher = Watcher::start(nl80211, supervisors, joins && config.identity.is_some());
             Some(watcher.trying_to("start a thread")?)
         }
     };

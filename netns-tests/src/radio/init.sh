@@ -8,6 +8,8 @@ export PATH=/bin:/applets HOME=/tmp NO_COLOR=1
 chmod 1777 /tmp
 echo root:x:0:0::/:/bin/sh >/etc/passwd
 echo root:x:0: >/etc/group
+# Each node mounts its own over these.
+touch /etc/resolv.conf /etc/hosts /etc/nsswitch.conf
 ln -s /run /var/run
 ln -s /bin/modprobe /sbin/modprobe
 mount -t proc proc /proc

@@ -163,14 +163,10 @@ fn a_phone_keeps_its_address_its_name_and_its_connections() -> Result<()> {
     let resolves = || {
         wait_until("ben to find anna by name", || {
             let answer = ben.run("busybox nslookup -type=a anna.mesh 10.78.0.1");
-            eprintln!("{answer:?}");
-            std::thread::sleep(Duration::from_secs(10));
             Ok(answer.is_ok_and(|it| it.contains(&address.to_string())))
         })
     };
-    resolves()
-        .inspect_err(|_| eprintln!("{}", servers[1][1].log()))
-        .unwrap();
+    resolves()?;
 
     // Here the phone sends nothing, so only its association tells of its move.
     let flow = lab.flow(FlowSpec::new(0, anna.id(), 50.0).to(address))?;

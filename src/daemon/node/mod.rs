@@ -63,10 +63,19 @@ impl Node {
     pub fn start(config: Config) -> Result<Self, Error> {
         let started = clock::now();
         let identity = config.identity.as_ref();
-        identity.map_or(Ok(()), |_| closed::check_kernel())?;
-        let (radios, address) = radios::prepare(&config)?;
-        let addresses = identity.map(|it| &it.member().addresses[..]);
-        let mut host = Host::open(&config.interfaces, config.wait, addresses)?;
+        // The cards are dropped first, so a closed mesh's is in its cell only behind the firewall.
+        let mut host;
+        let (radios, address);
+        if let Some(identity) = identity {
+            closed::check_kernel()?;
+            let addresses = &identity.member().addresses;
+            host = Host::open(&config.interfaces, config.wait, Some(addresses))?;
+            host.reconcile(None, config.settings.keeps_packets(), started)?;
+            (radios, address) = radios::prepare(&config)?;
+        } else {
+            (radios, address) = radios::prepare(&config)?;
+            host = Host::open(&config.interfaces, config.wait, None)?;
+        }
         host.reconcile(address.network(), config.settings.keeps_packets(), started)?;
         let poller = &host.kernel.poller;
         if let Some(radios) = &radios {

@@ -23,6 +23,15 @@ pub(super) fn is_asked(cell: &Cell, stack: &mut dyn Stack, card: &Card) -> bool 
         }
 }
 
+/// It fails if the card is in no cell, which is what we want.
+pub(super) fn leave(mode: Mode, stack: &mut dyn Stack, card: &Card) {
+    let command = match mode {
+        Mode::Ibss => NL80211_CMD_LEAVE_IBSS,
+        Mode::Mesh => NL80211_CMD_LEAVE_MESH,
+    };
+    stack.get(command, card.about());
+}
+
 /// A join that nothing is known to stand in the way of. Someone may be logged in over the card, so
 /// it is touched only through one of these.
 pub(super) struct Join<'a> {
@@ -93,12 +102,7 @@ impl<'a> Join<'a> {
             changed.map_err(refused(card, "change the mode of"))?;
         }
         (stack.set_up(&card.name, true)).map_err(refused(card, "bring up"))?;
-        let leave = match mode {
-            Mode::Ibss => NL80211_CMD_LEAVE_IBSS,
-            Mode::Mesh => NL80211_CMD_LEAVE_MESH,
-        };
-        // It fails if the card is in no cell, which is what we want.
-        stack.get(leave, card.about());
+        leave(mode, stack, card);
         Ok(())
     }
 

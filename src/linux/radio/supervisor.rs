@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::card::{Card, Stack};
 use super::cell::Cell;
 use super::host::Host;
+use super::join;
 use super::membership::Membership;
 use super::obstacle::Obstacle;
 use super::station::{Reports, Station, Stations};
@@ -103,6 +104,13 @@ impl Supervisor {
             (self.card, self.stations) = (Some(changed), Stations::default());
         }
         outcome
+    }
+
+    /// Takes the card out of its cell. One that is on a network of another kind stays there.
+    pub fn leave(&self, stack: &mut dyn Stack) {
+        if let (Some(member), Some(card)) = (&self.member, &self.card) {
+            join::leave(member.mode(), stack, card);
+        }
     }
 
     /// The address that the card was made with, if there is a cell to join.

@@ -8,7 +8,7 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::thread::{self, Thread};
+use std::thread::{self, JoinHandle, Thread};
 use std::time::{Duration, Instant};
 
 use nix::sys::eventfd::{EfdFlags, EventFd};
@@ -45,6 +45,7 @@ struct Shared {
     readings: Mutex<Vec<Reading>>,
     wakeup: EventFd,
     traffic: AtomicBool,
+    is_over: AtomicBool,
 }
 
 impl Shared {
@@ -57,21 +58,36 @@ impl Shared {
 pub(crate) struct Watcher {
     shared: Arc<Shared>,
     thread: Thread,
+    /// The same, if it ends by taking the cards out of their cells. That is waited for.
+    leaver: Option<JoinHandle<()>>,
 }
 
 impl Watcher {
-    pub fn start(stack: Family, supervisors: Vec<Supervisor>) -> io::Result<Self> {
+    pub fn start(
+        mut stack: Family,
+        mut supervisors: Vec<Supervisor>,
+        leaves: bool,
+    ) -> io::Result<Self> {
         let readings = supervisors.iter().map(|it| reading(it, Vec::new()));
         let shared = Arc::new(Shared {
             readings: Mutex::new(readings.collect()),
             wakeup: EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?,
             traffic: AtomicBool::new(false),
+            is_over: AtomicBool::new(false),
         });
         let theirs = shared.clone();
         let builder = thread::Builder::new().name("radio".into());
-        let thread = builder.spawn(move || watch(stack, supervisors, &theirs))?;
-        let thread = thread.thread().clone();
-        Ok(Self { shared, thread })
+        let handle = builder.spawn(move || {
+            watch(&mut stack, &mut supervisors, &theirs);
+            if leaves {
+                supervisors.iter().for_each(|it| it.leave(&mut stack));
+            }
+        })?;
+        Ok(Self {
+            shared,
+            thread: handle.thread().clone(),
+            leaver: leaves.then_some(handle),
+        })
     }
 
     /// Data has just been sent or received.
@@ -97,6 +113,14 @@ impl Watcher {
     }
 }
 
+impl Drop for Watcher {
+    fn drop(&mut self) {
+        self.shared.is_over.store(true, Relaxed);
+        self.thread.unpark();
+        let _ = self.leaver.take().map(JoinHandle::join);
+    }
+}
+
 impl AsFd for Watcher {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.shared.wakeup.as_fd()
@@ -112,20 +136,17 @@ fn reading(supervisor: &Supervisor, stations: Vec<Station>) -> Reading {
     }
 }
 
-fn watch(mut stack: Family, mut supervisors: Vec<Supervisor>, shared: &Arc<Shared>) {
+fn watch(stack: &mut Family, supervisors: &mut [Supervisor], shared: &Shared) {
     let (mut check_at, mut busy_until) = (Instant::now(), Instant::now());
-    while Arc::strong_count(shared) > 1 {
+    while !shared.is_over.load(Relaxed) {
         if check_at <= Instant::now() {
             supervisors
                 .iter_mut()
-                .for_each(|supervisor| check(supervisor, &mut stack));
+                .for_each(|supervisor| check(supervisor, stack));
             check_at = Instant::now() + CHECK_EVERY;
         }
         let started = Instant::now();
-        let latest: Vec<_> = supervisors
-            .iter_mut()
-            .map(|it| read(it, &mut stack))
-            .collect();
+        let latest: Vec<_> = supervisors.iter_mut().map(|it| read(it, stack)).collect();
         let is_quiet = latest.iter().all(|reading| reading.status.is_none());
         *shared.readings() = latest;
         if !is_quiet {
@@ -134,7 +155,7 @@ fn watch(mut stack: Family, mut supervisors: Vec<Supervisor>, shared: &Arc<Share
         let took = started.elapsed();
 
         if !supervisors.iter().any(Supervisor::is_informative) {
-            thread::sleep(CHECK_EVERY);
+            thread::park_timeout(CHECK_EVERY);
             continue;
         }
         thread::sleep(READ_EVERY.max(took * IDLE_FACTOR).min(CHECK_EVERY));

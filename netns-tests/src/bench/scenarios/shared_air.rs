@@ -55,6 +55,7 @@ const SIX_CALLS: &[Figure] = &[
     Figure::median("links_lost", "links lost", Count, AtMost(2.0)),
 ];
 const ANSWERED: Figure = Figure::median("answered", "answered within 1 s", Percent, AtLeast(95.0));
+const CALLS_THAT_FIT: Figure = Figure::median("calls", "calls that fit", Count, AtLeast(8.0));
 const OVERLOAD: &[Figure] = &[
     Figure::median("delivery", "delivery", Percent, AtLeast(20.0)).against(0.85, "static"),
     Figure::median("in_time", "in time afterwards", Percent, AtLeast(99.0)),
@@ -66,6 +67,7 @@ pub static AIR_SCENARIOS: &[Scenario] = &[
     scenario("6-calls", "6 calls", SIX_CALLS, |it| calls(it, 6, Settings::PLAIN)),
     scenario("8-calls", "8 calls", &[in_time(99.0)], |it| calls(it, 8, Settings::PLAIN)),
     scenario("10-calls", "10 calls", &[in_time(95.0)], |it| calls(it, 10, Settings::PLAIN)),
+    scenario("most-calls", "Most calls", &[CALLS_THAT_FIT], most_calls),
     scenario("fading", "Fading", &[in_time(97.0)], |it| calls(it, 4, Settings::FADING)),
     scenario("overload", "Overload", OVERLOAD, overload),
     scenario("air-cut", "Cut", &[gap(0.1), LOST], |it| cut(it, None)),
@@ -138,15 +140,17 @@ fn finish(
     Ok(reports.iter().map(|report| report.since(start)).collect())
 }
 
-fn record_in_time(trial: &mut Trial, reports: &[FlowReport]) {
+/// None if nothing was sent, as in a walk whose ends never meet.
+fn percent_in_time(reports: &[FlowReport]) -> Option<f64> {
     let packets = || reports.iter().flat_map(|report| &report.packets);
     let timely = packets().filter(|it| it.delay().is_some_and(|delay| delay <= IN_TIME));
-    // In a walk, the ends may never meet.
-    if packets().next().is_some() {
-        trial.record(
-            "in_time",
-            100.0 * timely.count() as f64 / packets().count() as f64,
-        );
+    packets().next()?;
+    Some(100.0 * timely.count() as f64 / packets().count() as f64)
+}
+
+fn record_in_time(trial: &mut Trial, reports: &[FlowReport]) {
+    if let Some(percent) = percent_in_time(reports) {
+        trial.record("in_time", percent);
     }
 }
 
@@ -184,6 +188,36 @@ fn calls(trial: &mut Trial, count: usize, settings: Settings) -> Result<()> {
         }
         let reports = finish(trial, lab, flows, start)?;
         record_in_time(trial, &reports);
+        Ok(())
+    })
+}
+
+/// Adds a call every 5 s, until under 95% of the packets of a step's last 3 s are in time.
+fn most_calls(trial: &mut Trial) -> Result<()> {
+    const FIRST: usize = 6;
+    trial.on_air(Settings::PLAIN, Topology::field(4), |trial, lab| {
+        let mut ends = layout::calls(trial.seed);
+        let mut flows = start_calls(trial, lab, ends.by_ref().take(FIRST - 1))?;
+        let mut most = 0;
+        for count in FIRST..=24 {
+            flows.extend(start_calls(trial, lab, ends.next())?);
+            pause(2);
+            let start = Instant::now();
+            measure_for(trial, lab, &[], 3)?;
+            let end = Instant::now();
+            std::thread::sleep(IN_TIME);
+            let mut reports = Vec::from_iter(flows.iter().map(|it| it.report().since(start)));
+            for FlowReport { started, packets } in &mut reports {
+                packets.retain(|it| *started + it.sent < end);
+            }
+            let percent = percent_in_time(&reports).unwrap_or_default();
+            trial.note(format_args!("{count} calls: {percent:.1}% in time"));
+            if percent < 95.0 {
+                break;
+            }
+            most = count;
+        }
+        trial.record("calls", most as f64);
         Ok(())
     })
 }

@@ -172,6 +172,29 @@ pub const OTHERS: &[(&str, &str)] = &[
          multicast.origin=0xa1a2a3a4 multicast.first=4 multicast.more=0 multicast.first=256
          multicast.more=255",
     ),
+    (
+        "51 00 0008 b1b2b3b4 00 5d [ a1a2a3a4 ef020301 ]",
+        "type=81 multicast.number=8 multicast.sender=0xb1b2b3b4
+         extension=93 topic.stream=0xa1a2a3a4 topic.group=0xef020301",
+    ),
+    (
+        "49 00 00000007 @1 04 01 { 00 01 @2 5e [ c1c2 ] }",
+        "type=73 survey=0x00000007 origin=@1 report.number=4 card.hops=1 card.address=@2
+         extension=94 certificate=c1:c2",
+    ),
+    (
+        "63 02 e1e2",
+        "type=99 handshake.stage=2 handshake.noise=e1:e2",
+    ),
+    (
+        "64 00000007 e1e2",
+        "type=100 encrypted.counter=7 encrypted.message=e1:e2",
+    ),
+    (
+        "65 00000008 e3",
+        "type=101 encrypted.counter=8 encrypted.message=e3",
+    ),
+    ("66 01", "type=102 refusal.revoked=1"),
     ("ee 1234", "type=238 undecoded=12:34 unknown"),
     (
         "04 00 7f [ 12 ] 4c [ 40 34 ] 80 [ ]",

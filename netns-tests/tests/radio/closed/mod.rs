@@ -100,6 +100,12 @@ fn one_file_takes_a_fresh_radio_into_the_mesh() -> Result<()> {
     assert!(!base.log().contains(&secret[1..20]));
     let error = base.ping("10.77.0.99").unwrap_err().to_string();
     assert!(error.contains("Destination Host Unreachable"), "{error}");
+
+    // With no daemon there is no firewall, so the card mustn't stay on the air.
+    let is_in_cell = || anyhow::Ok(base.run("iw dev wlan0 link")?.contains("field"));
+    assert!(is_in_cell()?);
+    base.stop_daemon(Signal::SIGTERM)?;
+    assert!(!is_in_cell()?);
     Ok(())
 }
 
@@ -264,8 +270,8 @@ fn nothing_is_in_the_clear_after_a_kill_and_a_stop_leaves_the_host_as_it_was() -
     let sender = socket(node, Ipv4Addr::UNSPECIFIED)?;
     sender.set_broadcast(true)?;
     let receiver = socket(lab.node(2), Ipv4Addr::UNSPECIFIED)?;
-    let try_to_leak = || {
-        for device in [None, Some(&b"wlan0"[..])] {
+    let send_secrets = |devices: &[Option<&[u8]>]| {
+        for &device in devices {
             socket2::SockRef::from(&sender).bind_device(device).unwrap();
             for to in [
                 [10, 77, 0, 2],
@@ -283,6 +289,7 @@ fn nothing_is_in_the_clear_after_a_kill_and_a_stop_leaves_the_host_as_it_was() -
         socket2::SockRef::from(&sender).bind_device(None).unwrap();
         sleep(Duration::from_secs(2));
     };
+    let try_to_leak = || send_secrets(&[None, Some(b"wlan0")]);
     tell(&sender, lab.address(2), &receiver)?;
     try_to_leak();
     node.run("nft flush ruleset")?;
@@ -304,7 +311,8 @@ fn nothing_is_in_the_clear_after_a_kill_and_a_stop_leaves_the_host_as_it_was() -
     tell(&sender, lab.address(2), &receiver)?;
     assert!(restarted.elapsed() < Duration::from_secs(3));
     node.stop_daemon(Signal::SIGTERM)?;
-    try_to_leak();
+    // An interface that manetd hasn't taken into a cell is given back, for programs that name it.
+    send_secrets(&[None]);
     assert!(listener.expect_nothing_clear(&[SECRET]) > 0);
     assert_eq!(node.snapshot()?, before);
     Ok(())
