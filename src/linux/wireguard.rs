@@ -127,6 +127,10 @@ impl WireGuard {
         )
     }
 
+    pub fn send_keepalive(&mut self, key: PublicKey) -> io::Result<()> {
+        self.change(key, [1, 0].map(|it| vec![Peer::PersistentKeepalive(it)]))
+    }
+
     pub fn remove_peer(&mut self, key: PublicKey) -> io::Result<()> {
         self.change(key, [vec![Peer::Flags(Flags::RemoveMe)]])
     }
@@ -151,6 +155,7 @@ impl WireGuard {
                             counters.handshake = (at.seconds, at.nano_seconds)
                         }
                         Peer::RxBytes(bytes) => counters.received = bytes,
+                        Peer::TxBytes(bytes) => counters.sent = bytes,
                         _ => {}
                     }
                 }

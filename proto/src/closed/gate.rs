@@ -16,7 +16,9 @@ use crate::engine::{Datagram, Link, Recipient};
 use crate::time::{Instant, millis, seconds, within};
 use crate::util::{Backoff, BoundedMap, RateLimit};
 use crate::wire::Name;
-use crate::wire::closed::{BROADCAST, HANDSHAKE, Notice, REFUSAL, REVOCATIONS_AT_ONCE, UNICAST};
+use crate::wire::closed::{
+    BROADCAST, Digest, HANDSHAKE, Notice, REFUSAL, REVOCATIONS_AT_ONCE, UNICAST,
+};
 
 const MOST_PEERS: usize = 512;
 const MOST_HELD: usize = 8;
@@ -30,7 +32,7 @@ const FIRST_RETRY: Duration = millis(25);
 const ASKS_ALONE: u32 = 2;
 /// For this long after a true message, bad ones from the same address are put down to a forger.
 const VOUCHED_FOR: Duration = seconds(2);
-/// After a handshake that is refused, this node starts none with that address for so long.
+/// After a handshake that is refused, this node starts none with that station for so long.
 const SHUNNED_FOR: Duration = seconds(5);
 /// The least time between two comparisons of revocations with one neighbour.
 const COMPARED_EVERY: Duration = millis(500);
@@ -51,14 +53,14 @@ struct Peer<Via> {
     /// How and when its last true message came.
     proved: Option<(Via, Instant)>,
     /// Of its revocations, as it last said, and when it was last asked or sent some.
-    digest: [u8; 16],
+    digest: Digest,
     compared: Option<Instant>,
     sent_revocations: Option<Instant>,
     round: Option<Round<Via>>,
     /// The last round went unanswered, as over a one-way link.
     deaf: bool,
-    /// When a handshake last showed that it is no member.
-    failed: Option<Instant>,
+    /// Which station a handshake last showed to be no member, and when. It may have used another's address.
+    failed: Option<(Via, Instant)>,
     tries: RateLimit<5, 12>,
 }
 
@@ -79,38 +81,53 @@ impl<Via> Default for Peer<Via> {
     }
 }
 
-/// One node's encryption in one address family. `Via` is as for [`auth::Guard`].
+impl<Via: Copy + Default + PartialEq> Peer<Via> {
+    /// Notes a true message. Returns whether it came from another station than the last.
+    fn prove(&mut self, via: Via, now: Instant) -> bool {
+        let known = self.proved.map(|it| it.0);
+        let via = known.filter(|_| via == Via::default()).unwrap_or(via);
+        self.proved = Some((via, now));
+        known != Some(via)
+    }
+}
+
+/// One node's encryption in one address family. `Via` is as for [`auth::Guard`], and its default
+/// stands for a station that is unknown.
 pub struct Gate<Via> {
     /// This node's source address on each interface.
     addresses: Vec<IpAddr>,
     started: Instant,
     voice: Voice,
+    /// That of the voice. An ear from an earlier one isn't used, since a revoked node may have its key.
+    era: Digest,
     peers: BoundedMap<Link, Box<Peer<Via>>, MOST_PEERS>,
     handshakes: Handshakes<Link>,
     /// This node is revoked, and says nothing but that.
     is_expelled: bool,
     deadline: Option<Instant>,
     refused: RefusedSenders,
-    /// Limits on messages to all neighbours together.
-    tries: RateLimit<200, 256>,
+    /// Limits on messages to all neighbours together. Anyone can cause tries for those with no session,
+    /// so they have the first limit to themselves.
+    tries: [RateLimit<100, 256>; 2],
     refusals: RateLimit<2, 8>,
     lists: RateLimit<100, 200>,
     totals: Totals,
     outputs: VecDeque<Output<Via>>,
 }
 
-impl<Via: Copy + PartialEq> Gate<Via> {
+impl<Via: Copy + Default + PartialEq> Gate<Via> {
     pub fn new(addresses: Vec<IpAddr>, membership: &Membership, now: Instant) -> Self {
         Self {
             addresses,
             started: now,
             voice: Voice::new(now),
+            era: membership.era(now),
             peers: BoundedMap::default(),
             handshakes: Handshakes::new("neighbor", ROUND),
             is_expelled: membership.is_expelled(),
             deadline: None,
             refused: RefusedSenders::default(),
-            tries: RateLimit::default(),
+            tries: Default::default(),
             refusals: RateLimit::default(),
             lists: RateLimit::default(),
             totals: Totals::default(),
@@ -177,7 +194,8 @@ impl<Via: Copy + PartialEq> Gate<Via> {
                     Some(Ok(met)) => self.meet(from, via, met, membership, now),
                     Some(Err((reason, name))) => {
                         let peer = self.peer(from);
-                        (peer.round, peer.failed) = (None, Some(now));
+                        peer.round.take_if(|it| it.via == via);
+                        peer.failed = Some((via, now));
                         self.refuse(from, reason, name, Some(via), now);
                     }
                     None if step.is_foreign => {
@@ -236,8 +254,10 @@ impl<Via: Copy + PartialEq> Gate<Via> {
             .iter_mut()
             .flatten()
             .take(if is_broadcast { 1 } else { 2 });
+        let eras = [self.era, membership.digest()];
+        let mut ear = peer.ear.as_mut().filter(|it| eras.contains(&it.era));
         let mut readings =
-            sessions.map(|it| it.open(peer.ear.as_mut(), envelope, &sealed.bytes, now));
+            sessions.map(|it| it.open(ear.as_deref_mut(), envelope, &sealed.bytes, now));
         let bytes = match readings.find(|it| *it != Err(Fault::Unreadable)) {
             Some(Ok(bytes)) => bytes,
             Some(Err(_)) => {
@@ -246,7 +266,7 @@ impl<Via: Copy + PartialEq> Gate<Via> {
             }
             None => return Some(sealed),
         };
-        if peer.proved.replace((via, now)).is_none_or(|it| it.0 != via) {
+        if peer.prove(via, now) {
             self.outputs.push_back(Output::NeighborsChanged);
         }
         self.refused.forget(from);
@@ -255,9 +275,10 @@ impl<Via: Copy + PartialEq> Gate<Via> {
                 wants_answer,
                 key,
                 digest,
+                era,
             }) if !is_broadcast => {
                 peer.ear.take_if(|it| it.key != key);
-                peer.ear.get_or_insert_with(|| Ear::new(key));
+                peer.ear.get_or_insert_with(|| Ear::new(key, era));
                 peer.digest = digest;
                 self.on_hello(from, via, wants_answer, membership, now);
             }
@@ -324,8 +345,8 @@ impl<Via: Copy + PartialEq> Gate<Via> {
         let is_same = |it: &Session| it.member.key == session.member.key;
         let before = peer.sessions[0].take().filter(is_same);
         peer.ear.take_if(|_| before.is_none());
-        (peer.sessions, peer.proved) = ([Some(session), before], Some((via, now)));
-        peer.failed = None;
+        (peer.sessions, peer.failed) = ([Some(session), before], None);
+        peer.prove(via, now);
         self.outputs.push_back(Output::NeighborsChanged);
         self.hello(link, via, false, membership, now);
     }
@@ -339,7 +360,7 @@ impl<Via: Copy + PartialEq> Gate<Via> {
 
     fn hold(&mut self, datagram: Opened<Via>, now: Instant) {
         let failed = self.peers.get(&datagram.from).and_then(|it| it.failed);
-        if within(failed, SHUNNED_FOR, now) {
+        if failed.is_some_and(|(via, at)| via == datagram.via && now - at < SHUNNED_FOR) {
             self.totals.unauthenticated += 1;
             return;
         }
@@ -391,6 +412,7 @@ impl<Via: Copy + PartialEq> Gate<Via> {
                 wants_answer,
                 key,
                 digest,
+                era: self.era,
             },
             now,
         );
@@ -449,7 +471,7 @@ impl<Via: Copy + PartialEq> Gate<Via> {
             self.refuse(link, Reason::Revoked, Some(name), None, now);
         }
         // It may have been a neighbour once, on any link.
-        self.voice = Voice::new(now);
+        (self.voice, self.era) = (Voice::new(now), membership.era(now));
         self.outputs.push_back(Output::NeighborsChanged);
     }
 
@@ -491,22 +513,29 @@ impl<Via: Copy + PartialEq> Gate<Via> {
             return None;
         }
         let round = peer.round.as_mut()?;
-        let ready = peer.tries.ready_at().max(self.tries.ready_at());
+        let is_known = peer.sessions[0].is_some();
+        let tries = &mut self.tries[usize::from(is_known)];
+        let ready = peer.tries.ready_at().max(tries.ready_at());
         if ready > now {
             round.next = Some(ready);
             return None;
         }
         peer.tries.take(now);
-        self.tries.take(now);
+        tries.take(now);
         let is_deaf = peer.deaf;
-        let (via, earlier) = (round.via, round.tries);
+        let earlier = round.tries;
+        // The datagram may have been forged, or the neighbour may have another card.
+        let proved = peer.proved.filter(|_| earlier % 2 == 1);
+        let via = proved.map_or(round.via, |it| it.0);
         round.tries += 1;
         round.next =
             (round.tries < TRIES).then(|| now + Backoff::up_to(ROUND).wait(FIRST_RETRY, earlier));
         let needs_handshake =
             earlier >= ASKS_ALONE || peer.sessions[0].as_ref().is_none_or(|it| it.is_worn(now));
         self.totals.challenges_sent += 1;
-        if needs_handshake && let Some(bytes) = self.handshakes.next(link, ends, membership, now) {
+        if needs_handshake
+            && let Some(bytes) = self.handshakes.next(link, ends, is_known, membership, now)
+        {
             self.outputs.push_back(Output::Send {
                 to: link,
                 via,

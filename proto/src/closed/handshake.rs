@@ -1,7 +1,7 @@
 //! Noise's XX handshake, by which two nodes show each other their certificates.
 //!
-//! Each message ends in a tag made with the mesh's key, so a stranger causes no arithmetic and sees
-//! no certificate. The owner decides when to try again.
+//! Each message ends in a tag made with the mesh's key, so a stranger gets no answer and sees no
+//! certificate. The owner decides when to try again.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -62,6 +62,8 @@ struct Pending {
     /// The last message of a finished initiation, which may have been lost.
     third: Option<Vec<u8>>,
     limit: RateLimit<5, 8>,
+    /// On second and third messages, since a recording has a good tag and costs arithmetic.
+    readings: RateLimit<20, 20>,
     used: Instant,
 }
 
@@ -70,8 +72,17 @@ pub(super) struct Handshakes<Peer> {
     purpose: &'static str,
     lifetime: Duration,
     pending: BoundedMap<Peer, Box<Pending>, MOST_PEERS>,
-    /// On new handshakes, with all peers together.
-    limit: RateLimit<100, 256>,
+    /// On new handshakes with all peers together, for each [`Cause`], so that none starves another.
+    limits: [RateLimit<100, 256>; 3],
+    readings: RateLimit<400, 512>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Cause {
+    Asked,
+    Needed,
+    /// Something came which anyone may have sent.
+    Hinted,
 }
 
 fn tagger(membership: &Membership, from: IpAddr, covered: &[u8]) -> impl Mac + use<> {
@@ -137,7 +148,8 @@ impl<Peer: Copy + Ord> Handshakes<Peer> {
             purpose,
             lifetime,
             pending: BoundedMap::default(),
-            limit: RateLimit::default(),
+            limits: Default::default(),
+            readings: RateLimit::default(),
         }
     }
 
@@ -158,13 +170,14 @@ impl<Peer: Copy + Ord> Handshakes<Peer> {
         &mut self,
         peer: Peer,
         ends: Ends,
-        initiates: bool,
+        cause: Cause,
         membership: &Membership,
         now: Instant,
     ) -> Option<HandshakeState> {
-        if !(self.pending(peer, now).limit.take(now) && self.limit.take(now)) {
+        if !(self.pending(peer, now).limit.take(now) && self.limits[cause as usize].take(now)) {
             return None;
         }
+        let initiates = cause != Cause::Asked;
         let (first, second) = if initiates {
             (ends.own, ends.other)
         } else {
@@ -183,11 +196,13 @@ impl<Peer: Copy + Ord> Handshakes<Peer> {
         }
     }
 
-    /// The message that starts a handshake, or that goes on with one which is stuck.
+    /// The message that starts a handshake, or that goes on with one which is stuck. Unless it
+    /// `is_needed`, a stranger may be the cause.
     pub fn next(
         &mut self,
         peer: Peer,
         ends: Ends,
+        is_needed: bool,
         membership: &Membership,
         now: Instant,
     ) -> Option<Vec<u8>> {
@@ -202,7 +217,12 @@ impl<Peer: Copy + Ord> Handshakes<Peer> {
         {
             return again;
         }
-        let mut state = self.start(peer, ends, true, membership, now)?;
+        let cause = if is_needed {
+            Cause::Needed
+        } else {
+            Cause::Hinted
+        };
+        let mut state = self.start(peer, ends, cause, membership, now)?;
         let sent = write(&mut state, 1, &[], ends, membership)?;
         self.pending(peer, now).initiation = Some(Half {
             state,
@@ -277,7 +297,7 @@ impl<Peer: Copy + Ord> Handshakes<Peer> {
         if let Some(half) = crossing.chain(repeated).next() {
             return pending.limit.take(now).then(|| half.sent.clone());
         }
-        let mut state = self.start(peer, ends, false, membership, now)?;
+        let mut state = self.start(peer, ends, Cause::Asked, membership, now)?;
         read(&mut state, first)?;
         let sent = write(&mut state, 2, &own.encode(), ends, membership)?;
         let responses = &mut self.pending(peer, now).responses;
@@ -303,6 +323,11 @@ impl<Peer: Copy + Ord> Handshakes<Peer> {
         membership: &mut Membership,
         now: Instant,
     ) -> Option<Step> {
+        let pending = self.pending(peer, now);
+        let is_awaited = pending.initiation.is_some() || !pending.responses.is_empty();
+        if !(is_awaited && pending.readings.take(now) && self.readings.take(now)) {
+            return None;
+        }
         let pending = self.pending(peer, now);
         let (mut state, payload) = if stage == 2 {
             let payload = read(&mut pending.initiation.as_mut()?.state, message)?;

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use blake2::{Blake2s256, Digest};
+use blake2::{Blake2s256, Digest as _};
 use serde::{Deserialize, Serialize};
 
 use super::credentials::Identity;
@@ -14,7 +14,9 @@ use crate::auth::Reason;
 use crate::time::{Instant, millis, seconds, within};
 use crate::util::BoundedMap;
 use crate::wire::Name;
-use crate::wire::closed::{Certificate, Notice, PublicKey, REVOCATIONS_AT_ONCE, Revocation};
+use crate::wire::closed::{
+    Certificate, Digest, Notice, PublicKey, REVOCATIONS_AT_ONCE, Revocation,
+};
 use crate::wire::diagnostics::NodeInfo;
 
 pub const MOST_REVOCATIONS: usize = 256;
@@ -35,6 +37,8 @@ pub enum Unwelcome {
     Unsigned,
     #[error("this node holds {MOST_REVOCATIONS} revocations already: make a new authority")]
     TooMany,
+    #[error("this node is revoked itself, so no other listens to it")]
+    Expelled,
 }
 
 /// The `identity` of `manetctl status`. Field names are the JSON keys.
@@ -50,7 +54,7 @@ pub struct Membership {
     identity: Identity,
     /// Each with the moment from which its node is no neighbour.
     revoked: BTreeMap<PublicKey, (Revocation, Instant)>,
-    digest: [u8; 16],
+    digest: Digest,
     /// Signatures are slow to check on a small computer.
     verified: BoundedMap<PublicKey, (Certificate, Instant), MOST_VERIFIED>,
     /// What is being broadcast, and when, the next last.
@@ -63,6 +67,12 @@ pub struct Membership {
     rng: fastrand::Rng,
 }
 
+fn digest<'a>(keys: impl Iterator<Item = &'a PublicKey>) -> Digest {
+    let hash = keys.fold(Blake2s256::new(), |hash, key| hash.chain_update(key));
+    let hash = hash.finalize();
+    std::array::from_fn(|at| hash[at])
+}
+
 impl Membership {
     /// `stored` are the revocations from earlier runs.
     pub fn new(identity: Identity, stored: Vec<Revocation>, seed: u64) -> Self {
@@ -70,7 +80,7 @@ impl Membership {
         let mut membership = Self {
             identity,
             revoked: BTreeMap::new(),
-            digest: [0; 16],
+            digest: digest([].iter()),
             verified: BoundedMap::default(),
             news: Vec::new(),
             sends: Vec::new(),
@@ -106,8 +116,13 @@ impl Membership {
         self.revoked.values().map(|it| &it.0)
     }
 
-    pub(super) fn digest(&self) -> [u8; 16] {
+    pub(super) fn digest(&self) -> Digest {
         self.digest
+    }
+
+    /// The digest of the revocations whose grace is over.
+    pub(super) fn era(&self, now: Instant) -> Digest {
+        digest(self.revoked.keys().filter(|it| self.has_parted(it, now)))
     }
 
     /// Fails unless the authority has signed `certificate`, and has not revoked it.
@@ -166,8 +181,7 @@ impl Membership {
         }
         self.revoked
             .insert(revocation.statement.key, (revocation, parting));
-        let hash = (self.revoked.keys()).fold(Blake2s256::new(), Digest::chain_update);
-        self.digest.copy_from_slice(&hash.finalize()[..16]);
+        self.digest = digest(self.revoked.keys());
         Ok(true)
     }
 

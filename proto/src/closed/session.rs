@@ -15,7 +15,7 @@ use super::credentials::new_secret;
 use super::handshake::Met;
 use crate::time::{Instant, seconds};
 use crate::util::ReplayWindow;
-use crate::wire::closed::{BROADCAST, Member, Secret, UNICAST};
+use crate::wire::closed::{BROADCAST, Digest, Member, Secret, UNICAST};
 
 /// The type and the counter.
 const HEAD_BYTES: usize = 5;
@@ -108,13 +108,16 @@ impl Voice {
 /// The key of a neighbour's broadcasts.
 pub(super) struct Ear {
     pub key: Secret,
+    /// The revoked nodes that can't have been told it.
+    pub era: Digest,
     window: ReplayWindow<2>,
 }
 
 impl Ear {
-    pub fn new(key: Secret) -> Self {
+    pub fn new(key: Secret, era: Digest) -> Self {
         Self {
             key,
+            era,
             window: ReplayWindow::default(),
         }
     }

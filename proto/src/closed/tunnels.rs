@@ -32,6 +32,10 @@ const HEARD_WITHIN: Duration = seconds(25);
 const KEYED_WITHIN: Duration = seconds(150);
 /// The other side stops sending well before this, so it never sends to a peer that has gone.
 const REMOVED_AFTER: Duration = seconds(60);
+/// WireGuard would answer the last data after 10 s, when the routes are gone, and so wake the mesh.
+/// A keepalive this long after it takes that one's place.
+const ANSWERED_AFTER: Duration = seconds(3);
+const KEEPALIVE_BYTES: u64 = 32;
 /// The kernel sends no event, so it is asked: this often about a new peer, and otherwise.
 const LOOKS: [Duration; 2] = [millis(1), seconds(1)];
 
@@ -47,6 +51,7 @@ pub enum Output {
         initiates: bool,
     },
     RemovePeer(PublicKey),
+    Keepalive(PublicKey),
     /// [`Tunnels::peers`] has changed.
     PeersChanged,
     /// Hand a packet to WireGuard.
@@ -62,6 +67,7 @@ pub struct Counters {
     /// It changes with each handshake, and is zero before the first.
     pub handshake: (i64, i64),
     pub received: u64,
+    pub sent: u64,
 }
 
 struct Peer {
@@ -74,6 +80,8 @@ struct Peer {
     /// When each of the counters last changed.
     keyed: Option<Instant>,
     heard: Option<Instant>,
+    /// When data last came, if no keepalive has followed.
+    unanswered: Option<Instant>,
     is_ready: bool,
 }
 
@@ -219,12 +227,11 @@ impl Tunnels {
                 self.refused.forget(link);
                 self.meet(from, met, step.reply.is_none(), now);
             }
-            // Without a name, it may be from anyone who has ever been a member.
+            // It ends no introduction, since a revoked node may have forged the address.
             Some(Err((reason, name @ Some(_)))) => {
-                self.give_up(from);
-                if self.refused.note(link, reason, name, now) {
-                    self.outputs.push_back(Output::Refused(from, reason));
-                }
+                let is_news = self.refused.note(link, reason, name, now);
+                self.outputs
+                    .extend(is_news.then_some(Output::Refused(from, reason)));
             }
             _ => {}
         }
@@ -266,6 +273,7 @@ impl Tunnels {
             counters: Counters::default(),
             keyed: None,
             heard: None,
+            unanswered: None,
             is_ready: false,
         };
         self.peers.insert(key, peer);
@@ -328,7 +336,8 @@ impl Tunnels {
                 attempt.tries += 1;
                 match ends(node, membership).filter(|_| now - attempt.began < ATTEMPT) {
                     Some(ends) => {
-                        let message = self.handshakes.next(node, ends, membership, now);
+                        let is_needed = !attempt.waiting.is_empty();
+                        let message = self.handshakes.next(node, ends, is_needed, membership, now);
                         self.outputs
                             .extend(message.map(|it| Output::Send(node, it)));
                     }
@@ -352,8 +361,17 @@ impl Tunnels {
             if counters.is_some_and(|it| it.handshake != before.handshake) {
                 (peer.keyed, peer.initiating) = (Some(now), None);
             }
-            if peer.counters.received > before.received {
+            let received = peer.counters.received.saturating_sub(before.received);
+            if received > 0 {
                 peer.heard = Some(now);
+            }
+            if received > KEEPALIVE_BYTES {
+                peer.unanswered = Some(now);
+            } else if (peer.unanswered.take_if(|it| now - *it >= ANSWERED_AFTER)).is_some() {
+                self.outputs
+                    .extend(counters.map(|_| Output::Keepalive(key)));
+            }
+            if received.max(peer.counters.sent.saturating_sub(before.sent)) > KEEPALIVE_BYTES {
                 membership.remind(now);
             }
             if let Some((tries, due)) = peer.initiating.as_mut().filter(|it| it.1 <= now) {

@@ -27,6 +27,9 @@ impl<Asker> Stack<Asker> {
     /// Takes a revocation from a user.
     pub fn revoke(&mut self, now: Instant, revocation: Revocation) -> Result<(), Unwelcome> {
         let membership = self.membership.as_mut().ok_or(Unwelcome::Unsigned)?;
+        if membership.is_expelled() && !membership.is_revoked(&revocation.statement.key) {
+            return Err(Unwelcome::Expelled);
+        }
         membership.learn(revocation, now)?;
         self.serve_membership(now);
         Ok(())

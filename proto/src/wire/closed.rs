@@ -23,6 +23,8 @@ pub const REVOCATIONS_AT_ONCE: usize = 7;
 
 pub type PublicKey = [u8; 32];
 pub type Signature = [u8; 64];
+/// Stands for a set of revocations.
+pub type Digest = [u8; 16];
 
 /// 32 bytes that `Debug` doesn't show.
 #[derive(Clone, PartialEq, Eq)]
@@ -131,7 +133,9 @@ pub enum Notice {
         /// The key of the sender's broadcasts.
         key: Secret,
         /// Of the revocations that it has.
-        digest: [u8; 16],
+        digest: Digest,
+        /// Of those whose nodes were no neighbours any more when it made that key.
+        era: Digest,
     },
     Revocations(Vec<Revocation>),
 }
@@ -147,7 +151,8 @@ impl Notice {
                 wants_answer,
                 key,
                 digest,
-            } => bytes_of(&(HELLO, [*wants_answer], key.0, *digest)),
+                era,
+            } => bytes_of(&(HELLO, [*wants_answer], key.0, (*digest, *era))),
             Self::Revocations(all) => bytes_of(&(REVOCATIONS, all.clone())),
         }
     }
@@ -157,12 +162,13 @@ impl Notice {
         let mut input = Reader::new(bytes, Family::V4);
         match input.get()? {
             HELLO => {
-                let ([wants_answer], key, digest) = input.get()?;
+                let ([wants_answer], key, (digest, era)) = input.get()?;
                 let key = Secret(key);
                 Ok(Self::Hello {
                     wants_answer,
                     key,
                     digest,
+                    era,
                 })
             }
             REVOCATIONS => input.get().map(Self::Revocations),

@@ -1,5 +1,6 @@
 //! A closed mesh in memory. Its data isn't encrypted here: that is the kernel's work.
 
+mod forgers;
 mod neighbors;
 mod revocation;
 #[path = "../sim/mod.rs"]

@@ -38,6 +38,9 @@ fn a_flow_through_a_revoked_relay_loses_nothing() {
         assert_eq!(net.flows[flow].lost(), 0, "seed {seed}");
         assert!(!net.path_of(flow).contains(&relay));
         assert!(net.stack(relay).membership().unwrap().is_expelled());
+        let another = self::revocation(&net, &authority, 0);
+        let outcome = net.call(relay, |stack, now| stack.revoke(now, another));
+        assert_eq!(outcome, Err(Unwelcome::Expelled));
         settle(&mut net);
     }
 }

@@ -17,6 +17,7 @@ struct End {
     kernel: BTreeMap<PublicKey, Counters>,
     released: usize,
     refused: usize,
+    keepalives: usize,
 }
 
 impl End {
@@ -29,6 +30,7 @@ impl End {
             kernel: BTreeMap::new(),
             released: 0,
             refused: 0,
+            keepalives: 0,
         }
     }
 }
@@ -105,12 +107,20 @@ impl Pair {
                     counters = Counters {
                         handshake: (1, self.rng.i64(..)),
                         received: theirs.received + 92,
+                        sent: 0,
                     };
                     *theirs = counters;
                 }
                 own.kernel.insert(key, counters);
             }
             Output::RemovePeer(key) => drop(own.kernel.remove(&key)),
+            Output::Keepalive(_) => {
+                own.keepalives += 1;
+                other
+                    .kernel
+                    .entry(own.key)
+                    .and_modify(|it| it.received += 32);
+            }
             Output::Release(_) => {
                 assert_ne!(
                     own.kernel[&other.key].handshake,
@@ -141,6 +151,8 @@ fn packets_wait_for_one_introduction_even_if_both_ends_begin_and_then_all_falls_
         assert_eq!(pair.ready(), [true; 2]);
         let datagrams = pair.datagrams;
         assert!(datagrams <= 3 * senders.len());
+        pair.run(4500);
+        assert!(pair.ends.iter().all(|it| it.keepalives == 1));
         pair.run(27_000);
         assert_eq!(pair.ready(), [false; 2]);
         pair.run(35_000);
@@ -150,6 +162,7 @@ fn packets_wait_for_one_introduction_even_if_both_ends_begin_and_then_all_falls_
                 .all(|it| it.kernel.is_empty() && it.tunnels.deadline().is_none())
         );
         assert_eq!(pair.datagrams, datagrams);
+        assert!(pair.ends.iter().all(|it| it.keepalives == 1));
     }
 }
 

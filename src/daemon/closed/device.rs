@@ -96,6 +96,10 @@ impl Device {
         self.kernel.remove_peer(key)
     }
 
+    pub fn send_keepalive(&mut self, key: PublicKey) -> io::Result<()> {
+        self.kernel.send_keepalive(key)
+    }
+
     pub fn counters(&mut self) -> io::Result<BTreeMap<PublicKey, Counters>> {
         self.kernel.counters()
     }

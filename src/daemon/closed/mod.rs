@@ -180,6 +180,7 @@ impl Closed {
                     Some(device),
                 ) => device.add_peer((key, endpoint), initiates, &self.tunnels, host),
                 (Output::RemovePeer(key), Some(device)) => device.remove_peer(key),
+                (Output::Keepalive(key), Some(device)) => device.send_keepalive(key),
                 (Output::PeersChanged, Some(device)) => device.follow(&self.tunnels, host),
                 (Output::Release(bytes), _) => {
                     View::new(&bytes).inspect(|&it| host.release_into_tunnel(it));

@@ -102,6 +102,7 @@ impl Enclosure {
         let devices = Vec::from_iter(devices.map(|it| (it.index, it.name.clone())));
         if devices != self.guarded || !self.lasting.exists() {
             self.guarded = devices;
+            self.clear_unguarded(&tables, netlink)?;
             let chains = Vec::from_iter(
                 self.guarded
                     .iter()
@@ -113,6 +114,20 @@ impl Enclosure {
                 .trying_to("set a closed mesh's nftables rules")?;
         }
         self.place(true, &tables, netlink)
+    }
+
+    /// A device that was renamed, or that a killed daemon had, is about to lose its firewall.
+    fn clear_unguarded(&self, tables: &Tables, netlink: &mut Netlink) -> Result<(), Error> {
+        let is_guarded = |index| self.guarded.iter().any(|it| it.0 == index);
+        for device in tables.devices.iter().filter(|it| !is_guarded(it.index)) {
+            for present in tables.on(device.index).map(|it| it.network) {
+                if self.addresses.iter().any(|it| it.addr() == present.addr()) {
+                    let removed = netlink.remove_address(device.index, present);
+                    removed.trying_to("take the node's address off another interface")?;
+                }
+            }
+        }
+        Ok(())
     }
 
     /// Further interfaces have the IPv4 address alone, and for IPv6 need only their link-local one.

@@ -5,7 +5,7 @@
 //! with IP options or extension headers match nothing, and are dropped.
 
 use std::collections::BTreeSet;
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
 
@@ -18,6 +18,15 @@ use crate::linux::wireguard::{MARK, PORTS};
 use crate::wire::{Family, PORT};
 
 const V6_FRAGMENT: u8 = 44;
+const LINK_LOCAL: IpNet = v6_prefix(0xfe80, 64);
+const LINK_GROUPS: IpNet = v6_prefix(0xff02, 16);
+
+const fn v6_prefix(start: u16, length: u8) -> IpNet {
+    IpNet::new_assert(
+        IpAddr::V6(Ipv6Addr::new(start, 0, 0, 0, 0, 0, 0, 0)),
+        length,
+    )
+}
 
 fn masked(at: u32, mask: u16, compare: fn(Vec<u8>) -> Step, value: u16) -> Rule {
     let (mask, value) = (mask.to_be_bytes().into(), value.to_be_bytes().into());
@@ -75,13 +84,8 @@ fn control(own: &[IpNet], arrives: bool) -> Vec<Rule> {
     let each = own.iter().flat_map(|address| {
         let family = Family::of(address.addr());
         let destinations: [IpNet; 2] = match address {
-            IpNet::V4(it) => {
-                [it.addr(), Ipv4Addr::BROADCAST].map(|it| std::net::IpAddr::from(it).into())
-            }
-            IpNet::V6(_) => [
-                IpNet::new_assert([0xfe80_u16, 0, 0, 0, 0, 0, 0, 0].into(), 64),
-                std::net::IpAddr::from(ALL_NODES).into(),
-            ],
+            IpNet::V4(it) => [it.addr(), Ipv4Addr::BROADCAST].map(|it| IpAddr::from(it).into()),
+            IpNet::V6(_) => [LINK_LOCAL, IpAddr::from(ALL_NODES).into()],
         };
         let (form, at) = udp(family).swap_remove(0);
         let form = [
@@ -120,15 +124,27 @@ fn encrypted(own: &[IpNet]) -> impl Iterator<Item = Rule> {
     })
 }
 
-fn resolution() -> Vec<Rule> {
+/// Neighbour discovery that arrives must be for this host too.
+fn resolution(own: &[IpNet], arrives: bool) -> Vec<Rule> {
     let mut rules = vec![rule(
         [field(Header::Link, 12, &arp::ETHERTYPE.to_be_bytes())],
         Step::Accept,
     )];
-    for kind in [ndp::SOLICITATION, ndp::ADVERTISEMENT] {
-        let is_icmp = field(Header::Network, v6::PROTOCOL_AT, &[v6::ICMP]);
-        let kind = field(Header::Network, v6::HEADER as u32, &[kind]);
-        rules.push(rule([frame_of(Family::V6), is_icmp, kind], Step::Accept));
+    let own = own.iter().map(IpNet::addr).filter(|it| it.is_ipv6());
+    let here = [LINK_LOCAL, LINK_GROUPS]
+        .into_iter()
+        .chain(own.map(IpNet::from));
+    let destinations = match arrives {
+        true => here.map(|it| in_header(it, End::Destination)).collect(),
+        false => vec![Rule::new()],
+    };
+    for destination in destinations {
+        for kind in [ndp::SOLICITATION, ndp::ADVERTISEMENT] {
+            let is_icmp = field(Header::Network, v6::PROTOCOL_AT, &[v6::ICMP]);
+            let kind = field(Header::Network, v6::HEADER as u32, &[kind]);
+            let parts = [frame_of(Family::V6), is_icmp, kind, destination.clone()];
+            rules.push(rule(parts, Step::Accept));
+        }
     }
     rules
 }
@@ -152,7 +168,7 @@ pub(super) fn encrypted_only(device: &str, own: &[IpNet]) -> [Chain; 2] {
             rules: [
                 arriving.collect(),
                 control(own, true),
-                resolution(),
+                resolution(own, true),
                 drop_arrivals().into(),
             ]
             .concat(),
@@ -163,7 +179,7 @@ pub(super) fn encrypted_only(device: &str, own: &[IpNet]) -> [Chain; 2] {
             rules: [
                 leaving.collect(),
                 control(own, false),
-                resolution(),
+                resolution(own, false),
                 vec![vec![Step::Drop]],
             ]
             .concat(),
