@@ -237,7 +237,7 @@ impl Hotspots {
     fn read_leases(&mut self, now: Instant) {
         self.leases_read = now;
         match leases::read(&self.lease_file) {
-            Ok(names) => self.guests.set_names(names),
+            Ok(names) => self.guests.set_names(names, now),
             Err(error) if error.kind() == io::ErrorKind::NotFound => {}
             Err(error) => warn_throttled(format_args!(
                 "can't read {}, so phones have no names: {error}",

@@ -26,6 +26,7 @@ const MODULES: &[&str] = &[
     "ctr",
     "nft_",
     "nf_tables",
+    "nf_conntrack_netlink",
     "sch_",
     "x_tables",
     "ip_tables",

@@ -59,6 +59,38 @@ fn a_phone_keeps_its_connections_to_a_node_another_phone_and_the_internet() {
 }
 
 #[test]
+fn a_flow_goes_on_by_the_node_s_own_uplink_when_the_gateway_that_its_phone_kept_fails() {
+    let lab = with_hosts(Topology::chain(4), 3);
+    let _internet = Internet::new(&lab, SERVER, &[0, 3]).unwrap();
+    let anna = Phone::new(&lab, ANNA, 1).unwrap();
+    let options = [hotspot(&lab, 1, ""), hotspot(&lab, 3, "--gateway")];
+    start(
+        &lab,
+        &[
+            (0, "--gateway"),
+            (1, &options[0]),
+            (2, ""),
+            (3, &options[1]),
+        ],
+    );
+    wait_for_route(lab.node(1), "default", |it| it.contains("dst 10.77.0.1"));
+    let mut ping = lab.node(ANNA).command("ping");
+    ping.args(["-i0.05", "-c2000", &Internet::SERVER.to_string()]);
+    let ping = lab.node(ANNA).spawn(ping).unwrap();
+    let goes_on = || {
+        let answers = || ping.log().matches("bytes from").count();
+        let before = answers();
+        wait_until("more answers", || Ok(answers() > before + 20)).unwrap();
+    };
+    goes_on();
+    anna.move_to(&lab, 3).unwrap();
+    goes_on();
+    lab.node(0).stop_daemon(Signal::SIGKILL).unwrap();
+    lab.node(0).ip_batch("link set wlan0 down").unwrap();
+    goes_on();
+}
+
+#[test]
 fn a_silent_phone_is_followed_and_keeps_its_name_which_never_outranks_a_node() {
     let mut topology = Topology::chain(3);
     let hosts = ["Anna", "base"].map(|it| topology.add_host(it));
@@ -75,10 +107,8 @@ fn a_silent_phone_is_followed_and_keeps_its_name_which_never_outranks_a_node() {
             (2, &options[1]),
         ],
     );
-    for phone in [&anna, &impostor] {
-        let ping = format!("ping -c1 -i0.2 -w30 {}", lab.address(0));
-        lab.node(phone.host).run(&ping).unwrap();
-    }
+    let ping = format!("ping -c1 -i0.2 -w30 {}", lab.address(0));
+    lab.node(impostor.host).run(&ping).unwrap();
     let resolves = |name: &str, address: String| {
         wait_until(&format!("{name} to resolve"), || {
             let found = lab.node(0).run(&format!("getent hosts {name}.mesh"));

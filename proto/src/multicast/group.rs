@@ -76,6 +76,10 @@ impl Group {
 
 const RANGES: &str = "those are 224.0.0.0 to 239.255.255.255, and ff00::/8";
 
+pub fn can_cross(group: IpAddr) -> bool {
+    objection(group).is_none()
+}
+
 /// Why a multicast address can't be carried, if it can't.
 fn objection(address: IpAddr) -> Option<&'static str> {
     const LINK: &str = "is one by which hosts and routers run a single link";

@@ -24,7 +24,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use self::echoes::{Echoes, Ingress};
-pub use self::group::{Group, link_groups};
+pub use self::group::{Group, can_cross, link_groups};
 pub use self::limits::Flow;
 use self::limits::Limits;
 use self::neighbors::{HOP, Neighbors};

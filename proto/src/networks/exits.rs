@@ -55,6 +55,8 @@ struct Choice {
 #[derive(Default)]
 pub struct Exits {
     chosen: BTreeMap<IpNet, Choice>,
+    /// The other gateways that guests keep to.
+    kept: Vec<IpAddr>,
     /// Each lasts until the node is routed, or announces again.
     doubts: BTreeMap<IpAddr, Doubt>,
     steadiness: Steadiness,
@@ -69,7 +71,8 @@ impl Exits {
         offers: &[(IpNet, &Announcement)],
         now: Instant,
     ) -> BTreeMap<IpNet, Exit> {
-        (self.doubts).retain(|&node, _| offers.iter().any(|(_, it)| it.origin == node));
+        let is_offered = |node| offers.iter().any(|(_, it)| it.origin == node);
+        (self.doubts).retain(|&node, _| is_offered(node) || self.kept.contains(&node));
         let gateways = offers.iter().filter(|it| is_default(it.0)).map(|it| it.1);
         let working: Vec<_> = gateways.filter(|it| !self.doubts(it.origin)).collect();
         let nodes: Vec<_> = working.iter().map(|it| it.origin).collect();
@@ -108,6 +111,23 @@ impl Exits {
         exits.collect()
     }
 
+    /// Has these gateways checked too, although they aren't chosen.
+    pub fn keep(&mut self, gateways: Vec<IpAddr>) {
+        self.kept = gateways;
+    }
+
+    /// The nodes in use that are being sought, each with the time at which it falls into doubt.
+    fn sought(&self, reachability_of: impl Fn(IpAddr) -> Reachability) -> Vec<(IpAddr, Instant)> {
+        let chosen = self.chosen.values().map(|it| it.exit.node);
+        let nodes = chosen.chain(self.kept.iter().copied());
+        let trusted = nodes.filter(|&node| !self.doubts(node));
+        let due = trusted.filter_map(|node| match reachability_of(node) {
+            Reachability::SoughtSince(since) => Some((node, since + SEARCH_TIMEOUT)),
+            _ => None,
+        });
+        due.collect()
+    }
+
     /// Checks that the nodes in use can be reached. Returns whether to choose again.
     pub fn review(
         &mut self,
@@ -120,27 +140,24 @@ impl Exits {
         let mut changed = self.doubts.len() < before;
         changed |= self.return_at.take_if(|at| *at <= now).is_some();
         for choice in self.chosen.values_mut() {
-            let reachability = reachability_of(choice.exit.node);
-            if reachability != Reachability::Unknown {
+            if reachability_of(choice.exit.node) != Reachability::Unknown {
                 choice.open_until = choice.open_until.min(now);
             }
-            let is_slow = matches!(reachability, Reachability::SoughtSince(since) if now - since >= SEARCH_TIMEOUT);
-            if is_slow && !self.doubts.contains_key(&choice.exit.node) {
-                self.doubts.insert(choice.exit.node, Doubt::Slow);
-                changed = true;
-            }
+        }
+        for (node, _) in self
+            .sought(reachability_of)
+            .into_iter()
+            .filter(|it| it.1 <= now)
+        {
+            self.doubts.insert(node, Doubt::Slow);
+            changed = true;
         }
         changed
     }
 
     /// When [`Self::review`] is due.
     pub fn deadline(&self, reachability_of: impl Fn(IpAddr) -> Reachability) -> Option<Instant> {
-        let nodes = self.chosen.values().map(|it| it.exit.node);
-        let trusted = nodes.filter(|&node| !self.doubts(node));
-        let due = trusted.filter_map(|node| match reachability_of(node) {
-            Reachability::SoughtSince(since) => Some(since + SEARCH_TIMEOUT),
-            _ => None,
-        });
+        let due = self.sought(reachability_of).into_iter().map(|it| it.1);
         due.chain(self.return_at).min()
     }
 

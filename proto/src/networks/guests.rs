@@ -99,7 +99,13 @@ impl Guests {
         std::mem::take(&mut self.changed)
     }
 
-    pub fn set_names(&mut self, names: BTreeMap<(IpAddr, Station), Name>) {
+    /// A host with a lease that is new to this node may be here, and say nothing.
+    pub fn set_names(&mut self, names: BTreeMap<(IpAddr, Station), Name>, now: Instant) {
+        for &(address, station) in names.keys() {
+            if !self.names.contains_key(&(address, station)) {
+                self.suspect(address, station, now);
+            }
+        }
         self.names = names;
     }
 
@@ -116,13 +122,6 @@ impl Guests {
             }
         }
         self.gateways = gateways;
-    }
-
-    /// A search for `node` has failed.
-    pub fn note_unreachable(&mut self, node: IpAddr) {
-        let mut gateways = self.gateways.clone();
-        gateways.others.retain(|&it| it != node);
-        self.set_gateways(gateways);
     }
 
     /// There is a sign that `station` may have come with `address`.
@@ -360,9 +359,10 @@ mod tests {
             });
         }
         let name: Name = "anna".parse().unwrap();
-        field.nodes[0]
-            .0
-            .set_names([((PHONE, STATION), name.clone())].into());
+        field.nodes[0].0.set_names(
+            [((PHONE, STATION), name.clone())].into(),
+            Instant::default(),
+        );
         field.speak_at(0);
         for place in [1, 0, 1] {
             field.go_to(place);
@@ -375,7 +375,10 @@ mod tests {
         field.run(600_000);
         let guest = field.nodes[0].1.guest(PHONE).unwrap();
         assert_eq!((guest.name, guest.gateway), (Some(name), Some(node(8))));
-        field.nodes[1].0.note_unreachable(node(8));
+        field.nodes[1].0.set_gateways(Gateways {
+            in_use: Some(node(9)),
+            others: Vec::new(),
+        });
         field.run(100);
         assert_eq!(
             field.nodes[0].1.guest(PHONE).unwrap().gateway,

@@ -142,7 +142,9 @@ impl Host {
         self.routes.reconcile(&mut pass);
         let caught = self.no_route.reconcile(&mut pass);
         (self.tunnel).reconcile(&mut pass, &self.no_route, self.enclosure.as_ref());
-        pass.finish().and(caught)
+        let finished = pass.finish();
+        self.tunnel.translate_moved_flows(&self.scope);
+        finished.and(caught)
     }
 
     pub fn transmit(&mut self, what: &Transmission, now: Instant) {

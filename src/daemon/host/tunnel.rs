@@ -15,14 +15,15 @@ use super::firewall::Firewall;
 use super::interfaces::binding::Tables;
 use super::no_route::NoRouteDevice;
 use super::plan::Plan;
+use super::scope::Scope;
 use crate::daemon::error::{Attempt, Error};
 use crate::daemon::log::warn_throttled;
 use crate::linux::clock;
 use crate::linux::ip::v6;
-use crate::linux::netlink::Netlink;
 use crate::linux::netlink::routes::{Hop, Place, Route};
 use crate::linux::netlink::rules::Rule;
 use crate::linux::netlink::tunnel::{self, Encapsulation};
+use crate::linux::netlink::{Netlink, conntrack};
 use crate::linux::nftables::{self, Chain, Table};
 use crate::linux::sysctl::{Refused, Sysctls};
 use crate::linux::{no_route, tun, wireguard};
@@ -51,6 +52,8 @@ pub struct Tunnel {
     table: Option<(Table, Vec<Chain>)>,
     failure: Option<String>,
     is_closed: bool,
+    /// Flows from the subnets may have moved from the tunnel to an uplink.
+    have_flows_moved: bool,
 }
 
 impl Tunnel {
@@ -61,6 +64,12 @@ impl Tunnel {
     /// Returns whether the kernel must change.
     pub fn set_plan(&mut self, plan: &Plan) -> bool {
         let old = std::mem::replace(&mut self.plan, plan.clone());
+        let ways_out = |it: &Plan| {
+            let defaults = Vec::from_iter(it.exits.keys().copied().filter(|&it| is_default(it)));
+            (it.uplinks.clone(), it.guests.clone(), defaults)
+        };
+        let translates = plan.masquerade && !plan.uplinks.is_empty() && !plan.subnets.is_empty();
+        self.have_flows_moved |= translates && ways_out(&old) != ways_out(plan);
         let has_tunnel = plan.needs_tunnel() || old.needs_tunnel() || self.device.is_some();
         old.meshes != plan.meshes || (old != *plan && has_tunnel)
     }
@@ -92,6 +101,26 @@ impl Tunnel {
         self.failure = None;
         if self.plan.needs_tunnel() || self.device.is_some() || self.is_closed {
             self.failure = self.build(pass, no_route, enclosure).err();
+        }
+    }
+
+    /// A flow that began in the tunnel would leave by an uplink with its own address, for as long as
+    /// it sends. This must come after the routes have changed.
+    pub(super) fn translate_moved_flows(&mut self, scope: &Scope) {
+        if !std::mem::take(&mut self.have_flows_moved) {
+            return;
+        }
+        let plan = &self.plan;
+        let inside = [scope.meshes(), &plan.subnets, &plan.known_subnets].concat();
+        let forgotten = conntrack::forget_untranslated(|from, to| {
+            plan.subnets.iter().any(|it| it.contains(&from))
+                && !plan.guests.iter().any(|it| it.0 == from)
+                && !inside.iter().any(|it| it.contains(&to))
+        });
+        if let Err(error) = forgotten {
+            warn_throttled(format_args!(
+                "can't move open flows to the uplink ({error}); try `modprobe nf_conntrack_netlink`"
+            ));
         }
     }
 

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 
 use super::outcome::Planner;
 use crate::control::{NetworkKind, NetworkReport, NetworkState};
-use crate::networks::exits::Exit;
+use crate::networks::exits::{Exit, Exits};
 use crate::networks::gossip::Gossip;
 use crate::networks::guests::{Gateways, Guests, announcers, live_claim};
 use crate::networks::policy::Policy;
@@ -60,7 +60,7 @@ impl<'a> Planner<'a> {
 
     /// Routes each guest that came with another gateway than this node's through that one. The routes
     /// are there before it comes, since one packet through another gateway resets a connection.
-    pub fn keep_gateways(&mut self, gossip: &Gossip, guests: &mut Guests) {
+    pub fn keep_gateways(&mut self, gossip: &Gossip, guests: &mut Guests, exits: &mut Exits) {
         let is_gateway = |it: &&NetworkReport| it.kind == NetworkKind::Gateway;
         let gateways = || self.outcome.reports.iter().filter(is_gateway);
         let is_used =
@@ -73,7 +73,8 @@ impl<'a> Planner<'a> {
             NetworkState::Refused => in_use == Some(self.node) && is_accepted(it.prefix),
             state => state == NetworkState::Standby,
         };
-        let others = Vec::from_iter(gateways().filter(works).map(|it| it.node));
+        let others = gateways().filter(works).map(|it| it.node);
+        let others = Vec::from_iter(others.filter(|&it| !exits.doubts(it)));
         guests.set_gateways(Gateways {
             in_use,
             others: others.clone(),
@@ -95,5 +96,13 @@ impl<'a> Planner<'a> {
                     .push((address, Exit { node, tunnel }));
             }
         }
+        exits.keep(
+            self.outcome
+                .plan
+                .guests
+                .iter()
+                .map(|it| it.1.node)
+                .collect(),
+        );
     }
 }

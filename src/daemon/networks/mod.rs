@@ -182,13 +182,10 @@ impl Networks {
             };
             planner.offer(&mut self.checks[family], &dns);
             let travellers = gossip.map(|it| planner.travellers(it, guests));
-            planner.take(
-                &travellers.unwrap_or_default(),
-                exits.unwrap_or(&mut unused),
-                now,
-            );
+            let exits = exits.unwrap_or(&mut unused);
+            planner.take(&travellers.unwrap_or_default(), exits, now);
             if let Some(gossip) = gossip.filter(|_| family == Family::V4) {
-                planner.keep_gateways(gossip, guests);
+                planner.keep_gateways(gossip, guests, exits);
             }
         }
         let plan = &mut outcome.plan;

@@ -369,7 +369,6 @@ impl Node {
                     Notice::DuplicateAddress(address) => self.address.note_duplicate(address),
                     Notice::NotFound { destination } => {
                         host.note_unreachable(destination);
-                        self.hotspots.guests.note_unreachable(destination);
                         (self.closed.iter_mut())
                             .for_each(|it| it.tunnels.note_unreachable(destination));
                     }

@@ -28,7 +28,7 @@ use super::netlink::links::Device;
 use super::nftables::{Family, Table};
 use super::poller::{Poller, Source};
 use super::tun::Tun;
-use crate::multicast::{Reach, link_groups};
+use crate::multicast::{Reach, can_cross, link_groups};
 use crate::time::Instant;
 
 const TABLE: &str = "manetd-multicast";
@@ -69,7 +69,8 @@ impl Plan {
         if self.destinations().any(|it| it == destination) {
             return Some(Reach::Everywhere);
         }
-        (is_in(&self.prefixes) && !is_in(&OF_ONE_LINK)).then_some(Reach::Listeners)
+        (is_in(&self.prefixes) && !is_in(&OF_ONE_LINK) && can_cross(destination))
+            .then_some(Reach::Listeners)
     }
 
     fn device_of(&self, destination: IpAddr) -> Option<u32> {

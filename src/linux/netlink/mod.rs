@@ -1,6 +1,7 @@
 //! Netlink: one synchronous client, and over it the kernel's routes, devices and neighbours.
 
 pub(crate) mod attributes;
+pub(crate) mod conntrack;
 pub mod generic;
 pub(crate) mod groups;
 pub(crate) mod links;
