@@ -35,7 +35,7 @@ pub(super) fn set_keys(keys: &[Key], stack: &mut Stack) {
     if keys.is_empty() {
         warn!(
             "the mesh is open: anyone in range can join it and change its routes. \
-             `manetctl keygen` and --key-file close it"
+             `manetctl init` and --identity close it, and `manetctl keygen` and --key-file guard its routes"
         );
     } else {
         let ids: Vec<_> = keys.iter().map(Key::id).collect();

@@ -15,7 +15,7 @@ pub struct UpOptions {
     /// NetworkGraph file, or an ns-2 movement file (*.mov)
     #[arg(default_value = "ladder")]
     pub topology: String,
-    /// manetd, babeld, babeld-tuned, bird, static or none
+    /// manetd, manetd-closed, babeld, babeld-tuned, bird, static or none
     #[arg(long, default_value = "manetd", value_parser = Router::parse)]
     router: Router,
     /// Loss on every link, as 0.3 or 30%
