@@ -97,6 +97,18 @@ fn a_node_between_two_with_one_address_reports_it() {
 }
 
 #[test]
+fn a_clone_is_reported_although_none_of_its_messages_is_accepted() {
+    let lab = with_clone(Topology::chain(3), 2);
+    lab.node(2).stop_daemon(Signal::SIGKILL).unwrap();
+    lab.node(1).stop_daemon(Signal::SIGTERM).unwrap();
+    lab.node(1).start(&Router::manetd()).unwrap();
+    let flow = lab.flow(netns_tests::FlowSpec::new(0, 1, 20.0)).unwrap();
+    flow.wait_for_delivery(10).unwrap();
+    lab.node(2).start(&Router::manetd()).unwrap();
+    assert_reports_duplicate(lab.node(1));
+}
+
+#[test]
 fn of_addresses_in_two_networks_the_choice_is_named_with_the_option_that_changes_it() {
     let lab = unstarted(2);
     let node = lab.node(0);

@@ -188,7 +188,7 @@ impl<Asker> Stack<Asker> {
             }
             self.out.push(match outcome {
                 Ok(()) => Output::Accepted(protocol, message.from, message.via),
-                Err(why) => Output::Rejected(message.from, why),
+                Err(why) => Output::Rejected(message.from, message.via, why),
             });
             self.collect(now);
         }

@@ -124,7 +124,7 @@ pub enum Output<Asker> {
     Notice(Notice),
     /// A protocol has taken a message, so its sender's hardware address can be believed.
     Accepted(Protocol, Link, Station),
-    Rejected(Link, Rejection),
+    Rejected(Link, Station, Rejection),
     /// An address has newly failed authentication.
     Unauthenticated(Link, Reason),
     /// A multicast packet from another node. Nothing in it has been checked.

@@ -23,13 +23,14 @@ use super::state::StateFiles;
 use super::{Asker, Stack, log, radios, random_seed};
 use crate::config::Config;
 use crate::diagnostics::Answer;
+use crate::engine::Rejected;
 use crate::engine::{Event, InterfaceId, Link, Notice};
 use crate::linux::clock::{self, Alarm};
 use crate::linux::poller::{Poller, Source};
 use crate::linux::radio::Watcher;
 use crate::linux::resolver::Need;
 use crate::linux::{self, Mac, files, sniffer};
-use crate::stack::{Output, Protocol};
+use crate::stack::{Output, Protocol, Rejection};
 use crate::time::Instant;
 use crate::wire::Family;
 
@@ -390,7 +391,16 @@ impl Node {
                     _ => {}
                 }
             }
-            Output::Rejected(from, why) => debug!("refused a message from {from}: {why}"),
+            Output::Rejected(from, station, why) => {
+                debug!("refused a message from {from}: {why}");
+                // A second node with a neighbour's address may never have a message accepted.
+                if let Rejection::Routing(Rejected::Disputed) = why
+                    && let Some((interface, mac)) =
+                        host.interfaces.get_mut(from.interface).zip(station)
+                {
+                    interface.note_sender(from.address, Mac(mac), now);
+                }
+            }
             Output::Unauthenticated(from, why) => warn!("{from} {why}"),
             Output::Multicast(packet) => self.multicast.deliver(&packet),
             Output::StationsChanged => {

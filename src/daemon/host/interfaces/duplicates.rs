@@ -39,6 +39,11 @@ impl Duplicates {
         })
     }
 
+    /// The station to which `address` has last passed, if it ever has.
+    pub fn last_station(&self, address: IpAddr) -> Option<Mac> {
+        self.0.get(&address).map(|it| it.macs[1])
+    }
+
     fn note(
         &mut self,
         address: IpAddr,

@@ -312,7 +312,17 @@ impl Interface {
 
     /// Takes `mac` for a neighbour's, on the word of a message that a protocol has accepted.
     pub fn learn(&mut self, address: IpAddr, mac: Mac, now: Instant) {
-        if let Some(before) = self.neighbors.learn(address, mac, now)
+        self.note_sender(address, mac, now);
+        self.neighbors.learn(address, mac, now);
+    }
+
+    /// The station `mac` has sent a control message from `address`.
+    pub fn note_sender(&mut self, address: IpAddr, mac: Mac, now: Instant) {
+        let before = self
+            .duplicates
+            .last_station(address)
+            .or(self.neighbors.mac(address));
+        if let Some(before) = before.filter(|&it| it != mac)
             && self.duplicates.moved(address, before, mac, now)
         {
             warn!(
