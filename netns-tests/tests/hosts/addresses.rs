@@ -98,13 +98,24 @@ fn a_node_between_two_with_one_address_reports_it() {
 
 #[test]
 fn a_clone_is_reported_although_none_of_its_messages_is_accepted() {
-    let lab = with_clone(Topology::chain(3), 2);
-    lab.node(2).stop_daemon(Signal::SIGKILL).unwrap();
-    lab.node(1).stop_daemon(Signal::SIGTERM).unwrap();
-    lab.node(1).start(&Router::manetd()).unwrap();
+    let lab = unstarted(3);
+    (0..2).for_each(|id| lab.node(id).start(&Router::manetd()).unwrap());
     let flow = lab.flow(netns_tests::FlowSpec::new(0, 1, 20.0)).unwrap();
     flow.wait_for_delivery(10).unwrap();
-    lab.node(2).start(&Router::manetd()).unwrap();
+    // It answers no probe, which is what would have it accepted.
+    let clone = lab.node(2);
+    for command in [
+        "ip address flush dev wlan0",
+        "ip address add 10.77.0.1/16 dev wlan0",
+        "nft add table ip deaf",
+        "nft add chain ip deaf in { type filter hook input priority 0 ; policy drop ; }",
+    ] {
+        clone.run(command).unwrap();
+    }
+    clone.start(&Router::manetd()).unwrap();
+    let mut ping = clone.command("ping");
+    ping.args(["-i0.2", "-c200", "10.77.0.2"]);
+    let _ping = clone.spawn(ping).unwrap();
     assert_reports_duplicate(lab.node(1));
 }
 
