@@ -100,7 +100,7 @@ fn a_node_between_two_with_one_address_reports_it() {
 fn a_clone_is_reported_although_none_of_its_messages_is_accepted() {
     let lab = unstarted(3);
     (0..2).for_each(|id| lab.node(id).start(&Router::manetd()).unwrap());
-    let flow = lab.flow(netns_tests::FlowSpec::new(0, 1, 20.0)).unwrap();
+    let flow = lab.flow(netns_tests::FlowSpec::new(1, 0, 20.0)).unwrap();
     flow.wait_for_delivery(10).unwrap();
     // It answers no probe, which is what would have it accepted.
     let clone = lab.node(2);
